@@ -1,0 +1,59 @@
+"""Users' numbers as arrays of the working precision, and the trees that hold them."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PyTree
+
+T = TypeVar("T")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any value is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float64(value: Any, what: str) -> Float[np.ndarray, "..."]:
+    """Concrete numbers on the host. Masked entries become NaN."""
+    try:
+        array = np.ma.asanyarray(value) if np.ma.isMA(value) else np.asarray(value)
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold real numbers, but {error}.") from None
+
+
+def as_float(value: Any, what: str = "A parameter") -> Float[Array, "..."]:
+    """An array of JAX's default float type, never weakly typed."""
+    if not (isinstance(value, jax.Array) or is_traced(value)):
+        value = as_float64(value, what)
+    elif jnp.iscomplexobj(jnp.asarray(value)):
+        raise ValueError(f"{what} must hold real numbers, but it is complex.")
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def as_count(value: Any, what: str, least: int = 0) -> int:
+    """A whole number that fixes the shape of an array."""
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
+        whole = value.ndim == 0 and value.dtype.kind in "iu"
+    if not whole or value < least:
+        raise ValueError(
+            f"`{what}` must be a whole number of at least {least}, fixed outside "
+            f"`jit`, not {value!r}."
+        )
+    return int(value)
+
+
+def replaced(module: T, **changes: Any) -> T:
+    """A copy of a module with some fields changed, static ones too; no `__init__`."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
+        value = changes.get(field.name, getattr(module, field.name))
+        object.__setattr__(copy, field.name, value)
+    return copy

@@ -1,0 +1,37 @@
+"""Names of variables and parameters, as users type them."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+Names = str | Sequence[str]
+
+
+def as_names(names: Names, role: str) -> tuple[str, ...]:
+    """One name or several, as a tuple without repeats."""
+    if isinstance(names, str):
+        return (str(names),)
+    unordered = isinstance(names, set | frozenset)
+    if unordered or not isinstance(names, Iterable):
+        raise ValueError(f"`{role}` must be a name or a list of names, not {names!r}.")
+    found: list[str] = []
+    for name in names:
+        if not isinstance(name, str):
+            raise ValueError(f"`{role}` must hold names (strings), not {name!r}.")
+        if name in found:
+            raise ValueError(f"`{role}` names {name!r} twice. Give each name once.")
+        found.append(str(name))
+    return tuple(found)
+
+
+def suggest(name: str, known: Sequence[str]) -> str:
+    """The end of a message about an unknown name: the near one, and the choices."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return f"{hint}The choices are {listing(known)}."
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message, quoted, and cut short if there are many."""
+    shown = ", ".join(map(repr, names[:most])) or "none"
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

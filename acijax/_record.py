@@ -1,0 +1,220 @@
+"""Time series on one grid of times."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import as_float, as_float64, is_traced, replaced
+from ._frame import Frame
+from ._model import Model, variables_of
+from ._names import as_names, suggest
+
+
+class AbsentSeries(KeyError, ValueError):
+    """A record was asked for a series that it does not hold."""
+
+    __str__ = ValueError.__str__
+
+
+class Record(eqx.Module):
+    """Series sampled at common, increasing times: `Record(t, {"x": x, "y": y})`.
+
+    Steps may be uneven. A series may hold NaN as long as no question reads it.
+    Without `jax_enable_x64`, `t` stays a float64 NumPy array, so that late times keep
+    their steps.
+    """
+
+    t: Float[Array, " time"]
+    _series: tuple[Float[Array, " time"], ...]
+    # What rounding `t` to float32 loses, as happens on entering `jit`.
+    _residual: Float[Array, " time"] | None
+    variables: tuple[str, ...] = eqx.field(static=True)
+    _frame: Frame = eqx.field(static=True)
+
+    def __init__(self, t: Any, values: Mapping[str, Any]):
+        if not hasattr(values, "keys"):
+            raise ValueError(
+                "A record's values must map names to series, as in {'x': x}, not be a "
+                f"{type(values).__name__}."
+            )
+        self.variables = as_names(list(values.keys()), "values")
+        self._series = tuple(
+            as_float(values[name], f"The series {name!r}") for name in self.variables
+        )
+        self.t, self._residual = _times(t)
+        self._frame = Frame()
+        for name, series in zip(self.variables, self._series, strict=True):
+            if series.shape != self.t.shape:
+                raise ValueError(
+                    f"The series {name!r} has shape {series.shape}, but there are "
+                    f"{len(self.t)} times. Give each series one value for each time, "
+                    "so that the lengths are equal."
+                )
+
+    def __getitem__(self, name: str) -> Float[Array, " time"]:
+        if name not in self.variables:
+            raise AbsentSeries(
+                f"The record has no series {name!r}. {suggest(name, self.variables)}"
+            )
+        return self._series[self.variables.index(name)]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.variables
+
+    def __repr__(self) -> str:
+        return f"Record({', '.join(self.variables)}; {span(self.t, self._frame)})"
+
+    @property
+    def values(self) -> dict[str, Float[Array, " time"]]:
+        """Every series, by name."""
+        return dict(zip(self.variables, self._series, strict=True))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether every value is finite: false for a simulation that diverged."""
+        return jnp.isfinite(jnp.stack(self._series)).all(axis=(0, -1))
+
+    def resample(self, dt: float) -> "Record":
+        """Interpolate linearly onto steps of `dt`, from the first time to the last.
+
+        The times must be concrete, since they fix the length of the result.
+        """
+        if is_traced((self.t, dt)):
+            raise ValueError("Resample outside `jit` and `vmap`: it changes shapes.")
+        old = np.asarray(self.t, np.float64)
+        new = even_times(old[0], old[-1], dt)
+        left = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(old) - 2)
+        weight = np.clip((new - old[left]) / (old[left + 1] - old[left]), 0, 1)
+        values = {
+            name: (1 - weight) * series[left] + weight * series[left + 1]
+            for name, series in self.values.items()
+        }
+        return framed(Record(new, values), self._frame)
+
+    def to_model_units(self, model: Model) -> "Record":
+        """This record in the model's own time and scales.
+
+        A dated record holds physical values: they are divided by `model.scales`, and
+        its times count `model.time_unit` from 1 January of its first year. An undated
+        record is taken to be in model units already. `aci` and `fit` call this.
+        """
+        variables_of(model)
+        old = self._frame
+        if old.origin is None:
+            return framed(self, Frame.of(model))
+        new = Frame.of(model, old.origin)
+        new = dataclasses.replace(
+            new,
+            time_unit=new.time_unit or old.time_unit,
+            units=tuple((dict(old.units) | dict(new.units)).items()),
+        )
+        if new == old:
+            return self
+        record = self
+        if new.duration() != old.duration():
+            if is_traced(self.t):
+                raise ValueError(
+                    "Dates cannot be converted under `jit` or `vmap`. Call "
+                    "`record.to_model_units(model)` first."
+                )
+            dates = old.dates(np.asarray(self.t))
+            year = int(dates[0].astype("datetime64[Y]").astype(np.int64)) + 1970
+            new = dataclasses.replace(new, origin=year)
+            record = Record(new.times(dates), self.values)
+        series = tuple(
+            series * (old.scale(name) / new.scale(name))
+            for name, series in self.values.items()
+        )
+        return replaced(record, _series=series, _frame=new)
+
+
+def framed(record: Record, frame: Frame) -> Record:
+    """The same numbers, read in another frame."""
+    return record if frame == record._frame else replaced(record, _frame=frame)
+
+
+def steps(record: Record) -> Float[Array, " steps"]:
+    """The differences of the times, accurate even where float32 times are not."""
+    dt = jnp.diff(jnp.asarray(record.t, jnp.result_type(float)))
+    return dt if record._residual is None else dt + jnp.diff(record._residual)
+
+
+def even_times(t0: float, t1: float, dt: float) -> Float[np.ndarray, " time"]:
+    """t0, t0 + dt, ... up to t1, which is included if a step lands on it."""
+    t0, t1, dt = float(t0), float(t1), float(dt)
+    if not 0 < dt < np.inf:
+        raise ValueError(f"The step `dt` must be positive and finite, not {dt}.")
+    count = (t1 - t0) / dt
+    # A step that was once a float32, or times far from zero, may fall just short.
+    count += min(0.25, 1e-7 * count + 4 * np.spacing(max(abs(t0), abs(t1))) / dt)
+    if not 1 <= count < np.inf:
+        raise ValueError(
+            f"From t = {t0:g} to {t1:g} there is no room for a step of {dt:g}, and a "
+            "record needs at least two samples. Use a smaller `dt` or a later end."
+        )
+    return t0 + dt * np.arange(int(count) + 1)
+
+
+def span(t: Float[Array, "*batch time"], frame: Frame) -> str:
+    """A time axis in words, for a `repr`."""
+    if is_traced(t) or np.ndim(t) != 1:
+        return f"times of shape {np.shape(t)}"
+    ends = np.asarray(t)[[0, -1]]
+    if frame.origin is None:
+        return f"{len(t):,} samples, t = {ends[0]:g} to {ends[1]:g}"
+    first, last = frame.dates(ends).astype("datetime64[D]")
+    return f"{len(t):,} samples, {first} to {last}"
+
+
+def _times(t: Any) -> tuple[Any, Float[Array, " time"] | None]:
+    """Checked times, and their float32 residual. `aci` checks traced times."""
+    traced = is_traced(t)
+    if getattr(getattr(t, "dtype", None), "kind", "") == "M":
+        raise ValueError(
+            "A record's times must be numbers. For dates, use `Record.from_pandas`."
+        )
+    times = as_float(t) if traced else as_float64(t, "The times")
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(
+            "A record needs at least two samples, with the times in one dimension, but "
+            f"`t` has shape {times.shape}. Supply a longer, flat series."
+        )
+    single = jnp.result_type(float) == jnp.float32
+    if not isinstance(times, np.ndarray):
+        return times, jnp.zeros_like(times) if single else None
+    _check_times(times, getattr(t, "dtype", None) == np.float32)
+    if single:
+        return times.copy(), as_float(times - times.astype(np.float32))
+    return as_float(t if isinstance(t, Array) else times), None
+
+
+def _check_times(t: Float[np.ndarray, " time"], rounded: bool) -> None:
+    if not np.isfinite(t).all():
+        j = np.argmin(np.isfinite(t))
+        raise ValueError(
+            f"The time of sample {j} is {t[j]}, but times must be finite (no NaN or "
+            "infinity). Remove that sample."
+        )
+    dt = np.diff(t)
+    advice = "Build the times in float64 with NumPy, or start them nearer to zero."
+    if dt.min() <= 0:
+        j = np.argmax(dt <= 0) + 1
+        fault = "repeats the time of" if dt[j - 1] == 0 else "goes backward from"
+        raise ValueError(
+            f"Times must be strictly increasing, but sample {j} (t = {t[j]:.10g}) "
+            f"{fault} sample {j - 1} (t = {t[j - 1]:.10g}). Sort the samples and "
+            f"remove duplicates.{f' These times are float32. {advice}' * rounded}"
+        )
+    grain = np.spacing(np.float32(max(abs(t[0]), abs(t[-1]))))
+    if rounded and np.ptp(dt) > 0 and grain > 0.02 * np.median(dt):
+        warnings.warn(
+            f"These float32 times are only good to {grain:.2g}, so steps of "
+            f"{np.median(dt):.2g} are noisy and results will be too. {advice}",
+            stacklevel=5,
+        )

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with the authors' results (reference/) and ENSO data (enso/)."""
+    default = Path(__file__).resolve().parents[2] / "shared"
+    folder = Path(os.environ.get("ACIJAX_TEST_DATA", default))
+    if not (folder / "reference").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"No reference data in {folder}; set ACIJAX_TEST_DATA."
+        )
+    return folder
