@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 T = TypeVar("T")
 
@@ -57,3 +58,24 @@ def replaced(module: T, **changes: Any) -> T:
         value = changes.get(field.name, getattr(module, field.name))
         object.__setattr__(copy, field.name, value)
     return copy
+
+
+def arrays_of(tree: PyTree) -> dict[str, Float[Array, "..."]]:
+    """The floating-point leaves by dotted path, such as "net.layers.0.weight"."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if eqx.is_inexact_array(leaf)
+    }
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One JAX random key, in the new style or the old."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == jnp.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(
+        f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}."
+    )

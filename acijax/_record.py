@@ -134,15 +134,33 @@ class Record(eqx.Module):
         return replaced(record, _series=series, _frame=new)
 
 
+def in_model_units(record: Record, model: Model) -> Record:
+    """`record.to_model_units(model)`, for an argument that may not be a record."""
+    if not isinstance(record, Record):
+        raise ValueError(
+            f"Expected an `acijax.Record`, not a {type(record).__name__}. Build one "
+            "with `Record(t, values)` or `Record.from_pandas`."
+        )
+    return record.to_model_units(model)
+
+
 def framed(record: Record, frame: Frame) -> Record:
     """The same numbers, read in another frame."""
     return record if frame == record._frame else replaced(record, _frame=frame)
 
 
-def steps(record: Record) -> Float[Array, " steps"]:
+def only(record: Record, names: tuple[str, ...]) -> Record:
+    """Just these series and no frame: all that compiled code should depend on."""
+    series = tuple(record[name] for name in names)
+    return replaced(record, _series=series, variables=names, _frame=Frame())
+
+
+def steps(
+    t: Float[Array, " time"], residual: Float[Array, " time"] | None
+) -> Float[Array, " steps"]:
     """The differences of the times, accurate even where float32 times are not."""
-    dt = jnp.diff(jnp.asarray(record.t, jnp.result_type(float)))
-    return dt if record._residual is None else dt + jnp.diff(record._residual)
+    dt = jnp.diff(jnp.asarray(t, jnp.result_type(float)))
+    return dt if residual is None else dt + jnp.diff(residual)
 
 
 def even_times(t0: float, t1: float, dt: float) -> Float[np.ndarray, " time"]:
@@ -167,7 +185,7 @@ def span(t: Float[Array, "*batch time"], frame: Frame) -> str:
         return f"times of shape {np.shape(t)}"
     ends = np.asarray(t)[[0, -1]]
     if frame.origin is None:
-        return f"{len(t):,} samples, t = {ends[0]:g} to {ends[1]:g}"
+        return f"{len(t):,} samples, t = {ends[0]:.8g} to {ends[1]:.8g}"
     first, last = frame.dates(ends).astype("datetime64[D]")
     return f"{len(t):,} samples, {first} to {last}"
 

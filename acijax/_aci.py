@@ -1,0 +1,124 @@
+"""Assimilative causal inference: one call for each question."""
+
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import arrays_of, is_traced, replaced
+from ._chain import Chain
+from ._faults import Check, Verdict
+from ._gaussian import Gaussian
+from ._methods.base import AbstractMethod, Posterior, check_method
+from ._methods.kalman import Kalman
+from ._model import Model
+from ._names import Names
+from ._question import Question, Roles
+from ._record import Record, in_model_units
+from ._results import About, ACIResult
+
+# Where the built-in models' ACI is off by about a tenth (see docs/methods.md).
+_COARSE = 0.1
+
+
+def aci(
+    model: Model,
+    record: Record,
+    *,
+    cause: Names,
+    effect: Names,
+    hidden: Names = (),
+    prior: Gaussian | None = None,
+    method: AbstractMethod = Kalman(),  # noqa: B008
+    throw: bool = True,
+) -> ACIResult:
+    """How strongly `cause` drives `effect` at each time of a record.
+
+    ACI is the relative entropy of the smoother of the cause, which has seen the whole
+    record of the effect, from its filter, which has seen only the past. Variables with
+    no role are non-targets: they enter the coefficients with their recorded values and
+    are not assimilated. That is conditional ACI.
+
+    **Arguments:**
+
+    - `cause`: the unobserved variables to ask about. Their series are never read.
+    - `effect`: the observed variables to assimilate.
+    - `hidden`: further unobserved variables. They are marginalised, so the result
+      includes influence that passes through them.
+    - `prior`: a `Gaussian` over cause, then hidden, at the first sample. Defaults to
+      their marginal in `model.prior`.
+    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)` or `Ensemble(...)`.
+    - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
+    """
+    check_method(method)
+    roles = Roles.causal(model, cause, effect, hidden)
+    record = in_model_units(record, model)
+    question = Question(model, record, roles, prior)
+    posterior, verdict, ok, coarseness = _assimilate(question, method, throw)
+    if throw:
+        posterior = verdict.enforce(posterior, record.t, record._frame)
+    warn_if_coarse(coarseness, ok)
+    about = About(
+        roles.cause,
+        roles.effect,
+        roles.hidden,
+        tuple(name for name in roles.observed if name not in roles.effect),
+        type(model).__name__,
+        type(method).__name__,
+        record._frame,
+        arrays_of(model),
+        arrays_of(method),
+    )
+    filter, smoother, signal, dispersion, value, lags = posterior
+    if isinstance(lags, Chain):
+        cov = smoother.cov if lags.cov is None else lags.cov
+        lags = replaced(lags, filter=filter, cov=cov)
+    return ACIResult(
+        record.t,
+        value,
+        signal,
+        dispersion,
+        filter,
+        smoother,
+        ok,
+        about,
+        lags,
+        record._residual,
+        throw,
+    )
+
+
+@eqx.filter_jit
+def _assimilate(
+    question: Question, method: AbstractMethod, throw: bool
+) -> tuple[Posterior, Verdict, Bool[Array, ""], Float[Array, ""]]:
+    posterior, diagnosis = method.posterior(question)
+    last_resort = Check(
+        ~jnp.isfinite(posterior.value),
+        "ACI is not finite {where}: a posterior overflowed or became singular. Use a "
+        "tighter prior, a smaller step or float64 (`jax_enable_x64`), and give every "
+        "unobserved variable some noise.",
+    )
+    checks = [*question.checks(), *diagnosis.checks, last_resort]
+    verdict = Verdict(checks, question.samples)
+    if isinstance(chain := posterior.lags, Chain):
+        # An array returned twice is copied, so `aci` puts these back afterwards.
+        cov = None if chain.cov is posterior.smoother.cov else chain.cov
+        posterior = posterior._replace(lags=replaced(chain, filter=None, cov=cov))
+    if not throw:
+        posterior = verdict.blank(posterior)
+    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(diagnosis.coarseness)
+
+
+def warn_if_coarse(coarseness: Float[Array, ""], ok: Bool[Array, ""]) -> None:
+    """Warn the caller's caller, if the values are concrete."""
+    if not is_traced((coarseness, ok)) and float(coarseness) > _COARSE and ok:
+        warnings.warn(
+            f"The time step is too coarse for this model: it is {float(coarseness):.2g} "
+            "of the fastest time scale, so results may be far from the continuous-time "
+            f"ones. Use a step at least {float(coarseness) / 0.05:.0f} times smaller, "
+            "as with `record.resample(dt)`.",
+            stacklevel=3,
+        )

@@ -1,0 +1,79 @@
+"""Gaussian elimination on stacks of larger matrices, as loops of rank-one updates.
+
+LAPACK is no faster at these sizes, and in jaxlib 0.10 its batched CPU calls wait on the
+thread pool that runs them, so that as many at once as there are cores never return.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Square = Float[Array, "*batch n n"]
+Triple = tuple[Square, Float[Array, "*batch n"], Square]
+
+_mm = functools.partial(jnp.matmul, precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def eliminate(x: Square, symmetric: bool) -> Triple:
+    """L, d and L⁻¹, where x = L diag(d) U and L and U are unit triangles."""
+    packed = _packed(x)
+    pivots = jnp.diagonal(packed, axis1=-2, axis2=-1)
+    scaled = (packed if symmetric else _packed(x.mT)).mT
+    unit = jnp.eye(x.shape[-1], dtype=x.dtype)
+    lower = jnp.tril(scaled, -1) * (1 / pivots)[..., None, :] + unit
+    return lower, pivots, jnp.tril(packed, -1) + unit
+
+
+def _packed(x: Square) -> Square:
+    """diag(d) U on and above the diagonal, and L⁻¹ below it."""
+    index = jnp.arange(x.shape[-1])
+
+    def clear(k: Array, x: Square) -> Square:
+        row, column = (lax.dynamic_index_in_dim(x, k, x.ndim - i) for i in (2, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, x.ndim - 1)
+        multiplier = jnp.where(index[:, None] > k, column, 0) / pivot
+        freed = (index[:, None] > k) & (index == k)
+        return jnp.where(freed, -multiplier, x - multiplier * row)
+
+    return lax.fori_loop(0, len(index) - 1, clear, x)
+
+
+@eliminate.defjvp
+def _(symmetric: bool, primals: tuple[Square], tangents: tuple[Square]) -> tuple[Triple, Triple]:
+    (x,), (dx,) = primals, tangents
+    lower, pivots, inverse = eliminate(x, symmetric)
+    right = inverse if symmetric else eliminate(x.mT, symmetric)[2]
+    middle = _mm(_mm(inverse, dx), right.mT)
+    below = jnp.tril(middle, -1) / pivots[..., None, :]
+    d_pivots = jnp.diagonal(middle, axis1=-2, axis2=-1)
+    return (lower, pivots, inverse), (_mm(lower, below), d_pivots, -_mm(below, inverse))
+
+
+@jax.custom_jvp
+def invert(x: Square) -> Square:
+    """x⁻¹, by Gauss–Jordan elimination with partial pivoting."""
+    n = x.shape[-1]
+    index = jnp.arange(n)[:, None]
+
+    def clear(k: Array, both: Float[Array, "*batch n 2*n"]) -> Array:
+        column = lax.dynamic_index_in_dim(both, k, both.ndim - 1)
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(column), -1), -2, keepdims=True)
+        row = jnp.take_along_axis(both, best, -2)
+        row = row / lax.dynamic_index_in_dim(row, k, both.ndim - 1)
+        displaced = lax.dynamic_index_in_dim(both, k, both.ndim - 2)
+        both = jnp.where(index == best, displaced, both)
+        column = lax.dynamic_index_in_dim(both, k, both.ndim - 1)
+        return jnp.where(index == k, row, both - column * row)
+
+    unit = jnp.broadcast_to(jnp.eye(n, dtype=x.dtype), x.shape)
+    return lax.fori_loop(0, n, clear, jnp.concatenate([x, unit], -1))[..., n:]
+
+
+@invert.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverse = invert(*primals)
+    return inverse, -_mm(_mm(inverse, *tangents), inverse)

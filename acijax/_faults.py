@@ -1,0 +1,83 @@
+"""Checks that run inside compiled code, and how their failures reach the user."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ._arrays import T, is_traced
+from ._frame import Frame
+
+_NONE = np.iinfo(np.int32).max
+
+
+class Check(NamedTuple):
+    """Where something is wrong, and what to say. `{where}` stands for the sample."""
+
+    failed: Bool[Array, " #time"] | Bool[Array, ""]
+    message: str
+
+
+def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
+    """The samples at which any entry is NaN or infinite."""
+    flat = x.reshape(len(x), -1)
+    if not 0 < flat.shape[1] <= 9:
+        return ~jnp.isfinite(flat).all(1)
+    columns = (jnp.isfinite(flat[:, i]) for i in range(flat.shape[1]))
+    return ~functools.reduce(jnp.logical_and, columns)
+
+
+class Verdict(eqx.Module):
+    """The first check that failed and its first sample, packed into one integer.
+
+    One reduction serves all checks, so validation costs little beside the analysis.
+    """
+
+    code: Int[Array, ""]
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check], samples: int):
+        self.messages = tuple(check.message for check in checks)
+        index = jnp.minimum(jnp.arange(samples, dtype=jnp.int32), self._stride - 1)
+        code = jnp.full(samples, _NONE, jnp.int32)
+        for number, check in reversed(list(enumerate(checks))):
+            code = jnp.where(check.failed, number * self._stride + index, code)
+        self.code = code.min()
+
+    @property
+    def _stride(self) -> int:
+        return _NONE // (len(self.messages) + 1)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.code == _NONE
+
+    def blank(self, tree: T) -> T:
+        """`tree`, with NaN for every number if a check failed."""
+        floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+        floats = jax.tree.map(lambda x: jnp.where(self.ok, x, jnp.nan), floats)
+        return eqx.combine(floats, rest)
+
+    def enforce(self, tree: T, t: Float[Array, " time"], frame: Frame) -> T:
+        """Raise on failure: at once if concrete, and when `tree` is used if traced."""
+        if is_traced(self.code):
+            messages = [m.replace("{where}", "at some sample") for m in self.messages]
+            number = self.code // self._stride
+            return eqx.branched_error_if(tree, ~self.ok, number, messages)
+        code = int(self.code)
+        if code == _NONE:
+            return tree
+        number, sample = divmod(code, self._stride)
+        where = f"at sample {sample}"
+        if not is_traced(t):
+            time = np.asarray(t)[sample : sample + 1]
+            date = ""
+            if frame.origin is not None and np.isfinite(time[0]):
+                date = f", {frame.dates(time)[0].astype('datetime64[D]')}"
+            where += f" (t = {time[0]:.8g}{date})"
+        raise ValueError(self.messages[number].replace("{where}", where))

@@ -1,0 +1,1 @@
+"""The ways to assimilate a record."""

@@ -1,0 +1,58 @@
+"""What a method of assimilation provides."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._chain import Chain
+from .._faults import Check
+from .._gaussian import Gaussian
+from .._question import Question
+
+
+class Posterior(NamedTuple):
+    """A method's answer to a question. `lags` is what lags and CIR are made from."""
+
+    filter: Gaussian
+    smoother: Gaussian
+    signal: Float[Array, " time"]
+    dispersion: Float[Array, " time"]
+    value: Float[Array, " time"]
+    lags: Any
+
+    @classmethod
+    def of(cls, chain: Chain, causes: int) -> "Posterior":
+        signal, dispersion = chain.aci(causes)
+        value = signal + dispersion
+        return cls(chain.filter, chain.smoother, signal, dispersion, value, chain)
+
+
+class Diagnosis(NamedTuple):
+    """A method's checks, most basic first, and its step over the fastest time scale."""
+
+    checks: list[Check]
+    coarseness: Float[Array, ""]
+
+
+class AbstractMethod(eqx.Module):
+    """A way to find the filter and the smoother of the unobserved variables."""
+
+    @abc.abstractmethod
+    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+        """Filter, smoother and their divergence."""
+
+    @abc.abstractmethod
+    def log_densities(
+        self, question: Question
+    ) -> tuple[Float[Array, " time"], Diagnosis]:
+        """The log density of each increment of the effect, given the earlier ones."""
+
+
+def check_method(method: AbstractMethod) -> None:
+    if not isinstance(method, AbstractMethod):
+        raise ValueError(
+            "`method` must be a method object, such as `Kalman()` or `KalmanBucy()`, "
+            f"not {method!r}."
+        )

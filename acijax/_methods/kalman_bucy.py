@@ -1,0 +1,128 @@
+"""Euler steps of the continuous-time equations of Andreou, Chen and Bollt (2026)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._chain import Chain, Link, idle_last
+from .._coefficients import Coefficients, Discretised, Step
+from .._divergence import relative_entropy
+from .._faults import Check
+from .._gaussian import Gaussian
+from .._linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, sum_last
+from .._names import listing
+from .._question import Question
+from .base import Diagnosis, Posterior
+from .closed_form import AbstractClosedForm, optional_point
+
+Moments = tuple[Vector, Matrix]
+
+
+def filter_step(now: Moments, step: Step) -> Moments:
+    """The filter equations. `step` already holds the gain's shared-noise part."""
+    mean, cov = now
+    flow = mm(step.A - identity(cov), cov)
+    return (
+        mv(step.A, mean) + step.b + mv(cov, step.eta - mv(step.J, mean)),
+        cov + flow + flow.mT + step.Q - sandwich(cov, step.J),
+    )
+
+
+def smooth(filter: Gaussian, steps: Step) -> Gaussian:
+    """The backward equations: coefficients and filter at j, smoother at j + 1."""
+    pull = factor(filter.cov).solve(steps.Q).mT
+    rate = steps.A - identity(pull) + pull
+    offset = mv(pull, filter.mean) - steps.b
+
+    def step(later: Moments, now: tuple[Matrix, Vector, Matrix]) -> tuple[Moments, Moments]:
+        (mean, cov), (rate, offset, Q) = later, now
+        flow = mm(rate, cov)
+        earlier = mean - mv(rate, mean) + offset, cov - flow - flow.mT + Q
+        return earlier, earlier
+
+    end = filter.mean[-1], filter.cov[-1]
+    return Gaussian(*lax.scan(step, end, (rate, offset, steps.Q), reverse=True)[1])
+
+
+def online_links(
+    c: Coefficients, filter: Gaussian, dx: Float[Array, "time k"], dt: Float[Array, " time"]
+) -> Link:
+    """E, F and the one-step corrections of the online smoother theorem."""
+    sigma_x, sigma_y = c.sigma_x, c.sigma_y
+    if sigma_x.ndim == 2:
+        full = jax.vmap(jnp.diag)(jnp.concatenate([sigma_x, sigma_y], -1))
+        sigma_x, sigma_y = jnp.split(full, [sigma_x.shape[-1]], axis=1)
+    s_xx = factor(mm(sigma_x, sigma_x.mT))
+    s_xy, s_yy = mm(sigma_x, sigma_y.mT), mm(sigma_y, sigma_y.mT)
+    R, unit, dt = filter.cov, identity(filter.cov), dt[:, None, None]
+    R_inverse = factor(R).solve(unit)
+
+    G_x = c.lambda_x + mm(s_xy, R_inverse)
+    G_y = c.lambda_y + mm(s_yy, R_inverse)
+    H = mm(R_inverse, mm(c.lambda_y, R) + mm(R, c.lambda_y.mT) + s_yy)
+    K = s_xx.solve(G_x)
+    gain = mm(R, K.mT)  # the filter's Kalman gain
+    KRK = mm(K, gain)
+    E = unit + (mm(s_xy.mT, K) - G_y) * dt
+    slow = mm(G_x.mT, KRK) - mm(mm(R_inverse, H.mT), gain) + mm(c.lambda_y.mT, K.mT)
+    direct = s_xx.solve(c.lambda_x).mT + mm(c.lambda_x.mT, KRK) * dt
+    F = -mm(R, K.mT + slow * dt - direct)
+
+    innovation = dx - (mv(c.lambda_x, filter.mean) + c.f_x) * dt[:, 0]
+    ahead = jnp.concatenate([R[1:], R[-1:]])
+    kept = mm(E, unit + c.lambda_y * dt) + mm(F, c.lambda_x) * dt
+    return Link(E, mv(mm(E, gain) + F, innovation), sandwich(E, ahead) - mm(kept, R))
+
+
+class KalmanBucy(AbstractClosedForm):
+    """The published equations in Euler steps, which give the authors' numbers.
+
+    It needs a fine step and a tight prior, and differs from `Kalman` by O(Δt). As in
+    the authors' code, `smoother` and `value` come from the backward equations, while
+    lags and CIR come from the online smoother.
+
+    **Arguments:**
+
+    - `linearize_at`: as for `Kalman`.
+    """
+
+    linearize_at: Float[Array, " #l"] | None = eqx.field(
+        default=None, converter=optional_point
+    )
+
+    def filter(self, prior: Gaussian, system: Discretised) -> Gaussian:
+        _, moments = lax.scan(
+            lambda now, step: (filter_step(now, step), now),
+            (prior.mean, prior.cov),
+            system.steps,
+        )
+        return Gaussian(*moments)
+
+    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+        c, system = self.system(question)
+        filter = self.filter(question.prior, system)
+        smoother = smooth(filter, system.steps)
+        cause = slice(len(question.roles.cause))
+        signal, dispersion = relative_entropy(
+            (smoother.mean - filter.mean)[:, cause],
+            smoother.cov[:, cause, cause],
+            filter.cov[:, cause, cause],
+        )
+        links = idle_last(online_links(c, filter, question.dx, question.dt))
+        chain = Chain(filter, links, symmetric=False)
+        diagnosis = self.diagnose(question, c, system, filter)
+        negative = sum_last(jnp.where(factor(smoother.cov).pivots > 0, 0, 1)) > 0
+        # The smoother runs backward, so its fault starts at the last bad sample.
+        onset = negative & ~jnp.pad(negative[1:], (0, 1))
+        diagnosis.checks.append(Check(onset, self.breakdown(question)))
+        value = signal + dispersion
+        return Posterior(filter, smoother, signal, dispersion, value, chain), diagnosis
+
+    def breakdown(self, question: Question) -> str:
+        return (
+            f"KalmanBucy's covariance of {listing(question.roles.unobserved)} went "
+            "negative or overflowed {where}: its Euler step is unstable there. Use "
+            "`Kalman()`, which stays positive, or a smaller step or a tighter prior."
+        )

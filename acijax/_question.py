@@ -1,0 +1,219 @@
+"""Who is unobserved, who is assimilated, and the data that they need."""
+
+import dataclasses
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._arrays import arrays_of
+from ._faults import Check
+from ._gaussian import Gaussian
+from ._linalg import diagonal, factor, take
+from ._model import Model, diffusion_of, drift_of, prior_of, variables_of
+from ._names import Names, as_names, listing, suggest
+from ._record import Record, only, steps
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """The part that each of a model's variables plays. The rest are non-targets."""
+
+    variables: tuple[str, ...]
+    cause: tuple[str, ...]
+    hidden: tuple[str, ...]
+    effect: tuple[str, ...]
+
+    @classmethod
+    def causal(
+        cls, model: Model, cause: Names, effect: Names, hidden: Names
+    ) -> "Roles":
+        """The roles in the question whether `cause` drives `effect`."""
+        names = _distinct(model, cause=cause, effect=effect, hidden=hidden)
+        for role in ("cause", "effect"):
+            if not names[role]:
+                raise ValueError(f"`{role}` is empty. Name at least one variable.")
+        return cls(variables_of(model), **names)
+
+    @classmethod
+    def predictive(cls, model: Model, hidden: Names, given: Names) -> "Roles":
+        """The roles in a likelihood: all but `hidden` and `given` are assimilated."""
+        names = _distinct(model, hidden=hidden, given=given)
+        variables = variables_of(model)
+        taken = names["hidden"] + names["given"]
+        effect = tuple(name for name in variables if name not in taken)
+        if not effect:
+            raise ValueError(
+                "Every variable is `hidden` or `given`, so there is nothing to explain. "
+                "Leave at least one observed variable out of both."
+            )
+        return cls(variables, (), names["hidden"], effect)
+
+    @property
+    def unobserved(self) -> tuple[str, ...]:
+        return self.cause + self.hidden
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.variables if name not in self.unobserved)
+
+    def indices(self, names: tuple[str, ...]) -> list[int]:
+        return [self.variables.index(name) for name in names]
+
+
+def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
+    variables = variables_of(model)
+    named = {role: as_names(names, role) for role, names in roles.items()}
+    for role, names in named.items():
+        for name in names:
+            if name not in variables:
+                raise ValueError(
+                    f"`{role}` names {name!r}, an unknown variable for "
+                    f"{type(model).__name__}. {suggest(name, variables)}"
+                )
+    for first, second in itertools.combinations(named, 2):
+        if overlap := [name for name in named[first] if name in named[second]]:
+            raise ValueError(
+                f"The roles overlap: {listing(overlap)} is in both `{first}` and "
+                f"`{second}`. Give each variable one role."
+            )
+    return named
+
+
+Observed = tuple[Float[Array, "*time"], ...]
+
+
+class Question(eqx.Module):
+    """A model, its roles, and only those series that the roles allow to be read.
+
+    Methods see N + 1 steps, one from each sample. The last has zero length, so that
+    arrays of steps and arrays of samples have one shape.
+    """
+
+    model: Model
+    record: Record
+    stated_prior: Gaussian | None
+    roles: Roles = eqx.field(static=True)
+
+    def __init__(
+        self, model: Model, record: Record, roles: Roles, prior: Gaussian | None
+    ):
+        for name in roles.observed:
+            if name not in record:
+                remedy = "Add it" if name in roles.effect else "Add it, or make it `hidden`"
+                raise ValueError(
+                    f"The record has no series {name!r}, which this question treats as "
+                    f"observed. {remedy}. The record has {listing(record.variables)}."
+                )
+        if record.t.ndim != 1:
+            raise ValueError(
+                f"This is a batch of records (times of shape {record.t.shape}). Map "
+                "over it with `acijax.sweep` or `jax.vmap`."
+            )
+        sizes = ((len(roles.unobserved),), (len(roles.variables),))
+        if prior is not None and not (
+            isinstance(prior, Gaussian) and prior.mean.shape in sizes
+        ):
+            raise ValueError(
+                f"`prior` must be one `Gaussian` over the unobserved variables "
+                f"({listing(roles.unobserved)}) or over all of them, not {prior!r}."
+            )
+        self.model = model
+        self.record = only(record, roles.observed)
+        self.stated_prior = prior
+        self.roles = roles
+
+    @property
+    def samples(self) -> int:
+        return len(self.record.t)
+
+    @property
+    def prior(self) -> Gaussian:
+        """The distribution of the unobserved variables at the first sample."""
+        prior = prior_of(self.model) if self.stated_prior is None else self.stated_prior
+        mean, cov = prior.mean, prior.cov
+        if len(mean) == len(self.roles.variables):
+            y = self.roles.indices(self.roles.unobserved)
+            mean, cov = take(mean, y, 0), take(take(cov, y, 0), y, 1)
+        return Gaussian(mean, cov)
+
+    @property
+    def dt(self) -> Float[Array, " time"]:
+        return jnp.pad(steps(self.record.t, self.record._residual), (0, 1))
+
+    @property
+    def dx(self) -> Float[Array, "time effect"]:
+        """The increments of the effect."""
+        x = jnp.stack([self.record[name] for name in self.roles.effect], -1)
+        return jnp.pad(jnp.diff(x.astype(float), axis=0), ((0, 1), (0, 0)))
+
+    @property
+    def starts(self) -> tuple[Float[Array, " time"], Observed]:
+        """The time and the observed values at the start of each step.
+
+        The empty last step reuses the one before, so the model is never evaluated at
+        the last sample, which no result depends on.
+        """
+        last = jnp.arange(self.samples) == self.samples - 1
+        observed = tuple(self.record[name] for name in self.roles.observed)
+        return jax.tree.map(
+            lambda x: jnp.where(last, x[-2], x).astype(float), (self.record.t, observed)
+        )
+
+    def drift(
+        self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
+    ) -> tuple[Float[Array, " k"], Float[Array, " l"]]:
+        """The drift of the effect, and of the unobserved variables."""
+        return self._rows(drift_of(self.model, t, self._state(observed, y)))
+
+    def diffusion(
+        self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
+    ) -> tuple[Float[Array, "k *d"], Float[Array, "l *d"]]:
+        """The same rows of the diffusion: vectors if the noises are independent."""
+        return self._rows(diffusion_of(self.model, t, self._state(observed, y)))
+
+    def _state(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
+        named = dict(zip(self.roles.observed, observed, strict=True))
+        named |= {name: y[i] for i, name in enumerate(self.roles.unobserved)}
+        return jnp.stack([named[name] for name in self.roles.variables])
+
+    def _rows(self, full: Float[Array, "n *d"]) -> tuple[Array, Array]:
+        x, y = map(self.roles.indices, (self.roles.effect, self.roles.unobserved))
+        return take(full, x, 0), take(full, y, 0)
+
+    def checks(self) -> list[Check]:
+        """What every method asks of the data, the parameters and the prior."""
+        dt = steps(self.record.t, self.record._residual)
+        checks = [
+            Check(
+                jnp.pad(~((dt > 0) & jnp.isfinite(dt)), (1, 0)),
+                "Times must be finite and strictly increasing, but repeat or go "
+                "backward {where}. Sort the samples and remove duplicates.",
+            )
+        ]
+        for name in self.roles.observed:
+            message = (
+                f"The series {name!r} is not finite (NaN or infinity) {{where}}. Fill "
+                "the gap by interpolation, or drop the sample: steps may be uneven."
+            )
+            checks.append(Check(~jnp.isfinite(self.record[name]), message))
+        for name, value in arrays_of(self.model).items():
+            message = f"The model's parameter {name!r} is NaN. Give it a finite value."
+            checks.append(Check(jnp.isnan(value).any(), message))
+        if self.roles.unobserved:
+            message = (
+                f"The prior of {listing(self.roles.unobserved)} must be finite, with a "
+                "symmetric and positive definite covariance. Give every variable a "
+                "positive variance, and keep correlations inside (-1, 1)."
+            )
+            checks.append(Check(~_proper(self.prior), message))
+        return checks
+
+
+def _proper(prior: Gaussian) -> Array:
+    cov, eps = prior.cov, jnp.finfo(prior.cov.dtype).eps
+    symmetric = jnp.abs(cov - cov.T) <= 1e-5 * jnp.outer(prior.std, prior.std)
+    definite = factor(cov).pivots > 4 * eps * diagonal(cov)
+    return jnp.isfinite(prior.mean).all() & symmetric.all() & definite.all()

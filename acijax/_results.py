@@ -1,0 +1,108 @@
+"""What `aci` and `cir` return."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import is_traced
+from ._frame import Frame
+from ._gaussian import Gaussian
+from ._record import span
+
+
+class About(eqx.Module):
+    """The question that a result answers, and what it was asked of."""
+
+    cause: tuple[str, ...] = eqx.field(static=True)
+    effect: tuple[str, ...] = eqx.field(static=True)
+    hidden: tuple[str, ...] = eqx.field(static=True)
+    given: tuple[str, ...] = eqx.field(static=True)
+    model: str = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    frame: Frame = eqx.field(static=True)
+    parameters: dict[str, Array]
+    settings: dict[str, Array]
+
+    def __str__(self) -> str:
+        link = f"{', '.join(self.cause)} → {', '.join(self.effect)}"
+        return link + (f" | {', '.join(self.given)}" if self.given else "")
+
+
+class AbstractResult(eqx.Module):
+    """Series in time that answer one causal question."""
+
+    t: eqx.AbstractVar[Float[Array, " time"]]
+    _about: eqx.AbstractVar[About]
+
+    @property
+    def cause(self) -> tuple[str, ...]:
+        return self._about.cause
+
+    @property
+    def effect(self) -> tuple[str, ...]:
+        return self._about.effect
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return self._about.hidden
+
+    def _summary(self, name: str, series: Float[Array, " time"]) -> str:
+        about = self._about
+        parts = [str(about), f"{about.model}, {about.method}", span(self.t, about.frame)]
+        if not is_traced(series) and np.ndim(series) == 1:
+            parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
+        return f"{type(self).__name__}({'; '.join(parts)})"
+
+
+class ACIResult(AbstractResult):
+    """How strongly the cause drives the effect at each time, in nats.
+
+    - `value`: the relative entropy of the smoother from the filter.
+    - `signal`, `dispersion`: its parts from the means and from the covariances.
+    - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
+    - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    """
+
+    t: Float[Array, " time"]
+    value: Float[Array, " time"]
+    signal: Float[Array, " time"]
+    dispersion: Float[Array, " time"]
+    filter: Gaussian
+    smoother: Gaussian
+    ok: Bool[Array, ""]
+    _about: About
+    _lags: Any
+    _residual: Float[Array, " time"] | None
+    _throw: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return self._summary("ACI", self.value)
+
+
+class CIRResult(AbstractResult):
+    """How far ahead the cause's influence reaches from each time, in units of `t`.
+
+    - `objective`: the subjective range, averaged over all thresholds up to `peak`.
+    - `approximate`: the paper's cheaper lower bound on it.
+    - `subjective`: for each of `thresholds`, the last lag at which δ exceeds it.
+    - `peak`: the largest δ at any lag, in nats.
+    - `error_bound`: how far stopping early can have moved `objective` or `approximate`.
+    - `censored`: true where the record or `max_lag` ended before the influence faded.
+    - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    """
+
+    t: Float[Array, " time"]
+    objective: Float[Array, " time"]
+    approximate: Float[Array, " time"]
+    subjective: Float[Array, "time thresholds"]
+    thresholds: Float[Array, " thresholds"]
+    peak: Float[Array, " time"]
+    error_bound: Float[Array, " time"]
+    censored: Bool[Array, " time"]
+    ok: Bool[Array, ""]
+    _about: About
+
+    def __repr__(self) -> str:
+        return self._summary("objective CIR", self.objective)
