@@ -11,6 +11,7 @@ from ._model import Model, parameter
 from ._record import Record
 from ._results import ACIResult, CIRResult
 from ._simulate import simulate
+from ._sweep import sweep
 
 __all__ = [
     "ACIResult",
@@ -27,4 +28,5 @@ __all__ = [
     "models",
     "parameter",
     "simulate",
+    "sweep",
 ]

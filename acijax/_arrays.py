@@ -69,12 +69,15 @@ def arrays_of(tree: PyTree) -> dict[str, Float[Array, "..."]]:
     }
 
 
+def is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def as_key(key: Any) -> PRNGKeyArray:
     """One JAX random key, in the new style or the old."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if is_key(key) and key.shape == ():
         return key
-    if dtype == jnp.uint32 and shape == (2,):
+    if eqx.is_array(key) and not is_key(key) and (key.dtype, key.shape) == ("uint32", (2,)):
         return jax.random.wrap_key_data(key)
     raise ValueError(
         f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}."

@@ -1,50 +1,81 @@
 """The chain: what every Gaussian method yields, and all that ACI, lags and CIR need."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from ._divergence import Parts, relative_entropy
 from ._gaussian import Gaussian
-from ._linalg import Matrix, Vector, diagonal, mm, mv, sandwich
-from ._scan import Recursion, run
+from ._linalg import Matrix, Vector, diagonal, identity, mm, mv, sandwich
+from ._scan import Recursion, Schedule
+
+# Smoother minus filter, in mean and in covariance.
+Gap = tuple[Vector, Matrix]
 
 
 class Link(NamedTuple):
-    """How step j → j+1 informs y_j.
-
-    The new sample moves y_j's mean by `a` and its covariance by `B`. `E` is the gain
-    from y_{j+1} back to y_j, and `P`, if known, the covariance of y_j given y_{j+1}.
-    """
+    """How step j → j+1 informs y_j: the new sample moves its mean by `a` and its
+    covariance by `B`, and `E` is the gain from y_{j+1} back to it."""
 
     E: Matrix
     a: Vector
     B: Matrix
-    P: Matrix | None = None
 
+    def idle(self) -> "Link":
+        """The link of one empty step."""
+        return Link(identity(self.E), jnp.zeros_like(self.a[0]), jnp.zeros_like(self.B[0]))
 
-class Gap(NamedTuple):
-    """Smoother minus filter in mean (`g`) and covariance (`G`), and the smoother's own
-    covariance, which a vague filter's R + G would lose to cancellation."""
-
-    g: Vector
-    G: Matrix
-    cov: Matrix | None
+    def only(self, active: Bool[Array, " time"]) -> "Link":
+        """With the other steps made empty."""
+        return jax.tree.map(
+            lambda x, idle: jnp.where(active.reshape(-1, *[1] * idle.ndim), x, idle),
+            self,
+            self.idle(),
+        )
 
 
 def _step_back(later: Gap, link: Link) -> tuple[Gap, Gap]:
-    cov = None
-    if link.P is not None and later.cov is not None:
-        cov = link.P + sandwich(link.E, later.cov)
-    gap = Gap(link.a + mv(link.E, later.g), link.B + sandwich(link.E, later.G), cov)
+    gap = link.a + mv(link.E, later[0]), link.B + sandwich(link.E, later[1])
     return gap, gap
 
 
 def _join(later: Link, earlier: Link) -> Link:
-    return Link(mm(earlier.E, later.E), *_step_back(Gap(*later[1:]), earlier)[0])
+    return Link(mm(earlier.E, later.E), *_step_back((later.a, later.B), earlier)[0])
+
+
+def gaps(
+    links: Link, active: Bool[Array, " time"], end: Gap, parallel: bool | None
+) -> Gap:
+    """Run the active links backward from the gap after the last of them."""
+    schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
+    links, active = schedule.arrange(links, active)
+    recursion = Recursion(_step_back, _join, links.idle())
+    _, found = schedule.run(recursion, end, links.only(active), reverse=True)
+    return schedule.restore(found)
+
+
+def smoother_cov(
+    filter_cov: Float[Array, "time l l"],
+    G: Float[Array, "time l l"],
+    directly: Callable[[], Float[Array, "time l l"]],
+) -> Float[Array, "time l l"]:
+    """R + G, except where a vague filter makes that cancel and it is found `directly`.
+
+    The sum is cheaper, and keeps a missing link at exactly zero.
+    """
+    cov = filter_cov + G
+    safe = diagonal(cov) > jnp.finfo(cov.dtype).eps ** 0.19 * diagonal(filter_cov)
+    return lax.cond(
+        eqxi.unvmap_all(safe.all()),
+        lambda: cov,
+        lambda: jnp.where(safe[:, :, None] & safe[:, None, :], cov, directly()),
+    )
 
 
 class Chain(eqx.Module):
@@ -61,28 +92,14 @@ class Chain(eqx.Module):
     cov: Float[Array, "time l l"]
     symmetric: bool = eqx.field(static=True)
 
-    def __init__(
-        self,
-        filter: Gaussian,
-        links: Link,
-        *,
-        parallel: bool | None = None,
-        symmetric: bool = True,
-    ):
-        """Run the links backward. The last must be E = I with a, B and P zero."""
-        size, last = filter.mean.shape[-1], filter.cov[-1]
-        end = Gap(jnp.zeros_like(last[0]), jnp.zeros_like(last), last)
-        if links.P is None:
-            end = end._replace(cov=None)
-        recursion = Recursion(_step_back, _join)
-        gaps = run(recursion, end, links, size=size, parallel=parallel, reverse=True)
-        cov = filter.cov + gaps.G
-        if gaps.cov is not None:
-            # The sum keeps a missing link at exactly zero, so it stays where it is safe.
-            safe = diagonal(gaps.cov) > diagonal(filter.cov) / 8
-            cov = jnp.where(safe[:, :, None] & safe[:, None, :], cov, gaps.cov)
-        self.filter, self.E, self.g, self.G, self.cov = filter, links.E, *gaps[:2], cov
-        self.symmetric = symmetric or size == 1
+    @classmethod
+    def of(cls, filter: Gaussian, links: Link, *, symmetric: bool = True) -> "Chain":
+        """From a link for each sample, of which the last is ignored."""
+        samples, size = filter.mean.shape
+        active = jnp.arange(samples) < samples - 1
+        g, G = gaps(links, active, links.idle()[1:], None)
+        E = links.only(active).E
+        return cls(filter, E, g, G, filter.cov + G, symmetric or size == 1)
 
     @property
     def smoother(self) -> Gaussian:
@@ -106,13 +123,3 @@ class Chain(eqx.Module):
         lagged = cov - sandwich(D, G)
         parts = relative_entropy(mv(D, g), cov, lagged, symmetric=self.symmetric)
         return parts[0] + parts[1]
-
-
-def idle_last(links: Link) -> Link:
-    """The links, with the last made exactly that of a step of zero length."""
-    last = jnp.arange(len(links.a)) == len(links.a) - 1
-    zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), links)
-    idle = zero._replace(E=jnp.eye(links.a.shape[-1], dtype=links.E.dtype))
-    return jax.tree.map(
-        lambda x, y: jnp.where(last.reshape(-1, *[1] * y.ndim), y, x), links, idle
-    )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ._faults import Check
 from ._linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
-from ._question import Observed, Question
+from ._question import Increments, Observed, Question
 
 
 class Coefficients(NamedTuple):
@@ -28,7 +28,7 @@ class Coefficients(NamedTuple):
     sigma_y: Float[Array, "time l *d"]
 
 
-def coefficients(question: Question, about: Float[Array, " l"]) -> Coefficients:
+def coefficients(question: Question, data: Increments, about: Float[Array, " l"]) -> Coefficients:
     """Expand the model to first order in y about a point."""
 
     def expand(t: Float[Array, ""], observed: Observed) -> Coefficients:
@@ -40,7 +40,7 @@ def coefficients(question: Question, about: Float[Array, " l"]) -> Coefficients:
         noise = question.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
 
-    return jax.vmap(expand)(*question.starts)
+    return jax.vmap(expand)(data.t, data.observed)
 
 
 class Noise(NamedTuple):
@@ -69,19 +69,22 @@ class Noise(NamedTuple):
     def whiten(self, x: Matrix) -> Matrix:
         return x if self.whitening is None else mm(self.whitening, x)
 
-    def checks(self, question: Question, sigma_x: Float[Array, "time k *d"]) -> list[Check]:
-        """Whether each effect has noise of its own."""
-        whole = self.variances if self.whitening is None else sum_last(sigma_x**2)
-        regular = self.variances > 16 * jnp.finfo(whole.dtype).eps * whole
-        return [
-            Check(
-                ~regular[:, i],
-                f"The noise on the effect {name!r} is singular {{where}}: it is zero, "
-                "or only repeats that of other effects. Give it noise of its own, or "
-                "leave it out of the assimilated variables.",
-            )
-            for i, name in enumerate(question.roles.effect)
-        ]
+
+def noise_checks(
+    question: Question, sigma_x: Float[Array, "time k *d"], variances: Float[Array, "time k"]
+) -> list[Check]:
+    """Whether each effect has noise of its own, given the variances of `Noise`."""
+    whole = variances if sigma_x.ndim == 2 else sum_last(sigma_x**2)
+    regular = variances > 16 * jnp.finfo(whole.dtype).eps * whole
+    return [
+        Check(
+            ~regular[:, i],
+            f"The noise on the effect {name!r} is singular {{where}}: it is zero, or "
+            "only repeats that of other effects. Give it noise of its own, or leave it "
+            "out of the assimilated variables.",
+        )
+        for i, name in enumerate(question.roles.effect)
+    ]
 
 
 class Step(NamedTuple):
@@ -99,21 +102,21 @@ class Step(NamedTuple):
 
 
 class Discretised(NamedTuple):
-    """The Euler–Maruyama system: x's increment has residual `surprise` - H y dt."""
+    """The Euler–Maruyama system. Once whitened, the effect's increment less its known
+    part is `surprise` = H y dt plus independent noises of `variances` dt."""
 
     steps: Step
-    H: Float[Array, "time k l"]
-    surprise: Float[Array, "time k"]
-    noise: Noise
+    H: Float[Array, "*time k l"]
+    surprise: Float[Array, "*time k"]
+    variances: Float[Array, "*time k"]
+    dt: Float[Array, "*time"]
 
 
-def discretise(
-    c: Coefficients, dx: Float[Array, "time k"], dt: Float[Array, " time"]
-) -> Discretised:
+def discretise(c: Coefficients, data: Increments) -> Discretised:
     """Take Euler–Maruyama steps, with the noise that x and y share moved into b."""
     noise = Noise.of(c.sigma_x, c.sigma_y, independent=c.sigma_x.ndim == 2)
-    dt = dt[:, None]
-    residual = dx - c.f_x * dt
+    dt = data.dt[:, None]
+    residual = data.dx - c.f_x * dt
     rate, b = c.lambda_y, c.f_y * dt
     if noise.coupling is not None:
         rate = rate - mm(noise.coupling, c.lambda_x)
@@ -128,16 +131,13 @@ def discretise(
         eta=mv(weighted, surprise),
         J=mm(weighted, H) * dt,
     )
-    return Discretised(steps, H, surprise, noise)
+    return Discretised(steps, H, surprise, noise.variances, data.dt)
 
 
-def coarseness(
-    c: Coefficients, steps: Step, dt: Float[Array, " time"]
-) -> Float[Array, ""]:
+def coarseness(c: Coefficients, system: Discretised) -> Float[Array, ""]:
     """The mean step, as a share of the fastest time scale of y or of its filter."""
-    every = slice(None, -1, max(1, len(dt) // 509))
-    rate = c.lambda_y[every] * dt[every, None, None]
+    rate = c.lambda_y * system.dt[:, None, None]
     # Both are squared, and neither changes when a variable is rescaled.
-    dynamics = jnp.abs(rate * rate.mT).max((1, 2))
-    learning = (steps.Q[every] * steps.J[every]).sum(2).max(1)
+    dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
+    learning = (system.steps.Q * system.steps.J).sum(2).max(1, initial=0)
     return jnp.sqrt(jnp.maximum(dynamics, learning)).mean()

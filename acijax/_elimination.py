@@ -20,12 +20,30 @@ _mm = functools.partial(jnp.matmul, precision="highest")
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def eliminate(x: Square, symmetric: bool) -> Triple:
     """L, d and L⁻¹, where x = L diag(d) U and L and U are unit triangles."""
+    if symmetric and x.shape[-1] > 12:
+        return _by_halves(x)
     packed = _packed(x)
     pivots = jnp.diagonal(packed, axis1=-2, axis2=-1)
     scaled = (packed if symmetric else _packed(x.mT)).mT
     unit = jnp.eye(x.shape[-1], dtype=x.dtype)
     lower = jnp.tril(scaled, -1) * (1 / pivots)[..., None, :] + unit
     return lower, pivots, jnp.tril(packed, -1) + unit
+
+
+def _by_halves(x: Square) -> Triple:
+    """The same for a symmetric x, with most of the work in matrix products."""
+    h = x.shape[-1] // 2
+    first, pivots, first_inverse = eliminate(x[..., :h, :h], True)
+    scaled = _mm(x[..., h:, :h], first_inverse.mT)
+    corner = scaled * (1 / pivots)[..., None, :]
+    second, rest, second_inverse = eliminate(x[..., h:, h:] - _mm(corner, scaled.mT), True)
+    corner_inverse = -_mm(second_inverse, _mm(corner, first_inverse))
+    zero = jnp.zeros_like(corner.mT)
+    return (
+        jnp.block([[first, zero], [corner, second]]),
+        jnp.concatenate([pivots, rest], -1),
+        jnp.block([[first_inverse, zero], [corner_inverse, second_inverse]]),
+    )
 
 
 def _packed(x: Square) -> Square:

@@ -1,19 +1,37 @@
 """Checks that run inside compiled code, and how their failures reach the user."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import T, is_traced
 from ._frame import Frame
 
 _NONE = np.iinfo(np.int32).max
+_collector = contextvars.ContextVar[tuple[Any, list[Array]]]("collector")
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Bool[Array, ""]]]:
+    """Within the current trace, list whether each verdict passed instead of raising.
+
+    Verdicts in nested traces still raise: their values may not leave those traces.
+    """
+    passed: list[Array] = []
+    token = _collector.set((get_opaque_trace_state(), passed))
+    try:
+        yield passed
+    finally:
+        _collector.reset(token)
 
 
 class Check(NamedTuple):
@@ -30,6 +48,23 @@ def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
         return ~jnp.isfinite(flat).all(1)
     columns = (jnp.isfinite(flat[:, i]) for i in range(flat.shape[1]))
     return ~functools.reduce(jnp.logical_and, columns)
+
+
+class Findings(eqx.Module):
+    """Many checks as one small array: the first that fails at each sample."""
+
+    first: Int[Array, " time"]
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check], samples: int):
+        self.messages = tuple(check.message for check in checks)
+        first = jnp.full(samples, -1, np.min_scalar_type(-len(checks) - 1))
+        for number, check in reversed(list(enumerate(checks))):
+            first = jnp.where(check.failed, number, first)
+        self.first = first
+
+    def checks(self) -> list[Check]:
+        return [Check(self.first == i, text) for i, text in enumerate(self.messages)]
 
 
 class Verdict(eqx.Module):
@@ -66,6 +101,10 @@ class Verdict(eqx.Module):
     def enforce(self, tree: T, t: Float[Array, " time"], frame: Frame) -> T:
         """Raise on failure: at once if concrete, and when `tree` is used if traced."""
         if is_traced(self.code):
+            trace, passed = _collector.get((None, []))
+            if trace == get_opaque_trace_state():
+                passed.append(self.ok)
+                return tree
             messages = [m.replace("{where}", "at some sample") for m in self.messages]
             number = self.code // self._stride
             return eqx.branched_error_if(tree, ~self.ok, number, messages)

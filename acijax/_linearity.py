@@ -9,7 +9,7 @@ from ._coefficients import Coefficients
 from ._faults import Check, not_finite
 from ._linalg import sum_last
 from ._names import listing
-from ._question import Question
+from ._question import Increments, Question
 
 
 def finite_checks(question: Question, c: Coefficients) -> list[Check]:
@@ -29,6 +29,7 @@ def finite_checks(question: Question, c: Coefficients) -> list[Check]:
 
 def linearity_checks(
     question: Question,
+    data: Increments,
     c: Coefficients,
     centre: Float[Array, "time l"],
 ) -> list[Check]:
@@ -41,8 +42,8 @@ def linearity_checks(
     prior = question.prior
     scale = jnp.maximum(jnp.maximum(prior.std, jnp.abs(prior.mean)), 1.0)
     y = jnp.where(jnp.isfinite(centre), centre, 0) + scale * _scatter(centre)
-    probed = jax.vmap(question.drift)(*question.starts, y)
-    noises = jax.vmap(question.diffusion)(*question.starts, y)
+    probed = jax.vmap(question.drift)(data.t, data.observed, y)
+    noises = jax.vmap(question.diffusion)(data.t, data.observed, y)
     rates = [part[:, i] for part in probed for i in range(part.shape[1])]
     noises = [part[:, i] for part in noises for i in range(part.shape[1])]
 

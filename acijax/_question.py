@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._arrays import arrays_of
 from ._faults import Check
@@ -85,12 +86,25 @@ def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
 Observed = tuple[Float[Array, "*time"], ...]
 
 
-class Question(eqx.Module):
-    """A model, its roles, and only those series that the roles allow to be read.
+class Increments(NamedTuple):
+    """One step from each sample: where it starts, its length and the effect's change.
 
-    Methods see N + 1 steps, one from each sample. The last has zero length, so that
-    arrays of steps and arrays of samples have one shape.
+    The last has zero length, so that steps and samples are equal in number.
     """
+
+    t: Float[Array, " time"]
+    observed: Observed
+    dt: Float[Array, " time"]
+    dx: Float[Array, "time effect"]
+
+    def only(self, active: Bool[Array, " time"]) -> "Increments":
+        """With the other steps made empty."""
+        dt, dx = jnp.where(active, self.dt, 0), jnp.where(active[:, None], self.dx, 0)
+        return self._replace(dt=dt, dx=dx)
+
+
+class Question(eqx.Module):
+    """A model, its roles, and only those series that the roles allow to be read."""
 
     model: Model
     record: Record
@@ -140,27 +154,18 @@ class Question(eqx.Module):
         return Gaussian(mean, cov)
 
     @property
-    def dt(self) -> Float[Array, " time"]:
-        return jnp.pad(steps(self.record.t, self.record._residual), (0, 1))
-
-    @property
-    def dx(self) -> Float[Array, "time effect"]:
-        """The increments of the effect."""
-        x = jnp.stack([self.record[name] for name in self.roles.effect], -1)
-        return jnp.pad(jnp.diff(x.astype(float), axis=0), ((0, 1), (0, 0)))
-
-    @property
-    def starts(self) -> tuple[Float[Array, " time"], Observed]:
-        """The time and the observed values at the start of each step.
-
-        The empty last step reuses the one before, so the model is never evaluated at
-        the last sample, which no result depends on.
-        """
+    def increments(self) -> Increments:
+        record = self.record
+        x = jnp.stack([record[name] for name in self.roles.effect], -1).astype(float)
+        observed = tuple(record[name] for name in self.roles.observed)
+        # The empty last step starts where the one before did, so that the model is
+        # never evaluated at the last sample, which no result depends on.
         last = jnp.arange(self.samples) == self.samples - 1
-        observed = tuple(self.record[name] for name in self.roles.observed)
-        return jax.tree.map(
-            lambda x: jnp.where(last, x[-2], x).astype(float), (self.record.t, observed)
+        t, observed = jax.tree.map(
+            lambda x: jnp.where(last, x[-2], x).astype(float), (record.t, observed)
         )
+        dt = jnp.pad(steps(record.t, record._residual), (0, 1))
+        return Increments(t, observed, dt, jnp.pad(jnp.diff(x, axis=0), ((0, 1), (0, 0))))
 
     def drift(
         self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import T
 from .._chain import Chain
 from .._linalg import identity, mm
 
@@ -52,8 +51,3 @@ def cut(x: Float[Array, "time ..."], count: int, size: int) -> Array:
     """`count` blocks of `size` samples, filled up with the last sample."""
     filler = jnp.broadcast_to(x[-1], (count * size - len(x), *x.shape[1:]))
     return jnp.concatenate([x, filler]).reshape(count, size, *x.shape[1:])
-
-
-def window(tree: T, start: Array | int, length: int) -> T:
-    """`length` entries of each leading axis."""
-    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)

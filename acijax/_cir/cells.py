@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._divergence import relative_entropy
-from .._linalg import SMALL, Matrix, Vector, adjugate, dot, outer, sandwich, total
+from .._linalg import SMALL, Matrix, Vector, adjugate, dot, outer, total
 from .._logarithm import log_excess
 
 
@@ -24,37 +24,47 @@ from .._logarithm import log_excess
 class AbstractCells(abc.ABC):
     causes: int
     symmetric: bool
+    weight: int = 1  # the numbers held for each cell
 
     @abc.abstractmethod
-    def rows(self, F: Matrix, S: Matrix, H: Matrix, middle: Matrix) -> Any:
-        """What rows contribute if their factor is F @ middle. H is Fᵀ S⁻¹ F."""
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        """What rows contribute. H is Fᵀ S⁻¹ F."""
+
+    @abc.abstractmethod
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        """The same rows with F @ middle for F, in the form that a call takes."""
 
     @abc.abstractmethod
     def columns(self, c: Vector, C: Matrix) -> Any:
         """What columns contribute."""
 
     @abc.abstractmethod
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "blocks size"]:
-        """δ for blocks of rows, each block against one column."""
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+        """δ for blocks of rows, each block against its own n columns."""
 
 
 def cells_for(size: int, causes: int, symmetric: bool) -> AbstractCells:
     tuned = size <= 3 or (causes == 1 and size <= SMALL)
-    return (Invariant if tuned else Plain)(causes, symmetric)
+    if tuned:
+        return Invariant(causes, symmetric)
+    return Plain(causes, symmetric, weight=causes**2)
 
 
 class Plain(AbstractCells):
-    def rows(self, F: Matrix, S: Matrix, H: Matrix, middle: Matrix) -> Any:
-        return jnp.einsum("bjcp,bpq->bjcq", F, middle, precision="highest"), S
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        return F, S
+
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        return jnp.einsum("bjcp,bpq->bjcq", rows[0], middle, precision="highest"), rows[1]
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         return c, C
 
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "blocks size"]:
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
         (F, S), (c, C) = rows, column
-        shift = jnp.einsum("bjcp,bp->bjc", F, c, precision="highest")
-        extra = jnp.einsum("bjcp,bpq,bjdq->bjcd", F, C, F, precision="highest")
-        return total(relative_entropy(shift, S, S + extra, symmetric=self.symmetric))
+        shift = jnp.einsum("bjcp,nbp->nbjc", F, c, precision="highest")
+        extra = jnp.einsum("bjcp,nbpq,bjdq->nbjcd", F, C, F, precision="highest")
+        return total(relative_entropy(shift, S[None], S + extra, symmetric=self.symmetric))
 
 
 class Invariant(AbstractCells):
@@ -69,41 +79,54 @@ class Invariant(AbstractCells):
     So a cell costs two inner products and a logarithm, and no matrix is factored.
     """
 
-    def rows(self, F: Matrix, S: Matrix, H: Matrix, middle: Matrix) -> Any:
-        H = sandwich(middle.mT[:, None], H)
-        return [x for order in self._minors(H.mT, 1) for x in order]
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        # One array for each entry, so that rows lie side by side in vector registers.
+        return [
+            [jnp.unstack(row, axis=-1) for row in jnp.unstack(X, axis=-2)]
+            for X in self._compounds(H.mT)
+        ]
+
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        # The compounds of a product are the products of the compounds.
+        return [
+            total(
+                (M[:, p, i] * M[:, q, j])[:, None] * entry
+                for p, row in enumerate(X)
+                for q, entry in enumerate(row)
+            )
+            for X, M in zip(rows, self._compounds(middle), strict=True)
+            for i, j, _ in self._entries(len(X))
+        ]
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         # A rank-one change moves every minor linearly, so the derivative is the change.
-        minors, rises = jax.jvp(lambda C: self._minors(C, 2), (C,), (outer(c, c),))
+        compounds, rises = jax.jvp(self._compounds, (C,), (outer(c, c),))
         return [
-            (minor, rise - order * minor if order else rise)
-            for order, pair in enumerate(zip(minors, rises, strict=True))
-            for minor, rise in zip(*pair, strict=True)
+            (count * X[..., i, j], count * (rise - order * X)[..., i, j])
+            for order, (X, rise) in enumerate(zip(compounds, rises, strict=True))
+            for i, j, count in self._entries(X.shape[-1])
         ]
 
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "blocks size"]:
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
         p, s = (
-            total(h * x[i][:, None] for h, x in zip(rows, column, strict=True))
+            total(h * x[i][..., None] for h, x in zip(rows, column, strict=True))
             for i in (0, 1)
         )
         w = 1 + p
         # XLA never repeats a division, so ending on one has δ computed only once.
         return (log_excess(p) * w + s) / (w + w)
 
-    def _minors(self, X: Matrix, mirrored: int) -> list[list[Array]]:
-        """The minors of each order. Of a symmetric pair one is kept, times `mirrored`."""
-        n = X.shape[-1]
-
-        def entries(X: Matrix) -> list[Array]:
-            if not self.symmetric:
-                return [X[..., i, j] for i in range(n) for j in range(n)]
-            below = [mirrored * X[..., i, j] for i in range(n) for j in range(i)]
-            return [X[..., i, i] for i in range(n)] + below
-
-        orders = [entries(X)]
-        if self.causes > 1:
-            cofactors = adjugate(X)
-            determinant = [dot(X[..., 0, :], cofactors[..., :, 0])]
-            orders += [determinant] if n == 2 else [entries(cofactors), determinant]
+    def _compounds(self, X: Matrix) -> list[Matrix]:
+        """The matrices of X's minors of each order, up to the rank of H."""
+        if self.causes == 1:
+            return [X]
+        cofactors = adjugate(X).mT
+        determinant = dot(X[..., 0, :], cofactors[..., 0, :])[..., None, None]
+        orders = [X, determinant] if X.shape[-1] == 2 else [X, cofactors, determinant]
         return orders[: self.causes]
+
+    def _entries(self, n: int) -> list[tuple[int, int, int]]:
+        """The distinct positions in an n × n matrix, and how often each occurs."""
+        if self.symmetric:
+            return [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
+        return [(i, j, 1) for i in range(n) for j in range(n)]

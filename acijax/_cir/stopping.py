@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._chunks import window
 from .._linalg import Matrix, diagonal, factor, identity, mm, sandwich, sum_last
-from .blocks import Blocks, window
+from .blocks import Blocks
+from .linear_tail import LinearTail
 
 PerRow = Float[Array, "blocks size"]
 
@@ -55,6 +57,7 @@ class Tail(NamedTuple):
 
 def search(
     anchors: Anchors,
+    linear: LinearTail | None,
     first: Int[Array, ""],
     H: Float[Array, "blocks size l l"],
     limit: Tail,
@@ -74,7 +77,10 @@ def search(
         X = sandwich(middle, at.cov)[:, None]
         rho2 = jnp.minimum(sum_last(sum_last(H * X)), 1.0)
         peak = rho2 * at.peak[:, None]
-        return Tail(peak, rho2 * at.area[:, None] + peak * span[:, None])
+        if linear is None:
+            return Tail(peak, rho2 * at.area[:, None] + peak * span[:, None])
+        h = (H * middle[:, None] ** 2)[..., 0, 0]
+        return Tail(peak, window(linear, first + depth + 1, count).error(h, span))
 
     def unfinished(state: tuple) -> Bool[Array, ""]:
         depth, _, _, tail = state

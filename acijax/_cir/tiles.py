@@ -16,9 +16,11 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import T
 from .._chain import Chain
+from .._chunks import window
 from .._linalg import factor, identity, inverse, mm, mv, sandwich, total
-from .blocks import Blocks, cut, window
+from .blocks import Blocks, cut
 from .cells import AbstractCells, cells_for
+from .linear_tail import LinearTail
 from .stopping import Anchors, PerRow, Tail, correlation_with_end, search
 from .totals import FADED, Ranges, Tolerances, Totals
 
@@ -36,13 +38,15 @@ class Layout(NamedTuple):
         """`cost` is the count of numbers in a row's factor."""
         size = _K or (32 if cost == 1 else 64)
         # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
-        rows = 1024 if jax.default_backend() == "cpu" else 65536
+        rows = 992 if jax.default_backend() == "cpu" else 65536
         rows = _G or min(rows, 16 * rows // cost)
         size = min(size, samples, max(1, samples if max_lag is None else max_lag))
         blocks = math.ceil(samples / size)
         groups = math.ceil(blocks / max(1, rows // size))
         depth = None if max_lag is None else min(math.ceil(max_lag / size), blocks)
-        return cls(size, math.ceil(blocks / groups), groups, depth)
+        # An odd width keeps a tile's columns from landing in the same cache sets.
+        width = math.ceil(blocks / groups) | 1
+        return cls(size, width, math.ceil(blocks / width), depth)
 
 
 def chain_ranges(
@@ -61,15 +65,17 @@ def chain_ranges(
     cells = cells_for(l, causes, chain.symmetric)
     F, S = blocks.suffix[..., :causes, :], blocks.cov[..., :causes, :causes]
     H = mm(F.mT, factor(S).solve(F) if chain.symmetric else mm(inverse(S), F))
+    rows = cells.rows(F, S, H)
     columns = cells.columns(mv(blocks.prefix, blocks.g), -sandwich(blocks.prefix, blocks.G))
 
     fixed, fixed_blocks, fixed_H = lax.stop_gradient((chain, blocks, H))
     aci = cut(total(fixed.aci(l)), count, size)
     anchors = Anchors.of(fixed_blocks, aci, cut(fixed.filter.cov, count, size)[:, 0])
-    walk = Walk(chain, cells, layout, tolerances, max_lag, anchors)
+    linear = LinearTail.of(chain, w, count, size) if l == 1 and max_lag is None else None
+    walk = Walk(chain, cells, layout, tolerances, max_lag, anchors, linear)
 
     def group(middles: Array, first: Array) -> tuple[Array, tuple[Totals, Tail]]:
-        return walk.group(first, blocks, (F, S, H), columns, middles)
+        return walk.group(first, blocks, (rows, H), columns, middles)
 
     # One buffer serves all groups: clearing it for each would cost O(N²) in the end.
     middles = jnp.zeros((depth or count, width, l, l), w.dtype)
@@ -102,6 +108,7 @@ class Walk(NamedTuple):
     tolerances: Tolerances
     max_lag: int | None
     anchors: Anchors
+    linear: LinearTail | None
 
     def group(
         self, first: Int[Array, ""], blocks: Blocks, rows: Any, columns: Any, middles: Array
@@ -109,7 +116,7 @@ class Walk(NamedTuple):
         """The totals of the rows in the blocks from `first` on, and their tails."""
         size, width, _, bound = self.layout
         thresholds, position = self.tolerances.thresholds, jnp.arange(size)
-        rows = window(rows, first, width)
+        rows, H = window(rows, first, width)
         near, w = self.near(window(blocks, first, width + 1))
 
         reach = None
@@ -117,8 +124,8 @@ class Walk(NamedTuple):
         if self.max_lag is not None:
             reach = (position + self.max_lag + 1) // size - 1
             most = jnp.minimum(most, bound)
-        fixed = lax.stop_gradient((rows[2], self.limit(near, w)))
-        depth, tail = search(self.anchors, first, *fixed, most, reach)
+        fixed = lax.stop_gradient((H, self.limit(near, w)))
+        depth, tail = search(self.anchors, lax.stop_gradient(self.linear), first, *fixed, most, reach)
 
         later, start = (blocks.total, blocks.w, columns), first
         if bound is not None:  # so that a tile's cotangent is not the record's size
@@ -131,22 +138,29 @@ class Walk(NamedTuple):
 
         def tile(i: Array, totals: Totals) -> Totals:
             d = deepest - i
-            # Under `vmap` all members go equally deep, but each counts its own depth.
-            middle = jnp.where(d <= depth, middles[d - 1], 0)
+            middle = middles[d - 1]
             lags = d * size - position
             far = window(later[1:], start + d, width)
-            return self.tile(totals, self.cells.rows(*rows, middle), *far, lags)
+            new = self.tile(totals, self.cells.extend(rows, middle), *far, lags)
+            return jax.tree.map(lambda a, b: jnp.where(d <= depth, a, b), new, totals)
 
+        # Under `vmap` all members go equally deep, but each counts only its own depth.
         deepest = eqxi.unvmap_max(depth)
         unit = jnp.broadcast_to(identity(middles), middles.shape[1:])
-        _, middles = _repeat(extend, (unit, middles), deepest, bound)
-        totals = _repeat(tile, Totals.empty(near[0], thresholds), deepest, bound)
+        middle, middles = _repeat(extend, (unit, middles), deepest, bound)
+        totals = Totals.empty(near[0], thresholds)
+        if self.linear is not None:
+            middle = jnp.where(depth < deepest, middles[depth], middle)
+            h = (H * middle[:, None] ** 2)[..., 0, 0]
+            found = window(self.linear, first + depth + 1, width).totals(h, tail.peak)
+            totals = Totals(*found, totals.above)
+        totals = _repeat(tile, totals, deepest, bound)
 
         def absorb(totals: Totals, now: tuple[Array, Array, Array]) -> tuple[Totals, None]:
             lag, delta, w = now
             own = position + lag < size
             delta, w = jnp.where(own, delta, 0), jnp.where(own, w, 0)
-            return totals.absorb(delta, w, thresholds), None
+            return totals.absorb(delta[None], w[None], thresholds), None
 
         totals, _ = lax.scan(absorb, totals, (position, near, w), reverse=True)
         return middles, (totals, tail)
@@ -183,16 +197,21 @@ class Walk(NamedTuple):
     ) -> Totals:
         """Absorb one block of columns for each block of rows, the last column first."""
 
+        size, most = self.layout.size, max(1, 32 // self.cells.weight)
+        run = max(n for n in range(1, most + 1) if size % n == 0)
+
         def absorb(totals: Totals, now: tuple[Array, Array, Any]) -> tuple[Totals, None]:
-            offset, w, column = now
-            delta, w = self.cells(rows, column), w[:, None]
+            offsets, w, columns = now
+            delta = self.cells(rows, columns)
             if self.max_lag is not None:
-                delta = jnp.where(lags + offset <= self.max_lag, delta, 0)
-            return totals.absorb(delta, w, self.tolerances.thresholds), None
+                delta = jnp.where(lags + offsets[:, None, None] <= self.max_lag, delta, 0)
+            return totals.absorb(delta, w[..., None], self.tolerances.thresholds), None
 
         by_column = jax.tree.map(lambda x: x.swapaxes(0, 1), (w, columns))
-        offsets = jnp.arange(self.layout.size)
-        return lax.scan(absorb, totals, (offsets, *by_column), reverse=True)[0]
+        runs = jax.tree.map(
+            lambda x: x.reshape(-1, run, *x.shape[1:]), (jnp.arange(size), *by_column)
+        )
+        return lax.scan(absorb, totals, runs, reverse=True)[0]
 
 
 def _repeat(

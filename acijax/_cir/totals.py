@@ -22,17 +22,19 @@ class Totals(NamedTuple):
         return cls(zero, zero, zero, jnp.zeros((len(thresholds), *like.shape), like.dtype))
 
     def absorb(
-        self, delta: Rows, w: Rows, thresholds: Float[Array, " thresholds"]
+        self,
+        delta: Float[Array, "columns *rows"],
+        w: Float[Array, "columns *#rows"],
+        thresholds: Float[Array, " thresholds"],
     ) -> "Totals":
-        """Take in the next column back, whose step has length `w`."""
-        peak = jnp.where(delta > self.peak, delta, self.peak)
-        exceeded = peak > thresholds.reshape(-1, *[1] * peak.ndim)
-        return Totals(
-            peak,
-            self.envelope + w * peak,
-            self.area + w * delta,
-            self.above + jnp.where(exceeded, w, 0),
-        )
+        """Take in the run of columns that comes just before, with their steps `w`."""
+        peak, envelope, area, above = self
+        thresholds = thresholds.reshape(-1, *[1] * peak.ndim)
+        for value, step in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
+            peak = jnp.where(value > peak, value, peak)
+            envelope, area = envelope + step * peak, area + step * value
+            above = above + jnp.where(peak > thresholds, step, 0)
+        return Totals(peak, envelope, area, above)
 
     def ranges(self, floor: Float[Array, ""]) -> tuple[Rows, Rows]:
         """The objective and approximate CIR. A NaN in δ reaches both."""

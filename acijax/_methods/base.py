@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._chain import Chain
 from .._faults import Check
 from .._gaussian import Gaussian
 from .._question import Question
@@ -21,12 +20,6 @@ class Posterior(NamedTuple):
     dispersion: Float[Array, " time"]
     value: Float[Array, " time"]
     lags: Any
-
-    @classmethod
-    def of(cls, chain: Chain, causes: int) -> "Posterior":
-        signal, dispersion = chain.aci(causes)
-        value = signal + dispersion
-        return cls(chain.filter, chain.smoother, signal, dispersion, value, chain)
 
 
 class Diagnosis(NamedTuple):

@@ -5,23 +5,26 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float
+from .._chunks import in_chunks
 from .._coefficients import (
     Coefficients,
     Discretised,
     coarseness,
     coefficients,
     discretise,
+    noise_checks,
 )
-from .._faults import Check
+from .._faults import Check, Findings, not_finite
 from .._gaussian import Gaussian
 from .._linalg import Matrix, dot, factor, identity, mm, mv, sandwich, sum_last
 from .._linearity import finite_checks, linearity_checks
 from .._names import listing
-from .._question import Question
+from .._question import Increments, Question
 from .base import AbstractMethod, Diagnosis
 
 
@@ -52,14 +55,14 @@ class AbstractClosedForm(AbstractMethod):
     linearize_at: eqx.AbstractVar[Float[Array, " #l"] | None]
 
     @abc.abstractmethod
-    def filter(self, prior: Gaussian, system: Discretised) -> Gaussian:
+    def filter(self, question: Question) -> Gaussian:
         """The distribution of y at each sample, given the record so far."""
 
     @abc.abstractmethod
     def breakdown(self, question: Question) -> str:
         """What to say if a covariance stops being positive."""
 
-    def system(self, question: Question) -> tuple[Coefficients, Discretised]:
+    def system(self, question: Question, data: Increments) -> tuple[Coefficients, Discretised]:
         names = question.roles.unobserved
         about = jnp.zeros(()) if self.linearize_at is None else self.linearize_at
         if about.shape not in ((), (len(names),)):
@@ -67,41 +70,57 @@ class AbstractClosedForm(AbstractMethod):
                 f"`linearize_at` must be a number, or one for each of {listing(names)}, "
                 f"not of shape {about.shape}."
             )
-        c = coefficients(question, jnp.full(len(names), about, float))
-        return c, discretise(c, question.dx, question.dt)
+        c = coefficients(question, data, jnp.full(len(names), about, float))
+        return c, discretise(c, data)
 
-    def diagnose(
-        self, question: Question, c: Coefficients, system: Discretised, filter: Gaussian
-    ) -> Diagnosis:
+    def checks(
+        self,
+        question: Question,
+        data: Increments,
+        c: Coefficients,
+        system: Discretised,
+        filter: Gaussian | None,
+    ) -> list[Check]:
         checks = finite_checks(question, c)
-        if self.linearize_at is None:
-            checks += linearity_checks(question, c, filter.mean)
-        checks += system.noise.checks(question, c.sigma_x)
-        broken = jnp.where(factor(filter.cov).pivots > 0, filter.mean, jnp.nan)
-        checks.append(Check(~jnp.isfinite(sum_last(broken)), self.breakdown(question)))
-        return Diagnosis(checks, coarseness(c, system.steps, question.dt))
+        if filter is not None and self.linearize_at is None:
+            checks += linearity_checks(question, data, c, filter.mean)
+        checks += noise_checks(question, c.sigma_x, system.variances)
+        if filter is not None:
+            broken = jnp.where(factor(filter.cov).pivots > 0, filter.mean, jnp.nan)
+            checks.append(Check(not_finite(broken), self.breakdown(question)))
+        return checks
+
+    def coarseness(self, question: Question) -> Float[Array, ""]:
+        """Judged from some hundreds of steps across the record."""
+        every = slice(None, -1, max(1, question.samples // 251))
+        data = jax.tree.map(lambda x: x[every], question.increments)
+        return coarseness(*self.system(question, data))
 
     def log_densities(
         self, question: Question
     ) -> tuple[Float[Array, " time"], Diagnosis]:
-        c, system = self.system(question)
-        variances, residual = system.noise.variances, system.surprise
-        moving = question.dt > 0
-        dt = jnp.where(moving, question.dt, 1.0)[:, None]
-        if question.roles.unobserved:
-            filter = self.filter(question.prior, system)
-            diagnosis = self.diagnose(question, c, system, filter)
-            # Woodbury's identity and the determinant lemma stand in for S⁻¹ and det S.
-            cov, growth = condition(filter.cov, system.steps.J)
-            pull = system.steps.eta - mv(system.steps.J, filter.mean)
-            explained = dot(pull, mv(cov, pull))
-            residual = residual - mv(system.H, filter.mean) * dt
-            spread = jnp.concatenate([variances * dt, growth], -1)
-        else:
-            checks = finite_checks(question, c) + system.noise.checks(question, c.sigma_x)
-            diagnosis = Diagnosis(checks, jnp.zeros(()))
-            explained, spread = 0.0, variances * dt
-        misfit = sum_last(residual**2 / (variances * dt)) - explained
-        constant = variances.shape[-1] * math.log(2 * math.pi)
-        densities = -(misfit + sum_last(jnp.log(spread)) + constant) / 2
-        return jnp.where(moving, densities, 0.0), diagnosis
+        def densities(_: None, inputs: Any, __: Array) -> tuple[None, Any]:
+            data, filter = inputs
+            c, system = self.system(question, data)
+            checks = self.checks(question, data, c, system, filter)
+            return None, (_log_density(system, filter), Findings(checks, len(data.t)))
+
+        size = len(question.roles.unobserved)
+        inputs = question.increments, self.filter(question) if size else None
+        found, findings = in_chunks(densities, None, inputs, size=size)
+        return found, Diagnosis(findings.checks(), self.coarseness(question))
+
+
+def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:
+    """Of each increment. Woodbury's identity and the determinant lemma stand in for
+    the inverse and the determinant of its covariance."""
+    moving = system.dt > 0
+    dt = jnp.where(moving, system.dt, 1.0)[:, None]
+    variances, residual = system.variances * dt, system.surprise
+    terms = sum_last(jnp.log(2 * math.pi * variances))
+    if filter is not None:
+        cov, growth = condition(filter.cov, system.steps.J)
+        pull = system.steps.eta - mv(system.steps.J, filter.mean)
+        terms += sum_last(jnp.log(growth)) - dot(pull, mv(cov, pull))
+        residual = residual - mv(system.H, filter.mean) * dt
+    return jnp.where(moving, -(terms + sum_last(residual**2 / variances)) / 2, 0.0)

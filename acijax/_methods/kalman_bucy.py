@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._chain import Chain, Link, idle_last
-from .._coefficients import Coefficients, Discretised, Step
+from .._chain import Chain, Link
+from .._coefficients import Coefficients, Step
 from .._divergence import relative_entropy
 from .._faults import Check
 from .._gaussian import Gaussian
@@ -92,7 +92,8 @@ class KalmanBucy(AbstractClosedForm):
         default=None, converter=optional_point
     )
 
-    def filter(self, prior: Gaussian, system: Discretised) -> Gaussian:
+    def filter(self, question: Question) -> Gaussian:
+        prior, (_, system) = question.prior, self.system(question, question.increments)
         _, moments = lax.scan(
             lambda now, step: (filter_step(now, step), now),
             (prior.mean, prior.cov),
@@ -101,8 +102,8 @@ class KalmanBucy(AbstractClosedForm):
         return Gaussian(*moments)
 
     def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
-        c, system = self.system(question)
-        filter = self.filter(question.prior, system)
+        data, filter = question.increments, self.filter(question)
+        c, system = self.system(question, data)
         smoother = smooth(filter, system.steps)
         cause = slice(len(question.roles.cause))
         signal, dispersion = relative_entropy(
@@ -110,9 +111,9 @@ class KalmanBucy(AbstractClosedForm):
             smoother.cov[:, cause, cause],
             filter.cov[:, cause, cause],
         )
-        links = idle_last(online_links(c, filter, question.dx, question.dt))
-        chain = Chain(filter, links, symmetric=False)
-        diagnosis = self.diagnose(question, c, system, filter)
+        chain = Chain.of(filter, online_links(c, filter, data.dx, data.dt), symmetric=False)
+        checks = self.checks(question, data, c, system, filter)
+        diagnosis = Diagnosis(checks, self.coarseness(question))
         negative = sum_last(jnp.where(factor(smoother.cov).pivots > 0, 0, 1)) > 0
         # The smoother runs backward, so its fault starts at the last bad sample.
         onset = negative & ~jnp.pad(negative[1:], (0, 1))

@@ -62,12 +62,11 @@ class ENSO(Model):
 
     def drift(self, t: Float[Array, ""], z: Float[Array, "6"]) -> Float[Array, "6"]:
         u, h_W, T_C, T_E, tau, I = z
-        phase = _phase(t)
-        season_C = 1 + 0.3 * jnp.sin(phase - math.pi / 6)
+        year = _season(t)
+        season_C = 1 + 0.3 * _sine(year, -math.pi / 6)
+        half_year = year[0] ** 2 - year[1] ** 2, 2 * year[0] * year[1]
         season_E = (
-            1
-            + 0.3 * jnp.sin(phase + math.pi / 3)
-            + 0.25 * jnp.sin(2 * phase + math.pi / 3)
+            1 + 0.3 * _sine(year, math.pi / 3) + 0.25 * _sine(half_year, math.pi / 3)
         )
         damping_C = self.c_1 * (25 * (T_C + 0.1) ** 2 + 0.9) * season_C
         wind = (2 - I / 5) * tau
@@ -93,7 +92,7 @@ class ENSO(Model):
 
     def diffusion(self, t: Float[Array, ""], z: Float[Array, "6"]) -> Float[Array, "6"]:
         T_C, I = z[2], z[5]
-        season = 1 + 0.3 * jnp.cos(_phase(t) + math.pi / 3)
+        season = 1 + 0.3 * _sine(_season(t), math.pi / 3 + math.pi / 2)
         bursts = self.sigma_tau * (jnp.tanh(7.5 * T_C) + 1) * season
         # The inner `where` keeps the root's infinite slope at 0 out of gradients.
         variance = self.lambda_ * I * (4 - I)
@@ -104,6 +103,19 @@ class ENSO(Model):
         )
 
 
-def _phase(t: Float[Array, ""]) -> Float[Array, ""]:
-    """The angle of the year. Whole years come off first, which float32 needs."""
-    return (t - 6 * jnp.round(t / 6)) * (math.pi / 3)
+Angle = tuple[Float[Array, ""], Float[Array, ""]]
+
+
+def _season(t: Float[Array, ""]) -> Angle:
+    """The cosine and sine of the year's phase, 2πt/6, from one tangent.
+
+    XLA would evaluate a sine afresh in every kernel that uses it, but not a quotient.
+    Whole years come off first, which float32 needs.
+    """
+    half = jnp.tan((t - 6 * jnp.round(t / 6)) * (math.pi / 6))
+    return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
+
+
+def _sine(angle: Angle, shift: float) -> Float[Array, ""]:
+    """sin(angle + shift)."""
+    return angle[1] * math.cos(shift) + angle[0] * math.sin(shift)

@@ -1,0 +1,119 @@
+"""Batches of members, spread over this host's devices and over hosts."""
+
+import functools
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import joblib
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from .member import Member, blank
+
+# A member's output arrays, followed by its failure flag.
+Rows = list[np.ndarray]
+
+_LIVE = 32  # arrays as large as its largest that a member may hold at one time
+_CPU_BYTES = 2**29
+
+
+class Plan(NamedTuple):
+    """Each host takes `shares` shares of a batch, a thread for each. A share has `each`
+    members for every device, of which `together` are vectorised at a time."""
+
+    shares: int
+    each: int
+    together: int
+
+    @classmethod
+    def choose(cls, member: Member, count: int, batch_size: int | None) -> "Plan":
+        devices, on_cpu = jax.local_devices(), jax.default_backend() == "cpu"
+        # One XLA call cannot keep a CPU's cores busy on this work, but several can.
+        shares = max(1, joblib.cpu_count() // len(devices)) if on_cpu else 1
+        wanted = min(count, batch_size or count)
+        shares = min(shares, math.ceil(wanted / jax.device_count()))
+        slots = shares * jax.device_count()
+        free = (devices[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES) // 2
+        room = max(1, free // (_LIVE * member.largest_bytes + member.edge_bytes))
+        each = math.ceil(wanted / slots)
+        if batch_size is None:
+            # Equal batches, so that the last is nearly full.
+            each = math.ceil(each / math.ceil(each / min(room, 4096)))
+        together = min(each, room)
+        if on_cpu:
+            together = min(together, max(1, int(__import__('os').environ.get('TB',2**20)) // member.largest_bytes), 64)
+        return cls(shares, each, max(n for n in range(1, together + 1) if each % n == 0))
+
+    @property
+    def share(self) -> int:
+        return self.each * jax.local_device_count()
+
+    @property
+    def batch(self) -> int:
+        return self.share * self.shares * jax.process_count()
+
+
+def run_batch(
+    member: Member, arrays: list[np.ndarray], start: int, plan: Plan, pool: ThreadPoolExecutor
+) -> Rows:
+    """The rows from `start` to the end of its batch or of the inputs, on every host."""
+    count, per_host = len(arrays[0]), plan.share * plan.shares
+    mine = start + jax.process_index() * per_host + np.arange(per_host)
+    # A last partial batch repeats its last member, and so keeps the compiled shape.
+    shares = np.split(np.minimum(mine, count - 1), plan.shares)
+    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+
+    def work(members: np.ndarray) -> Rows:
+        with jax.enable_x64(x64):  # a thread does not inherit this context
+            return _survivors(member, arrays, members, plan)
+
+    parts = list(pool.map(work, shares)) if plan.shares > 1 else [work(shares[0])]
+    rows = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    if jax.process_count() > 1:
+        rows = multihost_utils.process_allgather(rows, tiled=True)
+    return [np.asarray(column)[: count - start] for column in rows]
+
+
+def _survivors(
+    member: Member, arrays: list[np.ndarray], members: np.ndarray, plan: Plan
+) -> Rows:
+    """The members' rows. If a check raises, halve them until the culprits are alone."""
+    mesh = Mesh(np.array(jax.local_devices()), ("members",))
+    padded = np.pad(members, (0, plan.share - len(members)), "edge")
+    inputs = jax.device_put([x[padded] for x in arrays], NamedSharding(mesh, _SPLIT))
+    try:
+        rows = _sharded(member, inputs, mesh, plan.together)
+        return [np.asarray(column)[: len(members)] for column in rows]
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "EquinoxRuntimeError" not in str(error):
+            raise
+    if members[0] == members[-1]:
+        rows = [np.full((len(members), *x.shape), blank(x.dtype)) for x in member.outputs]
+        return [*rows, np.ones(len(members), bool)]
+    halves = [_survivors(member, arrays, x, plan) for x in np.array_split(members, 2)]
+    return [np.concatenate(column) for column in zip(*halves, strict=True)]
+
+
+_SPLIT = PartitionSpec("members")
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _sharded(member: Member, inputs: list[Array], mesh: Mesh, together: int) -> list[Array]:
+    on_device = functools.partial(mapped, together=together)
+    return jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), _SPLIT),
+        out_specs=_SPLIT,
+        check_vma=False,
+    )(member, inputs)
+
+
+def mapped(member: Member, inputs: list[Array], *, together: int) -> list[Array]:
+    outputs, failed = lax.map(member, inputs, batch_size=together if together > 1 else None)
+    return [*outputs, failed]

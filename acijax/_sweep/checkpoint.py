@@ -1,0 +1,67 @@
+"""A folder with one atomically written archive for each finished batch."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..io._archive import read_archive, write_archive
+from ..io._atomic import PathLike
+from .batches import Rows
+from .member import Member, digest
+
+
+class Checkpoint:
+    def __init__(self, folder: PathLike, member: Member, arrays: list[np.ndarray]):
+        self.folder = Path(folder).expanduser()
+        self.identity = {"inputs": digest(arrays), "function": member.fingerprint}
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"`checkpoint` must be a folder, but {folder} is a file.")
+
+    def _path(self, start: int) -> Path:
+        return self.folder / f"members-{start:09d}.npz"
+
+    def save(self, start: int, rows: Rows) -> None:
+        arrays = {str(i): column for i, column in enumerate(rows)}
+        write_archive(self._path(start), "sweep", self.identity, arrays, overwrite=True)
+
+    def restore(self, table: Rows) -> tuple[int, bool]:
+        """Fill in the finished members. Returns their count, and whether the function
+        is known to be the one that made them."""
+        done, same = 0, True
+        while done < len(table[0]) and self._path(done).exists():
+            header, arrays = read_archive(self._path(done), "sweep")
+            rows = list(arrays.values())
+            if header["inputs"] != self.identity["inputs"]:
+                raise self._refusal("inputs")
+            if [(x.shape[1:], x.dtype) for x in rows] != [
+                (x.shape[1:], x.dtype) for x in table
+            ]:
+                raise self._refusal("outputs")
+            same &= header["function"] == self.identity["function"]
+            for column, part in zip(table, rows, strict=True):
+                column[done : done + len(part)] = part
+            done += len(rows[0])
+        return done, same
+
+    def confirm(self, table: Rows, done: int, run: Callable[[int], Rows]) -> None:
+        """Recompute the first and last stored batches, and refuse other numbers.
+
+        This tells a changed function from one that an upgrade merely traces otherwise.
+        """
+        start = 0
+        for _ in range(2):
+            rows = run(start)
+            length = min(len(rows[0]), done - start)
+            for column, new in zip(table, rows, strict=True):
+                old, new = column[start : start + length], new[:length]
+                tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind == "f" else 0
+                if not np.allclose(new, old, tolerance, 0, equal_nan=True):
+                    raise self._refusal("results, so another function")
+            start = done - length
+
+    def _refusal(self, what: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint in {self.folder} is from a sweep with different {what}. "
+            "Name another folder, or delete this one to start again."
+        )

@@ -1,0 +1,149 @@
+"""One member of a sweep: the user's function, traced once, with its failures caught."""
+
+import dataclasses
+import hashlib
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, Bool, PyTree
+
+from .._arrays import is_key
+from .._faults import collecting
+
+
+class Member(eqx.Module):
+    """`fn` as a jaxpr from a member's arrays to its output's arrays and a failure flag.
+
+    Random keys travel as their raw data, so that NumPy can hold every array.
+    """
+
+    consts: list[Any]
+    jaxpr: core.Jaxpr = eqx.field(static=True)
+    rebuild: Callable[[Sequence[Any]], PyTree] = eqx.field(static=True)
+
+    @classmethod
+    def trace(cls, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> "Member":
+        arrays, layout = flatten(inputs)
+        one = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
+        bound, fixed = flatten(fn)
+        # `jit` keeps the trace, so a later sweep of this function is not compiled again.
+        traced = _flagged.trace(bound, one, fixed, layout)
+        closed = traced.jaxpr
+        rebuild = traced.out_info[2]
+        return cls([list(closed.consts), bound], closed.jaxpr, rebuild)
+
+    def __call__(self, arrays: list[Array]) -> tuple[list[Array], Bool[Array, ""]]:
+        consts, bound = self.consts
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, consts))
+        *outputs, failed = run(*bound, *arrays)
+        return outputs, failed
+
+    @property
+    def outputs(self) -> list[Any]:
+        """The shape and type of each output array."""
+        return [variable.aval for variable in self.jaxpr.outvars[:-1]]
+
+    @property
+    def edge_bytes(self) -> int:
+        """The memory for one member's inputs and outputs."""
+        own = self.jaxpr.invars[len(self.consts[1]) :]
+        return sum(_bytes(v.aval) for v in (*own, *self.jaxpr.outvars))
+
+    @property
+    def largest_bytes(self) -> int:
+        """The size of the largest intermediate array."""
+        return _largest(self.jaxpr)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal only for the same computation, but apt to change with any upgrade."""
+        text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
+        return digest([text, *jax.tree.leaves(self.consts), *_inner_consts(self.jaxpr)])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a PyTree but its arrays. Calling it with those rebuilds the tree."""
+
+    structure: Any
+    slots: tuple[tuple[str, Any], ...]
+
+    def __call__(self, arrays: Sequence[Any]) -> PyTree:
+        remaining = iter(arrays)
+        fill = {
+            "array": lambda _: next(remaining),
+            "key": lambda impl: jax.random.wrap_key_data(next(remaining), impl=impl),
+            "fixed": lambda leaf: leaf,
+        }
+        return self.structure.unflatten([fill[kind](x) for kind, x in self.slots])
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Layout]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, slots = [], []
+    for leaf in leaves:
+        if is_key(leaf):
+            arrays.append(jax.random.key_data(leaf))
+            slots.append(("key", jax.random.key_impl(leaf)))
+        elif eqx.is_array(leaf):
+            arrays.append(leaf)
+            slots.append(("array", None))
+        else:
+            slots.append(("fixed", leaf))
+    return arrays, Layout(structure, tuple(slots))
+
+
+@jax.jit
+def _flagged(
+    bound: list[Array], arrays: list[Array], fn: Layout, layout: Layout
+) -> tuple[list[Array], Bool[Array, ""], Layout]:
+    with collecting() as passed:
+        output = fn(bound)(layout(arrays))
+    output = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, output)
+    outputs, rebuild = flatten(output)
+    ok = jnp.all(jnp.array([True, *passed]))
+    floats = [x for x in outputs if eqx.is_inexact_array(x)]
+    failed = ~ok | jnp.any(jnp.array([False, *(jnp.isnan(x).any() for x in floats)]))
+    if passed:
+        outputs = [jnp.where(ok, x, blank(x.dtype)) for x in outputs]
+    return outputs, failed, rebuild
+
+
+def blank(dtype: Any) -> np.ndarray:
+    """What a failed member outputs: NaN, or zero in a type without it."""
+    return np.array(np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)
+
+
+def digest(items: Sequence[Any]) -> str:
+    """A hash of strings and arrays."""
+    state = hashlib.sha256()
+    for item in items:
+        array = np.ascontiguousarray(jax.random.key_data(item) if is_key(item) else item)
+        state.update(f"{array.dtype}{array.shape}".encode())
+        state.update(array.reshape(-1).view(np.uint8).data)
+    return state.hexdigest()
+
+
+def _bytes(aval: Any) -> int:
+    itemsize = getattr(getattr(aval, "dtype", None), "itemsize", 8)
+    return math.prod(getattr(aval, "shape", ())) * itemsize
+
+
+def _largest(jaxpr: core.Jaxpr) -> int:
+    own = [_bytes(v.aval) for equation in jaxpr.eqns for v in equation.outvars]
+    return max([8, *own, *map(_largest, core.subjaxprs(jaxpr))])
+
+
+def _inner_consts(jaxpr: core.Jaxpr) -> list[Any]:
+    """The arrays that jitted functions inside close over."""
+    closed = [equation.params.get("jaxpr") for equation in jaxpr.eqns]
+    own = [x for inner in closed for x in getattr(inner, "consts", ())]
+    return own + [x for inner in core.subjaxprs(jaxpr) for x in _inner_consts(inner)]

@@ -1,0 +1,1 @@
+"""Timings beside peers, and slow checks of accuracy. Run `python -m benchmarks`."""

@@ -1,0 +1,156 @@
+"""The public calls, as a user makes them, beside their peers."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+import acijax as aj
+
+from .harness import Row, agree, first_call, race, speedup
+
+JOINT = {"cause": ["u", "h_W", "tau"], "effect": ["T_C", "T_E"]}
+
+
+def simulated(model: aj.Model, steps: int, dt: float) -> aj.Record:
+    return aj.simulate(model, t1=steps * dt, dt=dt, key=jax.random.key(0))
+
+
+def _against_dynamax(
+    label: str, model: aj.Model, record: aj.Record, least: float, cause: Sequence[str], effect: Sequence[str]
+) -> Row:
+    def ours() -> aj.ACIResult:
+        return aj.aci(model, record, cause=cause, effect=effect)
+
+    cold = first_call(ours)
+    from . import peers
+
+    theirs = peers.dynamax_smoother(model, record, cause, effect)
+    # Dynamax adds 1e-9 to each matrix that it factors, which these small ones feel.
+    agree(ours().smoother.mean[:-1], theirs().smoothed_means, 1e-2)
+    return speedup(label, "Dynamax", ours, theirs, least, cold)
+
+
+def aci_dyad() -> Iterator[Row]:
+    model, label = aj.models.Dyad(), "`aci`, dyad, 300,000 steps"
+    record = simulated(model, 300_000, 1e-3)
+    yield _against_dynamax(label, model, record, 30, ["y"], ["x"])
+    from . import peers
+
+    def ours() -> aj.ACIResult:
+        return aj.aci(model, record, cause="y", effect="x")
+
+    t, x = np.array(record.t), np.array(record["x"])
+    agree(ours().value, peers.dyad_aci(t, x)[-1], 1e-9)
+    mine, theirs = race(ours, lambda: peers.dyad_aci(t, x), rounds=31)
+    yield Row(label, "times the time of a Numba loop", mine / theirs, most=3, detail=f"{mine * 1e3:.0f} ms")
+
+
+def aci_enso() -> Iterator[Row]:
+    model, label = aj.models.ENSO(), "`aci`, ENSO, 3 unobserved, 43,200 steps"
+    yield _against_dynamax(label, model, simulated(model, 43_200, 5e-3), 5, **JOINT)
+
+
+def aci_linear() -> Iterator[Row]:
+    for observed in (2, 20):
+        n = 20 + observed
+        names = [f"z{i}" for i in range(n)]
+        A = np.random.default_rng(0).normal(size=(n, n)) / (2 * n**0.5) - np.eye(n)
+        model = aj.models.Linear(A, 1.0, names)
+        label = f"`aci`, linear, 20 unobserved, {observed} observed, 10,000 steps"
+        record = simulated(model, 10_000, 1e-2)
+        yield _against_dynamax(label, model, record, 1, names[:20], names[20:])
+
+
+def cir_dyad() -> Iterator[Row]:
+    model = aj.models.Dyad()
+    result = aj.aci(model, simulated(model, 30_000, 1e-3), cause="y", effect="x")
+    cold = first_call(lambda: aj.cir(result))
+    from . import peers
+
+    chain = result._lags
+    arrays = [np.array(x).ravel() for x in (chain.E, chain.g, chain.G, chain.cov)]
+    agree(aj.cir(result).approximate, peers.scalar_cir(*arrays, 1e-3), 1e-6)
+    yield speedup(
+        "`cir`, dyad, 30,000 steps",
+        "Numba on the full triangle",
+        lambda: aj.cir(result),
+        lambda: peers.scalar_cir(*arrays, 1e-3),
+        8,
+        cold,
+        rounds=5,
+    )
+
+
+def cir_enso() -> Iterator[Row]:
+    model, lags = aj.models.ENSO(), 8192
+    result = aj.aci(model, simulated(model, 43_200, 5e-3), **JOINT)
+
+    def ours() -> aj.CIRResult:
+        return aj.cir(result, rtol=0, max_lag=lags)  # so that both take the same lags
+
+    cold = first_call(ours)
+    from . import peers
+
+    chain = result._lags
+    whiten = np.linalg.inv(np.linalg.cholesky(chain.cov))
+    arrays = [*map(np.array, (chain.E, chain.g, chain.G)), whiten, lags, 5e-3]
+    agree(ours().approximate, peers.three_cause_cir(*arrays), 1e-8)
+    yield speedup(
+        "`cir`, ENSO, 3 unobserved, 43,200 steps",
+        "Numba on the same 8,192 lags",
+        ours,
+        lambda: peers.three_cause_cir(*arrays),
+        1,
+        cold,
+        rounds=3,
+    )
+
+
+def sweep_dyads() -> Iterator[Row]:
+    model, keys = aj.models.Dyad(), jax.random.split(jax.random.key(0), 1024)
+    record = simulated(model, 30_000, 1e-3)
+    gammas = np.linspace(1.0, 3.0, len(keys))
+
+    def by_key(key: jax.Array) -> jax.Array:
+        path = aj.simulate(model, t1=30.0, dt=1e-3, key=key)
+        return aj.aci(model, path, cause="y", effect="x").value.mean()
+
+    def by_gamma(gamma: jax.Array) -> jax.Array:
+        return aj.aci(aj.models.Dyad(gamma=gamma), record, cause="y", effect="x").value.mean()
+
+    for what, fn, inputs in (("keys", by_key, keys), ("parameters", by_gamma, gammas)):
+
+        def ours(fn=fn, inputs=inputs) -> jax.Array:
+            return aj.sweep(fn, inputs, progress=False)
+
+        def loop(single=jax.jit(fn), members=tuple(inputs)) -> list[jax.Array]:  # noqa: B008
+            return [single(member) for member in members]
+
+        cold = first_call(ours)
+        agree(ours(), loop(), 1e-9)
+        label = f"`sweep`, 1,024 dyads of 30,000 steps, over {what}"
+        yield speedup(label, "a loop of jitted calls", ours, loop, 1.5, cold, rounds=3)
+
+
+def simulate_enso() -> Iterator[Row]:
+    model, steps = aj.models.ENSO(), 3_000_000
+    cold = first_call(lambda: simulated(model, steps, 5e-3))
+    from . import peers
+
+    solve, key = peers.diffeqsolve(model, steps, 5e-3), jax.random.key(0)
+    # The two draw different noise, so only their statistics can agree.
+    spreads = np.std(list(simulated(model, steps, 5e-3).values.values()), axis=1)
+    agree(spreads / np.std(solve(key), axis=0), 1, 0.05)
+    yield speedup(
+        "`simulate`, ENSO, 3,000,000 steps",
+        "`diffeqsolve`",
+        lambda: simulated(model, steps, 5e-3),
+        lambda: solve(key),
+        2,
+        cold,
+        rounds=1,
+    )
+
+
+WORKLOADS = [aci_dyad, aci_enso, aci_linear, cir_dyad, cir_enso, sweep_dyads, simulate_enso]

@@ -1,0 +1,13 @@
+"""Every workload, by name."""
+
+import jax
+
+from . import speed
+from .harness import Row
+
+WORKLOADS = {fn.__name__: fn for module in (speed,) for fn in module.WORKLOADS}
+
+
+def measure(name: str) -> list[Row]:
+    jax.config.update("jax_enable_x64", True)
+    return list(WORKLOADS[name]())
