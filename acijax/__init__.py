@@ -1,6 +1,6 @@
 """Assimilative causal inference in JAX."""
 
-from . import models
+from . import datasets, models
 from ._aci import aci
 from ._cir import cir
 from ._gaussian import Gaussian
@@ -23,6 +23,7 @@ __all__ = [
     "Record",
     "aci",
     "cir",
+    "datasets",
     "lag_divergence",
     "lagged_smoother",
     "models",

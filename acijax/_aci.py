@@ -71,15 +71,12 @@ def aci(
         arrays_of(model),
         arrays_of(method),
     )
-    filter, smoother, signal, dispersion, value, lags = posterior
+    filter, smoother, value, lags = posterior
     if isinstance(lags, Chain):
-        cov = smoother.cov if lags.cov is None else lags.cov
-        lags = replaced(lags, filter=filter, cov=cov)
+        lags = replaced(lags, filter=filter, smoother=lags.smoother or smoother)
     return ACIResult(
         record.t,
         value,
-        signal,
-        dispersion,
         filter,
         smoother,
         ok,
@@ -105,8 +102,8 @@ def _assimilate(
     verdict = Verdict(checks, question.samples)
     if isinstance(chain := posterior.lags, Chain):
         # An array returned twice is copied, so `aci` puts these back afterwards.
-        cov = None if chain.cov is posterior.smoother.cov else chain.cov
-        posterior = posterior._replace(lags=replaced(chain, filter=None, cov=cov))
+        own = None if chain.smoother is posterior.smoother else chain.smoother
+        posterior = posterior._replace(lags=replaced(chain, filter=None, smoother=own))
     if not throw:
         posterior = verdict.blank(posterior)
     return posterior, verdict, verdict.ok, jax.lax.stop_gradient(diagnosis.coarseness)

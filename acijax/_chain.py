@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._divergence import Parts, relative_entropy
+from ._divergence import marginal_entropy, relative_entropy
 from ._gaussian import Gaussian
-from ._linalg import Matrix, Vector, diagonal, identity, mm, mv, sandwich
+from ._linalg import Matrix, Vector, diagonal, identity, mm, mv, sandwich, total
 from ._scan import Recursion, Schedule
 
 # Smoother minus filter, in mean and in covariance.
@@ -79,18 +79,16 @@ def smoother_cov(
 
 
 class Chain(eqx.Module):
-    """The filter, the backward gains and the gaps, at every sample.
+    """The filter, the smoother and the backward gains, at every sample.
 
-    With D = E_j ⋯ E_{n-1}, y_j given the record up to n has the smoother's mean less
-    D g_n, and the smoother's covariance less D G_n Dᵀ.
+    With the gaps g and G, smoother minus filter, and D = E_j ⋯ E_{n-1}, y_j given the
+    record up to n has the smoother's mean less D g_n, and its covariance less D G_n Dᵀ.
     """
 
     filter: Gaussian
+    smoother: Gaussian
     E: Float[Array, "time l l"]
-    g: Float[Array, "time l"]
-    G: Float[Array, "time l l"]
-    cov: Float[Array, "time l l"]
-    symmetric: bool = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(cls, filter: Gaussian, links: Link, *, symmetric: bool = True) -> "Chain":
@@ -98,22 +96,20 @@ class Chain(eqx.Module):
         samples, size = filter.mean.shape
         active = jnp.arange(samples) < samples - 1
         g, G = gaps(links, active, links.idle()[1:], None)
-        E = links.only(active).E
-        return cls(filter, E, g, G, filter.cov + G, symmetric or size == 1)
+        smoother = Gaussian(filter.mean + g, filter.cov + G)
+        return cls(filter, smoother, links.only(active).E, symmetric or size == 1)
 
     @property
-    def smoother(self) -> Gaussian:
-        return Gaussian(self.filter.mean + self.g, self.cov)
+    def g(self) -> Float[Array, "time l"]:
+        return self.smoother.mean - self.filter.mean
 
-    def aci(self, causes: int) -> Parts:
-        """Signal and dispersion on the first `causes` variables."""
-        c = slice(causes)
-        return relative_entropy(
-            self.g[:, c],
-            self.cov[:, c, c],
-            self.filter.cov[:, c, c],
-            symmetric=self.symmetric,
-        )
+    @property
+    def G(self) -> Float[Array, "time l l"]:
+        return self.smoother.cov - self.filter.cov
+
+    def aci(self, causes: int) -> Float[Array, " time"]:
+        """δ(j, j) on the first `causes` variables."""
+        return total(marginal_entropy(self.smoother, self.filter, causes, symmetric=self.symmetric))
 
     def divergence(
         self, D: Float[Array, "*pairs c l"], cov: Matrix, g: Vector, G: Matrix
@@ -121,5 +117,4 @@ class Chain(eqx.Module):
         """δ(j, n), from the cause's rows of D, its smoother covariance at j, and the
         gaps at n."""
         lagged = cov - sandwich(D, G)
-        parts = relative_entropy(mv(D, g), cov, lagged, symmetric=self.symmetric)
-        return parts[0] + parts[1]
+        return total(relative_entropy(mv(D, g), cov, lagged, symmetric=self.symmetric))

@@ -8,16 +8,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ._arrays import T
-import os
-_BYTES = int(os.environ.get("CB",2**19))
-# Reverse mode pays for the whole record once for each chunk, so there cannot be many.
-_MOST = int(os.environ.get("CM",64))
+from ._linalg import SMALL
 
 Step = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
 
@@ -32,18 +30,34 @@ def in_chunks(
 ) -> Any:
     """The outputs of `state, outputs = step(state, inputs, active)`, chunk by chunk.
 
-    `size` is the dimension of the state; scalars gain nothing by chunks. The first taken
-    may overlap the next. `active` is false on the overlap, where `step` must leave the
-    state alone and may output anything.
+    `step` is a PyTree, such as an `eqx.Partial`, that closes over no traced value.
+    `size` is the dimension of the state; scalars gain nothing by chunks. The first
+    chunk taken may overlap the next. `active` is false on the overlap, where `step` must
+    leave the state alone and may output anything.
     """
-    length = len(jax.tree.leaves(inputs)[0])
-    count = min(math.ceil(length * size**2 * 8 / _BYTES), _MOST, length)
+    # Small matrices need samples enough to fill their lanes, and large ones the cache.
+    most = 8192 if size <= SMALL else max(16, 2**14 // size**2)
+    count = math.ceil(_length(inputs) / most)
     if size <= 1 or count <= 2 or jax.default_backend() != "cpu":
-        return step(state, inputs, jnp.ones(length, bool))[1]
+        return _whole(step, state, inputs)
+    return _chunked(step, state, inputs, count=count, reverse=reverse)
+
+
+def _length(inputs: Any) -> int:
+    return len(jax.tree.leaves(inputs)[0])
+
+
+def _whole(step: Step, state: Any, inputs: Any) -> Any:
+    return step(state, inputs, jnp.ones(_length(inputs), bool))[1]
+
+
+@eqx.filter_custom_jvp
+def _chunked(step: Step, state: Any, inputs: Any, *, count: int, reverse: bool) -> Any:
+    length = _length(inputs)
     span = math.ceil(length / count)
     count = math.ceil(length / span)
     overlap, index = count * span - length, jnp.arange(span)
-    step = jax.jit(step)  # traced once, for both its shapes and its loop
+    traced_once = jax.jit(lambda *args: step(*args))  # for its shapes and in the loop
 
     def body(carry: tuple[Any, Any], i: Array) -> tuple[tuple[Any, Any], None]:
         state, outputs = carry
@@ -51,7 +65,7 @@ def in_chunks(
         active = (i > 0) | (index < span - overlap)
         if reverse:
             start, active = length - span - start, active[::-1]
-        state, new = step(state, window(inputs, start, span), active)
+        state, new = traced_once(state, window(inputs, start, span), active)
         outputs = jax.tree.map(
             lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 0),
             outputs,
@@ -59,6 +73,12 @@ def in_chunks(
         )
         return (state, outputs), None
 
-    _, shapes = jax.eval_shape(step, state, window(inputs, 0, span), index >= 0)
+    _, shapes = traced_once.eval_shape(state, window(inputs, 0, span), index >= 0)
     empty = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), shapes)
     return lax.scan(body, (state, empty), jnp.arange(count))[0][1]
+
+
+@_chunked.def_jvp
+def _(primals: Any, tangents: Any, *, count: int, reverse: bool) -> tuple[Any, Any]:
+    # In reverse mode each chunk's window would cost as much as the whole record.
+    return eqx.filter_jvp(_whole, primals, tangents)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._gaussian import Gaussian
 from ._linalg import Factors, Matrix, Vector, dot, factor, mm, mv, sum_last
 from ._logarithm import log_excess
 
@@ -20,14 +21,31 @@ def relative_entropy(
     for the slightly asymmetric matrices of the published online smoother.
     """
     p, q = factor(cov, symmetric=symmetric), factor(reference, symmetric=symmetric)
-    left = right = _whitened(shift, p, q)
-    if not symmetric:
-        transposed = (factor(x.mT, symmetric=False) for x in (cov, reference))
-        right = _whitened(shift, *transposed)
+    if symmetric:
+        return factored_entropy(shift, p, q)
+    transposed = (factor(x.mT, symmetric=False) for x in (cov, reference))
+    return _parts(_whitened(shift, p, q), _whitened(shift, *transposed), p, q)
+
+
+def marginal_entropy(p: Gaussian, q: Gaussian, n: int, *, symmetric: bool = True) -> Parts:
+    """The same for KL(p ‖ q) on the first `n` components."""
+    shift = (p.mean - q.mean)[..., :n]
+    return relative_entropy(shift, p.cov[..., :n, :n], q.cov[..., :n, :n], symmetric=symmetric)
+
+
+def factored_entropy(shift: Vector, p: Factors, q: Factors) -> Parts:
+    """The same, from the factors of two symmetric covariances."""
+    whitened = _whitened(shift, p, q)
+    return _parts(whitened, whitened, p, q)
+
+
+def _parts(
+    left: tuple[Vector, Matrix], right: tuple[Vector, Matrix], p: Factors, q: Factors
+) -> Parts:
     precision = 1 / q.pivots
     signal = dot(left[0] * right[0], precision)
     dispersion = sum_last(log_excess((q.pivots - p.pivots) / p.pivots))
-    if shift.shape[-1] > 1:
+    if precision.shape[-1] > 1:
         dispersion += dot(mv(left[1] * right[1], p.pivots), precision)
     positive = sum_last(jnp.where(q.pivots > 0, 0.0, jnp.nan))
     return signal / 2, dispersion / 2 + positive

@@ -51,20 +51,17 @@ def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
 
 
 class Findings(eqx.Module):
-    """Many checks as one small array: the first that fails at each sample."""
+    """Many checks as one small array: the first that fails at each sample, or -1."""
 
     first: Int[Array, " time"]
     messages: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check], samples: int):
         self.messages = tuple(check.message for check in checks)
-        first = jnp.full(samples, -1, np.min_scalar_type(-len(checks) - 1))
+        first = jnp.full((), -1, np.min_scalar_type(-len(checks) - 1))
         for number, check in reversed(list(enumerate(checks))):
             first = jnp.where(check.failed, number, first)
-        self.first = first
-
-    def checks(self) -> list[Check]:
-        return [Check(self.first == i, text) for i, text in enumerate(self.messages)]
+        self.first = jnp.broadcast_to(first, (samples,))
 
 
 class Verdict(eqx.Module):
@@ -76,13 +73,22 @@ class Verdict(eqx.Module):
     code: Int[Array, ""]
     messages: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, checks: Sequence[Check], samples: int):
-        self.messages = tuple(check.message for check in checks)
+    def __init__(self, checks: Sequence[Check | Findings], samples: int):
+        groups = [[x.message] if isinstance(x, Check) else x.messages for x in checks]
+        self.messages = tuple(message for group in groups for message in group)
         index = jnp.minimum(jnp.arange(samples, dtype=jnp.int32), self._stride - 1)
-        code = jnp.full(samples, _NONE, jnp.int32)
-        for number, check in reversed(list(enumerate(checks))):
-            code = jnp.where(check.failed, number * self._stride + index, code)
-        self.code = code.min()
+        number, overall, each = len(self.messages), jnp.int32(_NONE), jnp.int32(_NONE)
+        for check, group in zip(checks[::-1], groups[::-1], strict=True):
+            number -= len(group)
+            code = number * self._stride
+            if isinstance(check, Findings):
+                code += check.first.astype(jnp.int32) * self._stride
+                each = jnp.where(check.first >= 0, code + index, each)
+            elif jnp.ndim(check.failed) == 0:
+                overall = jnp.where(check.failed, code, overall)
+            else:
+                each = jnp.where(check.failed, code + index, each)
+        self.code = jnp.minimum(overall, each.min())
 
     @property
     def _stride(self) -> int:

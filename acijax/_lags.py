@@ -81,7 +81,7 @@ def _table(
 def chain_table(
     chain: Chain, causes: int, rows: Int[Array, " rows"], max_lag: int
 ) -> Float[Array, "rows max_lag+1"]:
-    cov = chain.cov[rows, :causes, :causes]
+    cov = chain.smoother.cov[rows, :causes, :causes]
     # The last sample has no gaps and E = I, so it stands for all that lies past it.
     n = jnp.minimum(rows + jnp.arange(max_lag + 1)[:, None], len(chain.g) - 1)
 
@@ -128,8 +128,8 @@ def chain_lagged(chain: Chain, lag: Int[Array, ""]) -> Gaussian:
     spans = 2 ** jnp.arange(samples.bit_length())
     (D, _), _ = lax.scan(jax.checkpoint(double), (unit, chain.E), spans)
     return Gaussian(
-        chain.filter.mean + (chain.g - mv(D, ahead(chain.g, lag))),
-        chain.cov - sandwich(D, ahead(chain.G, lag)),
+        chain.smoother.mean - mv(D, ahead(chain.g, lag)),
+        chain.smoother.cov - sandwich(D, ahead(chain.G, lag)),
     )
 
 

@@ -93,8 +93,16 @@ class Factors(NamedTuple):
     pivots: Vector
     lower_inverse: Matrix
 
+    def leading(self, n: int) -> "Factors":
+        """The factors of x's leading n × n block."""
+        return Factors(
+            self.lower[..., :n, :n], self.pivots[..., :n], self.lower_inverse[..., :n, :n]
+        )
+
     def solve(self, b: Matrix) -> Matrix:
         """x⁻¹ b, for symmetric x."""
+        if self.pivots.shape[-1] == 1:
+            return b / self.pivots[..., None]
         whitened = mm(self.lower_inverse, b) * (1 / self.pivots)[..., None]
         return mm(self.lower_inverse.mT, whitened)
 

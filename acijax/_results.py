@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import is_traced
+from ._divergence import marginal_entropy
 from ._frame import Frame
 from ._gaussian import Gaussian
 from ._record import span
@@ -67,8 +68,6 @@ class ACIResult(AbstractResult):
 
     t: Float[Array, " time"]
     value: Float[Array, " time"]
-    signal: Float[Array, " time"]
-    dispersion: Float[Array, " time"]
     filter: Gaussian
     smoother: Gaussian
     ok: Bool[Array, ""]
@@ -77,8 +76,20 @@ class ACIResult(AbstractResult):
     _residual: Float[Array, " time"] | None
     _throw: bool = eqx.field(static=True)
 
+    @property
+    def signal(self) -> Float[Array, " time"]:
+        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[0]
+
+    @property
+    def dispersion(self) -> Float[Array, " time"]:
+        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[1]
+
     def __repr__(self) -> str:
         return self._summary("ACI", self.value)
+
+
+# Found on request: storing them would slow every call by a fifth.
+_signal_and_dispersion = eqx.filter_jit(marginal_entropy)
 
 
 class CIRResult(AbstractResult):

@@ -50,8 +50,8 @@ class Schedule(NamedTuple):
         if parallel is None and length >= _LONG:
             if jax.default_backend() != "cpu":
                 parallel = True
-            elif int(__import__('os').environ.get('MS',1)) < size <= SMALL:
-                return cls(length, size, lanes=int(__import__('os').environ.get('LN',64)))
+            elif 1 < size <= SMALL:
+                return cls(length, size, lanes=64)
         if parallel:
             return cls(length, size, min(max(length // 8, 2), 1024), associative=True)
         return cls(length, size)

@@ -37,12 +37,19 @@ def seconds(call: Call) -> float:
     return time.perf_counter() - start
 
 
-def race(*calls: Call, rounds: int = 7) -> list[float]:
-    """Median warm times. The calls take turns, so that all meet the same disturbances."""
+def race(*calls: Call, rounds: int = 7, repeats: int = 1) -> list[float]:
+    """Median warm times. The calls take turns, so that all meet the same disturbances.
+
+    Quick calls need `repeats` in each turn, since the other side's threads go on
+    spinning for some milliseconds after it returns.
+    """
+    times: list[list[float]] = [[] for _ in calls]
     for call in calls:
         seconds(call)
-    times = [[seconds(call) for call in calls] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+    for _ in range(rounds):
+        for call, found in zip(calls, times, strict=True):
+            found += [seconds(call) for _ in range(repeats)]
+    return [statistics.median(found) for found in times]
 
 
 def peak_megabytes() -> float:

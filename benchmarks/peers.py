@@ -44,7 +44,7 @@ def dynamax_smoother(
 
 @on_all_cores
 def dyad_aci(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The default dyad's filter, smoother, signal, dispersion and ACI."""
+    """The default dyad's filter, smoother and ACI."""
     n = len(t)
     mean, var, gain = np.empty(n), np.empty(n), np.empty(n)
     later_mean, later_var = np.empty(n), np.empty(n)
@@ -60,13 +60,11 @@ def dyad_aci(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
     for j in range(n - 2, -1, -1):
         later_mean[j] += gain[j] * (later_mean[j + 1] - mean[j + 1])
         later_var[j] += gain[j] ** 2 * (later_var[j + 1] - var[j + 1])
-    signal, dispersion, value = np.empty(n), np.empty(n), np.empty(n)
+    value = gain  # no longer needed, so its memory is reused
     for j in numba.prange(n):
-        ratio = later_var[j] / var[j]
-        signal[j] = (later_mean[j] - mean[j]) ** 2 / var[j] / 2
-        dispersion[j] = (ratio - 1 - math.log(ratio)) / 2
-        value[j] = signal[j] + dispersion[j]
-    return mean, var, later_mean, later_var, signal, dispersion, value
+        ratio, shift = later_var[j] / var[j], later_mean[j] - mean[j]
+        value[j] = (shift**2 / var[j] + ratio - 1 - math.log(ratio)) / 2
+    return mean, var, later_mean, later_var, value
 
 
 @on_all_cores

@@ -42,7 +42,7 @@ def aci_dyad() -> Iterator[Row]:
 
     t, x = np.array(record.t), np.array(record["x"])
     agree(ours().value, peers.dyad_aci(t, x)[-1], 1e-9)
-    mine, theirs = race(ours, lambda: peers.dyad_aci(t, x), rounds=31)
+    mine, theirs = race(ours, lambda: peers.dyad_aci(t, x), repeats=9)
     yield Row(label, "times the time of a Numba loop", mine / theirs, most=3, detail=f"{mine * 1e3:.0f} ms")
 
 
@@ -69,7 +69,7 @@ def cir_dyad() -> Iterator[Row]:
     from . import peers
 
     chain = result._lags
-    arrays = [np.array(x).ravel() for x in (chain.E, chain.g, chain.G, chain.cov)]
+    arrays = [np.array(x).ravel() for x in (chain.E, chain.g, chain.G, chain.smoother.cov)]
     agree(aj.cir(result).approximate, peers.scalar_cir(*arrays, 1e-3), 1e-6)
     yield speedup(
         "`cir`, dyad, 30,000 steps",
@@ -93,7 +93,7 @@ def cir_enso() -> Iterator[Row]:
     from . import peers
 
     chain = result._lags
-    whiten = np.linalg.inv(np.linalg.cholesky(chain.cov))
+    whiten = np.linalg.inv(np.linalg.cholesky(chain.smoother.cov))
     arrays = [*map(np.array, (chain.E, chain.g, chain.G)), whiten, lags, 5e-3]
     agree(ours().approximate, peers.three_cause_cir(*arrays), 1e-8)
     yield speedup(

@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import acijax as aj
+
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -18,3 +20,11 @@ def shared():
             f"No reference data in {folder}; set ACIJAX_TEST_DATA."
         )
     return folder
+
+
+@pytest.fixture(scope="session")
+def dyad():
+    """The default dyad, a 12,000-step path of it, and the ACI of y on x."""
+    model = aj.models.Dyad()
+    record = aj.simulate(model, t1=12.0, dt=1e-3, key=jax.random.key(0))
+    return model, record, aj.aci(model, record, cause="y", effect="x")

@@ -33,7 +33,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, chain: Chain, w: Float[Array, " time"], count: int, size: int) -> "Blocks":
         E, g, G, cov = (
-            cut(x, count, size) for x in (chain.E, chain.g, chain.G, chain.cov)
+            cut(x, count, size) for x in (chain.E, chain.g, chain.G, chain.smoother.cov)
         )
         w = cut(jnp.pad(w, (0, 1)), count, size)
         unit = jnp.broadcast_to(identity(E), E[:, 0].shape)

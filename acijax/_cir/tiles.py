@@ -17,15 +17,13 @@ from jaxtyping import Array, Float, Int
 from .._arrays import T
 from .._chain import Chain
 from .._chunks import window
-from .._linalg import factor, identity, inverse, mm, mv, sandwich, total
+from .._linalg import factor, identity, inverse, mm, mv, sandwich
 from .blocks import Blocks, cut
 from .cells import AbstractCells, cells_for
 from .linear_tail import LinearTail
 from .stopping import Anchors, PerRow, Tail, correlation_with_end, search
 from .totals import FADED, Ranges, Tolerances, Totals
 
-import os
-_K=int(os.environ.get("K",0));_G=int(os.environ.get("G",0))
 
 class Layout(NamedTuple):
     size: int  # samples in a block
@@ -36,10 +34,10 @@ class Layout(NamedTuple):
     @classmethod
     def choose(cls, samples: int, cost: int, max_lag: int | None) -> "Layout":
         """`cost` is the count of numbers in a row's factor."""
-        size = _K or (32 if cost == 1 else 64)
+        size = 32 if cost == 1 else 64
         # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
         rows = 992 if jax.default_backend() == "cpu" else 65536
-        rows = _G or min(rows, 16 * rows // cost)
+        rows = min(rows, 16 * rows // cost)
         size = min(size, samples, max(1, samples if max_lag is None else max_lag))
         blocks = math.ceil(samples / size)
         groups = math.ceil(blocks / max(1, rows // size))
@@ -69,7 +67,7 @@ def chain_ranges(
     columns = cells.columns(mv(blocks.prefix, blocks.g), -sandwich(blocks.prefix, blocks.G))
 
     fixed, fixed_blocks, fixed_H = lax.stop_gradient((chain, blocks, H))
-    aci = cut(total(fixed.aci(l)), count, size)
+    aci = cut(fixed.aci(l), count, size)
     anchors = Anchors.of(fixed_blocks, aci, cut(fixed.filter.cov, count, size)[:, 0])
     linear = LinearTail.of(chain, w, count, size) if l == 1 and max_lag is None else None
     walk = Walk(chain, cells, layout, tolerances, max_lag, anchors, linear)

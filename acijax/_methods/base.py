@@ -1,12 +1,13 @@
 """What a method of assimilation provides."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._faults import Check
+from .._faults import Check, Findings
 from .._gaussian import Gaussian
 from .._question import Question
 
@@ -16,8 +17,6 @@ class Posterior(NamedTuple):
 
     filter: Gaussian
     smoother: Gaussian
-    signal: Float[Array, " time"]
-    dispersion: Float[Array, " time"]
     value: Float[Array, " time"]
     lags: Any
 
@@ -25,7 +24,7 @@ class Posterior(NamedTuple):
 class Diagnosis(NamedTuple):
     """A method's checks, most basic first, and its step over the fastest time scale."""
 
-    checks: list[Check]
+    checks: Sequence[Check | Findings]
     coarseness: Float[Array, ""]
 
 

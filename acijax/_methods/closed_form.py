@@ -21,7 +21,7 @@ from .._coefficients import (
 )
 from .._faults import Check, Findings, not_finite
 from .._gaussian import Gaussian
-from .._linalg import Matrix, dot, factor, identity, mm, mv, sandwich, sum_last
+from .._linalg import Matrix, diagonal, dot, factor, identity, mm, mv, sandwich, sum_last
 from .._linearity import finite_checks, linearity_checks
 from .._names import listing
 from .._question import Increments, Question
@@ -86,7 +86,7 @@ class AbstractClosedForm(AbstractMethod):
             checks += linearity_checks(question, data, c, filter.mean)
         checks += noise_checks(question, c.sigma_x, system.variances)
         if filter is not None:
-            broken = jnp.where(factor(filter.cov).pivots > 0, filter.mean, jnp.nan)
+            broken = jnp.where(diagonal(filter.cov) > 0, filter.mean, jnp.nan)
             checks.append(Check(not_finite(broken), self.breakdown(question)))
         return checks
 
@@ -96,19 +96,21 @@ class AbstractClosedForm(AbstractMethod):
         data = jax.tree.map(lambda x: x[every], question.increments)
         return coarseness(*self.system(question, data))
 
+    def _densities(
+        self, question: Question, _: None, inputs: Any, active: Array
+    ) -> tuple[None, tuple[Float[Array, " time"], Findings]]:
+        data, filter = inputs
+        c, system = self.system(question, data)
+        checks = self.checks(question, data, c, system, filter)
+        return None, (_log_density(system, filter), Findings(checks, len(active)))
+
     def log_densities(
         self, question: Question
     ) -> tuple[Float[Array, " time"], Diagnosis]:
-        def densities(_: None, inputs: Any, __: Array) -> tuple[None, Any]:
-            data, filter = inputs
-            c, system = self.system(question, data)
-            checks = self.checks(question, data, c, system, filter)
-            return None, (_log_density(system, filter), Findings(checks, len(data.t)))
-
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
-        found, findings = in_chunks(densities, None, inputs, size=size)
-        return found, Diagnosis(findings.checks(), self.coarseness(question))
+        found, findings = in_chunks(eqx.Partial(self._densities, question), None, inputs, size=size)
+        return found, Diagnosis([findings], self.coarseness(question))
 
 
 def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:

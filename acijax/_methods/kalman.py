@@ -1,6 +1,5 @@
 """Exact Bayes for the Euler–Maruyama form of a conditional Gaussian system."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,21 +8,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._chain import Chain, Link, gaps, smoother_cov
+from .._chain import Chain, Gap, Link, gaps, smoother_cov
 from .._chunks import in_chunks
 from .._coefficients import Discretised, Step
+from .._divergence import factored_entropy
 from .._faults import Findings
 from .._gaussian import Gaussian
-from .._linalg import SMALL, Matrix, Vector, factor, identity, inverse, mm, mv, sandwich
+from .._linalg import SMALL, Factors, Matrix, Vector, factor, identity, inverse, mm, mv, sandwich, total
 from .._names import listing
 from .._question import Increments, Question
 from .._scan import Recursion, Schedule
 from .base import Diagnosis, Posterior
 from .closed_form import AbstractClosedForm, condition, optional_point
+from .scalar import Moments, scalar_filter
 
-Moments = tuple[Vector, Matrix]
 # How the next sample moves y_j's mean and covariance, and the covariance it leaves.
 Update = tuple[Vector, Matrix, Matrix]
+# What a backward pass needs of a later sample: its gap, its smoother's covariance and
+# the factors of its filter's.
+End = tuple[Gap, Matrix, Factors]
 
 
 def update(now: Moments, step: Step) -> Update:
@@ -48,14 +51,21 @@ def update_by_gain(now: Moments, system: Discretised) -> Update:
     return a, B, (updated + updated.mT) / 2
 
 
-def predict(now: Moments, change: Update, step: Step) -> Moments:
-    a, _, updated = change
-    return mv(step.A, now[0] + a) + step.b, sandwich(step.A, updated) + step.Q
+def predict(now: Moments, change: Update, step: Step) -> tuple[Moments, Any]:
+    """The next filter; and this one with its link, whose E is as yet only the
+    covariance of y_j with y_{j+1}."""
+    a, B, updated = change
+    cross = mm(updated, step.A.mT)
+    ahead = mv(step.A, now[0] + a) + step.b, mm(step.A, cross) + step.Q
+    return ahead, (now, Link(cross, a, B))
 
 
-def backward_gain(updated: Matrix, step: Step) -> Matrix:
-    cross = mm(step.A, updated)
-    return factor(mm(cross, step.A.mT) + step.Q).solve(cross).mT
+def advance(now: Moments, step: Step) -> tuple[Moments, Any]:
+    return predict(now, update(now, step), step)
+
+
+def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, Any]:
+    return predict(now, update_by_gain(now, system), system.steps)
 
 
 def unexplained(updated: Matrix, step: Step, E: Matrix) -> Matrix:
@@ -101,32 +111,56 @@ class Kalman(AbstractClosedForm):
         schedule = Schedule.choose(len(active), len(start[0]), self.parallel)
         data, active = schedule.arrange(data, active)
         c, system = self.system(question, data.only(active))
-        if schedule.size > SMALL and schedule.lanes == 1:
-
-            def one(now: Moments, each: Discretised) -> tuple[Moments, Any]:
-                change = update_by_gain(now, each)
-                return predict(now, change, each.steps), (now, change)
-
-            end, (path, change) = lax.scan(one, start, system)
+        if schedule.size == schedule.lanes == 1:
+            end, path = scalar_filter(start, system.steps)
+            _, (_, links) = advance(path, system.steps)
+        elif schedule.size > SMALL and schedule.lanes == 1:
+            end, (path, links) = lax.scan(advance_by_gain, start, system)
         else:
-
-            def advance(now: Moments, step: Step) -> tuple[Moments, Any]:
-                change = update(now, step)
-                return predict(now, change, step), (now, change)
-
             zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
             recursion = Recursion(advance, join, zero._replace(A=identity(zero.A)))
-            end, (path, change) = schedule.run(recursion, start, system.steps)
-        a, B, updated = change
-        links = Link(backward_gain(updated, system.steps), a, B).only(system.dt > 0)
+            end, (path, links) = schedule.run(recursion, start, system.steps)
         filter = Gaussian(*path)
         checks = self.checks(question, data, c, system, filter)
         return end, schedule.restore((filter, links, Findings(checks, len(active))))
 
+    def backward(
+        self,
+        question: Question,
+        end: End,
+        inputs: tuple[Increments, Gaussian, Link],
+        active: Array,
+    ) -> tuple[End, tuple[Gaussian, Matrix, Float[Array, " time"]]]:
+        """The smoother, E and ACI at some steps, given what follows the last of them."""
+        (end_gap, end_cov, end_factors), (data, filter, links) = end, inputs
+        factors, causes = factor(filter.cov), len(question.roles.cause)
+        ahead = jax.tree.map(
+            lambda x, last: jnp.concatenate([x[1:], last[None]]), factors, end_factors
+        )
+        links = links._replace(E=ahead.solve(links.E.mT).mT)
+        g, G = gaps(links, active, end_gap, self.parallel)
+
+        def directly() -> Matrix:
+            _, system = self.system(question, data)
+            updated, _ = condition(filter.cov, system.steps.J)
+            terms = links._replace(B=unexplained(updated, system.steps, links.E))
+            # Rarely needed, so compiled in the plainest form that suits the device.
+            parallel = None if jax.default_backend() != "cpu" else False
+            return gaps(terms, active, (end_gap[0], end_cov), parallel)[1]
+
+        cov = smoother_cov(filter.cov, G, directly)
+        own = factor(cov[:, :causes, :causes])
+        smoother = Gaussian(filter.mean + g, cov)
+        shift = (smoother.mean - filter.mean)[:, :causes]
+        value = total(factored_entropy(shift, own, factors.leading(causes)))
+        first = jnp.argmax(active)
+        start = jax.tree.map(lambda x: x[first], ((g, G), cov, factors))
+        return start, (smoother, links.E, value)
+
     def _filtered(self, question: Question) -> tuple[Gaussian, Link, Findings]:
         prior = question.prior
         return in_chunks(
-            functools.partial(self.forward, question),
+            eqx.Partial(self.forward, question),
             (prior.mean, prior.cov),
             question.increments,
             size=len(prior.mean),
@@ -136,34 +170,17 @@ class Kalman(AbstractClosedForm):
         return self._filtered(question)[0]
 
     def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
-        def backward(end: Any, inputs: Any, active: Array) -> tuple[Any, Any]:
-            (g, G, end_cov), (data, filter, links) = end, inputs
-
-            def directly() -> Matrix:
-                _, system = self.system(question, data)
-                updated, _ = condition(filter.cov, system.steps.J)
-                terms = links._replace(B=unexplained(updated, system.steps, links.E))
-                # Rarely needed, so compiled in the plainest form that suits the device.
-                parallel = None if jax.default_backend() != "cpu" else False
-                return gaps(terms, active, (g, end_cov), parallel)[1]
-
-            found = gaps(links, active, (g, G), self.parallel)
-            found = (*found, smoother_cov(filter.cov, found[1], directly))
-            parts = Chain(filter, links.E, *found, True).aci(len(question.roles.cause))
-            first = jnp.argmax(active)
-            return jax.tree.map(lambda x: x[first], found), (found, parts)
-
         filter, links, findings = self._filtered(question)
-        found, (signal, dispersion) = in_chunks(
-            backward,
-            (*links.idle()[1:], filter.cov[-1]),
+        last = filter.cov[-1]
+        smoother, E, value = in_chunks(
+            eqx.Partial(self.backward, question),
+            (links.idle()[1:], last, factor(last)),
             (question.increments, filter, links),
-            size=filter.mean.shape[-1],
+            size=len(last),
             reverse=True,
         )
-        chain, value = Chain(filter, links.E, *found, True), signal + dispersion
-        posterior = Posterior(filter, chain.smoother, signal, dispersion, value, chain)
-        return posterior, Diagnosis(findings.checks(), self.coarseness(question))
+        posterior = Posterior(filter, smoother, value, Chain(filter, smoother, E))
+        return posterior, Diagnosis([findings], self.coarseness(question))
 
     def breakdown(self, question: Question) -> str:
         return (

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from .._chain import Chain, Link
 from .._coefficients import Coefficients, Step
-from .._divergence import relative_entropy
+from .._divergence import marginal_entropy
 from .._faults import Check
 from .._gaussian import Gaussian
-from .._linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, sum_last
+from .._linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, total
 from .._names import listing
 from .._question import Question
 from .base import Diagnosis, Posterior
@@ -105,21 +105,17 @@ class KalmanBucy(AbstractClosedForm):
         data, filter = question.increments, self.filter(question)
         c, system = self.system(question, data)
         smoother = smooth(filter, system.steps)
-        cause = slice(len(question.roles.cause))
-        signal, dispersion = relative_entropy(
-            (smoother.mean - filter.mean)[:, cause],
-            smoother.cov[:, cause, cause],
-            filter.cov[:, cause, cause],
-        )
+        value = total(marginal_entropy(smoother, filter, len(question.roles.cause)))
         chain = Chain.of(filter, online_links(c, filter, data.dx, data.dt), symmetric=False)
         checks = self.checks(question, data, c, system, filter)
-        diagnosis = Diagnosis(checks, self.coarseness(question))
-        negative = sum_last(jnp.where(factor(smoother.cov).pivots > 0, 0, 1)) > 0
+        forward, backward = (
+            ~(factor(path.cov).pivots > 0).all(1) for path in (filter, smoother)
+        )
         # The smoother runs backward, so its fault starts at the last bad sample.
-        onset = negative & ~jnp.pad(negative[1:], (0, 1))
-        diagnosis.checks.append(Check(onset, self.breakdown(question)))
-        value = signal + dispersion
-        return Posterior(filter, smoother, signal, dispersion, value, chain), diagnosis
+        onset = backward & ~jnp.pad(backward[1:], (0, 1))
+        checks += [Check(bad, self.breakdown(question)) for bad in (forward, onset)]
+        diagnosis = Diagnosis(checks, self.coarseness(question))
+        return Posterior(filter, smoother, value, chain), diagnosis
 
     def breakdown(self, question: Question) -> str:
         return (

@@ -20,6 +20,7 @@ Rows = list[np.ndarray]
 
 _LIVE = 32  # arrays as large as its largest that a member may hold at one time
 _CPU_BYTES = 2**29
+_CACHE_BYTES = 2**20
 
 
 class Plan(NamedTuple):
@@ -46,7 +47,7 @@ class Plan(NamedTuple):
             each = math.ceil(each / math.ceil(each / min(room, 4096)))
         together = min(each, room)
         if on_cpu:
-            together = min(together, max(1, int(__import__('os').environ.get('TB',2**20)) // member.largest_bytes), 64)
+            together = min(together, max(1, _CACHE_BYTES // member.largest_bytes), 64)
         return cls(shares, each, max(n for n in range(1, together + 1) if each % n == 0))
 
     @property

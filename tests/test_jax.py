@@ -1,0 +1,70 @@
+"""Manners towards JAX: imports, recompilation, chunks and other platforms."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acijax as aj
+
+from .oracles import close, random_problem
+
+
+def test_importing_changes_nothing_and_loads_no_heavy_library():
+    code = """
+import os, sys, jax
+before = dict(jax.config.values), dict(os.environ)
+import acijax
+assert before[1] == os.environ
+assert all(jax.config.values[name] == value for name, value in before[0].items())
+assert not {"pandas", "xarray", "matplotlib"} & set(sys.modules)
+assert not jax._src.xla_bridge.backends_are_initialized()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_new_values_never_recompile(caplog):
+    def analyse(gamma, seed, t0, variance):
+        model = aj.models.Dyad(gamma=gamma)
+        record = aj.simulate(model, t0=t0, t1=t0 + 0.25, dt=1e-3, key=jax.random.key(seed))
+        result = aj.aci(model, record, cause="y", effect="x", prior=aj.Gaussian(0, variance))
+        aj.cir(result, rtol=variance * 1e-6)
+        aj.lagged_smoother(result, seed + 1)
+
+    def compilations(*arguments):
+        caplog.clear()
+        with jax.log_compiles():
+            analyse(*arguments)
+        return sum("Compiling" in line for line in caplog.messages)
+
+    assert compilations(2.0, 0, 0.0, 1.0) > 0
+    assert compilations(3, 1, 5, 2) == compilations(np.float32(1.5), 2, 1.0, 0.5) == 0
+
+
+@pytest.mark.parametrize(("l", "samples"), [(2, 16_500), (13, 301)])
+def test_chunks_give_the_answer_of_one_pass(l, samples, monkeypatch):
+    model, record, question = random_problem(0, l=l, causes=1, samples=samples)
+    question["prior"] = aj.Gaussian(np.zeros(l), 1e3)  # so that R + G cancels at first
+    chunked = aj.aci(model, record, **question)
+    monkeypatch.setattr("acijax._chunks._chunked", lambda *args, **_: aj._chunks._whole(*args))
+    whole = aj.aci(model, record, **question, method=aj.Kalman(parallel=False), throw=False)
+    for a, b in zip(jax.tree.leaves(chunked), jax.tree.leaves(whole), strict=True):
+        close(a, b, 1e-8)
+
+
+@pytest.mark.parametrize(("l", "backend"), [(1, "cpu"), (2, "gpu")])
+def test_values_and_gradients_lower_for_cuda(l, backend, monkeypatch):
+    """With the backend reported as a GPU, the schedules meant for one are lowered."""
+    model, record, question = random_problem(0, l=l, samples=1031)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+
+    def summary(model):
+        result = aj.aci(model, record, **question, throw=False)
+        return result.value.mean() + jnp.mean(aj.cir(result, max_lag=200).objective)
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(summary)), platforms=["cuda"])(model)
+    assert exported.platforms == ("cuda",)
+    assert "custom_call" not in exported.mlir_module()
