@@ -1,15 +1,13 @@
 """Assimilative causal inference: one call for each question."""
 
-import warnings
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from ._arrays import arrays_of, is_traced, replaced
+from ._arrays import arrays_of, replaced
 from ._chain import Chain
-from ._faults import Check, Verdict
+from ._faults import Caution, Check, Verdict, warn
 from ._gaussian import Gaussian
 from ._methods.base import AbstractMethod, Posterior, check_method
 from ._methods.kalman import Kalman
@@ -18,9 +16,6 @@ from ._names import Names
 from ._question import Question, Roles
 from ._record import Record, in_model_units
 from ._results import About, ACIResult
-
-# Where the built-in models' ACI is off by about a tenth (see docs/methods.md).
-_COARSE = 0.1
 
 
 def aci(
@@ -31,7 +26,7 @@ def aci(
     effect: Names,
     hidden: Names = (),
     prior: Gaussian | None = None,
-    method: AbstractMethod = Kalman(),  # noqa: B008
+    method: AbstractMethod = Kalman(),
     throw: bool = True,
 ) -> ACIResult:
     """How strongly `cause` drives `effect` at each time of a record.
@@ -56,10 +51,10 @@ def aci(
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    posterior, verdict, ok, coarseness = _assimilate(question, method, throw)
+    posterior, verdict, ok, cautions = _assimilate(question, method.adapted(question), throw)
     if throw:
         posterior = verdict.enforce(posterior, record.t, record._frame)
-    warn_if_coarse(coarseness, ok)
+    warn(cautions, verdict)
     about = About(
         roles.cause,
         roles.effect,
@@ -84,13 +79,14 @@ def aci(
         lags,
         record._residual,
         throw,
+        None if isinstance(lags, Chain) else lags.densities,
     )
 
 
 @eqx.filter_jit
 def _assimilate(
     question: Question, method: AbstractMethod, throw: bool
-) -> tuple[Posterior, Verdict, Bool[Array, ""], Float[Array, ""]]:
+) -> tuple[Posterior, Verdict, Bool[Array, ""], list[Caution]]:
     posterior, diagnosis = method.posterior(question)
     last_resort = Check(
         ~jnp.isfinite(posterior.value),
@@ -106,16 +102,4 @@ def _assimilate(
         posterior = posterior._replace(lags=replaced(chain, filter=None, smoother=own))
     if not throw:
         posterior = verdict.blank(posterior)
-    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(diagnosis.coarseness)
-
-
-def warn_if_coarse(coarseness: Float[Array, ""], ok: Bool[Array, ""]) -> None:
-    """Warn the caller's caller, if the values are concrete."""
-    if not is_traced((coarseness, ok)) and float(coarseness) > _COARSE and ok:
-        warnings.warn(
-            f"The time step is too coarse for this model: it is {float(coarseness):.2g} "
-            "of the fastest time scale, so results may be far from the continuous-time "
-            f"ones. Use a step at least {float(coarseness) / 0.05:.0f} times smaller, "
-            "as with `record.resample(dt)`.",
-            stacklevel=3,
-        )
+    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(diagnosis.cautions)

@@ -55,15 +55,20 @@ def replaced(module: T, **changes: Any) -> T:
     """A copy of a module with some fields changed, static ones too; no `__init__`."""
     copy = object.__new__(type(module))
     for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
-        value = changes.get(field.name, getattr(module, field.name))
+        value = changes[field.name] if field.name in changes else getattr(module, field.name)
         object.__setattr__(copy, field.name, value)
     return copy
 
 
+def dotted(path: Any) -> str:
+    """A leaf's path as text, such as "net.layers.0.weight"."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def arrays_of(tree: PyTree) -> dict[str, Float[Array, "..."]]:
-    """The floating-point leaves by dotted path, such as "net.layers.0.weight"."""
+    """The floating-point leaves by dotted path."""
     return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        dotted(path): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
         if eqx.is_inexact_array(leaf)
     }
@@ -82,3 +87,11 @@ def as_key(key: Any) -> PRNGKeyArray:
     raise ValueError(
         f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}."
     )
+
+
+def non_negative(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:
+    array = as_float(value, f"`{name}`")
+    if array.ndim > ndim or not (is_traced(value) or np.all(np.asarray(value) >= 0)):
+        what = "a list of numbers that are" if ndim else "a number that is"
+        raise ValueError(f"`{name}` must be {what} zero or positive, not {value!r}.")
+    return array

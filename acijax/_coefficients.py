@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._faults import Check
+from ._faults import Caution, Check
 from ._linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
 from ._question import Increments, Observed, Question
 
@@ -134,10 +134,20 @@ def discretise(c: Coefficients, data: Increments) -> Discretised:
     return Discretised(steps, H, surprise, noise.variances, data.dt)
 
 
-def coarseness(c: Coefficients, system: Discretised) -> Float[Array, ""]:
-    """The mean step, as a share of the fastest time scale of y or of its filter."""
-    rate = c.lambda_y * system.dt[:, None, None]
+def coarseness(question: Question, about: Float[Array, " l"]) -> Caution:
+    """The mean step, as a share of the fastest time scale of y or of its filter, judged
+    from some hundreds of steps across the record."""
+    every = slice(None, -1, max(1, question.samples // 251))
+    data = jax.tree.map(lambda x: x[every], question.increments)
+    c = coefficients(question, data, about)
+    steps, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
     # Both are squared, and neither changes when a variable is rescaled.
     dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
-    learning = (system.steps.Q * system.steps.J).sum(2).max(1, initial=0)
-    return jnp.sqrt(jnp.maximum(dynamics, learning)).mean()
+    learning = (steps.Q * steps.J).sum(2).max(1, initial=0)
+    return Caution(
+        jnp.sqrt(jnp.maximum(dynamics, learning)).mean(),
+        0.1,
+        "The time step is too coarse for this model: it is {value:.2g} of the fastest "
+        "time scale, so results may be far from the continuous-time ones. Use a step "
+        "that brings this to 0.05 or less, as with `record.resample(dt)`.",
+    )

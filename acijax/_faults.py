@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -104,21 +105,24 @@ class Verdict(eqx.Module):
         floats = jax.tree.map(lambda x: jnp.where(self.ok, x, jnp.nan), floats)
         return eqx.combine(floats, rest)
 
-    def enforce(self, tree: T, t: Float[Array, " time"], frame: Frame) -> T:
-        """Raise on failure: at once if concrete, and when `tree` is used if traced."""
+    def enforce(self, tree: T, t: Float[Array, " time"], frame: Frame, first: int = 0) -> T:
+        """Raise on failure: at once if concrete, and when `tree` is used if traced.
+
+        `first` is the number of the sample at `t[0]`.
+        """
         if is_traced(self.code):
             trace, passed = _collector.get((None, []))
             if trace == get_opaque_trace_state():
                 passed.append(self.ok)
                 return tree
             messages = [m.replace("{where}", "at some sample") for m in self.messages]
-            number = self.code // self._stride
+            number = jnp.where(self.ok, 0, self.code // self._stride)
             return eqx.branched_error_if(tree, ~self.ok, number, messages)
         code = int(self.code)
         if code == _NONE:
             return tree
         number, sample = divmod(code, self._stride)
-        where = f"at sample {sample}"
+        where = f"at sample {max(first + sample, 0)}"
         if not is_traced(t):
             time = np.asarray(t)[sample : sample + 1]
             date = ""
@@ -126,3 +130,20 @@ class Verdict(eqx.Module):
                 date = f", {frame.dates(time)[0].astype('datetime64[D]')}"
             where += f" (t = {time[0]:.8g}{date})"
         raise ValueError(self.messages[number].replace("{where}", where))
+
+
+class Caution(eqx.Module):
+    """A warning that is due if `value`, which the message may quote, exceeds `limit`."""
+
+    value: Float[Array, ""]
+    limit: float = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+
+
+def warn(cautions: Sequence[Caution], verdict: Verdict) -> None:
+    """Warn the caller's caller, if the values are concrete and nothing failed."""
+    if is_traced((cautions, verdict)) or int(verdict.code) != _NONE:
+        return
+    for caution in cautions:
+        if (value := float(caution.value)) > caution.limit:
+            warnings.warn(caution.message.format(value=value), stacklevel=3)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -47,6 +48,12 @@ class Frame:
             parse_time_unit(model.time_unit)
         scales = tuple((name, float(scale)) for name, scale in model.scales.items())
         return cls(model.time_unit, origin, scales, tuple(model.units.items()))
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Frame":
+        """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
+        pairs = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
+        return cls(fields["time_unit"], fields["origin"], *pairs)
 
     def scale(self, name: str) -> float:
         return dict(self.scales).get(name, 1.0)

@@ -31,7 +31,21 @@ def lags_of(result: ACIResult) -> Any:
             f"This is a batch of results (shape {result.value.shape}). Map over it with "
             "`acijax.sweep` or `jax.vmap`."
         )
+    if result._lags is None:
+        raise ValueError(
+            "This `Grid` result was loaded from a file, which holds no model to step its "
+            "densities with. Run `aci` again, or save the result of `cir` too."
+        )
     return result._lags
+
+
+def chain_of(result: ACIResult, caller: str) -> Chain:
+    if not isinstance(chain := lags_of(result), Chain):
+        raise ValueError(
+            f"`{caller}` needs Gaussian posteriors, which `Grid` does not give. Use `cir`, "
+            "or ask again with `Kalman` or `Ensemble`."
+        )
+    return chain
 
 
 def lag_divergence(
@@ -42,7 +56,7 @@ def lag_divergence(
     It is the relative entropy of the cause's smoother from the one that has seen the
     record only up to j + lag: ACI at lag 0, and 0 from the record's end on.
     """
-    lags, samples = lags_of(result), len(result.t)
+    chain, samples = chain_of(result, "lag_divergence"), len(result.t)
     max_lag = as_count(max_lag, "max_lag")
     rows = (jnp if is_traced(indices) else np).atleast_1d(indices)
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
@@ -57,20 +71,20 @@ def lag_divergence(
             f"{samples - 1}."
         )
     rows = jnp.asarray(rows, int) % samples
-    table, verdict = _table(lags, len(result.cause), rows, jnp.any(outside), max_lag, samples)
-    return _enforced(table, verdict, result)
+    table, verdict = _table(chain, len(result.cause), rows, jnp.any(outside), max_lag, samples)
+    return enforced(table, verdict, result)
 
 
 @eqx.filter_jit
 def _table(
-    lags: Any,
+    chain: Chain,
     causes: int,
     rows: Int[Array, " rows"],
     outside: Any,
     max_lag: int,
     samples: int,
 ) -> tuple[Float[Array, "rows max_lag+1"], Verdict]:
-    table = chain_table(lags, causes, rows, min(max_lag, samples - 1))
+    table = _by_lag(chain, causes, rows, min(max_lag, samples - 1))
     broken = jnp.zeros(samples, bool).at[rows].set(~jnp.isfinite(table).all(1))
     checks = [Check(outside, "`indices` lie outside the record."), Check(broken, BREAKDOWN)]
     verdict = Verdict(checks, samples)
@@ -78,7 +92,7 @@ def _table(
     return verdict.blank(table), verdict
 
 
-def chain_table(
+def _by_lag(
     chain: Chain, causes: int, rows: Int[Array, " rows"], max_lag: int
 ) -> Float[Array, "rows max_lag+1"]:
     cov = chain.smoother.cov[rows, :causes, :causes]
@@ -99,20 +113,14 @@ def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
 
     Lag 0 is the filter, and a lag past the record's end is the smoother.
     """
-    lags = lags_of(result)
+    chain = chain_of(result, "lagged_smoother")
     lag = min(as_count(lag, "lag"), len(result.t) - 1)
-    path, verdict = _lagged(lags, jnp.asarray(lag))
-    return _enforced(path, verdict, result)
+    path, verdict = _lagged(chain, jnp.asarray(lag))
+    return enforced(path, verdict, result)
 
 
 @eqx.filter_jit
-def _lagged(lags: Any, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
-    path = chain_lagged(lags, lag)
-    broken = not_finite(jnp.where(diagonal(path.cov) > 0, path.mean, jnp.nan))
-    return path, Verdict([Check(broken, BREAKDOWN)], len(broken))
-
-
-def chain_lagged(chain: Chain, lag: Int[Array, ""]) -> Gaussian:
+def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
     samples = len(chain.g)
 
     def ahead(x: Array, by: Array) -> Array:
@@ -127,13 +135,16 @@ def chain_lagged(chain: Chain, lag: Int[Array, ""]) -> Gaussian:
     unit = jnp.broadcast_to(identity(chain.E), chain.E.shape)
     spans = 2 ** jnp.arange(samples.bit_length())
     (D, _), _ = lax.scan(jax.checkpoint(double), (unit, chain.E), spans)
-    return Gaussian(
+    path = Gaussian(
         chain.smoother.mean - mv(D, ahead(chain.g, lag)),
         chain.smoother.cov - sandwich(D, ahead(chain.G, lag)),
     )
+    broken = not_finite(jnp.where(diagonal(path.cov) > 0, path.mean, jnp.nan))
+    return path, Verdict([Check(broken, BREAKDOWN)], samples)
 
 
-def _enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:
+def enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:
+    """`value`, once the verdict is enforced as the result's own was."""
     if not result._throw:
         return value
     return verdict.enforce(value, result.t, result._about.frame)

@@ -93,5 +93,5 @@ def _scatter(like: Float[Array, "time l"]) -> Float[Array, "time l"]:
     """Fixed numbers of both signs, spread over magnitudes up to eight."""
     index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
     mixed = index * np.uint32(2654435761)  # steps of the golden ratio, modulo one
-    uniform = jax.lax.bitcast_convert_type(mixed, jnp.int32).astype(like.dtype) / 2**31
+    uniform = jax.lax.bitcast_convert_type(mixed, jnp.int32).astype(like.dtype) / 2.0**31
     return 8 * uniform**3

@@ -204,6 +204,11 @@ class Question(eqx.Module):
                 "the gap by interpolation, or drop the sample: steps may be uneven."
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
+        return checks + self.setting_checks()
+
+    def setting_checks(self) -> list[Check]:
+        """Those that do not concern the record."""
+        checks = []
         for name, value in arrays_of(self.model).items():
             message = f"The model's parameter {name!r} is NaN. Give it a finite value."
             checks.append(Check(jnp.isnan(value).any(), message))

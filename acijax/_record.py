@@ -149,6 +149,14 @@ def framed(record: Record, frame: Frame) -> Record:
     return record if frame == record._frame else replaced(record, _frame=frame)
 
 
+def unchecked(t: Float[np.ndarray, " time"], values: Mapping[str, np.ndarray]) -> Record:
+    """A record whose times may repeat, so that some steps have zero length."""
+    times, residual = _split(t)
+    series = tuple(x.astype(jnp.result_type(float)) for x in values.values())
+    fields = {"_residual": residual, "_series": series, "_frame": Frame()}
+    return replaced(object.__new__(Record), t=times, variables=tuple(values), **fields)
+
+
 def only(record: Record, names: tuple[str, ...]) -> Record:
     """Just these series and no frame: all that compiled code should depend on."""
     series = tuple(record[name] for name in names)
@@ -203,13 +211,16 @@ def _times(t: Any) -> tuple[Any, Float[Array, " time"] | None]:
             "A record needs at least two samples, with the times in one dimension, but "
             f"`t` has shape {times.shape}. Supply a longer, flat series."
         )
-    single = jnp.result_type(float) == jnp.float32
     if not isinstance(times, np.ndarray):
-        return times, jnp.zeros_like(times) if single else None
+        return times, jnp.zeros_like(times) if times.dtype == jnp.float32 else None
     _check_times(times, getattr(t, "dtype", None) == np.float32)
-    if single:
-        return times.copy(), as_float(times - times.astype(np.float32))
-    return as_float(t if isinstance(t, Array) else times), None
+    return _split(times)
+
+
+def _split(t: Float[np.ndarray, " time"]) -> tuple[Any, Float[Array, " time"] | None]:
+    if jnp.result_type(float) == jnp.float32:
+        return t.copy(), as_float(t - t.astype(np.float32))
+    return as_float(t), None
 
 
 def _check_times(t: Float[np.ndarray, " time"], rounded: bool) -> None:

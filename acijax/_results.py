@@ -10,6 +10,7 @@ from ._arrays import is_traced
 from ._divergence import marginal_entropy
 from ._frame import Frame
 from ._gaussian import Gaussian
+from ._methods.grid import Densities
 from ._record import span
 
 
@@ -64,6 +65,7 @@ class ACIResult(AbstractResult):
     - `signal`, `dispersion`: its parts from the means and from the covariances.
     - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
     """
 
     t: Float[Array, " time"]
@@ -75,6 +77,7 @@ class ACIResult(AbstractResult):
     _lags: Any
     _residual: Float[Array, " time"] | None
     _throw: bool = eqx.field(static=True)
+    densities: Densities | None = None
 
     @property
     def signal(self) -> Float[Array, " time"]:
@@ -117,3 +120,19 @@ class CIRResult(AbstractResult):
 
     def __repr__(self) -> str:
         return self._summary("objective CIR", self.objective)
+
+
+class BackwardCIRResult(AbstractResult):
+    """How far back the causes of the effect at each time lie, in units of `t`.
+
+    `peak` is the largest revision, in nats, that the sample makes to an earlier cause.
+    """
+
+    t: Float[Array, " time"]
+    objective: Float[Array, " time"]
+    approximate: Float[Array, " time"]
+    peak: Float[Array, " time"]
+    _about: About
+
+    def __repr__(self) -> str:
+        return self._summary("objective backward CIR", self.objective)

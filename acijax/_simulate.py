@@ -30,7 +30,7 @@ def simulate(
     key: PRNGKeyArray,
     t0: float = 0.0,
     z0: Any = None,
-    solver: diffrax.AbstractSolver = diffrax.Euler(),  # noqa: B008
+    solver: diffrax.AbstractSolver = diffrax.Euler(),
     throw: bool = True,
 ) -> Record:
     """Simulate every variable of a model from `t0` to `t1` in steps of `dt`.

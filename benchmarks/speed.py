@@ -124,7 +124,7 @@ def sweep_dyads() -> Iterator[Row]:
         def ours(fn=fn, inputs=inputs) -> jax.Array:
             return aj.sweep(fn, inputs, progress=False)
 
-        def loop(single=jax.jit(fn), members=tuple(inputs)) -> list[jax.Array]:  # noqa: B008
+        def loop(single=jax.jit(fn), members=tuple(inputs)) -> list[jax.Array]:
             return [single(member) for member in members]
 
         cold = first_call(ours)

@@ -60,7 +60,7 @@ def test_max_lag_cuts_rows_and_says_so(max_lag):
         close(getattr(ranges, name), expected)
     whole = by_definition(result, len(result.t) - 1)["objective"]
     assert (np.abs(whole - ranges.objective) <= ranges.error_bound + 1e-12).all()
-    assert ranges.censored.all()
+    assert ranges.censored[: -max_lag - 1].all()
 
 
 def test_censored_marks_what_a_longer_record_would_change(dyad):

@@ -5,14 +5,15 @@ from typing import Any
 import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_count, as_float, is_traced
+from .._arrays import as_count, non_negative
+from .._chain import Chain
 from .._faults import Check, Verdict
 from .._lags import BREAKDOWN, lags_of
 from .._record import steps
 from .._results import ACIResult, CIRResult
+from .columns import grid_ranges
 from .tiles import chain_ranges
 from .totals import Ranges, Tolerances
 
@@ -24,6 +25,7 @@ def cir(
     rtol: float = 1e-6,
     floor: float = 1e-5,
     max_lag: int | None = None,
+    stride: int | None = None,
     throw: bool | None = None,
 ) -> CIRResult:
     """How far ahead the cause's influence reaches, from every time of a result.
@@ -37,11 +39,14 @@ def cir(
     - `rtol`: a row stops once its ranges are proven to be within this relative error.
     - `floor`: where δ never exceeds this, the objective and approximate ranges are 0.
     - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it.
+    - `stride`: for a `Grid` result, evaluate δ at every `stride`-th sample. By default it
+      is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
     - `throw`: as for `aci`, whose choice is the default.
     """
     lags = lags_of(result)
     if max_lag is not None:
         max_lag = min(as_count(max_lag, "max_lag"), len(result.t) - 1)
+    stride = None if stride is None else as_count(stride, "stride", least=1)
     thresholds = () if thresholds is None else thresholds
     tolerances = Tolerances(
         jnp.atleast_1d(non_negative(thresholds, "thresholds", ndim=1)),
@@ -50,7 +55,7 @@ def cir(
     )
     throw = result._throw if throw is None else throw
     ranges, verdict, ok = _ranges(
-        lags, len(result.cause), result.t, result._residual, result.ok, tolerances, max_lag
+        lags, len(result.cause), result.t, result._residual, result.ok, tolerances, max_lag, stride
     )
     if throw:
         ranges = verdict.enforce(ranges, result.t, result._about.frame)
@@ -72,14 +77,18 @@ def _ranges(
     ok: Bool[Array, ""],
     tolerances: Tolerances,
     max_lag: int | None,
+    stride: int | None,
 ) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
-    w = jnp.pad(steps(t, residual), (1, 0))
-    ranges = chain_ranges(lags, causes, w, tolerances, max_lag)
+    if isinstance(lags, Chain):
+        w = jnp.pad(steps(t, residual), (1, 0))
+        ranges = chain_ranges(lags, causes, w, tolerances, max_lag)
+    else:
+        ranges = grid_ranges(lags, tolerances, max_lag, stride)
     if max_lag is None:
         ranges = eqxi.nondifferentiable_backward(
             ranges,
-            msg="Reverse-mode differentiation of `cir` needs `max_lag`. Pass a number "
-            "of samples that leaves `censored` false, or use forward mode.",
+            msg="Reverse-mode differentiation of `cir` needs `max_lag`. Pass a number of "
+            "samples that leaves `censored` false, or use forward mode.",
         )
     checks = [
         Check(~ok, "This result comes from a failed `aci` call: its `ok` is false."),
@@ -91,11 +100,3 @@ def _ranges(
     ]
     verdict = Verdict(checks, len(t))
     return verdict.blank(ranges), verdict, verdict.ok
-
-
-def non_negative(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:
-    array = as_float(value, f"`{name}`")
-    if array.ndim > ndim or not (is_traced(value) or np.all(np.asarray(value) >= 0)):
-        what = "a list of numbers that are" if ndim else "a number that is"
-        raise ValueError(f"`{name}` must be {what} zero or positive, not {value!r}.")
-    return array

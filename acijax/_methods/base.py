@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._faults import Check, Findings
+from .._faults import Caution, Check, Findings
 from .._gaussian import Gaussian
 from .._question import Question
 
@@ -22,14 +22,18 @@ class Posterior(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """A method's checks, most basic first, and its step over the fastest time scale."""
+    """A method's checks, most basic first, and what it may warn of."""
 
     checks: Sequence[Check | Findings]
-    coarseness: Float[Array, ""]
+    cautions: list[Caution]
 
 
 class AbstractMethod(eqx.Module):
     """A way to find the filter and the smoother of the unobserved variables."""
+
+    def adapted(self, question: Question) -> "AbstractMethod":
+        """The method, with any shape settled that depends on the question's values."""
+        return self
 
     @abc.abstractmethod
     def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:

@@ -5,11 +5,11 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float
+from .._chain import Link
 from .._chunks import in_chunks
 from .._coefficients import (
     Coefficients,
@@ -19,7 +19,7 @@ from .._coefficients import (
     discretise,
     noise_checks,
 )
-from .._faults import Check, Findings, not_finite
+from .._faults import Caution, Check, Findings, not_finite
 from .._gaussian import Gaussian
 from .._linalg import Matrix, diagonal, dot, factor, identity, mm, mv, sandwich, sum_last
 from .._linearity import finite_checks, linearity_checks
@@ -53,16 +53,22 @@ class AbstractClosedForm(AbstractMethod):
     is free of them, unless `linearize_at` gives a point to expand about."""
 
     linearize_at: eqx.AbstractVar[Float[Array, " #l"] | None]
+    symmetric: eqx.AbstractClassVar[bool]  # whether the links' B are
 
     @abc.abstractmethod
     def filter(self, question: Question) -> Gaussian:
         """The distribution of y at each sample, given the record so far."""
 
     @abc.abstractmethod
+    def links(self, question: Question) -> tuple[Gaussian, Link, Matrix | None, Findings]:
+        """The filter, each step's link, the covariance of y_j given y_{j+1} if that is
+        known, and the faults: all that a stream needs."""
+
+    @abc.abstractmethod
     def breakdown(self, question: Question) -> str:
         """What to say if a covariance stops being positive."""
 
-    def system(self, question: Question, data: Increments) -> tuple[Coefficients, Discretised]:
+    def _about(self, question: Question) -> Float[Array, " l"]:
         names = question.roles.unobserved
         about = jnp.zeros(()) if self.linearize_at is None else self.linearize_at
         if about.shape not in ((), (len(names),)):
@@ -70,7 +76,10 @@ class AbstractClosedForm(AbstractMethod):
                 f"`linearize_at` must be a number, or one for each of {listing(names)}, "
                 f"not of shape {about.shape}."
             )
-        c = coefficients(question, data, jnp.full(len(names), about, float))
+        return jnp.full(len(names), about, float)
+
+    def system(self, question: Question, data: Increments) -> tuple[Coefficients, Discretised]:
+        c = coefficients(question, data, self._about(question))
         return c, discretise(c, data)
 
     def checks(
@@ -90,11 +99,8 @@ class AbstractClosedForm(AbstractMethod):
             checks.append(Check(not_finite(broken), self.breakdown(question)))
         return checks
 
-    def coarseness(self, question: Question) -> Float[Array, ""]:
-        """Judged from some hundreds of steps across the record."""
-        every = slice(None, -1, max(1, question.samples // 251))
-        data = jax.tree.map(lambda x: x[every], question.increments)
-        return coarseness(*self.system(question, data))
+    def caution(self, question: Question) -> Caution:
+        return coarseness(question, self._about(question))
 
     def _densities(
         self, question: Question, _: None, inputs: Any, active: Array
@@ -110,7 +116,7 @@ class AbstractClosedForm(AbstractMethod):
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
         found, findings = in_chunks(eqx.Partial(self._densities, question), None, inputs, size=size)
-        return found, Diagnosis([findings], self.coarseness(question))
+        return found, Diagnosis([findings], [self.caution(question)])
 
 
 def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:

@@ -1,6 +1,6 @@
 """Exact Bayes for the Euler–Maruyama form of a conditional Gaussian system."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -68,11 +68,6 @@ def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, Any]:
     return predict(now, update_by_gain(now, system), system.steps)
 
 
-def unexplained(updated: Matrix, step: Step, E: Matrix) -> Matrix:
-    """The covariance of y_j given y_{j+1}, in Joseph's form: a sum of positive terms."""
-    return sandwich(identity(E) - mm(E, step.A), updated) + sandwich(E, step.Q)
-
-
 def join(first: Step, second: Step) -> Step:
     """Two runs of steps as one (Särkkä and García-Fernández 2021, lemma 8)."""
     damping = inverse(identity(first.Q) + mm(first.Q, second.J))
@@ -102,6 +97,7 @@ class Kalman(AbstractClosedForm):
     linearize_at: Float[Array, " #l"] | None = eqx.field(
         default=None, converter=optional_point
     )
+    symmetric: ClassVar[bool] = True
     parallel: bool | None = eqx.field(default=None, static=True)
 
     def forward(
@@ -141,9 +137,7 @@ class Kalman(AbstractClosedForm):
         g, G = gaps(links, active, end_gap, self.parallel)
 
         def directly() -> Matrix:
-            _, system = self.system(question, data)
-            updated, _ = condition(filter.cov, system.steps.J)
-            terms = links._replace(B=unexplained(updated, system.steps, links.E))
+            terms = links._replace(B=self._unexplained(question, data, filter, links.E))
             # Rarely needed, so compiled in the plainest form that suits the device.
             parallel = None if jax.default_backend() != "cpu" else False
             return gaps(terms, active, (end_gap[0], end_cov), parallel)[1]
@@ -169,6 +163,18 @@ class Kalman(AbstractClosedForm):
     def filter(self, question: Question) -> Gaussian:
         return self._filtered(question)[0]
 
+    def links(self, question: Question) -> tuple[Gaussian, Link, Matrix, Findings]:
+        filter, links, findings = self._filtered(question)
+        ahead = factor(jnp.concatenate([filter.cov[1:], filter.cov[-1:]]))
+        links = links._replace(E=ahead.solve(links.E.mT).mT)
+        return filter, links, self._unexplained(question, question.increments, filter, links.E), findings
+
+    def _unexplained(self, question: Question, data: Increments, filter: Gaussian, E: Matrix) -> Matrix:
+        """The covariance of y_j given y_{j+1}, in Joseph's form: a sum of positive terms."""
+        step = self.system(question, data)[1].steps
+        updated, _ = condition(filter.cov, step.J)
+        return sandwich(identity(E) - mm(E, step.A), updated) + sandwich(E, step.Q)
+
     def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
         filter, links, findings = self._filtered(question)
         last = filter.cov[-1]
@@ -180,7 +186,7 @@ class Kalman(AbstractClosedForm):
             reverse=True,
         )
         posterior = Posterior(filter, smoother, value, Chain(filter, smoother, E))
-        return posterior, Diagnosis([findings], self.coarseness(question))
+        return posterior, Diagnosis([findings], [self.caution(question)])
 
     def breakdown(self, question: Question) -> str:
         return (

@@ -1,23 +1,24 @@
 """Euler steps of the continuous-time equations of Andreou, Chen and Bollt (2026)."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._chain import Chain, Link
 from .._coefficients import Coefficients, Step
 from .._divergence import marginal_entropy
-from .._faults import Check
+from .._faults import Check, Findings
 from .._gaussian import Gaussian
 from .._linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, total
 from .._names import listing
 from .._question import Question
 from .base import Diagnosis, Posterior
 from .closed_form import AbstractClosedForm, optional_point
-
-Moments = tuple[Vector, Matrix]
+from .scalar import Moments
 
 
 def filter_step(now: Moments, step: Step) -> Moments:
@@ -76,6 +77,10 @@ def online_links(
     return Link(E, mv(mm(E, gain) + F, innovation), sandwich(E, ahead) - mm(kept, R))
 
 
+def _indefinite(path: Gaussian) -> Bool[Array, " time"]:
+    return ~(factor(path.cov).pivots > 0).all(1)
+
+
 class KalmanBucy(AbstractClosedForm):
     """The published equations in Euler steps, which give the authors' numbers.
 
@@ -91,6 +96,7 @@ class KalmanBucy(AbstractClosedForm):
     linearize_at: Float[Array, " #l"] | None = eqx.field(
         default=None, converter=optional_point
     )
+    symmetric: ClassVar[bool] = False
 
     def filter(self, question: Question) -> Gaussian:
         prior, (_, system) = question.prior, self.system(question, question.increments)
@@ -101,20 +107,23 @@ class KalmanBucy(AbstractClosedForm):
         )
         return Gaussian(*moments)
 
-    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+    def links(self, question: Question) -> tuple[Gaussian, Link, None, Findings]:
         data, filter = question.increments, self.filter(question)
         c, system = self.system(question, data)
-        smoother = smooth(filter, system.steps)
-        value = total(marginal_entropy(smoother, filter, len(question.roles.cause)))
-        chain = Chain.of(filter, online_links(c, filter, data.dx, data.dt), symmetric=False)
         checks = self.checks(question, data, c, system, filter)
-        forward, backward = (
-            ~(factor(path.cov).pivots > 0).all(1) for path in (filter, smoother)
-        )
+        checks.append(Check(_indefinite(filter), self.breakdown(question)))
+        links = online_links(c, filter, data.dx, data.dt).only(data.dt > 0)
+        return filter, links, None, Findings(checks, question.samples)
+
+    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+        filter, links, _, findings = self.links(question)
+        smoother = smooth(filter, self.system(question, question.increments)[1].steps)
+        value = total(marginal_entropy(smoother, filter, len(question.roles.cause)))
         # The smoother runs backward, so its fault starts at the last bad sample.
-        onset = backward & ~jnp.pad(backward[1:], (0, 1))
-        checks += [Check(bad, self.breakdown(question)) for bad in (forward, onset)]
-        diagnosis = Diagnosis(checks, self.coarseness(question))
+        bad = _indefinite(smoother)
+        onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self.breakdown(question))
+        chain = Chain.of(filter, links, symmetric=False)
+        diagnosis = Diagnosis([findings, onset], [self.caution(question)])
         return Posterior(filter, smoother, value, chain), diagnosis
 
     def breakdown(self, question: Question) -> str:

@@ -14,10 +14,11 @@ from jaxtyping import PyTree
 
 from .._arrays import as_count, is_traced
 from .._progress import progress_bar
+from .._trees import flatten
 from ..io._atomic import PathLike
 from .batches import Plan, Rows, mapped, run_batch
 from .checkpoint import Checkpoint
-from .member import Member, flatten
+from .member import Member
 
 
 def sweep(

@@ -1,6 +1,5 @@
 """One member of a sweep: the user's function, traced once, with its failures caught."""
 
-import dataclasses
 import hashlib
 import math
 import re
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._arrays import is_key
 from .._faults import collecting
+from .._trees import Layout, flatten
 
 
 class Member(eqx.Module):
@@ -36,6 +36,8 @@ class Member(eqx.Module):
         # `jit` keeps the trace, so a later sweep of this function is not compiled again.
         traced = _flagged.trace(bound, one, fixed, layout)
         closed = traced.jaxpr
+        if len(closed.in_avals) > len(bound) + len(one):  # `fn` closes over tracers
+            closed = jax.make_jaxpr(_flagged)(bound, one, fixed, layout)
         rebuild = traced.out_info[2]
         return cls([list(closed.consts), bound], closed.jaxpr, rebuild)
 
@@ -66,39 +68,6 @@ class Member(eqx.Module):
         """Equal only for the same computation, but apt to change with any upgrade."""
         text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
         return digest([text, *jax.tree.leaves(self.consts), *_inner_consts(self.jaxpr)])
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """All of a PyTree but its arrays. Calling it with those rebuilds the tree."""
-
-    structure: Any
-    slots: tuple[tuple[str, Any], ...]
-
-    def __call__(self, arrays: Sequence[Any]) -> PyTree:
-        remaining = iter(arrays)
-        fill = {
-            "array": lambda _: next(remaining),
-            "key": lambda impl: jax.random.wrap_key_data(next(remaining), impl=impl),
-            "fixed": lambda leaf: leaf,
-        }
-        return self.structure.unflatten([fill[kind](x) for kind, x in self.slots])
-
-
-def flatten(tree: PyTree) -> tuple[list[Any], Layout]:
-    leaves, structure = jax.tree.flatten(tree)
-    arrays, slots = [], []
-    for leaf in leaves:
-        if is_key(leaf):
-            arrays.append(jax.random.key_data(leaf))
-            slots.append(("key", jax.random.key_impl(leaf)))
-        elif eqx.is_array(leaf):
-            arrays.append(leaf)
-            slots.append(("array", None))
-        else:
-            slots.append(("fixed", leaf))
-    return arrays, Layout(structure, tuple(slots))
 
 
 @jax.jit

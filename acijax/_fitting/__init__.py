@@ -1,0 +1,1 @@
+"""Parameters: estimating them, and what their uncertainty does to ACI."""

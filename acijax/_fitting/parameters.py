@@ -1,0 +1,157 @@
+"""Named parameters of a model as one vector, and its unbounded coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import arrays_of, as_float, dotted, is_traced
+from .._model import Model, variables_of
+from .._names import Names, as_names, suggest
+
+Flat = Float[Array, " p"]
+
+
+class Parameters(eqx.Module):
+    """Some of a model's arrays. A name is a field, or a dotted path into one; a field
+    that holds a module, such as a network, stands for all the arrays in it."""
+
+    model: Model
+    names: tuple[str, ...] = eqx.field(static=True)
+    paths: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, names: Names):
+        variables_of(model)
+        self.model, self.names = model, as_names(names, "parameters")
+        arrays, paths = arrays_of(model), []
+        for name in self.names:
+            inside = [path for path in arrays if f"{path}.".startswith(f"{name}.")]
+            if not inside:
+                known = list(dict.fromkeys(path.split(".")[0] for path in arrays))
+                advice = suggest(name, known)
+                if isinstance(getattr(model, name, None), int | float):
+                    advice = "It is a plain number: declare it with `parameter(...)`."
+                raise ValueError(f"{type(model).__name__} has no parameter {name!r}. {advice}")
+            paths += inside
+        if not paths or len(set(paths)) < len(paths):
+            raise ValueError("`parameters` must name at least one parameter, each once.")
+        self.paths = tuple(paths)
+
+    @property
+    def values(self) -> Flat:
+        arrays = arrays_of(self.model)
+        return jnp.concatenate([as_float(arrays[path]).ravel() for path in self.paths])
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each entry of the vector, such as "A[0, 1]"."""
+        arrays = arrays_of(self.model)
+        return [
+            f"{path}{list(index) or ''}"
+            for path in self.paths
+            for index in np.ndindex(arrays[path].shape)
+        ]
+
+    def at(self, values: Flat) -> Model:
+        """The model with these values."""
+        new = self._pieces(values)
+
+        def choose(path: Any, leaf: Any) -> Any:
+            return new.get(dotted(path), leaf)
+
+        return jax.tree.map_with_path(choose, self.model)
+
+    def by_name(self, values: Float[Array, "*batch p"]) -> dict[str, PyTree]:
+        """Split the last axis into the shape of each named parameter."""
+        model = self.at(values)
+        return {
+            name: eqx.filter(_follow(model, name)[0], eqx.is_inexact_array)
+            for name in self.names
+        }
+
+    def _pieces(self, values: Float[Array, "*batch p"]) -> dict[str, Array]:
+        arrays, pieces, start = arrays_of(self.model), {}, 0
+        for path in self.paths:
+            shape = arrays[path].shape
+            stop = start + math.prod(shape)
+            pieces[path] = values[..., start:stop].reshape(*values.shape[:-1], *shape)
+            start = stop
+        return pieces
+
+    @property
+    def bounds(self) -> "Bounds":
+        arrays, sides = arrays_of(self.model), ([], [])
+        for path in self.paths:
+            declared = _follow(self.model, path)[1]
+            for side, bound, free in zip(sides, declared, (-np.inf, np.inf), strict=True):
+                bound = free if bound is None else bound
+                side.append(np.broadcast_to(bound, arrays[path].shape).ravel())
+        return Bounds(*(as_float(np.concatenate(side)) for side in sides))
+
+    def check_start(self) -> None:
+        if is_traced(self.model):
+            raise ValueError("Fitting runs its own loop: call it outside `jit` and `vmap`.")
+        lower, upper, values = map(np.asarray, (*jax.tree.leaves(self.bounds), self.values))
+        for i in np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values))):
+            raise ValueError(
+                f"The parameter {self.labels[i]!r} starts at {values[i]:g}, outside its "
+                f"bounds ({lower[i]:g}, {upper[i]:g}). Start it between them."
+            )
+
+
+def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
+    """What lies at a dotted path, and the bounds last declared on the way."""
+    node, bounds = model, (None, None)
+    for part in path.split("."):
+        if isinstance(node, Mapping):
+            node = {str(key): value for key, value in node.items()}[part]
+        elif part.isdigit():
+            node = node[int(part)]  # pyright: ignore[reportIndexIssue]
+        else:
+            if dataclasses.is_dataclass(node):
+                bounds = node.__dataclass_fields__[part].metadata.get("bounds", bounds)
+            node = getattr(node, part)
+    return node, bounds
+
+
+class Bounds(eqx.Module):
+    """A smooth map from all numbers onto each parameter's range: an exponential from
+    one bound, or a logistic curve between two."""
+
+    lower: Flat
+    upper: Flat
+
+    def _sides(self) -> tuple[Array, Array, Flat, Flat]:
+        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        return below, above, jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0)
+
+    def constrain(self, free: Flat) -> Flat:
+        below, above, lower, upper = self._sides()
+        distance = jnp.exp(jnp.where(below ^ above, free, 0))
+        between = lower + (upper - lower) * jax.nn.sigmoid(free)
+        return jnp.select(
+            [below & above, below, above], [between, lower + distance, upper - distance], free
+        )
+
+    def release(self, values: Flat) -> Flat:
+        """The inverse. A value on its bound moves a little inside."""
+        below, above, lower, upper = self._sides()
+        nudge = 0.01 * jnp.where(below & above, upper - lower, 1)
+        gaps = values - lower, upper - values
+        low, high = (jnp.log(jnp.where(gap > 0, gap, nudge)) for gap in gaps)
+        return jnp.select([below & above, below, above], [low - high, low, high], values)
+
+    def slopes(self, free: Flat) -> tuple[Flat, Flat]:
+        """The first and second derivatives of `constrain`."""
+        ones = jnp.ones_like(free)
+
+        def first(free: Flat) -> Flat:
+            return jax.jvp(self.constrain, (free,), (ones,))[1]
+
+        return jax.jvp(first, (free,), (ones,))

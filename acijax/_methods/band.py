@@ -1,0 +1,110 @@
+"""One Euler–Maruyama step on a grid, as a banded matrix that is never formed in full."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._coefficients import Noise
+from .._linalg import dot, mv, sum_last, total
+from .._logarithm import log_excess
+from .._question import Increments, Question
+
+OnGrid = Float[Array, "*batch points"]
+
+
+class Local(NamedTuple):
+    """At each grid point: the log density of the effect's increment, and the mean and
+    standard deviation of y's step given it, both in cells."""
+
+    log_density: OnGrid
+    shift: OnGrid
+    spread: OnGrid
+    variances: Float[Array, "points k"]
+    sigma_x: Float[Array, "points k *d"]
+
+    @classmethod
+    def of(cls, question: Question, grid: OnGrid, step: Increments) -> "Local":
+        at = step.t, step.observed, grid[:, None]
+        f_x, f_y = jax.vmap(question.drift, (None, None, 0))(*at)
+        sigma_x, sigma_y = jax.vmap(question.diffusion, (None, None, 0))(*at)
+        noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
+        dt, cell = jnp.where(step.dt > 0, step.dt, 1.0), grid[1] - grid[0]
+        residual, shift = step.dx - f_x * step.dt, f_y[:, 0] * step.dt
+        if noise.coupling is not None:
+            shift += mv(noise.coupling, residual)[:, 0]
+        residual, variances = noise.whiten(residual[..., None])[..., 0], noise.variances * dt
+        log_density = -sum_last(residual**2 / variances + jnp.log(2 * math.pi * variances)) / 2
+        variance = jnp.maximum(noise.private[:, 0, 0] * step.dt / cell**2, 1e-12)
+        log_density = jnp.where(step.dt > 0, log_density, 0)
+        return cls(log_density, shift / cell, jnp.sqrt(variance), noise.variances, sigma_x)
+
+    def reach(self, deviations: float) -> OnGrid:
+        """How many cells away a step can land."""
+        return jnp.abs(self.shift) + deviations * self.spread
+
+
+class Band(NamedTuple):
+    """`weights[width + k, i]` is the chance of a step from point i to point i + k, times
+    the likelihood of the increment at i as a share of exp(`log_scale`)."""
+
+    weights: Float[Array, "offsets points"]
+    log_scale: Float[Array, ""]
+
+    @classmethod
+    def of(cls, local: Local, width: int, moving: Array) -> "Band":
+        points = len(local.shift)
+        offset = jnp.arange(-width, width + 1)[:, None]
+        mean, variance = _compensated(local.shift, jnp.maximum(local.spread, 0.4) ** 2)
+        # A step past the band or the grid ends on its edge, so that mass is kept.
+        index = jnp.arange(points)
+        mean = jnp.clip(mean, -jnp.minimum(index, width), jnp.minimum(index[::-1], width))
+        inside = (index + offset >= 0) & (index + offset < points)
+        weights = jnp.where(inside, jnp.exp((offset - mean) ** 2 * (-0.5 / variance)), 0)
+        weights = jnp.where(moving, weights, offset == 0)
+        log_scale = lax.stop_gradient(local.log_density.max())
+        likelihood = jnp.exp(local.log_density - log_scale)
+        return cls(weights * (likelihood / total(jnp.unstack(weights))), log_scale)
+
+    def forward(self, mass: OnGrid) -> OnGrid:
+        """From the filter at one sample to the unnormalised filter at the next."""
+        offsets, points = self.weights.shape
+        moved = jnp.pad(self.weights * mass, ((0, 0), (offsets // 2, offsets // 2)))
+        return total(moved[k, offsets - 1 - k :][:points] for k in range(offsets))
+
+    def backward(self, later: OnGrid) -> OnGrid:
+        """From the likelihood of later data at one sample to that at the one before."""
+        offsets, points = self.weights.shape
+        padding = [(0, 0)] * (later.ndim - 1) + [(offsets // 2, offsets // 2)]
+        later = jnp.pad(later, padding)
+        return total(self.weights[k] * later[..., k : k + points] for k in range(offsets))
+
+
+def _compensated(mean: OnGrid, variance: OnGrid) -> tuple[OnGrid, OnGrid]:
+    """A Gaussian sampled on the integers has moments that are off by the first term of
+    Poisson's sum. These are the moments to ask for, so as to get the given ones."""
+    ripple = 4 * math.pi * variance * jnp.exp(-2 * math.pi**2 * variance)
+    half = jnp.tan(math.pi * (mean - jnp.round(mean)))
+    ripple = ripple / (1 + half**2)
+    return mean + ripple * 2 * half, variance * (1 + 2 * math.pi * ripple * (1 - half**2))
+
+
+def normalised(mass: OnGrid) -> OnGrid:
+    return mass / mass.sum(-1, keepdims=True)
+
+
+def divergence(p: OnGrid, q: OnGrid) -> Float[Array, "*batch"]:
+    """KL(p ‖ q) of two mass functions, as a sum of terms that are never negative."""
+    tiny = jnp.finfo(p.dtype).tiny ** 0.4
+    p, q = p + tiny, q + tiny
+    gap = jnp.abs(p - q)
+    excess = p * log_excess(gap / jnp.where(p > q, q, p))
+    return jnp.where(p > q, excess, gap * (gap / q) - excess).sum(-1)
+
+
+def moments(mass: OnGrid, grid: OnGrid) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    mean = dot(mass, grid)
+    return mean, dot(mass, (grid - mean[..., None]) ** 2)
