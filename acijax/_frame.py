@@ -33,13 +33,15 @@ class Frame:
     """A hashable description of a record's axes.
 
     One unit of t lasts `time_unit`, and t = 0 is 1 January of the year `origin`; an
-    undated record has no origin. A stored value times its scale is in its unit.
+    undated record has no origin. A stored value times its scale is in its unit. A
+    `foreign` record comes from a file or table, so its names may be in any letter case.
     """
 
     time_unit: str | None = None
     origin: int | None = None
     scales: tuple[tuple[str, float], ...] = ()
     units: tuple[tuple[str, str], ...] = ()
+    foreign: bool = False
 
     @classmethod
     def of(cls, model: Model, origin: int | None = None) -> "Frame":
@@ -91,6 +93,18 @@ class Frame:
 
     def _start(self) -> np.datetime64:
         return np.datetime64(12 * ((self.origin or 0) - 1970), "M")
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether two labels are spellings of one unit. Kelvins pass for degrees Celsius,
+    since they are the same for an anomaly."""
+
+    def spelled(label: str) -> str:
+        label = re.sub(r"[\s_.*^°]|deg(rees?)?", "", label.lower())
+        label = re.sub(r"met(er|re)s?", "m", label).replace("s-1", "/s").replace("sec", "s")
+        return "c" if label in ("celsius", "k", "kelvin") else label
+
+    return spelled(first) == spelled(second)
 
 
 def _length(month: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:

@@ -23,6 +23,12 @@ def as_names(names: Names, role: str) -> tuple[str, ...]:
     return tuple(found)
 
 
+def match_name(name: str, known: Sequence[str]) -> str | None:
+    """The known name that is `name`, or the only one that differs just in case."""
+    alike = [x for x in known if x.casefold() == str(name).strip().casefold()]
+    return name if name in known else alike[0] if len(alike) == 1 else None
+
+
 def suggest(name: str, known: Sequence[str]) -> str:
     """The end of a message about an unknown name: the near one, and the choices."""
     folded = {candidate.casefold(): candidate for candidate in known}

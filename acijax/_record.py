@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import as_float, as_float64, is_traced, replaced
-from ._frame import Frame
+from ._frame import Frame, same_unit
 from ._model import Model, variables_of
-from ._names import as_names, suggest
+from ._names import as_names, match_name, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 class AbsentSeries(KeyError, ValueError):
@@ -58,6 +62,8 @@ class Record(eqx.Module):
                 )
 
     def __getitem__(self, name: str) -> Float[Array, " time"]:
+        if self._frame.foreign:
+            name = match_name(name, self.variables) or name
         if name not in self.variables:
             raise AbsentSeries(
                 f"The record has no series {name!r}. {suggest(name, self.variables)}"
@@ -106,6 +112,8 @@ class Record(eqx.Module):
         """
         variables_of(model)
         old = self._frame
+        if old.foreign:
+            return _adopted(self, model).to_model_units(model)
         if old.origin is None:
             return framed(self, Frame.of(model))
         new = Frame.of(model, old.origin)
@@ -132,6 +140,59 @@ class Record(eqx.Module):
             for name, series in self.values.items()
         )
         return replaced(record, _series=series, _frame=new)
+
+    @staticmethod
+    def from_pandas(table: "pd.DataFrame | pd.Series", **options: Any) -> "Record":
+        """From a table with times as its index or in a column. `options` are those of
+        `read_record`."""
+        from .io import _assemble, _containers, _series
+
+        settings = _series.Options(**options)
+        return _assemble.assemble(_containers.pandas_series(table, settings), settings, "the table")
+
+    @staticmethod
+    def from_xarray(data: "xr.Dataset | xr.DataArray", **options: Any) -> "Record":
+        """From the variables that depend on time alone. `options` are those of
+        `read_record`."""
+        from .io import _assemble, _containers, _series
+
+        settings = _series.Options(**options)
+        return _assemble.assemble(_containers.xarray_series(data, settings), settings, "the dataset")
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each series. A dated record gives dates and physical units."""
+        from .io._export import record_to_pandas
+
+        return record_to_pandas(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As `to_pandas`, along a dimension "time"."""
+        from .io._export import record_to_xarray
+
+        return record_to_xarray(self)
+
+
+def _adopted(record: Record, model: Model) -> Record:
+    """A foreign record with the model's spelling of names, and its units checked."""
+    spare = [name for name in model.variables if name not in record.variables]
+    renamed = {match_name(name, record.variables): name for name in spare}
+    new = {x: x if x in model.variables else renamed.get(x, x) for x in record.variables}
+    units = tuple((new[name], unit) for name, unit in record._frame.units)
+    for name, unit in units:
+        if not same_unit(unit, expected := model.units.get(name, unit)):
+            warnings.warn(
+                f"The series {name!r} is labelled {unit!r}, but the model takes it to be in "
+                f"{expected!r}. Convert it first, if those differ.",
+                stacklevel=2,
+            )
+    if record._frame.origin is None and (model.scales or model.time_unit):
+        warnings.warn(
+            f"The record has no dates, so it is taken to be in {type(model).__name__}'s own "
+            "time and scales already. If it is in physical units, give it dates or decimal years.",
+            stacklevel=2,
+        )
+    frame = dataclasses.replace(record._frame, units=units, foreign=False)
+    return replaced(record, variables=tuple(new.values()), _frame=frame)
 
 
 def in_model_units(record: Record, model: Model) -> Record:

@@ -1,6 +1,6 @@
 """What `aci` and `cir` return."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,12 @@ from ._frame import Frame
 from ._gaussian import Gaussian
 from ._methods.grid import Densities
 from ._record import span
+
+if TYPE_CHECKING:
+    import os
+
+    import pandas as pd
+    import xarray as xr
 
 
 class About(eqx.Module):
@@ -49,6 +55,31 @@ class AbstractResult(eqx.Module):
     @property
     def hidden(self) -> tuple[str, ...]:
         return self._about.hidden
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time, in physical units, and by date if the record had dates."""
+        from .io._results import to_pandas
+
+        return to_pandas([self])
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As `to_pandas`, with covariances and densities too."""
+        from .io._results import to_xarray
+
+        return to_xarray([self])
+
+    def save(
+        self, path: "str | os.PathLike[str]", *, ranges: "CIRResult | None" = None, overwrite: bool = False
+    ) -> None:
+        """Write a .csv or .nc file for `load_result`, with an ACI's `ranges` if given.
+
+        Only NetCDF holds a `Grid` result's densities.
+        """
+        from .io._results import save
+
+        if ranges is not None and (type(self), type(ranges)) != (ACIResult, CIRResult):
+            raise ValueError("`ranges` is for saving the result of `cir` beside that of `aci`.")
+        save([self] if ranges is None else [self, ranges], path, overwrite=overwrite)
 
     def _summary(self, name: str, series: Float[Array, " time"]) -> str:
         about = self._about

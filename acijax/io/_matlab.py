@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ._series import admit
 
-def read_mat(path: Path, most_bytes: float = np.inf) -> dict[str, np.ndarray]:
+
+def read_mat(path: Path) -> dict[str, np.ndarray]:
     """Every numeric variable, in MATLAB's own shape. A struct's fields count as such."""
     import h5py
     import scipy.io
 
     found: dict[str, np.ndarray] = {}
-
-    def admit(size: float) -> None:
-        if size > most_bytes:
-            raise ValueError(f"{path} holds an array of {size / 1e9:.1f} GB, over the limit.")
 
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu" and name[0] != "#":

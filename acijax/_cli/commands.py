@@ -1,0 +1,123 @@
+"""`acijax run`, `simulate` and `fit`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from .. import _simulate
+from .._fitting import fit as fitting
+from .._frame import Frame
+from .._record import framed
+from ..io._atomic import refuse_to_overwrite
+from ..io._models import save_model
+from . import options
+from .report import analyse, draw, status
+
+_hidden = options.names("--hidden", "Unobserved variables to integrate out.")
+
+
+def _claim(overwrite: bool, *paths: Path) -> None:
+    """Refuse before the work, not after it."""
+    for path in () if overwrite else paths:
+        refuse_to_overwrite(path)
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  acijax run --model enso --data monthly.csv --cause h_W --effect T_E --out results/
+  acijax run --model enso --data monthly.csv --cause T_C --effect T_E --linearize-at 0 --out cp/
+  acijax run --model mine.py:Mine --param gamma=1.5 --data x.nc --cause y --effect x --out y/"""
+)
+@options.model_flags
+@options.names("--cause", "The unobserved variables to ask about.", required=True)
+@options.names("--effect", "The observed variables that they may drive.", required=True)
+@_hidden
+@click.option("--out", type=Path, default="results", metavar="FOLDER", help="For aci.csv and aci.png. Default: results.")
+@options.overwrite
+@click.option("--max-lag", type=int, help="The most samples that CIR looks ahead.")
+@options.method_flags
+@options.data_flags
+def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
+    """Find ACI and CIR from a file, and write a table and a figure.
+
+    Without --dt, a dated record is interpolated onto the model's own step.
+    """
+    table, figure = out / "aci.csv", out / "aci.png"
+    _claim(overwrite, table, figure)
+    model, method = options.model_from(flags), options.method_from(flags)
+    record = options.record_from(flags, model)
+    dated = record._frame.origin is not None and model.time_unit is not None
+    if dated and flags["dt"] is None and model.step and np.median(np.diff(record.t)) > 1.5 * model.step:
+        record = record.resample(model.step)
+        click.echo(f"Interpolated onto the model's step of {model.step:g} (change it with --dt).")
+    question = {key: flags[key] for key in ("cause", "effect", "hidden")}
+    result, ranges = analyse(model, record, max_lag, method=method, **question)
+    result.save(table, ranges=ranges, overwrite=overwrite)
+    click.echo(f"Wrote {table}")
+    draw(record, [(result, ranges)], figure, overwrite=overwrite)
+
+
+@click.command(
+    epilog="""\b
+Example:
+  acijax simulate --model dyad --param gamma=1.5 --t1 200 --dt 0.005 --out path.csv"""
+)
+@options.model_flags
+@click.option("--t1", type=float, required=True, help="The end, in the model's time.")
+@click.option("--dt", type=float, help="The step. Default: the model's own.")
+@click.option("--seed", default=0, help="Fixes the path.")
+@click.option("--out", type=Path, required=True, metavar="FILE.csv")
+@options.overwrite
+def simulate(t1: float, dt: float | None, seed: int, out: Path, overwrite: bool, **flags: Any) -> None:
+    """Simulate a model and write the record as CSV.
+
+    A model with a time unit is written in physical units, with dates from the year 2000.
+    """
+    from ..io._export import write_record
+
+    _claim(overwrite, out)
+    model = options.model_from(flags)
+    if out.suffix.lower() != ".csv":
+        raise ValueError(f"The record is written as CSV, so {out} should end in .csv.")
+    if (dt := model.step if dt is None else dt) is None:
+        raise ValueError(f"{type(model).__name__} declares no `step`. Pass --dt.")
+    status("Simulating")
+    record = _simulate.simulate(model, t1=t1, dt=dt, key=jax.random.key(seed))
+    if model.time_unit is not None:
+        record = framed(record, Frame.of(model, origin=2000))
+    write_record(record, out, overwrite=overwrite)
+    click.echo(f"Wrote {out}: {record}")
+
+
+@click.command(
+    epilog="""\b
+Example:
+  acijax fit --model dyad --data path.csv --hidden y --fit gamma,sigma_x --out fitted.npz
+  acijax run --model dyad --fitted fitted.npz --data path.csv --cause y --effect x"""
+)
+@options.model_flags
+@options.names("--fit", "The parameters to estimate, starting from their values.", required=True)
+@_hidden
+@options.names("--given", "Observed variables that act as forcing only.")
+@click.option("--max-steps", default=500, help="The most steps of the optimiser.")
+@click.option("--out", type=Path, metavar="FILE", help="Save the fitted model, for --fitted.")
+@options.overwrite
+@options.method_flags
+@options.data_flags
+def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
+    """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
+    _claim(overwrite, *[out] if out else [])
+    model, method = options.model_from(flags), options.method_from(flags)
+    record = options.record_from(flags, model)
+    settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
+    fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
+    click.echo(repr(fitted))
+    if out is not None:
+        save_model(out, fitted.model, overwrite=overwrite)
+        click.echo(f"Wrote {out}")
+    if not fitted.converged:
+        raise ValueError(f"The fit did not converge: {fitted.reason}.")

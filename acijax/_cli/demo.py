@@ -1,0 +1,48 @@
+"""`acijax demo`: the paper's two main figures."""
+
+import itertools
+from pathlib import Path
+
+import click
+import jax
+
+from .. import datasets, models
+from .._methods.kalman import Kalman
+from .._simulate import simulate
+from ..io._atomic import refuse_to_overwrite
+from . import options
+from .report import analyse, draw
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  acijax demo
+  acijax demo enso --data ENSO_DATA"""
+)
+@click.argument("which", type=click.Choice(["dyad", "enso"]), default="dyad")
+@click.option("--data", metavar="FOLDER", help="The authors' ENSO_DATA. Default: download it once.")
+@click.option("--out", type=Path, metavar="FILE", help="The figure. Default: a new .png here.")
+@options.overwrite
+def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> None:
+    """Analyse a simulated dyad, or the real ENSO record of 1982-2017."""
+    if out is None or out.is_dir() or not out.suffix:
+        numbered = (f"acijax-{which}{f'-{i}' * (i > 1)}.png" for i in itertools.count(1))
+        paths = ((out or Path()) / name for name in numbered)
+        out = next(path for path in paths if overwrite or not path.exists())
+    elif not overwrite:
+        refuse_to_overwrite(out)
+    if which == "dyad":
+        if data is not None:
+            raise ValueError("--data is for `acijax demo enso`; the dyad is simulated.")
+        model = models.Dyad()
+        record = simulate(model, t1=30.0, dt=1e-3, key=jax.random.key(0))
+        results = [analyse(model, record, cause="y", effect="x")]
+    else:
+        model, record = models.ENSO(), datasets.enso(data)
+        # As in the paper, T_C's cubic damping is linearised; the other two are linear.
+        results = [
+            analyse(model, record, cause=cause, effect="T_E", method=Kalman(linearize_at=0.0))
+            for cause in ("T_C", "h_W", "tau")
+        ]
+    draw(record, results, out, overwrite=overwrite)

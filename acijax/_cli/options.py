@@ -1,0 +1,149 @@
+"""Flags that several commands share, and the objects that they describe."""
+
+import json
+import runpy
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from .. import models
+from .._arrays import as_float
+from .._fitting.parameters import Parameters
+from .._methods.base import AbstractMethod
+from .._methods.ensemble import Ensemble
+from .._methods.grid import Grid
+from .._methods.kalman import Kalman
+from .._methods.kalman_bucy import KalmanBucy
+from .._model import Model
+from .._names import suggest
+from .._record import Record
+from ..io._models import load_model
+from ..io._read import read_record
+
+_BUILT_IN = {
+    "dyad": models.Dyad,
+    "predator-prey": models.PredatorPrey,
+    "enso": models.ENSO,
+    "lorenz96": models.Lorenz96,
+}
+
+
+def group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def names(flag: str, text: str, **settings: Any) -> Callable[[Any], Any]:
+    """A flag that takes names, separated by commas or given in turn."""
+
+    def split(context: Any, parameter: Any, values: Sequence[str]) -> list[str]:
+        return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+    return click.option(flag, multiple=True, callback=split, metavar="NAMES", help=text, **settings)
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+model_flags = group(
+    click.option("--model", required=True, metavar="NAME", help=f"{', '.join(_BUILT_IN)}, or file.py:Class."),
+    click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
+    click.option("--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter."),
+)
+data_flags = group(
+    click.option("--data", required=True, multiple=True, metavar="[NAME=]FILE", help="The record; repeat to combine files."),
+    click.option("--dt", type=float, help="Interpolate onto this step, in the model's time."),
+    names("--time", "The time's column, or those of year, month and day."),
+    names("--columns", "The series to keep, or OLD=NEW to rename them."),
+    click.option("--max-gap", default=0, help="Interpolate across up to this many missing samples."),
+    click.option("--missing", type=float, multiple=True, help="A number that stands for a gap."),
+    click.option("--duplicates", type=click.Choice(["first", "last", "mean"]), help="Which of two values for one time."),
+    click.option("--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/1982."),
+    click.option("--decimal-years/--plain-times", default=None, help="How to read numeric times."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", help="The text's encoding."),
+    click.option("--sheet", help="The workbook's sheet."),
+)
+method_flags = group(
+    click.option("--method", type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble"]), help="Default: kalman."),
+    click.option("--linearize-at", type=float, help="Expand the model about this value of the unobserved."),
+    click.option("--grid", type=(float, float, int), metavar="LOWER UPPER POINTS", help="For --method grid, in model units."),
+    click.option("--members", type=int, help="For --method ensemble. Default: 500."),
+    click.option("--seed", default=0, help="For --method ensemble."),
+)
+
+
+def model_from(flags: dict[str, Any]) -> Model:
+    model = _build(flags["model"])
+    if flags["fitted"]:
+        model = load_model(flags["fitted"], like=model)
+    for setting in flags["param"]:
+        name, _, text = setting.partition("=")
+        chosen = Parameters(model, name.strip())
+        try:
+            value = np.ravel(json.loads(text) if "[" in text else float(text))
+            model = chosen.at(as_float(np.broadcast_to(value, chosen.values.shape)))
+        except ValueError:
+            raise ValueError(
+                f"--param takes NAME=VALUE, and {name} needs a number or a list of "
+                f"{len(chosen.values)}, not {text!r}."
+            ) from None
+    return model
+
+
+def _build(spec: str) -> Model:
+    file, colon, name = spec.rpartition(":")
+    if not colon:
+        known = {key.replace("-", ""): value for key, value in _BUILT_IN.items()}
+        if (found := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
+            raise ValueError(f"There is no model {spec!r}. {suggest(spec, list(_BUILT_IN))} Or give file.py:Class.")
+        return found()
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
+    defined = runpy.run_path(file, run_name=Path(file).stem)
+    usable = {
+        key: x for key, x in defined.items()
+        if isinstance(x, Model) or (isinstance(x, type) and issubclass(x, Model) and x is not Model)
+    }
+    if name not in usable:
+        raise ValueError(f"{file} defines no model {name!r}. {suggest(name, list(usable))}")
+    return found if isinstance(found := usable[name], Model) else found()
+
+
+def record_from(flags: dict[str, Any], model: Model) -> Record:
+    """In the model's units, and on the step that was asked for, if one was."""
+    files = [(None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1)) for x in flags["data"]]
+    renames = [tuple(x.split("=", 1)) for x in flags["columns"] if "=" in x]
+    if len({name is None for name, _ in files}) > 1 or 0 < len(renames) < len(flags["columns"]):
+        raise ValueError("Give a name with = to all of --data or none, and likewise for --columns.")
+    keys = "max_gap duplicates dayfirst decimal_years decimal encoding sheet".split()
+    time = flags["time"]
+    record = read_record(
+        [file for _, file in files] if files[0][0] is None else dict(files),  # pyright: ignore
+        time=time[0] if len(time) == 1 else time or None,
+        columns=dict(renames) or flags["columns"] or None,  # pyright: ignore
+        missing=flags["missing"] or None,
+        **{key: flags[key] for key in keys},
+    ).to_model_units(model)
+    return record if flags["dt"] is None else record.resample(flags["dt"])
+
+
+def method_from(flags: dict[str, Any]) -> AbstractMethod:
+    name = flags["method"] or ("grid" if flags["grid"] else "ensemble" if flags["members"] else "kalman")
+    users = {"linearize_at": ("kalman", "kalman-bucy"), "grid": ("grid",), "members": ("ensemble",)}
+    for flag, methods in users.items():
+        if flags[flag] is not None and name not in methods:
+            raise ValueError(f"--{flag.replace('_', '-')} has no effect with --method {name}. Drop one of them.")
+    if name == "grid":
+        if flags["grid"] is None:
+            raise ValueError("--method grid needs --grid LOWER UPPER POINTS, in the model's units.")
+        return Grid(*flags["grid"])
+    if name == "ensemble":
+        return Ensemble(flags["members"] or 500, jax.random.key(flags["seed"]))
+    return (Kalman if name == "kalman" else KalmanBucy)(linearize_at=flags["linearize_at"])

@@ -1,0 +1,55 @@
+"""Running a question for the command line, and telling what came of it."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .._aci import aci
+from .._cir import cir
+from .._model import Model
+from .._record import Record
+from .._results import ACIResult, CIRResult
+from ..io._atomic import atomic
+
+
+def status(text: str) -> None:
+    """Progress, for a person at a terminal only, so that an error stays the one line."""
+    if click.get_text_stream("stderr").isatty():
+        click.echo(f"{text} ...", err=True)
+
+
+def analyse(
+    model: Model, record: Record, max_lag: int | None = None, **question: Any
+) -> tuple[ACIResult, CIRResult]:
+    status(f"Assimilating {len(record.t):,} samples")
+    result = aci(model, record, **question)
+    status("Finding the influence ranges")
+    ranges = cir(result, max_lag=max_lag)
+
+    frame, value, t = result._about.frame, np.asarray(result.value), np.asarray(result.t)
+    peak, (length, word) = t[[value.argmax()]], frame.duration()
+    when = f"t = {peak[0]:.6g}" if frame.origin is None else frame.dates(peak)[0].astype("datetime64[D]")
+    unit = f" {word}s" * bool(word)
+    click.echo(
+        f"{result._about}  ({len(t) - 1:,} steps)\n"
+        f"  ACI  mean {value.mean():.3g} nats, peak {value.max():.3g} at {when}\n"
+        f"  CIR  median {length * np.median(ranges.objective):.3g}{unit}, "
+        f"longest {length * np.max(ranges.objective):.3g}{unit}; "
+        f"{np.mean(np.asarray(ranges.censored)):.0%} of times censored"
+    )
+    return result, ranges
+
+
+def draw(
+    record: Record, results: list[tuple[ACIResult, CIRResult]], path: Path, *, overwrite: bool
+) -> None:
+    from matplotlib.figure import Figure
+
+    from ..plot import overview
+
+    figure = overview(record, results, figure=Figure(layout="constrained"))
+    with atomic(path, overwrite=overwrite) as draft:
+        figure.savefig(draft, dpi=150)
+    click.echo(f"Wrote {path}")

@@ -1,0 +1,89 @@
+"""Cells of text as numbers, however they are spelled."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_EMPTY = frozenset(
+    ["", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "nd", "-", "--", ".", "?"]
+)
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
+_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
+_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
+
+
+def tidy(cell: str) -> str:
+    """Without padding, typographic signs, or a spreadsheet's marks for text."""
+    cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip()
+    if cell[:1] in ("'", '"', "="):
+        quoted = re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
+        return (quoted[1] or quoted[2] or "").strip() if quoted else cell
+    return cell
+
+
+def is_empty(cell: str) -> bool:
+    """Blank, a word for missing, or a spreadsheet error such as #N/A."""
+    return cell.lower() in _EMPTY or bool(re.fullmatch(r"#[A-Z/0]+[!?]?|\*+", cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def _grouped(mark: str) -> re.Pattern[str]:
+    """Numbers in which `mark` could separate thousands."""
+    other = "," if mark == "." else r"\."
+    return re.compile(rf"\(?[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+({other}\d*)?[-)]?")
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark that the cells themselves prove, or else the point."""
+    cells = list(cells)
+    if not any("," in cell for cell in cells):
+        return "."
+    numbers, proof = [cell for cell in cells if is_number(cell)], {}
+    for mark in ".,":
+        grouped = _grouped(mark)
+        proof[mark] = next((x for x in numbers if mark in x and not grouped.fullmatch(x)), None)
+    if proof["."] and proof[","]:
+        raise ValueError(
+            f"It mixes decimal marks, as in {proof['.']!r} and {proof[',']!r}. Save it with one."
+        )
+    unclear = next((x for x in numbers if "," in x and x.count(",") == 1), None)
+    if unclear and not (proof["."] or proof[","]):
+        raise ValueError(
+            f"The comma in {unclear!r} may mark decimals or thousands. Settle it with "
+            "`decimal=','` or `decimal='.'`."
+        )
+    return "," if proof[","] else "."
+
+
+def to_numbers(
+    cells: Sequence[str], decimal: str
+) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
+    """The values, with NaN for empty cells, and which cells are not numbers at all."""
+    bad = np.zeros(len(cells), bool)
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            return np.array(cells, float), bad
+        except ValueError:
+            pass
+    thousands = "," if decimal == "." else "."
+    values, grouped = np.full(len(cells), np.nan), _grouped(thousands)
+    for i, cell in enumerate(cells):
+        if is_empty(cell):
+            continue
+        if grouped.fullmatch(cell):
+            cell = cell.replace(thousands, "")
+        elif thousands in cell:
+            cell = ""
+        cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell).replace(",", ".")
+        cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda m: f"-{m[1] or m[2]}", cell)  # accountants' signs
+        cell = re.sub(r"(?<=[\d.])[dD]", "e", cell)  # Fortran's exponent
+        if _PLAIN.fullmatch(cell):
+            values[i] = float(cell)
+        else:
+            bad[i] = True
+    return values, bad

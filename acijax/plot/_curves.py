@@ -1,0 +1,145 @@
+"""Curves in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._fitting.sensitivity import Band
+from .._frame import Frame
+from .._names import match_name, suggest
+from .._record import Record, framed
+from .._results import ACIResult, BackwardCIRResult, CIRResult
+from . import _style as style
+
+
+def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
+    """A series' times as drawn, and its values in physical units."""
+    return style.clock(record.t, record._frame)[0], np.asarray(record[name]) * record._frame.scale(name)
+
+
+def _whiskers(
+    ax: Axes, x: style.Line, y: style.Line, ranges: CIRResult | BackwardCIRResult, count: int
+) -> None:
+    frame, t = ranges._about.frame, np.asarray(ranges.t, float)
+    picks = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], count)).clip(max=len(t) - 1))
+    forward = isinstance(ranges, CIRResult)
+    reach = t[picks] + (1 if forward else -1) * np.asarray(ranges.objective)[picks]
+    start, end = (style.clock(times, frame)[0] for times in (t[picks], reach))  # pyright: ignore
+    name = "objective CIR" if forward else "backward CIR"
+    ax.hlines(np.interp(start, x, y), start, end, style.RED, linewidth=0.7, label=name, zorder=3)
+    if forward:
+        style.mark_censored(ax, style.clock(ranges.t, frame)[0], ranges.censored)
+
+
+def series(
+    record: Record,
+    name: str,
+    ranges: CIRResult | BackwardCIRResult | None = None,
+    *,
+    ax: Axes | None = None,
+    whiskers: int = 400,
+    color: str = style.BLUE,
+) -> Axes:
+    """One series, with a whisker as long as the objective CIR at evenly spaced times."""
+    ax, (x, y) = style.axes(ax), _physical(record, name)
+    style.time_axis(ax, record.t, record._frame)
+    style.line(ax, x, y, color=color, label=style.literal(name))
+    labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
+    ax.set_ylabel(style.label(name, labelled))
+    if ranges is not None:
+        _whiskers(ax, x, y, ranges, whiskers)
+    style.legend(ax)
+    return ax
+
+
+def aci(
+    result: ACIResult, *, ax: Axes | None = None, parts: bool = False, band: Band | None = None
+) -> Axes:
+    """ACI; with `parts` its signal and dispersion too, and with a `band` its limits."""
+    ax = style.axes(ax)
+    x = style.time_axis(ax, result.t, result._about.frame)
+    if band is not None:
+        style.ribbon(ax, x, *np.asarray(band.aci).T, color=style.SKY, alpha=0.7, label=f"{band.level:.0%} band")
+    if parts:
+        style.line(ax, x, result.signal, color=style.ORANGE, label="signal")
+        style.line(ax, x, result.dispersion, color=style.BLUE, label="dispersion")
+    style.line(ax, x, result.value, color=style.INK, linewidth=0.7, label=style.literal(result._about))
+    ax.set(ylabel="ACI (nats)", ylim=(0, None))
+    style.legend(ax)
+    return ax
+
+
+def cir(
+    ranges: CIRResult | BackwardCIRResult, *, ax: Axes | None = None, band: Band | None = None
+) -> Axes:
+    """The objective CIR and its approximation, with the limits of a `band`."""
+    ax, frame = style.axes(ax), ranges._about.frame
+    x, forward = style.time_axis(ax, ranges.t, frame), isinstance(ranges, CIRResult)
+    factor, text = style.span_label("CIR" if forward else "Backward CIR", frame)
+    if band is not None:
+        style.ribbon(ax, x, *factor * np.asarray(band.cir).T, color=style.SKY, alpha=0.7, label=f"{band.level:.0%} band")
+    style.line(ax, x, factor * ranges.objective, color=style.RED, linewidth=0.8, label="objective")
+    style.line(ax, x, factor * ranges.approximate, color=style.BLUE, linewidth=0.6, label="approximate")
+    if forward:
+        style.mark_censored(ax, x, ranges.censored)
+    ax.set(ylabel=text, ylim=(0, None))
+    style.legend(ax)
+    return ax
+
+
+def posterior(
+    result: ACIResult, name: str | None = None, *, truth: Record | None = None, ax: Axes | None = None
+) -> Axes:
+    """The filter and smoother of an unobserved variable, each within two standard
+    deviations, and its series in `truth`."""
+    names, frame = result.cause + result.hidden, result._about.frame
+    name = name or names[0]
+    if name not in names:
+        raise ValueError(f"{name!r} is not unobserved in this result. {suggest(name, names)}")
+    ax, i = style.axes(ax), names.index(name)
+    x = style.time_axis(ax, result.t, frame)
+    for text, path, color in (("filter", result.filter, style.ORANGE), ("smoother", result.smoother, style.BLUE)):
+        mean, spread = (np.asarray(y[:, i]) * frame.scale(name) for y in (path.mean, path.std))
+        style.ribbon(ax, x, mean - 2 * spread, mean + 2 * spread, color=color)
+        style.line(ax, x, mean, color=color, label=f"{text} ± 2 sd")
+    if truth is not None:
+        style.line(ax, *_physical(truth, name), color=style.INK, linewidth=0.5, label="recorded")
+    ax.set_ylabel(style.label(name, frame))
+    style.legend(ax)
+    return ax
+
+
+def overview(
+    record: Record,
+    results: Sequence[tuple[ACIResult, CIRResult]],
+    *,
+    figure: Figure | None = None,
+) -> Figure:
+    """The paper's layout: the effect, then for each result its cause with CIR whiskers
+    above its ACI. A cause that the record lacks is drawn as the smoother's mean."""
+    effects = list(dict.fromkeys(name for result, _ in results for name in result.effect))[:3]
+    rows = len(effects) + 2 * len(results)
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(layout="constrained")
+    figure.set_size_inches(10, 0.6 + 1.7 * rows)
+    panels = list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+    for name, ax in zip(effects, panels, strict=False):
+        series(record, name, ax=ax, color=style.GREEN)
+    for i, (result, ranges) in enumerate(results):
+        name, source, (upper, lower) = result.cause[0], record, panels[len(effects) + 2 * i :][:2]
+        if match_name(name, record.variables) is None:
+            source = _estimated(result, result._about.frame)
+        series(source, name, ranges, ax=upper)
+        aci(result, ax=lower)
+    for ax in panels:
+        ax.label_outer()
+    figure.align_ylabels()
+    return figure
+
+
+def _estimated(result: ACIResult, frame: Frame) -> Record:
+    return framed(Record(result.t, {result.cause[0]: result.smoother.mean[:, 0]}), frame)

@@ -1,0 +1,51 @@
+"""Heat maps over time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from .._lags import lag_divergence
+from .._results import ACIResult, CIRResult
+from . import _style as style
+
+
+def _columns(samples: int) -> np.ndarray:
+    return np.unique(np.linspace(0, samples - 1, 1000).astype(int))
+
+
+def _heat(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, depth: float, text: str) -> None:
+    """On a logarithmic scale that spans a factor of `depth`."""
+    top = float(values.max()) or 1.0
+    norm = LogNorm(top / depth, top)
+    mesh = ax.pcolormesh(x, y, values.clip(top / depth).T, norm=norm, cmap="viridis", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=text, pad=0.01, extend="min")
+
+
+def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
+    """The subjective CIR against time and threshold."""
+    thresholds, frame = np.asarray(ranges.thresholds), ranges._about.frame
+    if len(thresholds) < 2 or thresholds.min() <= 0:
+        raise ValueError(
+            "This map needs several positive thresholds, as from "
+            "`cir(result, thresholds=numpy.geomspace(1e-4, 1, 40))`."
+        )
+    ax, order, rows = style.axes(ax), np.argsort(thresholds), _columns(len(ranges.t))
+    x, (factor, text) = style.time_axis(ax, ranges.t, frame), style.span_label("Subjective CIR", frame)
+    values = factor * np.asarray(ranges.subjective)[np.ix_(rows, order)]
+    _heat(ax, x[rows], thresholds[order], values, 100, text)
+    style.mark_censored(ax, x, ranges.censored)
+    ax.set(yscale="log", ylim=(thresholds.max(), thresholds.min()), ylabel="Threshold ε (nats)")
+    return ax
+
+
+def divergence(result: ACIResult, *, max_lag: int, ax: Axes | None = None) -> Axes:
+    """δ against time and lag, up to `max_lag` samples."""
+    ax, frame, rows = style.axes(ax), result._about.frame, _columns(len(result.t))
+    x, (factor, text) = style.time_axis(ax, result.t, frame), style.span_label("Lag", frame)
+    lags, steps = _columns(max_lag + 1), np.diff(np.asarray(result.t, float))
+    if np.ptp(steps) > 0.2 * steps.mean():
+        factor, text = 1 / steps.mean(), "Lag (samples)"
+    table = np.asarray(lag_divergence(result, rows, max_lag=max_lag))[:, lags]
+    _heat(ax, x[rows], lags * factor * steps.mean(), table, 1e5, "δ (nats)")
+    ax.set_ylabel(text)
+    return ax
