@@ -2,10 +2,10 @@
 
 import jax
 
-from . import speed
+from . import accuracy, scale, speed
 from .harness import Row
 
-WORKLOADS = {fn.__name__: fn for module in (speed,) for fn in module.WORKLOADS}
+WORKLOADS = {fn.__name__: fn for module in (speed, scale, accuracy) for fn in module.WORKLOADS}
 
 
 def measure(name: str) -> list[Row]:

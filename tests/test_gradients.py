@@ -65,12 +65,12 @@ def test_derivatives_through_simulation_under_vmap():
         return aj.aci(model, record, cause="y", effect="x").value.mean()
 
     values, slopes = jax.vmap(jax.value_and_grad(mean_aci))(2 + jnp.array([-1e-5, 0, 1e-5]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-5, rel=1e-6)
+    assert float(slopes[1]) == pytest.approx(float(values[2] - values[0]) / 2e-5, rel=1e-6)
 
 
 def test_derivatives_of_a_large_model_in_chunks():
     model, record, question = random_problem(0, l=13, causes=1, samples=301)
-    ask = dict(hidden=question["cause"] + question["hidden"], prior=question["prior"])
+    ask = dict(hidden=question["cause"] + question["hidden"], given="z0", prior=question["prior"])
     agree(lambda model: aj.log_likelihood(model, record, **ask), model)
 
 

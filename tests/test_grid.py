@@ -27,7 +27,7 @@ def test_it_matches_kalman_on_a_gaussian_question(dyad):
 
 def test_likelihood_and_cir_match_kalman_with_shared_noise_and_a_non_target():
     model, record, question = random_problem(0, l=1, k=2, samples=150)
-    grid, ask = aj.Grid(-5, 5, 151), dict(hidden="y0", given="z0", prior=question["prior"])
+    grid, ask = aj.Grid(-6, 6, 241), dict(hidden="y0", given="z0", prior=question["prior"])
     close(aj.log_likelihood(model, record, **ask, method=grid), aj.log_likelihood(model, record, **ask), 1e-7)
     result, exact = (aj.aci(model, record, **question, method=m) for m in (grid, aj.Kalman()))
     expected = aj.cir(exact, thresholds=0.01)

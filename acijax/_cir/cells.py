@@ -9,6 +9,7 @@ A row brings F and the cause's smoother covariance S, a column the gaps c and C,
 
 import abc
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -108,13 +109,12 @@ class Invariant(AbstractCells):
         ]
 
     def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+        rows = [_for_each_column(h, len(column[0][0])) for h in rows]
         p, s = (
             total(h * x[i][..., None] for h, x in zip(rows, column, strict=True))
             for i in (0, 1)
         )
-        w = 1 + p
-        # XLA never repeats a division, so ending on one has δ computed only once.
-        return (log_excess(p) * w + s) / (w + w)
+        return _delta(p, s)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
@@ -130,3 +130,28 @@ class Invariant(AbstractCells):
         if self.symmetric:
             return [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
         return [(i, j, 1) for i in range(n) for j in range(n)]
+
+
+@jax.custom_jvp
+def _delta(p: Float[Array, "*cells"], s: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    w = 1 + p
+    # XLA never repeats a division, so ending on one has δ computed only once.
+    return (log_excess(p) * w + s) / (w + w)
+
+
+@_delta.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (p, s), (dp, ds) = primals, tangents
+    half = 0.5 / (1 + p)
+    return _delta(p, s), half * (2 * half * (p - s) * dp + ds)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _for_each_column(x: Float[Array, "*rows"], columns: int) -> Float[Array, "n *rows"]:
+    return jnp.broadcast_to(x, (columns, *x.shape))
+
+
+@_for_each_column.defjvp
+def _(columns: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A stack transposes to additions that fuse; a broadcast, to a far slower reduction.
+    return _for_each_column(*primals, columns), jnp.stack(tangents * columns)

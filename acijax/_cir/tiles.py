@@ -22,7 +22,7 @@ from .blocks import Blocks, cut
 from .cells import AbstractCells, cells_for
 from .linear_tail import LinearTail
 from .stopping import Anchors, PerRow, Tail, correlation_with_end, search
-from .totals import FADED, Ranges, Tolerances, Totals
+from .totals import FADED, RISES, Ranges, Tolerances, Totals
 
 
 class Layout(NamedTuple):
@@ -75,10 +75,12 @@ def chain_ranges(
     def group(middles: Array, first: Array) -> tuple[Array, tuple[Totals, Tail]]:
         return walk.group(first, blocks, (rows, H), columns, middles)
 
+    # Reverse mode keeps a row's totals for each tile, or for very many, recomputes them.
+    step = jax.checkpoint(group, prevent_cse=False) if samples * (depth or 0) > 10**7 else group
     # One buffer serves all groups: clearing it for each would cost O(N²) in the end.
     middles = jnp.zeros((depth or count, width, l, l), w.dtype)
     firsts = width * jnp.arange(groups, dtype=jnp.int32)
-    _, (totals, tail) = lax.scan(jax.checkpoint(group, prevent_cse=False), middles, firsts)
+    _, (totals, tail) = lax.scan(step, middles, firsts)
     totals = totals._replace(above=jnp.moveaxis(totals.above, 1, -1))
     totals, tail = jax.tree.map(
         lambda x: x.reshape(groups * width * size, *x.shape[3:])[:samples], (totals, tail)
@@ -222,7 +224,8 @@ def _repeat(
     def step(state: T, i: Array) -> tuple[T, None]:
         return lax.cond(i < count, body, lambda _, state: state, i, state), None
 
-    step = jax.checkpoint(step, prevent_cse=False)
+    keep = jax.checkpoint_policies.save_only_these_names(RISES)
+    step = jax.checkpoint(step, prevent_cse=False, policy=keep)
     return lax.scan(step, state, jnp.arange(bound, dtype=count.dtype))[0]
 
 

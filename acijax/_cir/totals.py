@@ -1,11 +1,16 @@
 """From a row of δ, read from its far end back, to the ranges."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float
 
 Rows = Float[Array, "*rows"]
+RISES = "rises"  # the name under which `jax.checkpoint` may keep those bits
 
 
 class Totals(NamedTuple):
@@ -28,19 +33,57 @@ class Totals(NamedTuple):
         thresholds: Float[Array, " thresholds"],
     ) -> "Totals":
         """Take in the run of columns that comes just before, with their steps `w`."""
-        peak, envelope, area, above = self
-        thresholds = thresholds.reshape(-1, *[1] * peak.ndim)
-        for value, step in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
-            peak = jnp.where(value > peak, value, peak)
-            envelope, area = envelope + step * peak, area + step * value
-            above = above + jnp.where(peak > thresholds, step, 0)
-        return Totals(peak, envelope, area, above)
+        return _unrolled(self, delta, w, thresholds)
 
     def ranges(self, floor: Float[Array, ""]) -> tuple[Rows, Rows]:
         """The objective and approximate CIR. A NaN in δ reaches both."""
         counts = self.peak > floor
         scale = jnp.where(counts, 1 / jnp.where(counts, self.peak, 1), 0)
         return (self.envelope + 0 * self.area) * scale, self.area * scale
+
+
+def _one_column(
+    totals: Totals, delta: Rows, w: Rows, rises: Bool[Array, "*rows"], thresholds: Array
+) -> Totals:
+    peak = jnp.where(rises, delta, totals.peak)
+    exceeded = peak > thresholds.reshape(-1, *[1] * peak.ndim)
+    return Totals(
+        peak,
+        totals.envelope + w * peak,
+        totals.area + w * delta,
+        totals.above + jnp.where(exceeded, w, 0),
+    )
+
+
+@eqx.filter_custom_jvp
+def _unrolled(totals: Totals, delta: Array, w: Array, thresholds: Array) -> Totals:
+    """One kernel for each total, however many columns."""
+    for column in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
+        totals = _one_column(totals, *column, column[0] > totals.peak, thresholds)
+    return totals
+
+
+@_unrolled.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
+    # Where the running maximum rises is all that its derivative needs: a bit for each
+    # of at most 32 columns, which reverse mode keeps so as not to find δ again.
+    peak, delta = primals[0].peak, primals[1]
+    bits, rises = 1 << np.arange(len(delta), dtype=np.uint32), jnp.uint32(0)
+    for value, bit in zip(jnp.unstack(delta)[::-1], bits[::-1], strict=True):
+        rises = jnp.where(value > peak, rises | bit, rises)
+        peak = jnp.where(value > peak, value, peak)
+    rises = checkpoint_name(rises, RISES)
+
+    # Transposed, the unrolled form has an output for each column, and XLA would repeat
+    # the whole chain for each.
+    def looped(totals: Totals, delta: Array, w: Array, thresholds: Array) -> Totals:
+        def step(totals: Totals, column: tuple[Array, ...]) -> tuple[Totals, None]:
+            delta, w, bit = column
+            return _one_column(totals, delta, w, rises & bit > 0, thresholds), None
+
+        return lax.scan(step, totals, (delta, w, bits), reverse=True)[0]
+
+    return _unrolled(*primals), eqx.filter_jvp(looped, primals, tangents)[1]
 
 
 class Ranges(NamedTuple):

@@ -67,6 +67,9 @@ def from_numbers(t: Float[np.ndarray, " time"], name: str, options: Options) -> 
     low, high, whole = t.min(), t.max(), (t % 1 == 0).all()
     yearly = "year" in name or name == "yr"
     if options.decimal_years or (1700 <= low and high <= 2400) or (yearly and 1 <= low and high < 1e4):
+        hundredths = np.round(100 * (t % 1), 6)
+        if options.decimal_years is None and set(hundredths) == set(range(1, 13)):
+            return Times(t // 1 + (hundredths - 1) / 12, True)  # 1982.01 to 1982.12
         months = np.round(12 * t)
         # Monthly times are often rounded, as 1982.08 is.
         monthly = np.abs(12 * t - months).max() < 0.08 and len(set(months)) == len(set(t))

@@ -31,12 +31,14 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
     columns, lines = [column[:-1] for column in cells[:width]], [row.line for row in body]
     names, units = zip(*map(name_and_unit, headings), strict=True)
     clock = _time_columns(names, columns, options)
+    if all(re.fullmatch(r"\d\d\.(1[789]|20)\d\d", cell) for cell in columns[clock[0]]):
+        columns[clock[0]] = tuple(x.replace(".", "/") for x in columns[clock[0]])  # 03.1982
     data = [i for i in range(width) if i not in clock and any(columns[i])]
     if any(names):  # such as the row numbers that pandas and R write
         data = [i for i in data if names[i] or i > min(clock)]
     names = [name or (stem if len(data) == 1 else f"column{i + 1}") for i, name in enumerate(names)]
     data = [i for i in data if options.wants(names[i])]
-    decimal = options.decimal or decimal_mark(itertools.chain(*(columns[i] for i in (*data, *clock))))
+    decimal = options.decimal or decimal_mark(itertools.chain(*(columns[i] for i in (*data, *clock) if not is_date(columns[i][0]))))
 
     times = _times([(names[i], columns[i]) for i in clock], lines, decimal, options)
     found = []
