@@ -23,9 +23,13 @@ def as_names(names: Names, role: str) -> tuple[str, ...]:
     return tuple(found)
 
 
+def _folded(name: str) -> str:
+    return "_".join(str(name).casefold().split())
+
+
 def match_name(name: str, known: Sequence[str]) -> str | None:
-    """The known name that is `name`, or the only one that differs just in case."""
-    alike = [x for x in known if x.casefold() == str(name).strip().casefold()]
+    """The known name that is `name`, or the only one that differs just in case or spacing."""
+    alike = [x for x in known if _folded(x) == _folded(name)]
     return name if name in known else alike[0] if len(alike) == 1 else None
 
 

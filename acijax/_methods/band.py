@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._coefficients import Noise
 from .._linalg import dot, mv, sum_last, total
@@ -42,54 +42,56 @@ class Local(NamedTuple):
         log_density = jnp.where(step.dt > 0, log_density, 0)
         return cls(log_density, shift / cell, jnp.sqrt(variance), noise.variances, sigma_x)
 
-    def reach(self, deviations: float) -> OnGrid:
-        """How many cells away a step can land."""
-        return jnp.abs(self.shift) + deviations * self.spread
-
 
 class Band(NamedTuple):
-    """`weights[width + k, i]` is the chance of a step from point i to point i + k, times
-    the likelihood of the increment at i as a share of exp(`log_scale`)."""
+    """`weights[width + k, i]` is the chance of a step from point i to point
+    `centre[i]` + k, times the likelihood of the increment at i as a share of
+    exp(`log_scale`). The band follows the drift, so it is only as wide as the noise."""
 
     weights: Float[Array, "offsets points"]
+    centre: Int[Array, " points"]
     log_scale: Float[Array, ""]
 
     @classmethod
     def of(cls, local: Local, width: int, moving: Array) -> "Band":
         points = len(local.shift)
-        offset = jnp.arange(-width, width + 1)[:, None]
-        mean, variance = _compensated(local.shift, jnp.maximum(local.spread, 0.4) ** 2)
-        # A step past the band or the grid ends on its edge, so that mass is kept.
-        index = jnp.arange(points)
-        mean = jnp.clip(mean, -jnp.minimum(index, width), jnp.minimum(index[::-1], width))
-        inside = (index + offset >= 0) & (index + offset < points)
+        # A step past the grid ends on its edge, so that mass is kept.
+        target = jnp.clip(jnp.arange(points) + jnp.nan_to_num(local.shift), 0, points - 1)
+        centre = jnp.round(target).astype(jnp.int32)
+        offside = jnp.clip(local.shift - (centre - jnp.arange(points)), -0.5, 0.5)
+        mean, variance = _compensated(offside, jnp.maximum(local.spread, 0.4) ** 2)
+        offset = jnp.arange(-width, width + 1, dtype=jnp.int32)[:, None]
+        inside = (centre + offset >= 0) & (centre + offset < points)
         weights = jnp.where(inside, jnp.exp((offset - mean) ** 2 * (-0.5 / variance)), 0)
         weights = jnp.where(moving, weights, offset == 0)
         log_scale = lax.stop_gradient(local.log_density.max())
         likelihood = jnp.exp(local.log_density - log_scale)
-        return cls(weights * (likelihood / total(jnp.unstack(weights))), log_scale)
+        return cls(weights * (likelihood / total(jnp.unstack(weights))), centre, log_scale)
 
     def forward(self, mass: OnGrid) -> OnGrid:
         """From the filter at one sample to the unnormalised filter at the next."""
         offsets, points = self.weights.shape
-        moved = jnp.pad(self.weights * mass, ((0, 0), (offsets // 2, offsets // 2)))
-        return total(moved[k, offsets - 1 - k :][:points] for k in range(offsets))
+        moved = jnp.zeros((points + offsets - 1, offsets), mass.dtype)
+        moved = moved.at[self.centre + offsets // 2].add((self.weights * mass).T)
+        return total(moved[offsets - 1 - k :, k][:points] for k in range(offsets))
 
     def backward(self, later: OnGrid) -> OnGrid:
         """From the likelihood of later data at one sample to that at the one before."""
         offsets, points = self.weights.shape
-        padding = [(0, 0)] * (later.ndim - 1) + [(offsets // 2, offsets // 2)]
-        later = jnp.pad(later, padding)
-        return total(self.weights[k] * later[..., k : k + points] for k in range(offsets))
+        padded = jnp.pad(later.reshape(-1, points).T, ((offsets // 2,) * 2, (0, 0)))
+        reached = padded.at[self.centre + jnp.arange(offsets)[:, None]].get(mode="promise_in_bounds")
+        return total(jnp.unstack(self.weights[..., None] * reached)).T.reshape(later.shape)
 
 
 def _compensated(mean: OnGrid, variance: OnGrid) -> tuple[OnGrid, OnGrid]:
     """A Gaussian sampled on the integers has moments that are off by the first term of
     Poisson's sum. These are the moments to ask for, so as to get the given ones."""
     ripple = 4 * math.pi * variance * jnp.exp(-2 * math.pi**2 * variance)
-    half = jnp.tan(math.pi * (mean - jnp.round(mean)))
-    ripple = ripple / (1 + half**2)
-    return mean + ripple * 2 * half, variance * (1 + 2 * math.pi * ripple * (1 - half**2))
+    half = jnp.tan(math.pi * mean)
+    # Ending on a quotient keeps XLA from finding these again for each offset.
+    scale = 1 + half**2
+    bias = 2 * math.pi * ripple * (1 - half**2) / scale
+    return (mean * scale + 2 * ripple * half) / scale, variance * (1 + bias)
 
 
 def normalised(mass: OnGrid) -> OnGrid:

@@ -48,8 +48,8 @@ class Grid(AbstractMethod):
 
     - `lower`, `upper`, `points`: the grid, in the model's units. It must hold the
       posteriors, with cells no wider than about one step's noise, σ √Δt.
-    - `band`: the most cells that one step can cross. By default it is measured from
-      the model, or under `jit`, `vmap` and `grad` taken as an eighth of `points`.
+    - `band`: the most cells that one step's noise can span. By default it is measured from
+      the model, or under `jit`, `vmap` and `grad` taken as a twelfth of `points`.
     """
 
     lower: Float[Array, ""]
@@ -71,7 +71,7 @@ class Grid(AbstractMethod):
 
     @property
     def _width(self) -> int:
-        return min(self.band or max(8, self.points // 8), self.points - 1)
+        return min(self.band or max(8, self.points // 12), self.points - 1)
 
     def adapted(self, question: Question) -> "Grid":
         names = question.roles.unobserved
@@ -110,8 +110,8 @@ class Grid(AbstractMethod):
                     "grid. Keep `lower` and `upper` inside its domain.",
                 ),
                 Check(
-                    (share(local.reach(4.5) > self._width) > 1e-3) & (self._width < self.points - 1),
-                    f"A step of {name!r} crosses more than {self._width} cells {{where}}. "
+                    (share(4.5 * local.spread > self._width) > 1e-3) & (self._width < self.points - 1),
+                    f"One step's noise on {name!r} spans more than {self._width} cells {{where}}. "
                     "Pass a larger `band` to `Grid`.",
                 ),
                 Check(
@@ -199,9 +199,9 @@ class Grid(AbstractMethod):
 
 @eqx.filter_jit
 def _reach(question: Question, grid: OnGrid) -> Float[Array, ""]:
-    """The most cells that any step from any point can cross."""
+    """The most cells that the noise of any step from any point can span."""
 
     def farthest(step: Increments) -> Float[Array, ""]:
-        return jnp.nan_to_num(Local.of(question, grid, step).reach(6.0)).max()
+        return 0.5 + 6 * jnp.nan_to_num(Local.of(question, grid, step).spread).max()
 
     return lax.stop_gradient(lax.map(farthest, question.increments, batch_size=64).max())

@@ -1,6 +1,8 @@
 """Cells of text as numbers, however they are spelled."""
 
+import functools
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,12 +13,13 @@ _EMPTY = frozenset(
 )
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
+_WIDE = re.compile("[\uff01-\uff5e]")  # full-width forms of ASCII
 _TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 
 
 def tidy(cell: str) -> str:
     """Without padding, typographic signs, or a spreadsheet's marks for text."""
-    cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip()
+    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TIDY) if _WIDE.search(cell) else cell.translate(_TIDY)).strip()
     if cell[:1] in ("'", '"', "="):
         quoted = re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
         return (quoted[1] or quoted[2] or "").strip() if quoted else cell
@@ -32,6 +35,7 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
+@functools.cache
 def _grouped(mark: str) -> re.Pattern[str]:
     """Numbers in which `mark` could separate thousands."""
     other = "," if mark == "." else r"\."
@@ -39,25 +43,22 @@ def _grouped(mark: str) -> re.Pattern[str]:
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """The mark that the cells themselves prove, or else the point."""
+    """The mark that the cells themselves prove, "either" if they prove both, or else
+    the point."""
     cells = list(cells)
     if not any("," in cell for cell in cells):
         return "."
-    numbers, proof = [cell for cell in cells if is_number(cell)], {}
-    for mark in ".,":
-        grouped = _grouped(mark)
-        proof[mark] = next((x for x in numbers if mark in x and not grouped.fullmatch(x)), None)
-    if proof["."] and proof[","]:
-        raise ValueError(
-            f"It mixes decimal marks, as in {proof['.']!r} and {proof[',']!r}. Save it with one."
-        )
-    unclear = next((x for x in numbers if "," in x and x.count(",") == 1), None)
-    if unclear and not (proof["."] or proof[","]):
+    numbers = [cell for cell in cells if is_number(cell)]
+    proven = [
+        mark for mark in ".," if any(mark in x and not _grouped(mark).fullmatch(x) for x in numbers)
+    ]
+    unclear = next((x for x in numbers if x.count(",") == 1), None)
+    if unclear and not proven:
         raise ValueError(
             f"The comma in {unclear!r} may mark decimals or thousands. Settle it with "
             "`decimal=','` or `decimal='.'`."
         )
-    return "," if proof[","] else "."
+    return "either" if len(proven) == 2 else proven[0] if proven else "."
 
 
 def to_numbers(
@@ -65,6 +66,12 @@ def to_numbers(
 ) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
     """The values, with NaN for empty cells, and which cells are not numbers at all."""
     bad = np.zeros(len(cells), bool)
+    if decimal == "either":  # then no mark can be taken to separate thousands
+        if unclear := next((x for x in cells if _grouped(",").fullmatch(x) or _grouped(".").fullmatch(x)), None):
+            raise ValueError(
+                f"It mixes decimal marks, so {unclear!r} is ambiguous. Save it with one mark."
+            )
+        cells, decimal = [cell.replace(",", ".") for cell in cells], "."
     if decimal == "." and "_" not in "".join(cells):
         try:
             return np.array(cells, float), bad

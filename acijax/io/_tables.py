@@ -29,6 +29,8 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
             )
     cells = list(itertools.zip_longest(*(row.cells for row in body), [""] * width, fillvalue=""))
     columns, lines = [column[:-1] for column in cells[:width]], [row.line for row in body]
+    if sum(name.lower()[:3] in MONTHS for name in headings) >= 10:
+        raise ValueError("It looks like a table of years by months, but lacks the year or a month.")
     names, units = zip(*map(name_and_unit, headings), strict=True)
     clock = _time_columns(names, columns, options)
     if all(re.fullmatch(r"\d\d\.(1[789]|20)\d\d", cell) for cell in columns[clock[0]]):
@@ -43,7 +45,7 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
     times = _times([(names[i], columns[i]) for i in clock], lines, decimal, options)
     found = []
     for i in data:
-        if not any(map(is_number, columns[i])):
+        if not any(re.match(r"[-+.,(]*\d", cell) and not is_date(cell) for cell in columns[i]):
             options.notes.append(f"left out {names[i]!r}, which holds no numbers")
         else:
             found.append(Series(names[i], units[i], times, _numbers(columns[i], lines, names[i], decimal)))
@@ -151,6 +153,10 @@ def _year_by_month(rows: list[Row], stem: str, options: Options) -> Series | Non
     """A year and its twelve months on each row, if that is what the rows are."""
     margin = min((next(i for i, x in enumerate(row.cells) if x) for row in rows[:500]), default=0)
     rows = [row._replace(cells=row.cells[margin:]) for row in rows] if margin else rows
+    order = next(filter(None, (_month_columns(row.cells) for row in rows[:50])), None)
+    if order and order != list(range(13)):
+        rows = [row._replace(cells=[(row.cells + [""] * 20)[i] for i in order]) for row in rows]
+        rows = [row for row in rows if any(row.cells)]
     labelled = any(_lists_months(row.cells) for row in rows[:50])
 
     def is_year(row: Row) -> bool:
@@ -181,6 +187,15 @@ def _year_by_month(rows: list[Row], stem: str, options: Options) -> Series | Non
     if footer and is_number(footer[0]):  # and closes with its code for a gap
         values[values == to_numbers(footer[:1], decimal)[0]] = np.nan
     return Series(stem, "", Times((12 * years[:, None] + np.arange(12)).ravel() / 12, True), values)
+
+
+def _month_columns(cells: list[str]) -> list[int] | None:
+    """Where a header has the year and each month, if it names them all."""
+    labels = [cell.lower()[:3] for cell in cells]
+    year = next((i for i, cell in enumerate(cells) if plain(cell) in _PARTS[0]), None)
+    if year is None or len(cells) > 20 or not set(MONTHS) <= set(labels):
+        return None
+    return [year, *map(labels.index, MONTHS)]
 
 
 def _lists_months(cells: list[str]) -> bool:
