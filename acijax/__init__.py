@@ -21,7 +21,7 @@ from ._methods.localization import gaspari_cohn
 from ._model import Model, parameter
 from ._network import Network, network
 from ._record import Record
-from ._results import ACIResult, CIRResult, BackwardCIRResult
+from ._results import ACIResult, BackwardCIRResult, CIRResult
 from ._simulate import simulate
 from ._stream import Stream
 from ._sweep import sweep

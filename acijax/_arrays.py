@@ -84,9 +84,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         return key
     if eqx.is_array(key) and not is_key(key) and (key.dtype, key.shape) == ("uint32", (2,)):
         return jax.random.wrap_key_data(key)
-    raise ValueError(
-        f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}."
-    )
+    raise ValueError(f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}.")
 
 
 def non_negative(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:

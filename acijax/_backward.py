@@ -84,7 +84,9 @@ def _ranges(
             c = jnp.where(j > 0, jnp.abs(entropy - baseline[step]), 0)
             least, w = jnp.minimum(least, c), jnp.where(live, dt[at], 0)
             # By data processing, no earlier P exceeds this one of all unobserved variables.
-            ceiling = entropy if causes == size else revision.entropy(cov[at], size, chain.symmetric)
+            ceiling = (
+                entropy if causes == size else revision.entropy(cov[at], size, chain.symmetric)
+            )
             peak, envelope = jnp.maximum(peak, c), envelope + w * least
             area = area + w * c
             unfinished = (j > 1) & ((ceiling * before[at] > rtol * area) | (ceiling > peak))

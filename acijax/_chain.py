@@ -49,9 +49,7 @@ def _join(later: Link, earlier: Link) -> Link:
     return Link(mm(earlier.E, later.E), *_step_back((later.a, later.B), earlier)[0])
 
 
-def gaps(
-    links: Link, active: Bool[Array, " time"], end: Gap, parallel: bool | None
-) -> Gap:
+def gaps(links: Link, active: Bool[Array, " time"], end: Gap, parallel: bool | None) -> Gap:
     """Run the active links backward from the gap after the last of them."""
     schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
     links, active = schedule.arrange(links, active)

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from ._arrays import T
 from ._linalg import SMALL
@@ -20,14 +20,12 @@ from ._linalg import SMALL
 Step = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
 
 
-def window(tree: T, start: Array | int, length: int) -> T:
+def window(tree: T, start: ArrayLike, length: int) -> T:
     """`length` entries of each leading axis."""
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)
 
 
-def in_chunks(
-    step: Step, state: Any, inputs: Any, *, size: int, reverse: bool = False
-) -> Any:
+def in_chunks(step: Step, state: Any, inputs: Any, *, size: int, reverse: bool = False) -> Any:
     """The outputs of `state, outputs = step(state, inputs, active)`, chunk by chunk.
 
     `step` is a PyTree, such as an `eqx.Partial`, that closes over no traced value.
@@ -67,9 +65,7 @@ def _chunked(step: Step, state: Any, inputs: Any, *, count: int, reverse: bool) 
             start, active = length - span - start, active[::-1]
         state, new = traced_once(state, window(inputs, start, span), active)
         outputs = jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 0),
-            outputs,
-            new,
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 0), outputs, new
         )
         return (state, outputs), None
 

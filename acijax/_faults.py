@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._arrays import T, is_traced
 from ._frame import Frame
@@ -105,7 +105,7 @@ class Verdict(eqx.Module):
         floats = jax.tree.map(lambda x: jnp.where(self.ok, x, jnp.nan), floats)
         return eqx.combine(floats, rest)
 
-    def enforce(self, tree: T, t: Float[Array, " time"], frame: Frame, first: int = 0) -> T:
+    def enforce(self, tree: T, t: Float[ArrayLike, " time"], frame: Frame, first: int = 0) -> T:
         """Raise on failure: at once if concrete, and when `tree` is used if traced.
 
         `first` is the number of the sample at `t[0]`.

@@ -54,8 +54,8 @@ class Frame:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Frame":
         """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
-        pairs = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
-        return cls(fields["time_unit"], fields["origin"], *pairs)
+        scales, units = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
+        return cls(fields["time_unit"], fields["origin"], scales, units)
 
     def scale(self, name: str) -> float:
         return dict(self.scales).get(name, 1.0)

@@ -67,8 +67,7 @@ def lag_divergence(
     outside = (rows < -samples) | (rows >= samples)
     if not is_traced(rows) and outside.any():
         raise ValueError(
-            f"`indices` holds {rows[outside][0]}, but the samples run from 0 to "
-            f"{samples - 1}."
+            f"`indices` holds {rows[outside][0]}, but the samples run from 0 to {samples - 1}."
         )
     rows = jnp.asarray(rows, int) % samples
     table, verdict = _table(chain, len(result.cause), rows, jnp.any(outside), max_lag, samples)
@@ -77,12 +76,7 @@ def lag_divergence(
 
 @eqx.filter_jit
 def _table(
-    chain: Chain,
-    causes: int,
-    rows: Int[Array, " rows"],
-    outside: Any,
-    max_lag: int,
-    samples: int,
+    chain: Chain, causes: int, rows: Int[Array, " rows"], outside: Any, max_lag: int, samples: int
 ) -> tuple[Float[Array, "rows max_lag+1"], Verdict]:
     table = _by_lag(chain, causes, rows, min(max_lag, samples - 1))
     broken = jnp.zeros(samples, bool).at[rows].set(~jnp.isfinite(table).all(1))

@@ -28,10 +28,7 @@ def finite_checks(question: Question, c: Coefficients) -> list[Check]:
 
 
 def linearity_checks(
-    question: Question,
-    data: Increments,
-    c: Coefficients,
-    centre: Float[Array, "time l"],
+    question: Question, data: Increments, c: Coefficients, centre: Float[Array, "time l"]
 ) -> list[Check]:
     """Whether the drift is affine in y and the noise free of it.
 
@@ -70,9 +67,7 @@ def linearity_checks(
     return checks
 
 
-def _equations(
-    question: Question, c: Coefficients
-) -> list[tuple[str, Array, Array, Array]]:
+def _equations(question: Question, c: Coefficients) -> list[tuple[str, Array, Array, Array]]:
     """The name, slope, offset and noise of each equation that is used."""
     blocks = (
         (question.roles.effect, c.lambda_x, c.f_x, c.sigma_x),

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 from ._arrays import as_float
 from ._gaussian import Gaussian
 from ._names import as_names, suggest
+
+if TYPE_CHECKING:  # a type checker would take these for arguments of `__init__`
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 def parameter(
@@ -25,9 +30,7 @@ def parameter(
     if lower is not None and upper is not None and np.any(np.less_equal(upper, lower)):
         raise ValueError(f"A parameter needs lower < upper, not {lower} and {upper}.")
     return eqx.field(
-        default_factory=lambda: default,
-        converter=as_float,
-        metadata={"bounds": (lower, upper)},
+        default_factory=lambda: default, converter=as_float, metadata={"bounds": (lower, upper)}
     )
 
 
@@ -53,7 +56,7 @@ class Model(eqx.Module):
     - `step`: a time step that resolves the model, which the command line defaults to.
     """
 
-    variables: eqx.AbstractVar[tuple[str, ...]]
+    variables: AbstractVar[tuple[str, ...]]
     prior = _StandardPrior()
     units: ClassVar[Mapping[str, str]] = {}
     scales: ClassVar[Mapping[str, float]] = {}
@@ -101,9 +104,7 @@ def prior_of(model: Model) -> Gaussian:
     return prior
 
 
-def drift_of(
-    model: Model, t: Float[Array, ""], z: Float[Array, " n"]
-) -> Float[Array, " n"]:
+def drift_of(model: Model, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
     """`model.drift`, with its shape checked."""
     name = f"{type(model).__name__}.drift"
     rate = as_float(model.drift(t, z), name)

@@ -48,15 +48,21 @@ class Network(eqx.Module):
 
         from .io._export import time_index
 
-        table = pd.DataFrame({k: np.asarray(x) for k, x in self.links.items()}, time_index(self.t, self._frame))
+        table = pd.DataFrame(
+            {k: np.asarray(x) for k, x in self.links.items()}, time_index(self.t, self._frame)
+        )
         return table.rename_axis(columns=["cause", "effect"])
 
     def __repr__(self) -> str:
         means = sorted(((float(x.mean()), pair) for pair, x in self.links.items()), reverse=True)
         lines = [f"  {a} → {b}: mean ACI {mean:.3g}" for mean, (a, b) in means if mean > 0]
-        lines += [f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped]
+        lines += [
+            f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped
+        ]
         absent = sum(mean == 0 for mean, _ in means)
-        return "\n".join([f"Network({span(self.t, self._frame)}; {absent} pairs with no link)", *lines])
+        return "\n".join(
+            [f"Network({span(self.t, self._frame)}; {absent} pairs with no link)", *lines]
+        )
 
 
 def network(
@@ -74,17 +80,23 @@ def network(
     """
     roles, record = Roles.predictive(model, hidden, ()), in_model_units(record, model)
     if absent := [name for name in roles.observed if name not in record]:
-        raise ValueError(f"The record has no series {listing(absent)}. Add it, or make it `hidden`.")
+        raise ValueError(
+            f"The record has no series {listing(absent)}. Add it, or make it `hidden`."
+        )
     methods = method if isinstance(method, Mapping) else dict.fromkeys(roles.observed, method)
     if unknown := [name for name in methods if name not in roles.observed]:
-        raise ValueError(f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}.")
+        raise ValueError(
+            f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}."
+        )
     pairs = list(itertools.permutations(roles.observed, 2))
     links, skipped = {}, {}
     with progress_bar("network", "pair", len(pairs), progress) as bar:
         for cause, effect in pairs:
             try:
                 chosen = methods.get(cause, Kalman())
-                result = aci(model, record, cause=cause, effect=effect, hidden=roles.hidden, method=chosen)
+                result = aci(
+                    model, record, cause=cause, effect=effect, hidden=roles.hidden, method=chosen
+                )
                 links[cause, effect] = result.value
             except ValueError as error:
                 skipped[cause, effect] = str(error)

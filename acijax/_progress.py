@@ -3,9 +3,7 @@
 from typing import Any
 
 
-def progress_bar(
-    label: str, unit: str, total: int | None, show: bool, initial: int = 0
-) -> Any:
+def progress_bar(label: str, unit: str, total: int | None, show: bool, initial: int = 0) -> Any:
     from tqdm import tqdm
 
     return tqdm(

@@ -28,9 +28,7 @@ class Roles:
     effect: tuple[str, ...]
 
     @classmethod
-    def causal(
-        cls, model: Model, cause: Names, effect: Names, hidden: Names
-    ) -> "Roles":
+    def causal(cls, model: Model, cause: Names, effect: Names, hidden: Names) -> "Roles":
         """The roles in the question whether `cause` drives `effect`."""
         names = _distinct(model, cause=cause, effect=effect, hidden=hidden)
         for role in ("cause", "effect"):
@@ -111,9 +109,7 @@ class Question(eqx.Module):
     stated_prior: Gaussian | None
     roles: Roles = eqx.field(static=True)
 
-    def __init__(
-        self, model: Model, record: Record, roles: Roles, prior: Gaussian | None
-    ):
+    def __init__(self, model: Model, record: Record, roles: Roles, prior: Gaussian | None):
         for name in roles.observed:
             if name not in record:
                 remedy = "Add it" if name in roles.effect else "Add it, or make it `hidden`"
@@ -127,9 +123,7 @@ class Question(eqx.Module):
                 "over it with `acijax.sweep` or `jax.vmap`."
             )
         sizes = ((len(roles.unobserved),), (len(roles.variables),))
-        if prior is not None and not (
-            isinstance(prior, Gaussian) and prior.mean.shape in sizes
-        ):
+        if prior is not None and not (isinstance(prior, Gaussian) and prior.mean.shape in sizes):
             raise ValueError(
                 f"`prior` must be one `Gaussian` over the unobserved variables "
                 f"({listing(roles.unobserved)}) or over all of them, not {prior!r}."

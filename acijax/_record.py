@@ -136,8 +136,7 @@ class Record(eqx.Module):
             new = dataclasses.replace(new, origin=year)
             record = Record(new.times(dates), self.values)
         series = tuple(
-            series * (old.scale(name) / new.scale(name))
-            for name, series in self.values.items()
+            series * (old.scale(name) / new.scale(name)) for name, series in self.values.items()
         )
         return replaced(record, _series=series, _frame=new)
 
@@ -157,7 +156,9 @@ class Record(eqx.Module):
         from .io import _assemble, _containers, _series
 
         settings = _series.Options(**options)
-        return _assemble.assemble(_containers.xarray_series(data, settings), settings, "the dataset")
+        return _assemble.assemble(
+            _containers.xarray_series(data, settings), settings, "the dataset"
+        )
 
     def to_pandas(self) -> "pd.DataFrame":
         """A column for each series. A dated record gives dates and physical units."""
@@ -263,9 +264,7 @@ def _times(t: Any) -> tuple[Any, Float[Array, " time"] | None]:
     """Checked times, and their float32 residual. `aci` checks traced times."""
     traced = is_traced(t)
     if getattr(getattr(t, "dtype", None), "kind", "") == "M":
-        raise ValueError(
-            "A record's times must be numbers. For dates, use `Record.from_pandas`."
-        )
+        raise ValueError("A record's times must be numbers. For dates, use `Record.from_pandas`.")
     times = as_float(t) if traced else as_float64(t, "The times")
     if times.ndim != 1 or len(times) < 2:
         raise ValueError(

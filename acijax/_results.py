@@ -15,9 +15,12 @@ from ._record import span
 
 if TYPE_CHECKING:
     import os
+    from typing import ClassVar as AbstractVar
 
     import pandas as pd
     import xarray as xr
+else:
+    from equinox import AbstractVar
 
 
 class About(eqx.Module):
@@ -41,8 +44,8 @@ class About(eqx.Module):
 class AbstractResult(eqx.Module):
     """Series in time that answer one causal question."""
 
-    t: eqx.AbstractVar[Float[Array, " time"]]
-    _about: eqx.AbstractVar[About]
+    t: AbstractVar[Float[Array, " time"]]
+    _about: AbstractVar[About]
 
     @property
     def cause(self) -> tuple[str, ...]:
@@ -69,7 +72,11 @@ class AbstractResult(eqx.Module):
         return to_xarray([self])
 
     def save(
-        self, path: "str | os.PathLike[str]", *, ranges: "CIRResult | None" = None, overwrite: bool = False
+        self,
+        path: "str | os.PathLike[str]",
+        *,
+        ranges: "CIRResult | None" = None,
+        overwrite: bool = False,
     ) -> None:
         """Write a .csv or .nc file for `load_result`, with an ACI's `ranges` if given.
 

@@ -60,9 +60,7 @@ class Schedule(NamedTuple):
     def depth(self) -> int:
         return math.ceil(self.length / self.lanes)
 
-    def arrange(
-        self, tree: T, active: Bool[Array, " time"]
-    ) -> tuple[T, Bool[Array, " padded"]]:
+    def arrange(self, tree: T, active: Bool[Array, " time"]) -> tuple[T, Bool[Array, " padded"]]:
         """Samples in the order that `run` takes, padded with inactive copies.
 
         Reordering the few inputs is cheaper than reordering the matrices made of them.
@@ -76,9 +74,7 @@ class Schedule(NamedTuple):
 
     def restore(self, tree: T) -> T:
         """The inverse of `arrange`."""
-        return jax.tree.map(
-            lambda x: _transposed(x, self.depth, self.lanes)[: self.length], tree
-        )
+        return jax.tree.map(lambda x: _transposed(x, self.depth, self.lanes)[: self.length], tree)
 
     def run(
         self, recursion: Recursion, state: Any, elements: Any, *, reverse: bool = False
@@ -118,9 +114,7 @@ def _chained(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> 
     return lax.scan(step, state, elements, reverse=reverse)
 
 
-def _associative(
-    recursion: Recursion, state: Any, elements: Any, reverse: bool
-) -> tuple[Any, Any]:
+def _associative(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> tuple[Any, Any]:
     """The same in logarithmic depth."""
     runs = lax.associative_scan(recursion.join, elements, reverse=reverse)
     first = _repeated(state, len(jax.tree.leaves(elements)[0]))

@@ -58,13 +58,9 @@ def simulate(
     if z0 is not None:
         z0 = as_float(z0, "`z0`")
         if z0.shape != (len(variables),):
-            raise ValueError(
-                f"`z0` needs one value for each of {variables}, not shape {z0.shape}."
-            )
+            raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
     t = even_times(t0, t1, dt)
-    series, verdict = _solve(
-        model, solver, as_float(t0), as_float(dt), len(t), z0, as_key(key)
-    )
+    series, verdict = _solve(model, solver, as_float(t0), as_float(dt), len(t), z0, as_key(key))
     frame = Frame.of(model)
     if throw:
         series = verdict.enforce(series, t, frame)

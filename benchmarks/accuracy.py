@@ -25,22 +25,38 @@ def coverage() -> Iterator[Row]:
         steps.append(len(fitted.losses))
     for name, percent in zip(names, 100 * np.mean(covered, 0), strict=True):
         detail = f"{np.mean(steps):.0f} steps a fit" * (name == names[0])
-        yield Row("`fit`, dyad from x alone, 100 seeds", f"% of 95% intervals that hold {name}", percent, 88, 99, detail)
+        yield Row(
+            "`fit`, dyad from x alone, 100 seeds",
+            f"% of 95% intervals that hold {name}",
+            percent,
+            88,
+            99,
+            detail,
+        )
 
 
 def lorenz96() -> Iterator[Row]:
     model = aj.models.Lorenz96(sigma=np.sqrt(np.tile([5.0, 0.1], 20)))
     record, hidden = simulated(model, 60_000, 5e-4), model.variables[::2]
-    truth, late = np.array([record[name] for name in hidden]).T, np.asarray(record.t) >= 5
+    truth, late = (np.array([record[name] for name in hidden]).T, np.asarray(record.t) >= 5)
     for size, radius, inflation in ((40, 5.0, 1.0), (10, 3.0, 1.001)):
         taper = aj.gaspari_cohn(model.distances, radius)
         method = aj.Ensemble(size, jax.random.key(1), inflation=inflation, localization=taper)
         start = time.perf_counter()
         result = aj.aci(model, record, cause=hidden, effect=model.variables[1::2], method=method)
         detail = f"radius {radius:g}, inflation {inflation:g}; {time.perf_counter() - start:.0f} s"
-        for name, path, most in (("filter", result.filter, 0.72), ("smoother", result.smoother, 0.58)):
+        for name, path, most in (
+            ("filter", result.filter, 0.72),
+            ("smoother", result.smoother, 0.58),
+        ):
             error = np.sqrt(np.mean((path.mean - truth)[late] ** 2))  # over the unobserved only
-            yield Row(f"`Ensemble`, Lorenz-96, {size} members", f"RMSE of the {name}", float(error), most=most, detail=detail)
+            yield Row(
+                f"`Ensemble`, Lorenz-96, {size} members",
+                f"RMSE of the {name}",
+                float(error),
+                most=most,
+                detail=detail,
+            )
 
 
 WORKLOADS = [coverage, lorenz96]

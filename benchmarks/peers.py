@@ -114,7 +114,7 @@ def three_cause_cir(
     for i in numba.prange(n):
         j = i // 2 if i % 2 == 0 else n - 1 - i // 2
         W = whiten[j]
-        p, q, r = (W[0, 0], 0.0, 0.0), (W[1, 0], W[1, 1], 0.0), (W[2, 0], W[2, 1], W[2, 2])
+        p, q, r = ((W[0, 0], 0.0, 0.0), (W[1, 0], W[1, 1], 0.0), (W[2, 0], W[2, 1], W[2, 2]))
         peak, area = 0.0, 0.0
         for m in range(j, min(n, j + lags + 1)):
             pG, qG, rG = _times(p, G[m]), _times(q, G[m]), _times(r, G[m])

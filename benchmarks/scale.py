@@ -38,10 +38,12 @@ def large_sweep() -> Iterator[Row]:
 
     keys = jax.random.split(jax.random.key(0), 100_000)
     aj.sweep(summary, keys[:10_000], progress=False)
-    before, time = peak_megabytes(), seconds(lambda: aj.sweep(summary, keys, progress=False))
+    before, time = (peak_megabytes(), seconds(lambda: aj.sweep(summary, keys, progress=False)))
     detail = f"{time:.0f} s, peak {peak_megabytes():,.0f} MB"
     label = "`sweep`, 100,000 dyads of 2,000 steps"
-    yield Row(label, "times the memory of 10,000", peak_megabytes() / before, most=1.5, detail=detail)
+    yield Row(
+        label, "times the memory of 10,000", peak_megabytes() / before, most=1.5, detail=detail
+    )
 
 
 def stream() -> Iterator[Row]:
@@ -67,13 +69,21 @@ def gradients() -> Iterator[Row]:
     losses = {
         "mean ACI": lambda m, r: aj.aci(m, r, cause="y", effect="x").value.mean(),
         "the likelihood": lambda m, r: aj.log_likelihood(m, r, hidden="y"),
-        "mean CIR": lambda m, r: aj.cir(aj.aci(m, r, cause="y", effect="x"), max_lag=3000).objective.mean(),
+        "mean CIR": lambda m, r: aj.cir(
+            aj.aci(m, r, cause="y", effect="x"), max_lag=3000
+        ).objective.mean(),
     }
     for name, loss in losses.items():
         calls = (eqx.filter_jit(fn) for fn in (loss, eqx.filter_value_and_grad(loss)))
         value, both = race(*(eqx.Partial(fn, model, record) for fn in calls), rounds=5, repeats=3)
         label = f"Gradient of {name}, dyad, 30,000 steps"
-        yield Row(label, "times the time of the value", both / value, most=5, detail=f"{both * 1e3:,.1f} ms")
+        yield Row(
+            label,
+            "times the time of the value",
+            both / value,
+            most=5,
+            detail=f"{both * 1e3:,.1f} ms",
+        )
     yield Row(label, "peak memory, MB", peak_megabytes(), most=2000)
 
 

@@ -17,7 +17,12 @@ def simulated(model: aj.Model, steps: int, dt: float) -> aj.Record:
 
 
 def _against_dynamax(
-    label: str, model: aj.Model, record: aj.Record, least: float, cause: Sequence[str], effect: Sequence[str]
+    label: str,
+    model: aj.Model,
+    record: aj.Record,
+    least: float,
+    cause: Sequence[str],
+    effect: Sequence[str],
 ) -> Row:
     def ours() -> aj.ACIResult:
         return aj.aci(model, record, cause=cause, effect=effect)
@@ -43,7 +48,13 @@ def aci_dyad() -> Iterator[Row]:
     t, x = np.array(record.t), np.array(record["x"])
     agree(ours().value, peers.dyad_aci(t, x)[-1], 1e-9)
     mine, theirs = race(ours, lambda: peers.dyad_aci(t, x), repeats=9)
-    yield Row(label, "times the time of a Numba loop", mine / theirs, most=3, detail=f"{mine * 1e3:.0f} ms")
+    yield Row(
+        label,
+        "times the time of a Numba loop",
+        mine / theirs,
+        most=3,
+        detail=f"{mine * 1e3:.0f} ms",
+    )
 
 
 def aci_enso() -> Iterator[Row]:

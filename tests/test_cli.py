@@ -45,12 +45,17 @@ def test_run_agrees_with_python_on_the_real_record(shared, folder):
     main([*"run --model enso --cause h_W --effect T_E --out results/ --data".split(), str(data)])
     raw = pd.read_csv(data, index_col="date")
     scaled = {name: x / model.scales.get(name, 1) for name, x in raw.items()}
-    result = aj.aci(model, aj.Record(np.arange(432) / 2, scaled).resample(0.005), cause="h_W", effect="T_E")
+    result = aj.aci(
+        model, aj.Record(np.arange(432) / 2, scaled).resample(0.005), cause="h_W", effect="T_E"
+    )
     table = pd.read_csv(folder / "results/aci.csv", parse_dates=["date"])
     close(table["aci"], result.value)
     close(table["cir_objective"], 2 * aj.cir(result).objective)
     close(table["smoother_mean_h_W"], 150 * result.smoother.mean[:, 0])
-    assert table["date"].iloc[-1] == pd.Timestamp("2017-12-01") and (folder / "results/aci.png").exists()
+    assert (
+        table["date"].iloc[-1] == pd.Timestamp("2017-12-01")
+        and (folder / "results/aci.png").exists()
+    )
 
 
 def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
@@ -58,8 +63,12 @@ def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
     main("simulate --model mine.py:Decay --param rate=3 --t1 200 --dt 0.01 --out path.csv".split())
     main("fit --model mine.py:Decay --data path.csv --fit rate --out fitted.npz".split())
     x = pd.read_csv(folder / "path.csv")["x"].to_numpy()
-    assert f"rate = {-x[:-1] @ np.diff(x) / (x[:-1] @ x[:-1]) / 0.01:.5g} ±" in capsys.readouterr().out
-    main("simulate --model mine.py:Decay --fitted fitted.npz --t1 200 --dt 0.01 --out again.csv".split())
+    assert (
+        f"rate = {-x[:-1] @ np.diff(x) / (x[:-1] @ x[:-1]) / 0.01:.5g} ±" in capsys.readouterr().out
+    )
+    main(
+        "simulate --model mine.py:Decay --fitted fitted.npz --t1 200 --dt 0.01 --out again.csv".split()
+    )
     close(pd.read_csv(folder / "again.csv")["x"], x, 0.1)
 
 

@@ -15,11 +15,16 @@ from .oracles import close
 
 
 def test_the_record_is_the_papers_and_peaks_in_the_great_el_ninos(shared):
-    record, reference = datasets.enso(shared / "enso"), np.load(shared / "reference/enso_record.npz")
+    record, reference = (
+        datasets.enso(shared / "enso"),
+        np.load(shared / "reference/enso_record.npz"),
+    )
     close(record.t, reference["t"], 1e-12)
     close(np.array(list(record.values.values())).T, reference["values"], 1e-11)
     method = aj.Kalman(linearize_at=0.0)
-    value = np.array(aj.aci(aj.models.ENSO(), record, cause="T_C", effect="T_E", method=method).value)
+    value = np.array(
+        aj.aci(aj.models.ENSO(), record, cause="T_C", effect="T_E", method=method).value
+    )
     year, peaks = 1982 + np.asarray(record.t) / 6, []
     for _ in range(3):
         peaks.append(year[value.argmax()])

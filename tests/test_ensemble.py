@@ -12,7 +12,8 @@ KEY = jax.random.key(7)
 def test_it_approaches_kalman_as_members_are_added(dyad):
     model, record, exact = dyad
     few, many = (
-        aj.aci(model, record, cause="y", effect="x", method=aj.Ensemble(size, KEY)) for size in (50, 2000)
+        aj.aci(model, record, cause="y", effect="x", method=aj.Ensemble(size, KEY))
+        for size in (50, 2000)
     )
     error = relative_l2(many.value, exact.value)
     assert error < 0.05 and error < relative_l2(few.value, exact.value) / 2
@@ -26,7 +27,13 @@ def test_shared_noise_hidden_variables_and_the_likelihood():
     assert relative_l2(result.value, exact.value) < 0.05
     close(result.smoother.cov, exact.smoother.cov, 0.01)
     ask = dict(hidden=["y0", "y1"], given="z0", prior=question["prior"])
-    assert abs(aj.log_likelihood(model, record, **ask, method=method) - aj.log_likelihood(model, record, **ask)) < 0.05
+    assert (
+        abs(
+            aj.log_likelihood(model, record, **ask, method=method)
+            - aj.log_likelihood(model, record, **ask)
+        )
+        < 0.05
+    )
 
 
 def test_a_missing_link_gives_zero_and_not_noise():
@@ -42,7 +49,9 @@ def test_few_members_need_localisation_and_work_with_it():
     with pytest.raises(ValueError, match="7 members.*8 unobserved.*localization"):
         aj.aci(model, record, **ask, method=aj.Ensemble(7, KEY))
     taper = aj.gaspari_cohn(model.distances, 2.0)
-    result = aj.aci(model, record, **ask, method=aj.Ensemble(7, KEY, inflation=1.002, localization=taper))
+    result = aj.aci(
+        model, record, **ask, method=aj.Ensemble(7, KEY, inflation=1.002, localization=taper)
+    )
     truth = np.array([record[name] for name in ask["cause"]]).T
     filter, smoother = (np.std(path.mean - truth) for path in (result.filter, result.smoother))
     assert smoother < 0.9 * filter < 0.3 * truth.std()
@@ -63,4 +72,6 @@ def test_the_taper_has_its_published_values():
 def test_bad_settings(keywords, message):
     record = aj.Record([0, 1e-3], {"x": [1, 1]})
     with pytest.raises(ValueError, match=message):
-        aj.aci(aj.models.Dyad(), record, cause="y", effect="x", method=aj.Ensemble(5, KEY, **keywords))
+        aj.aci(
+            aj.models.Dyad(), record, cause="y", effect="x", method=aj.Ensemble(5, KEY, **keywords)
+        )

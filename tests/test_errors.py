@@ -101,9 +101,11 @@ def test_the_causes_series_is_never_read():
 
 
 def test_integers_and_lists_work():
-    model, t, x = aj.models.Linear([[0, 0.01], [0, -0.01]], 1, ("x", "y")), [0, 1, 3], [2, 5, 4]
+    model, t, x = (aj.models.Linear([[0, 0.01], [0, -0.01]], 1, ("x", "y")), [0, 1, 3], [2, 5, 4])
     found = ask(model, aj.Record(t, {"x": x}))
-    close(found.value, ask(model, aj.Record(np.array(t, float), {"x": jnp.array(x, float)})).value, 0)
+    close(
+        found.value, ask(model, aj.Record(np.array(t, float), {"x": jnp.array(x, float)})).value, 0
+    )
     assert found.value[0] > 0
 
 

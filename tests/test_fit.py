@@ -49,7 +49,14 @@ def test_estimates_and_errors_match_the_closed_form(decays, optimizer):
     dx = np.concatenate([np.diff(record["x"]) for record in decays])
     rate = -(x @ dx) / (x @ x) / 0.02
     sigma = np.sqrt(np.mean((dx + rate * x * 0.02) ** 2) / 0.02)
-    fitted = aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"], optimizer=optimizer, max_steps=1000)
+    fitted = aj.fit(
+        Decay(),
+        decays,
+        hidden=(),
+        parameters=["rate", "sigma"],
+        optimizer=optimizer,
+        max_steps=1000,
+    )
     assert fitted.converged and fitted.losses[-1] < fitted.losses[0]
     close([fitted.model.rate, fitted.model.sigma, fitted.model.twin], [rate, sigma, 1], 1e-3)
     errors = [sigma / np.sqrt(x @ x * 0.02), sigma / np.sqrt(2 * len(x))]
@@ -83,10 +90,17 @@ def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band():
     fitted = aj.fit(start, record, hidden="y", parameters=names)
     assert fitted.converged
     for name, error in fitted.standard_errors.items():
-        assert abs(getattr(fitted.model, name) - getattr(truth, name)) < 3 * error < getattr(truth, name)
+        assert (
+            abs(getattr(fitted.model, name) - getattr(truth, name))
+            < 3 * error
+            < getattr(truth, name)
+        )
 
     short, ask = jax.tree.map(lambda x: x[:600], record), dict(cause="y", effect="x")
-    band, result = aj.uncertainty_band(fitted, short, **ask, key=KEY, draws=30), aj.aci(fitted.model, short, **ask)
+    band, result = (
+        aj.uncertainty_band(fitted, short, **ask, key=KEY, draws=30),
+        aj.aci(fitted.model, short, **ask),
+    )
     for limits, centre in ((band.aci, result.value), (band.cir, aj.cir(result).objective)):
         assert np.mean((limits[:, 0] < centre) & (centre < limits[:, 1])) > 0.9
 
@@ -114,13 +128,17 @@ def test_calibration_keeps_to_bounds_and_knows_when_it_has_stalled():
     found = aj.calibrate(Decay(), lambda m: (m.rate - 9) ** 2, parameters="rate")
     assert found.converged and 4.999 < found.model.rate <= 5
     with pytest.warns(UserWarning, match="did not converge"):
-        found = aj.calibrate(Decay(), lambda m: (m.twin - 9) ** 2, parameters="twin", optimizer=optax.sgd(1e-14))
+        found = aj.calibrate(
+            Decay(), lambda m: (m.twin - 9) ** 2, parameters="twin", optimizer=optax.sgd(1e-14)
+        )
     assert not found.converged
 
 
 def test_a_nan_loss_stops_with_the_best_model():
     with pytest.warns(UserWarning, match="turned NaN"):
-        found = aj.calibrate(Decay(), lambda m: jnp.sqrt(m.twin), parameters="twin", optimizer=optax.sgd(0.3))
+        found = aj.calibrate(
+            Decay(), lambda m: jnp.sqrt(m.twin), parameters="twin", optimizer=optax.sgd(0.3)
+        )
     assert not found.converged and "NaN" in found.reason
     close(np.sqrt(found.model.twin), found.losses.min())
 
@@ -128,11 +146,28 @@ def test_a_nan_loss_stops_with_the_best_model():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: aj.calibrate(Dyad(), lambda m: m.gamma, parameters="gama"), "Did you mean 'gamma'"),
-        (lambda: aj.calibrate(Dyad(gamma=-1), lambda m: m.gamma, parameters="gamma"), "outside its bounds"),
-        (lambda: aj.calibrate(Dyad(), lambda m: m.gamma * jnp.ones(2), parameters="gamma"), r"scalar, not shape \(2,\)"),
-        (lambda: aj.calibrate(Dyad(), lambda m: jnp.log(-m.gamma), parameters="gamma"), "not finite.*starting"),
-        (lambda: aj.fit(Decay(), aj.Record([0, 1], {"x": [0, np.nan]}), hidden=(), parameters="rate"), "'x' is not finite"),
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: m.gamma, parameters="gama"),
+            "Did you mean 'gamma'",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(gamma=-1), lambda m: m.gamma, parameters="gamma"),
+            "outside its bounds",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: m.gamma * jnp.ones(2), parameters="gamma"),
+            r"scalar, not shape \(2,\)",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: jnp.log(-m.gamma), parameters="gamma"),
+            "not finite.*starting",
+        ),
+        (
+            lambda: aj.fit(
+                Decay(), aj.Record([0, 1], {"x": [0, np.nan]}), hidden=(), parameters="rate"
+            ),
+            "'x' is not finite",
+        ),
         (lambda: aj.log_likelihood(Dyad(), None, hidden="y", given="x"), "nothing to explain"),
     ],
 )
@@ -146,7 +181,11 @@ def test_sensitivity_matches_differences_for_an_array_parameter():
     found = aj.sensitivity(model, record, **question, parameters=["weights", "offsets"])
     direction = np.random.default_rng(0).normal(size=(3, 3))
     ahead, behind = (
-        aj.aci(eqx.tree_at(lambda m: m.weights, model, model.weights + h * direction), record, **question).value
+        aj.aci(
+            eqx.tree_at(lambda m: m.weights, model, model.weights + h * direction),
+            record,
+            **question,
+        ).value
         for h in (1e-6, -1e-6)
     )
     close(np.tensordot(found["weights"], direction), (ahead - behind) / 2e-6, 1e-7)

@@ -27,8 +27,12 @@ def test_it_matches_kalman_on_a_gaussian_question(dyad):
 
 def test_likelihood_and_cir_match_kalman_with_shared_noise_and_a_non_target():
     model, record, question = random_problem(0, l=1, k=2, samples=150)
-    grid, ask = aj.Grid(-6, 6, 241), dict(hidden="y0", given="z0", prior=question["prior"])
-    close(aj.log_likelihood(model, record, **ask, method=grid), aj.log_likelihood(model, record, **ask), 1e-7)
+    grid, ask = (aj.Grid(-6, 6, 241), dict(hidden="y0", given="z0", prior=question["prior"]))
+    close(
+        aj.log_likelihood(model, record, **ask, method=grid),
+        aj.log_likelihood(model, record, **ask),
+        1e-7,
+    )
     result, exact = (aj.aci(model, record, **question, method=m) for m in (grid, aj.Kalman()))
     expected = aj.cir(exact, thresholds=0.01)
     every, thinned = aj.cir(result, thresholds=0.01, stride=1), aj.cir(result)
@@ -47,21 +51,34 @@ def particle_smoother(y, dt, count=400_000):
     for j in range(len(y) - 1):
         if j % 10 == 0:
             kept[j] = x, log_weight
-        log_weight = log_weight - (y[j + 1] - y[j] - (1 - 0.5 * y[j] - 2 * x**2) * dt) ** 2 / (2 * dt)
+        log_weight = log_weight - (y[j + 1] - y[j] - (1 - 0.5 * y[j] - 2 * x**2) * dt) ** 2 / (
+            2 * dt
+        )
         x = x + (0.5 - 0.5 * x + 2 * x * y[j]) * dt + 0.5 * np.sqrt(dt) * rng.normal(size=count)
     for j, (x, early) in kept.items():
-        past, whole = (np.histogram(x, 80, (-2.5, 2.5), weights=np.exp(w - w.max()))[0] for w in (early, log_weight))
+        past, whole = (
+            np.histogram(x, 80, (-2.5, 2.5), weights=np.exp(w - w.max()))[0]
+            for w in (early, log_weight)
+        )
         past, whole, both = past / past.sum(), whole / whole.sum(), whole > 0
-        yield j, whole[both] @ np.log(whole[both] / past[both]), np.average(x, weights=np.exp(log_weight - log_weight.max()))
+        yield (
+            j,
+            whole[both] @ np.log(whole[both] / past[both]),
+            np.average(x, weights=np.exp(log_weight - log_weight.max())),
+        )
 
 
 def test_a_non_gaussian_question_converges_and_agrees_with_particles():
     record = aj.simulate(Dyad(), t1=0.8, dt=0.01, key=jax.random.key(3), z0=[0.5, 1.0])
     ask = dict(cause="x", effect="y", prior=aj.Gaussian(0.2, 0.36))
-    coarse, fine, finest = (aj.aci(Dyad(), record, **ask, method=aj.Grid(-4, 4, n)) for n in (101, 141, 401))
+    coarse, fine, finest = (
+        aj.aci(Dyad(), record, **ask, method=aj.Grid(-4, 4, n)) for n in (101, 141, 401)
+    )
     errors = [relative_l2(result.value, finest.value) for result in (coarse, fine)]
     assert errors[1] < errors[0] / 5 < 1e-3
-    j, value, mean = map(np.array, zip(*particle_smoother(np.asarray(record["y"]), 0.01), strict=True))
+    j, value, mean = map(
+        np.array, zip(*particle_smoother(np.asarray(record["y"]), 0.01), strict=True)
+    )
     assert relative_l2(finest.value[j], value) < 0.02
     close(finest.smoother.mean[j, 0], mean, 0.01)
     assert relative_l2(finest.signal + finest.dispersion, finest.value) > 0.1  # not Gaussian
@@ -101,7 +118,9 @@ def test_gradients(dyad):
 
 def test_an_unfit_grid_is_reported(dyad):
     def ask(*grid, **band):
-        return aj.aci(Dyad(), head(dyad[1], 300), cause="y", effect="x", method=aj.Grid(*grid, **band))
+        return aj.aci(
+            Dyad(), head(dyad[1], 300), cause="y", effect="x", method=aj.Grid(*grid, **band)
+        )
 
     with pytest.warns(UserWarning, match="reaches the edge"):
         ask(0, 2.8, 101)

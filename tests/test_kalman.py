@@ -21,7 +21,7 @@ SHAPES = {
 def test_everything_matches_dense_conditioning(shape):
     for seed in range(2):
         model, record, question = random_problem(seed, samples=70, **SHAPES[shape])
-        dense, result = Dense(model, record, **question), aj.aci(model, record, **question)
+        dense, result = (Dense(model, record, **question), aj.aci(model, record, **question))
         for path, lag in (
             (result.filter, 0),
             (result.smoother, 70),

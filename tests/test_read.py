@@ -17,7 +17,7 @@ from .oracles import close
 
 DATES = pd.date_range("1982-03-01", periods=30, freq="MS")
 YEARS = 1982 + (2 + np.arange(30)) / 12
-A, B = np.round(np.sin(np.arange(30)), 3), np.round(1000 * np.cos(np.arange(30)) + 2500, 2)
+A, B = (np.round(np.sin(np.arange(30)), 3), np.round(1000 * np.cos(np.arange(30)) + 2500, 2))
 
 
 def table(date="%Y-%m-%d", sep=",", number=str, header=("date", "T_E", "h_W"), order=1):
@@ -92,10 +92,20 @@ def test_a_reading_that_takes_judgement_is_reported(spelling, note, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message", "option", "expected"),
     [
-        ("date,x\n01/02/1982,1\n01/03/1982,2", "line 2 is ambiguous.*dayfirst", dict(dayfirst=True), [1, 2]),
+        (
+            "date,x\n01/02/1982,1\n01/03/1982,2",
+            "line 2 is ambiguous.*dayfirst",
+            dict(dayfirst=True),
+            [1, 2],
+        ),
         ("t,x\n0,1\n1,2\n1,4", "two values for t = 1.*duplicates", dict(duplicates="mean"), [1, 3]),
         ("t;x\n0;1,234\n1;2,345", "'1,234' may mark.*decimal=", dict(decimal=","), [1.234, 2.345]),
-        ("t,x\n0,1\n1,\n2,-99.99\n3,4", "gap of 2 samples from t = 1.*max_gap=2", dict(max_gap=2), [1, 2, 3, 4]),
+        (
+            "t,x\n0,1\n1,\n2,-99.99\n3,4",
+            "gap of 2 samples from t = 1.*max_gap=2",
+            dict(max_gap=2),
+            [1, 2, 3, 4],
+        ),
         ("t,x,y\n0,1,2\n1,2,oops", "'oops' on line 3.*columns=", dict(columns=["x"]), [1, 2]),
         ("a,b,x\n5,1,7\n3,2,8\n4,3,9", "plainly the time.*time=", dict(time="b"), [7, 8, 9]),
     ],
@@ -165,7 +175,12 @@ def write_workbook(path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
     sheet = book.create_sheet()
-    for row in [["Title"], [], [None, "date", "T_E", "h_W"], *zip([None] * 30, DATES, A, B, strict=True)]:
+    for row in [
+        ["Title"],
+        [],
+        [None, "date", "T_E", "h_W"],
+        *zip([None] * 30, DATES, A, B, strict=True),
+    ]:
         sheet.append(row)
     book.save(path)
 
@@ -188,8 +203,12 @@ WRITERS = {
     "npz": lambda path: np.savez(path, date=DATES.to_numpy(), T_E=A, h_W=B),
     "nc": lambda path: dataset().to_netcdf(path, engine="h5netcdf"),
     "v3.nc": lambda path: dataset().to_netcdf(path, engine="scipy"),
-    "noleap.nc": lambda path: dataset().convert_calendar("noleap").to_netcdf(path, engine="h5netcdf"),
-    "months.nc": lambda path: dataset(("time", np.arange(2, 32), {"units": "months since 1982-01-01"})).to_netcdf(path, engine="h5netcdf"),
+    "noleap.nc": lambda path: (
+        dataset().convert_calendar("noleap").to_netcdf(path, engine="h5netcdf")
+    ),
+    "months.nc": lambda path: dataset(
+        ("time", np.arange(2, 32), {"units": "months since 1982-01-01"})
+    ).to_netcdf(path, engine="h5netcdf"),
 }
 
 
@@ -247,4 +266,7 @@ def test_the_published_files_read(shared):
     monthly = aj.read_record(shared / "enso/monthly.csv").to_pandas()
     assert (len(nino3), len(monthly)) == (1810, 432)
     close(nino3.loc["2017-11":"2017-12", "T_E"], monthly["T_E"][-2:])
-    assert aj.read_record(shared / "enso/NCEP-NCAR_tau.mat").variables == ("tau_obs", "tau_smoothed")
+    assert aj.read_record(shared / "enso/NCEP-NCAR_tau.mat").variables == (
+        "tau_obs",
+        "tau_smoothed",
+    )

@@ -65,9 +65,7 @@ def test_kalman_bucy_gives_the_authors_numbers(shared, name):
     close(ranges.subjective + extra_step, file["cir_subjective"].T)
 
 
-@pytest.mark.parametrize(
-    ("name", "gap"), [("dyad_long", 0.01), ("enso_tau_to_T_E", 0.035)]
-)
+@pytest.mark.parametrize(("name", "gap"), [("dyad_long", 0.01), ("enso_tau_to_T_E", 0.035)])
 def test_kalman_differs_only_by_the_step(shared, name, gap):
     file, result = ask(shared, name, aj.Kalman)
     assert relative_l2(np.asarray(result.value)[file["index"]], file["aci"]) < gap

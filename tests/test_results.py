@@ -79,7 +79,7 @@ def test_saved_results_load_whole(suffix, dated, tmp_path):
 
 
 def test_files_of_every_released_version_still_open(dated):
-    stored, (record, result, ranges) = Path(__file__).parent / "stored", dated
+    stored, (_, result, ranges) = Path(__file__).parent / "stored", dated
     for name in ("result-1.csv", "result-1.nc"):
         close(aj.load_result(stored / name).value, result.value)
         close(aj.load_result(stored / name, ranges=True).subjective, ranges.subjective)
@@ -135,7 +135,9 @@ def test_figures_draw_on_the_given_axes_with_units(dated):
     figure.canvas.draw()  # which would fail on the name, as mathematics
     assert [x.get_ylabel()[-4:] for x in ax] == [" (m)", "ats)", "ays)", " (m)", "ats)", "ays)"]
     first = ax[0].collections[0].get_segments()[0]
-    assert (first[1, 0] - first[0, 0]) * 366 == pytest.approx(2 * float(ranges.objective[0]), rel=0.02)
+    assert (first[1, 0] - first[0, 0]) * 366 == pytest.approx(
+        2 * float(ranges.objective[0]), rel=0.02
+    )
     assert "censored" in ax[2].get_legend_handles_labels()[1]
     plt.close(figure)
 
@@ -151,4 +153,9 @@ def test_enso_events_follow_their_definitions():
     levels = np.array([[0.4, 3.0], [0.2, 1.0], [1.0, 0.6], [-0.8, 0.0], [0.3, 0.3]])
     months = pd.date_range("2000-04", periods=60, freq="MS")
     record = aj.Record.from_pandas(pd.DataFrame(levels.repeat(12, 0), months, ["T_C", "T_E"]))
-    assert aj.plot.enso_events(record) == {2000: "extreme EP", 2001: "EP", 2002: "CP", 2003: "La Niña"}
+    assert aj.plot.enso_events(record) == {
+        2000: "extreme EP",
+        2001: "EP",
+        2002: "CP",
+        2003: "La Niña",
+    }

@@ -34,15 +34,18 @@ def joined(parts):
 
 
 @pytest.mark.parametrize(
-    ("l", "lag", "method"), [(1, 300, aj.Kalman()), (2, 9, aj.Kalman()), (1, 9, aj.KalmanBucy()), (1, 0, aj.Kalman())]
+    ("l", "lag", "method"),
+    [(1, 300, aj.Kalman()), (2, 9, aj.Kalman()), (1, 9, aj.KalmanBucy()), (1, 0, aj.Kalman())],
 )
 def test_it_equals_the_lagged_smoother_however_chunked(l, lag, method):
     model, record, question = random_problem(0, l=l, causes=1, samples=600)
     result = aj.aci(model, record, **question, method=method)
     expected = aj.lagged_smoother(result, lag)
     for sizes in ([600], [1, 0, 1, 7, 290]):
-        stream, outputs = consume(aj.Stream(model, **question, lag=lag, method=method), chunks(record, sizes))
-        output, lagged = joined(outputs), joined([*(x.lagged for x in outputs), stream.flush()])
+        stream, outputs = consume(
+            aj.Stream(model, **question, lag=lag, method=method), chunks(record, sizes)
+        )
+        output, lagged = (joined(outputs), joined([*(x.lagged for x in outputs), stream.flush()]))
         close(output.filter.mean, result.filter.mean)
         close(output.lagged.t, record.t[: 600 - lag], 0)
         close(lagged.t, record.t, 0)
@@ -64,7 +67,7 @@ def test_aci_and_cir_are_those_of_the_record_so_far():
 
 def test_saving_refusing_and_not_recompiling(tmp_path, caplog):
     model, record, question = random_problem(0, l=2, causes=1, samples=600)
-    fresh, pieces = aj.Stream(model, **question, lag=9), list(chunks(record, [300, 1, 33]))
+    fresh, pieces = (aj.Stream(model, **question, lag=9), list(chunks(record, [300, 1, 33])))
     stream, _ = consume(fresh, pieces[:1])
     stream.save(tmp_path / "state.npz")
 
@@ -88,9 +91,14 @@ def test_saving_refusing_and_not_recompiling(tmp_path, caplog):
 
 def test_a_vague_prior_is_streamed_accurately(dyad):
     model, record, _ = dyad
-    record, ask = jax.tree.map(lambda x: x[:300], record), dict(cause="y", effect="x", prior=aj.Gaussian(0, 1e12))
+    record, ask = (
+        jax.tree.map(lambda x: x[:300], record),
+        dict(cause="y", effect="x", prior=aj.Gaussian(0, 1e12)),
+    )
     _, output = aj.Stream(model, **ask, lag=50).update(record)
-    close(output.lagged.smoother.cov, aj.lagged_smoother(aj.aci(model, record, **ask), 50).cov[:250])
+    close(
+        output.lagged.smoother.cov, aj.lagged_smoother(aj.aci(model, record, **ask), 50).cov[:250]
+    )
 
 
 @pytest.mark.parametrize("shape", [dict(l=1), dict(l=3, k=2, causes=2)])

@@ -9,7 +9,6 @@ No product is inverted, and each restarts at a block's edge, so none underflows 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -39,7 +38,7 @@ class Blocks(NamedTuple):
         unit = jnp.broadcast_to(identity(E), E[:, 0].shape)
         by_sample = E.swapaxes(0, 1)
         _, prefix = lax.scan(lambda D, E: (mm(D, E), D), unit, by_sample)
-        _, suffix = lax.scan(lambda D, E: (mm(E, D),) * 2, unit, by_sample, reverse=True)
+        _, suffix = lax.scan(lambda D, E: (mm(E, D), mm(E, D)), unit, by_sample, reverse=True)
         return cls(w, E, g, G, cov, prefix.swapaxes(0, 1), suffix.swapaxes(0, 1))
 
     @property

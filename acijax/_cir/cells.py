@@ -111,8 +111,7 @@ class Invariant(AbstractCells):
     def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
         rows = [_for_each_column(h, len(column[0][0])) for h in rows]
         p, s = (
-            total(h * x[i][..., None] for h, x in zip(rows, column, strict=True))
-            for i in (0, 1)
+            total(h * x[i][..., None] for h, x in zip(rows, column, strict=True)) for i in (0, 1)
         )
         return _delta(p, s)
 

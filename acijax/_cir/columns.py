@@ -90,7 +90,7 @@ def _row(
     lag, elapsed = (jnp.pad(x[order], (1, 0)) for x in (lag, elapsed))
     inside = lag <= horizon
     delta = jnp.where(inside, jnp.concatenate([aci[None], delta[order]]), 0)
-    w, count = jnp.where(inside[1:], jnp.diff(elapsed), 0), jnp.maximum(jnp.diff(lag), 1)
+    w, count = (jnp.where(inside[1:], jnp.diff(elapsed), 0), jnp.maximum(jnp.diff(lag), 1))
     # The weight that a gap's skipped samples give to the column before it.
     skipped = w * (count - 1) / (2 * count)
     envelope = lax.cummax(delta, reverse=True)

@@ -31,12 +31,13 @@ class LinearTail(NamedTuple):
 
     @classmethod
     def of(cls, chain: Chain, w: Float[Array, " time"], count: int, size: int) -> "LinearTail":
-        decay, x, G = chain.E[:, 0, 0] ** 2, chain.g[:, 0] ** 2 / 2, jnp.abs(chain.G[:, 0, 0])
+        decay, x, G = (chain.E[:, 0, 0] ** 2, chain.g[:, 0] ** 2 / 2, jnp.abs(chain.G[:, 0, 0]))
 
         def step(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
             (peak, envelope, area), (decay, x, w) = later, now
             peak = jnp.maximum(x, decay * peak)
-            return ((peak, w * peak + decay * envelope, w * x + decay * area),) * 2
+            found = peak, w * peak + decay * envelope, w * x + decay * area
+            return found, found
 
         def at_edges(x: Array) -> list[Array]:
             end = (jnp.zeros((), x.dtype),) * 3
@@ -45,7 +46,7 @@ class LinearTail(NamedTuple):
 
         peak, envelope, _ = at_edges(x + G / 4)
         edge = cut(G, count, size)[:, 0]
-        return cls(*at_edges(x), edge * peak, edge * envelope)
+        return cls._make([*at_edges(x), edge * peak, edge * envelope])
 
     def totals(self, h: PerRow, most: PerRow) -> tuple[PerRow, PerRow, PerRow]:
         """The tail's peak, which is known to be at `most` this, envelope and area."""

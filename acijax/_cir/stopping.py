@@ -108,9 +108,7 @@ def correlation_with_end(
     blocks: Blocks, H: Float[Array, "blocks size l l"], last: Float[Array, "l l"]
 ) -> PerRow:
     """A bound on ρ²(j, N), given the filter's last covariance."""
-    _, carried = lax.scan(
-        lambda X, D: (sandwich(D, X), X), last, blocks.total, reverse=True
-    )
+    _, carried = lax.scan(lambda X, D: (sandwich(D, X), X), last, blocks.total, reverse=True)
     return sum_last(sum_last(H * carried[:, None]))
 
 

@@ -48,11 +48,7 @@ class Layout(NamedTuple):
 
 
 def chain_ranges(
-    chain: Chain,
-    causes: int,
-    w: Float[Array, " time"],
-    tolerances: Tolerances,
-    max_lag: int | None,
+    chain: Chain, causes: int, w: Float[Array, " time"], tolerances: Tolerances, max_lag: int | None
 ) -> Ranges:
     """Every row's ranges. Memory is linear in the record, plus one group's tile."""
     samples, l = chain.g.shape
@@ -96,7 +92,9 @@ def chain_ranges(
         lowest = tolerances.thresholds.min(initial=jnp.inf)
         unmet = (bound > tolerances.rtol * approximate) | (tail.peak > lowest)
         censored |= short & unmet
-    return Ranges(objective, approximate, totals.above, totals.peak, lax.stop_gradient(bound), censored)
+    return Ranges(
+        objective, approximate, totals.above, totals.peak, lax.stop_gradient(bound), censored
+    )
 
 
 class Walk(NamedTuple):
@@ -121,11 +119,13 @@ class Walk(NamedTuple):
 
         reach = None
         most = jnp.maximum(math.ceil(len(self.chain.g) / size) - 1 - first, 0)
-        if self.max_lag is not None:
+        if self.max_lag is not None and bound is not None:
             reach = (position + self.max_lag + 1) // size - 1
             most = jnp.minimum(most, bound)
         fixed = lax.stop_gradient((H, self.limit(near, w)))
-        depth, tail = search(self.anchors, lax.stop_gradient(self.linear), first, *fixed, most, reach)
+        depth, tail = search(
+            self.anchors, lax.stop_gradient(self.linear), first, *fixed, most, reach
+        )
 
         later, start = (blocks.total, blocks.w, columns), first
         if bound is not None:  # so that a tile's cotangent is not the record's size
@@ -214,9 +214,7 @@ class Walk(NamedTuple):
         return lax.scan(absorb, totals, runs, reverse=True)[0]
 
 
-def _repeat(
-    body: Callable[[Array, T], T], state: T, count: Int[Array, ""], bound: int | None
-) -> T:
+def _repeat(body: Callable[[Array, T], T], state: T, count: Int[Array, ""], bound: int | None) -> T:
     """Apply `body` `count` times. Reverse mode needs a `bound` on the count."""
     if bound is None:
         return lax.fori_loop(0, count, body, state)

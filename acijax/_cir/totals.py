@@ -81,7 +81,7 @@ def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
             delta, w, bit = column
             return _one_column(totals, delta, w, rises & bit > 0, thresholds), None
 
-        return lax.scan(step, totals, (delta, w, bits), reverse=True)[0]
+        return lax.scan(step, totals, (delta, w, jnp.asarray(bits)), reverse=True)[0]
 
     return _unrolled(*primals), eqx.filter_jvp(looped, primals, tangents)[1]
 

@@ -36,7 +36,13 @@ Examples:
 @options.names("--cause", "The unobserved variables to ask about.", required=True)
 @options.names("--effect", "The observed variables that they may drive.", required=True)
 @_hidden
-@click.option("--out", type=Path, default="results", metavar="FOLDER", help="For aci.csv and aci.png. Default: results.")
+@click.option(
+    "--out",
+    type=Path,
+    default="results",
+    metavar="FOLDER",
+    help="For aci.csv and aci.png. Default: results.",
+)
 @options.overwrite
 @click.option("--max-lag", type=int, help="The most samples that CIR looks ahead.")
 @options.method_flags
@@ -51,7 +57,12 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     model, method = options.model_from(flags), options.method_from(flags)
     record = options.record_from(flags, model)
     dated = record._frame.origin is not None and model.time_unit is not None
-    if dated and flags["dt"] is None and model.step and np.median(np.diff(record.t)) > 1.5 * model.step:
+    if (
+        dated
+        and flags["dt"] is None
+        and model.step
+        and np.median(np.diff(record.t)) > 1.5 * model.step
+    ):
         record = record.resample(model.step)
         click.echo(f"Interpolated onto the model's step of {model.step:g} (change it with --dt).")
     question = {key: flags[key] for key in ("cause", "effect", "hidden")}
@@ -72,7 +83,9 @@ Example:
 @click.option("--seed", default=0, help="Fixes the path.")
 @click.option("--out", type=Path, required=True, metavar="FILE.csv")
 @options.overwrite
-def simulate(t1: float, dt: float | None, seed: int, out: Path, overwrite: bool, **flags: Any) -> None:
+def simulate(
+    t1: float, dt: float | None, seed: int, out: Path, overwrite: bool, **flags: Any
+) -> None:
     """Simulate a model and write the record as CSV.
 
     A model with a time unit is written in physical units, with dates from the year 2000.

@@ -52,28 +52,55 @@ def names(flag: str, text: str, **settings: Any) -> Callable[[Any], Any]:
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 model_flags = group(
-    click.option("--model", required=True, metavar="NAME", help=f"{', '.join(_BUILT_IN)}, or file.py:Class."),
+    click.option(
+        "--model", required=True, metavar="NAME", help=f"{', '.join(_BUILT_IN)}, or file.py:Class."
+    ),
     click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
     click.option("--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter."),
 )
 data_flags = group(
-    click.option("--data", required=True, multiple=True, metavar="[NAME=]FILE", help="The record; repeat to combine files."),
+    click.option(
+        "--data",
+        required=True,
+        multiple=True,
+        metavar="[NAME=]FILE",
+        help="The record; repeat to combine files.",
+    ),
     click.option("--dt", type=float, help="Interpolate onto this step, in the model's time."),
     names("--time", "The time's column, or those of year, month and day."),
     names("--columns", "The series to keep, or OLD=NEW to rename them."),
-    click.option("--max-gap", default=0, help="Interpolate across up to this many missing samples."),
+    click.option(
+        "--max-gap", default=0, help="Interpolate across up to this many missing samples."
+    ),
     click.option("--missing", type=float, multiple=True, help="A number that stands for a gap."),
-    click.option("--duplicates", type=click.Choice(["first", "last", "mean"]), help="Which of two values for one time."),
-    click.option("--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/1982."),
+    click.option(
+        "--duplicates",
+        type=click.Choice(["first", "last", "mean"]),
+        help="Which of two values for one time.",
+    ),
+    click.option(
+        "--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/1982."
+    ),
     click.option("--decimal-years/--plain-times", default=None, help="How to read numeric times."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", help="The text's encoding."),
     click.option("--sheet", help="The workbook's sheet."),
 )
 method_flags = group(
-    click.option("--method", type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble"]), help="Default: kalman."),
-    click.option("--linearize-at", type=float, help="Expand the model about this value of the unobserved."),
-    click.option("--grid", type=(float, float, int), metavar="LOWER UPPER POINTS", help="For --method grid, in model units."),
+    click.option(
+        "--method",
+        type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble"]),
+        help="Default: kalman.",
+    ),
+    click.option(
+        "--linearize-at", type=float, help="Expand the model about this value of the unobserved."
+    ),
+    click.option(
+        "--grid",
+        type=(float, float, int),
+        metavar="LOWER UPPER POINTS",
+        help="For --method grid, in model units.",
+    ),
     click.option("--members", type=int, help="For --method ensemble. Default: 500."),
     click.option("--seed", default=0, help="For --method ensemble."),
 )
@@ -102,13 +129,16 @@ def _build(spec: str) -> Model:
     if not colon:
         known = {key.replace("-", ""): value for key, value in _BUILT_IN.items()}
         if (found := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
-            raise ValueError(f"There is no model {spec!r}. {suggest(spec, list(_BUILT_IN))} Or give file.py:Class.")
+            raise ValueError(
+                f"There is no model {spec!r}. {suggest(spec, list(_BUILT_IN))} Or give file.py:Class."
+            )
         return found()
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
     defined = runpy.run_path(file, run_name=Path(file).stem)
     usable = {
-        key: x for key, x in defined.items()
+        key: x
+        for key, x in defined.items()
         if isinstance(x, Model) or (isinstance(x, type) and issubclass(x, Model) and x is not Model)
     }
     if name not in usable:
@@ -118,7 +148,10 @@ def _build(spec: str) -> Model:
 
 def record_from(flags: dict[str, Any], model: Model) -> Record:
     """In the model's units, and on the step that was asked for, if one was."""
-    files = [(None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1)) for x in flags["data"]]
+    files = [
+        (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
+        for x in flags["data"]
+    ]
     renames = [tuple(x.split("=", 1)) for x in flags["columns"] if "=" in x]
     if len({name is None for name, _ in files}) > 1 or 0 < len(renames) < len(flags["columns"]):
         raise ValueError("Give a name with = to all of --data or none, and likewise for --columns.")
@@ -135,11 +168,15 @@ def record_from(flags: dict[str, Any], model: Model) -> Record:
 
 
 def method_from(flags: dict[str, Any]) -> AbstractMethod:
-    name = flags["method"] or ("grid" if flags["grid"] else "ensemble" if flags["members"] else "kalman")
+    name = flags["method"] or (
+        "grid" if flags["grid"] else "ensemble" if flags["members"] else "kalman"
+    )
     users = {"linearize_at": ("kalman", "kalman-bucy"), "grid": ("grid",), "members": ("ensemble",)}
     for flag, methods in users.items():
         if flags[flag] is not None and name not in methods:
-            raise ValueError(f"--{flag.replace('_', '-')} has no effect with --method {name}. Drop one of them.")
+            raise ValueError(
+                f"--{flag.replace('_', '-')} has no effect with --method {name}. Drop one of them."
+            )
     if name == "grid":
         if flags["grid"] is None:
             raise ValueError("--method grid needs --grid LOWER UPPER POINTS, in the model's units.")

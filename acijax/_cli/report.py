@@ -1,5 +1,6 @@
 """Running a question for the command line, and telling what came of it."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..io._atomic import atomic
 
 def status(text: str) -> None:
     """Progress, for a person at a terminal only, so that an error stays the one line."""
-    if click.get_text_stream("stderr").isatty():
+    if sys.stderr.isatty():
         click.echo(f"{text} ...", err=True)
 
 
@@ -28,9 +29,13 @@ def analyse(
     status("Finding the influence ranges")
     ranges = cir(result, max_lag=max_lag)
 
-    frame, value, t = result._about.frame, np.asarray(result.value), np.asarray(result.t)
+    frame, value, t = (result._about.frame, np.asarray(result.value), np.asarray(result.t))
     peak, (length, word) = t[[value.argmax()]], frame.duration()
-    when = f"t = {peak[0]:.6g}" if frame.origin is None else frame.dates(peak)[0].astype("datetime64[D]")
+    when = (
+        f"t = {peak[0]:.6g}"
+        if frame.origin is None
+        else frame.dates(peak)[0].astype("datetime64[D]")
+    )
     unit = f" {word}s" * bool(word)
     click.echo(
         f"{result._about}  ({len(t) - 1:,} steps)\n"

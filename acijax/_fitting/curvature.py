@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._arrays import as_float
 from .descent import Objective
 from .parameters import Flat
 
@@ -25,12 +26,14 @@ def _column(objective: Objective, values: Flat, direction: Flat) -> tuple[Flat, 
 
 def curvature(objective: Objective, free: Flat) -> Curvature:
     values = objective.bounds.constrain(free)
-    basis = np.eye(len(values), dtype=values.dtype)
+    basis = as_float(np.eye(len(values)))
     gradients, columns = zip(*(_column(objective, values, e) for e in basis), strict=True)
     gradient, hessian = np.array(gradients[0], float), np.array(columns, float)
     hessian, size = (hessian + hessian.T) / 2, len(values)
     if not np.isfinite(hessian).all():
-        return Curvature(np.full((size, size), np.inf), np.ones(size, bool), np.zeros(size, bool), np.inf)
+        return Curvature(
+            np.full((size, size), np.inf), np.ones(size, bool), np.zeros(size, bool), np.inf
+        )
     tolerance = max(1e-5, float(np.finfo(values.dtype).eps) ** 0.5)
     covariance, flat, _ = _invert(hessian, tolerance)
 

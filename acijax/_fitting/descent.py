@@ -33,8 +33,7 @@ class Objective(eqx.Module):
         if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
             found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
             raise ValueError(
-                f"The loss must return one real scalar, not {found}. Reduce it, as with "
-                "`jnp.mean`."
+                f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
             )
         return jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
 
@@ -91,9 +90,7 @@ class Minimiser:
     def gradient(self, free: Flat) -> Flat:
         return _step(self.objective, self.optimizer, free, self._fresh(free))[1]
 
-    def run(
-        self, negligible: Callable[[float], float], max_steps: int, progress: bool
-    ) -> Descent:
+    def run(self, negligible: Callable[[float], float], max_steps: int, progress: bool) -> Descent:
         objective, max_steps = self.objective, as_count(max_steps, "max_steps", least=1)
         free = objective.bounds.release(objective.parameters.values)
         state, eps = self._fresh(free), float(jnp.finfo(free.dtype).eps)
@@ -106,7 +103,7 @@ class Minimiser:
         with progress_bar("fit", "step", None, progress) as bar:
             for number in range(max_steps):
                 value, gradient, move, state = _step(objective, self.optimizer, free, state)
-                value, slope, stride = float(value), np.asarray(gradient), np.asarray(move)
+                value, slope, stride = (float(value), np.asarray(gradient), np.asarray(move))
                 if not (np.isfinite(value) and np.isfinite(slope).all()):
                     what = "gradient" if np.isfinite(value) else "loss"
                     if number == 0:

@@ -91,7 +91,12 @@ class _Loss(eqx.Module):
     def __call__(self, model: Model) -> Float[Array, ""]:
         return -total(
             log_likelihood(
-                model, record, hidden=self.hidden, given=self.given, prior=self.prior, method=self.method
+                model,
+                record,
+                hidden=self.hidden,
+                given=self.given,
+                prior=self.prior,
+                method=self.method,
             )
             for record in self.records
         )
@@ -119,14 +124,16 @@ def fit(
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `optimizer`: any Optax optimiser. The default, L-BFGS, needs no tuning.
     """
-    chosen, roles = Parameters(model, parameters), Roles.predictive(model, hidden, given)
+    chosen, roles = (Parameters(model, parameters), Roles.predictive(model, hidden, given))
     chosen.check_start()
     records = list(record) if isinstance(record, list | tuple) else [record]
     records = [in_model_units(each, model) for each in records]  # pyright: ignore
     if not records:
         raise ValueError("`record` is an empty list. Pass at least one record.")
     forcing = tuple(name for name in roles.observed if name not in roles.effect)
-    objective = Objective(_Loss(records, prior, method, roles.hidden, forcing), chosen, chosen.bounds)
+    objective = Objective(
+        _Loss(records, prior, method, roles.hidden, forcing), chosen, chosen.bounds
+    )
     negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
     descent = Minimiser(objective, optimizer).run(lambda _: negligible, max_steps, progress)
 
@@ -136,7 +143,9 @@ def fit(
     reason = conclude(descent, converged)
     for message in _doubts(chosen, roles, records, found, converged):
         warnings.warn(message, stacklevel=2)
-    return FitResult(best, descent.losses, as_float(found.covariance), converged, reason, chosen.names)
+    return FitResult(
+        best, descent.losses, as_float(found.covariance), converged, reason, chosen.names
+    )
 
 
 def _doubts(
@@ -186,7 +195,9 @@ def _sets_noise(chosen: Parameters, roles: Roles, record: Record) -> np.ndarray:
         z[:, roles.variables.index(name)] = np.asarray(record[name])[rows]
 
     def level(values: Flat) -> Float[Array, ""]:
-        noise = jax.vmap(diffusion_of, (None, 0, 0))(chosen.at(values), as_float(record.t)[rows], z)
+        noise = jax.vmap(diffusion_of, (None, 0, 0))(
+            chosen.at(values), as_float(record.t)[rows], as_float(z)
+        )
         return jnp.sum(noise)
 
     return np.asarray(jax.grad(level)(chosen.values)) != 0

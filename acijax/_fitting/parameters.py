@@ -71,8 +71,7 @@ class Parameters(eqx.Module):
         """Split the last axis into the shape of each named parameter."""
         model = self.at(values)
         return {
-            name: eqx.filter(_follow(model, name)[0], eqx.is_inexact_array)
-            for name in self.names
+            name: eqx.filter(_follow(model, name)[0], eqx.is_inexact_array) for name in self.names
         }
 
     def _pieces(self, values: Float[Array, "*batch p"]) -> dict[str, Array]:
@@ -129,7 +128,7 @@ class Bounds(eqx.Module):
 
     def _sides(self) -> tuple[Array, Array, Flat, Flat]:
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        return below, above, jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0)
+        return (below, above, jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0))
 
     def constrain(self, free: Flat) -> Flat:
         below, above, lower, upper = self._sides()

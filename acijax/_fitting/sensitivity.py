@@ -42,7 +42,13 @@ def sensitivity(
 
     def value(values: Flat) -> Float[Array, " time"]:
         return aci(
-            chosen.at(values), record, cause=cause, effect=effect, hidden=hidden, prior=prior, method=method
+            chosen.at(values),
+            record,
+            cause=cause,
+            effect=effect,
+            hidden=hidden,
+            prior=prior,
+            method=method,
         ).value
 
     return chosen.by_name(jax.jacfwd(value)(chosen.values))
@@ -83,7 +89,11 @@ def uncertainty_band(
         raise ValueError(f"`level` must lie between 0 and 1, as 0.9 does, not {level}.")
     record = in_model_units(record, fitted.model)
     question: dict[str, Any] = {
-        "cause": cause, "effect": effect, "hidden": hidden, "prior": prior, "method": method
+        "cause": cause,
+        "effect": effect,
+        "hidden": hidden,
+        "prior": prior,
+        "method": method,
     }
 
     def curves(model: Model) -> tuple[Float[Array, " time"], Float[Array, " time"]]:

@@ -36,7 +36,7 @@ class Local(NamedTuple):
         residual, shift = step.dx - f_x * step.dt, f_y[:, 0] * step.dt
         if noise.coupling is not None:
             shift += mv(noise.coupling, residual)[:, 0]
-        residual, variances = noise.whiten(residual[..., None])[..., 0], noise.variances * dt
+        residual, variances = (noise.whiten(residual[..., None])[..., 0], noise.variances * dt)
         log_density = -sum_last(residual**2 / variances + jnp.log(2 * math.pi * variances)) / 2
         variance = jnp.maximum(noise.private[:, 0, 0] * step.dt / cell**2, 1e-12)
         log_density = jnp.where(step.dt > 0, log_density, 0)
@@ -79,7 +79,9 @@ class Band(NamedTuple):
         """From the likelihood of later data at one sample to that at the one before."""
         offsets, points = self.weights.shape
         padded = jnp.pad(later.reshape(-1, points).T, ((offsets // 2,) * 2, (0, 0)))
-        reached = padded.at[self.centre + jnp.arange(offsets)[:, None]].get(mode="promise_in_bounds")
+        reached = padded.at[self.centre + jnp.arange(offsets)[:, None]].get(
+            mode="promise_in_bounds"
+        )
         return total(jnp.unstack(self.weights[..., None] * reached)).T.reshape(later.shape)
 
 

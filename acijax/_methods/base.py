@@ -40,9 +40,7 @@ class AbstractMethod(eqx.Module):
         """Filter, smoother and their divergence."""
 
     @abc.abstractmethod
-    def log_densities(
-        self, question: Question
-    ) -> tuple[Float[Array, " time"], Diagnosis]:
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
         """The log density of each increment of the effect, given the earlier ones."""
 
 

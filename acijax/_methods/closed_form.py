@@ -110,9 +110,7 @@ class AbstractClosedForm(AbstractMethod):
         checks = self.checks(question, data, c, system, filter)
         return None, (_log_density(system, filter), Findings(checks, len(active)))
 
-    def log_densities(
-        self, question: Question
-    ) -> tuple[Float[Array, " time"], Diagnosis]:
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
         found, findings = in_chunks(eqx.Partial(self._densities, question), None, inputs, size=size)

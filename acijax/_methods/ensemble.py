@@ -103,7 +103,9 @@ class Ensemble(AbstractMethod):
     ):
         self.size, self.key = as_count(size, "size", least=2), as_key(key)
         self.inflation = as_float(inflation, "`inflation`").reshape(())
-        self.localization = None if localization is None else as_float(localization, "`localization`")
+        self.localization = (
+            None if localization is None else as_float(localization, "`localization`")
+        )
 
     def _tapers(self, question: Question) -> Tapers:
         roles, taper = question.roles, self.localization

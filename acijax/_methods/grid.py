@@ -63,7 +63,9 @@ class Grid(AbstractMethod):
         self.band = None if band is None else as_count(band, "band", least=1)
         scalars = self.lower.shape == self.upper.shape == ()
         if not is_traced((lower, upper)) and not (scalars and 0 < upper - lower < math.inf):
-            raise ValueError(f"A grid needs two finite numbers, lower < upper, not {lower} and {upper}.")
+            raise ValueError(
+                f"A grid needs two finite numbers, lower < upper, not {lower} and {upper}."
+            )
 
     @property
     def _grid(self) -> Float[Array, " points"]:
@@ -110,7 +112,8 @@ class Grid(AbstractMethod):
                     "grid. Keep `lower` and `upper` inside its domain.",
                 ),
                 Check(
-                    (share(4.5 * local.spread > self._width) > 1e-3) & (self._width < self.points - 1),
+                    (share(4.5 * local.spread > self._width) > 1e-3)
+                    & (self._width < self.points - 1),
                     f"One step's noise on {name!r} spans more than {self._width} cells {{where}}. "
                     "Pass a larger `band` to `Grid`.",
                 ),
@@ -188,7 +191,9 @@ class Grid(AbstractMethod):
             for mean, variance in (moments(mass, grid) for mass in (filter, smoother))
         ]
         cell = grid[1] - grid[0]
-        lags = GridLags(Densities(grid, filter / cell, smoother / cell), value, *flatten(question), self._width)
+        lags = GridLags(
+            Densities(grid, filter / cell, smoother / cell), value, *flatten(question), self._width
+        )
         diagnosis = self._diagnose(question, findings, blur, filter, smoother)
         return Posterior(paths[0], paths[1], value, lags), diagnosis
 

@@ -14,7 +14,19 @@ from .._coefficients import Discretised, Step
 from .._divergence import factored_entropy
 from .._faults import Findings
 from .._gaussian import Gaussian
-from .._linalg import SMALL, Factors, Matrix, Vector, factor, identity, inverse, mm, mv, sandwich, total
+from .._linalg import (
+    SMALL,
+    Factors,
+    Matrix,
+    Vector,
+    factor,
+    identity,
+    inverse,
+    mm,
+    mv,
+    sandwich,
+    total,
+)
 from .._names import listing
 from .._question import Increments, Question
 from .._scan import Recursion, Schedule
@@ -33,7 +45,7 @@ def update(now: Moments, step: Step) -> Update:
     """In information form, which serves a run of steps as well as one."""
     mean, cov = now
     updated, _ = condition(cov, step.J)
-    return mv(updated, step.eta - mv(step.J, mean)), -mm(mm(updated, step.J), cov), updated
+    return (mv(updated, step.eta - mv(step.J, mean)), -mm(mm(updated, step.J), cov), updated)
 
 
 def update_by_gain(now: Moments, system: Discretised) -> Update:
@@ -94,9 +106,7 @@ class Kalman(AbstractClosedForm):
       associative scan. `None` chooses by backend and size. The answer is the same.
     """
 
-    linearize_at: Float[Array, " #l"] | None = eqx.field(
-        default=None, converter=optional_point
-    )
+    linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
     symmetric: ClassVar[bool] = True
     parallel: bool | None = eqx.field(default=None, static=True)
 
@@ -121,11 +131,7 @@ class Kalman(AbstractClosedForm):
         return end, schedule.restore((filter, links, Findings(checks, len(active))))
 
     def backward(
-        self,
-        question: Question,
-        end: End,
-        inputs: tuple[Increments, Gaussian, Link],
-        active: Array,
+        self, question: Question, end: End, inputs: tuple[Increments, Gaussian, Link], active: Array
     ) -> tuple[End, tuple[Gaussian, Matrix, Float[Array, " time"]]]:
         """The smoother, E and ACI at some steps, given what follows the last of them."""
         (end_gap, end_cov, end_factors), (data, filter, links) = end, inputs
@@ -167,9 +173,16 @@ class Kalman(AbstractClosedForm):
         filter, links, findings = self._filtered(question)
         ahead = factor(jnp.concatenate([filter.cov[1:], filter.cov[-1:]]))
         links = links._replace(E=ahead.solve(links.E.mT).mT)
-        return filter, links, self._unexplained(question, question.increments, filter, links.E), findings
+        return (
+            filter,
+            links,
+            self._unexplained(question, question.increments, filter, links.E),
+            findings,
+        )
 
-    def _unexplained(self, question: Question, data: Increments, filter: Gaussian, E: Matrix) -> Matrix:
+    def _unexplained(
+        self, question: Question, data: Increments, filter: Gaussian, E: Matrix
+    ) -> Matrix:
         """The covariance of y_j given y_{j+1}, in Joseph's form: a sum of positive terms."""
         step = self.system(question, data)[1].steps
         updated, _ = condition(filter.cov, step.J)

@@ -93,17 +93,13 @@ class KalmanBucy(AbstractClosedForm):
     - `linearize_at`: as for `Kalman`.
     """
 
-    linearize_at: Float[Array, " #l"] | None = eqx.field(
-        default=None, converter=optional_point
-    )
+    linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
     symmetric: ClassVar[bool] = False
 
     def filter(self, question: Question) -> Gaussian:
         prior, (_, system) = question.prior, self.system(question, question.increments)
         _, moments = lax.scan(
-            lambda now, step: (filter_step(now, step), now),
-            (prior.mean, prior.cov),
-            system.steps,
+            lambda now, step: (filter_step(now, step), now), (prior.mean, prior.cov), system.steps
         )
         return Gaussian(*moments)
 

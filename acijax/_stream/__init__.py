@@ -110,7 +110,9 @@ class Stream(eqx.Module):
         lag = len(state.t) - 1
         for start in range(0, max(lag, 1), _BLOCK):  # steps of zero length push them out
             size = min(_BLOCK, lag - start) if state.count else 0
-            stream, output = stream._take(np.full(size, state.t[-1]), np.tile(state.latest, (size, 1)))
+            stream, output = stream._take(
+                np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
+            )
             outputs.append(output.lagged)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
@@ -156,7 +158,9 @@ class Stream(eqx.Module):
             t, values = np.asarray(record.t, float), record.values
             if record._frame.origin is not None and record._frame != stream._frame:
                 if stream._frame.origin is None:
-                    raise ValueError("This chunk has dates, but the stream began without. Pass times as before.")
+                    raise ValueError(
+                        "This chunk has dates, but the stream began without. Pass times as before."
+                    )
                 t = stream._frame.times(record._frame.dates(t))
         if values is None or not hasattr(values, "keys"):
             raise ValueError("Call `update(record)`, or `update(t, {'x': x})`.")

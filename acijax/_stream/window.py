@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -47,7 +48,11 @@ class Lagged(eqx.Module):
 
 @eqx.filter_jit
 def advance(
-    question: Question, method: AbstractClosedForm, held: Steps, count: Int[Array, ""], floor: Array
+    question: Question,
+    method: AbstractClosedForm,
+    held: Steps,
+    count: Int[Array | np.ndarray, ""],
+    floor: Array,
 ) -> tuple[Steps, Gaussian, Lagged, Verdict]:
     """Take the steps of a block, of which the first `count` are real.
 
@@ -66,7 +71,7 @@ def advance(
     findings = eqx.tree_at(lambda x: x.first, findings, jnp.where(real, findings.first, -1))
     broken = jnp.pad(~jnp.isfinite(lagged.value + lagged.objective), (1, 0)) & real
     checks = [*question.setting_checks(), findings, Check(broken, BREAKDOWN)]
-    return window(steps, count, len(held.dt)), new.filter, lagged, Verdict(checks, len(real))
+    return (window(steps, count, len(held.dt)), new.filter, lagged, Verdict(checks, len(real)))
 
 
 def _rows(steps: Steps, rows: int, causes: int, symmetric: bool, floor: Array) -> Lagged:
@@ -85,7 +90,9 @@ def _rows(steps: Steps, rows: int, causes: int, symmetric: bool, floor: Array) -
         D, _, G, known = state
         if steps.unexplained is None:
             return start.cov + G
-        return smoother_cov(start.cov, G, lambda: known + sandwich(D, window(steps.filter.cov, k + 1, rows)))
+        return smoother_cov(
+            start.cov, G, lambda: known + sandwich(D, window(steps.filter.cov, k + 1, rows))
+        )
 
     zero = jnp.zeros_like(start.cov)
     state, (shifts, covs, w) = lax.scan(

@@ -80,9 +80,7 @@ def run_batch(
     return [np.asarray(column)[: count - start] for column in rows]
 
 
-def _survivors(
-    member: Member, arrays: list[np.ndarray], members: np.ndarray, plan: Plan
-) -> Rows:
+def _survivors(member: Member, arrays: list[np.ndarray], members: np.ndarray, plan: Plan) -> Rows:
     """The members' rows. If a check raises, halve them until the culprits are alone."""
     mesh = Mesh(np.array(jax.local_devices()), ("members",))
     padded = np.pad(members, (0, plan.share - len(members)), "edge")
@@ -107,11 +105,7 @@ _SPLIT = PartitionSpec("members")
 def _sharded(member: Member, inputs: list[Array], mesh: Mesh, together: int) -> list[Array]:
     on_device = functools.partial(mapped, together=together)
     return jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), _SPLIT),
-        out_specs=_SPLIT,
-        check_vma=False,
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), _SPLIT), out_specs=_SPLIT, check_vma=False
     )(member, inputs)
 
 

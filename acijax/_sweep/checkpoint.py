@@ -34,9 +34,7 @@ class Checkpoint:
             rows = list(arrays.values())
             if header["inputs"] != self.identity["inputs"]:
                 raise self._refusal("inputs")
-            if [(x.shape[1:], x.dtype) for x in rows] != [
-                (x.shape[1:], x.dtype) for x in table
-            ]:
+            if [(x.shape[1:], x.dtype) for x in rows] != [(x.shape[1:], x.dtype) for x in table]:
                 raise self._refusal("outputs")
             same &= header["function"] == self.identity["function"]
             for column, part in zip(table, rows, strict=True):

@@ -22,11 +22,17 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     """The record, after one warning that lists everything done to the data."""
     as_count(options.max_gap, "max_gap")
     if options.duplicates not in (None, "first", "last", "mean"):
-        raise ValueError(f"`duplicates` must be 'first', 'last' or 'mean', not {options.duplicates!r}.")
+        raise ValueError(
+            f"`duplicates` must be 'first', 'last' or 'mean', not {options.duplicates!r}."
+        )
     found = _named(found, options)
     if len({series.times.dated for series in found}) > 1:
-        raise ValueError("Some series have dates and others plain times. Give them all the same kind.")
-    found = [_without_gaps(_ordered(_masked(series, options), options), options) for series in found]
+        raise ValueError(
+            "Some series have dates and others plain times. Give them all the same kind."
+        )
+    found = [
+        _without_gaps(_ordered(_masked(series, options), options), options) for series in found
+    ]
     times = _common_grid(found, options)
     values = {x.name: np.interp(times.t, x.times.t, x.values) for x in found}
     frame = dataclasses.replace(
@@ -39,10 +45,12 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     return framed(Record(times.t, values), frame)
 
 
-def _when(times: Times, t: float) -> str:
+def _when(times: Times, t: float | Float[np.ndarray, ""]) -> str:
     if not times.dated:
         return f"t = {t:.10g}"
-    return str(DECIMAL_YEARS.dates(np.array([t]))[0].astype("datetime64[s]")).removesuffix("T00:00:00")
+    return str(DECIMAL_YEARS.dates(np.array([t]))[0].astype("datetime64[s]")).removesuffix(
+        "T00:00:00"
+    )
 
 
 def _named(found: list[Series], options: Options) -> list[Series]:
@@ -51,7 +59,9 @@ def _named(found: list[Series], options: Options) -> list[Series]:
         new = {find(old, names, "columns"): name for old, name in options.columns.items()}
         found = [x._replace(name=new.get(i, x.name)) for i, x in enumerate(found)]
     elif options.columns is not None:
-        found = [found[find(name, names, "columns")]._replace(name=name) for name in options.selection]
+        found = [
+            found[find(name, names, "columns")]._replace(name=name) for name in options.selection
+        ]
     names = [series.name for series in found]
     if not names:
         raise ValueError("It holds times but no series of numbers.")
@@ -64,7 +74,7 @@ def _masked(series: Series, options: Options) -> Series:
     """With NaN for every code that stands for a gap."""
 
     def among(codes: np.ndarray | tuple[float, ...]) -> Bool[np.ndarray, " time"]:
-        return np.isclose(x[:, None], codes, rtol=1e-7, atol=0).any(1)
+        return np.asarray(np.isclose(x[:, None], codes, rtol=1e-7, atol=0).any(1))
 
     x = series.values
     gap = ~(np.abs(x) < 0.99e20)
@@ -103,7 +113,11 @@ def _ordered(series: Series, options: Options) -> Series:
                 f"{rivals.min():g} and {rivals.max():g}. Remove the duplicate, or choose "
                 "with `duplicates='first'`, 'last' or 'mean'."
             )
-        values[i] = rivals.mean() if options.duplicates == "mean" else rivals[-(options.duplicates == "last")]
+        values[i] = (
+            rivals.mean()
+            if options.duplicates == "mean"
+            else rivals[-(options.duplicates == "last")]
+        )
     if len(distinct) < len(t):
         options.notes.append(f"merged {len(t) - len(distinct)} rows that repeat a time")
     return series._replace(times=series.times._replace(t=distinct), values=values)
@@ -127,14 +141,22 @@ def _without_gaps(series: Series, options: Options) -> Series:
             f"it, pass `max_gap={lengths.max()}`."
         )
     if lengths.any():
-        options.notes.append(f"interpolated {lengths.sum()} missing samples of {name!r}, at most {lengths.max()} in a row")
+        options.notes.append(
+            f"interpolated {lengths.sum()} missing samples of {name!r}, at most {lengths.max()} in a row"
+        )
     if ends := len(x) - (known[-1] + 1 - known[0]):
         options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
     t = t[known[0] : known[-1] + 1]
     steps = np.diff(t)
-    if np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8 and steps.max() > 1.8 * np.median(steps):
-        options.notes.append(f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} as one long step")
-    return series._replace(times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known]))
+    if np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8 and steps.max() > 1.8 * np.median(
+        steps
+    ):
+        options.notes.append(
+            f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} as one long step"
+        )
+    return series._replace(
+        times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known])
+    )
 
 
 def _common_grid(found: list[Series], options: Options) -> Times:
@@ -146,10 +168,19 @@ def _common_grid(found: list[Series], options: Options) -> Times:
 
     times = Times(max(map(inside, found), key=len), found[0].times.dated)
     if len(times.t) < 2:
-        spans = (f"{x.name!r} from {_when(times, x.times.t[0])} to {_when(times, x.times.t[-1])}" for x in found)
-        raise ValueError(f"The series share fewer than two times: {', '.join(spans)}. Pick with `columns=`.")
+        spans = (
+            f"{x.name!r} from {_when(times, x.times.t[0])} to {_when(times, x.times.t[-1])}"
+            for x in found
+        )
+        raise ValueError(
+            f"The series share fewer than two times: {', '.join(spans)}. Pick with `columns=`."
+        )
     if any(len(inside(x)) < len(x.times.t) for x in found):
-        options.notes.append(f"kept the span that all series cover, {_when(times, times.t[0])} to {_when(times, times.t[-1])}")
+        options.notes.append(
+            f"kept the span that all series cover, {_when(times, times.t[0])} to {_when(times, times.t[-1])}"
+        )
     if coarser := [x.name for x in found if not np.array_equal(inside(x), times.t)]:
-        options.notes.append(f"interpolated {listing(coarser)} onto the times of the most frequent series")
+        options.notes.append(
+            f"interpolated {listing(coarser)} onto the times of the most frequent series"
+        )
     return times

@@ -28,7 +28,10 @@ def times_of(values: Any, name: str, options: Options) -> Times:
     if values.dtype.kind in "OUS" and len(values):
         if hasattr(values[0], "daysinmonth") and hasattr(values[0], "calendar"):
             days = [x.day - 1 + (x.hour + (x.minute + x.second / 60) / 60) / 24 for x in values]
-            months = [12 * x.year + x.month - 1 + d / x.daysinmonth for x, d in zip(values, days, strict=True)]
+            months = [
+                12 * x.year + x.month - 1 + d / x.daysinmonth
+                for x, d in zip(values, days, strict=True)
+            ]
             return Times(np.array(months) / 12, True)
         cells = [tidy(cell) for cell in values.astype(str)]
         if is_date(cells[0]):
@@ -54,7 +57,11 @@ def array_series(arrays: Mapping[str, np.ndarray], options: Options) -> list[Ser
         for length in {len(x) for x in vectors.values()}:
             alike = [name for name in names if len(arrays[name]) == length]
             i = time_column(alike)  # or the end of a name, as in tau_day
-            i = time_column([name.rpartition("_")[2].replace("T", "") for name in alike]) if i is None else i
+            i = (
+                time_column([name.rpartition("_")[2].replace("T", "") for name in alike])
+                if i is None
+                else i
+            )
             if i is not None:
                 clocks[alike[i]] = vectors.pop(alike[i])
     by_length = {len(x): times_of(x, name, options) for name, x in clocks.items()}
@@ -83,7 +90,9 @@ def npz_series(path: Path, options: Options) -> list[Series]:
 
 
 def netcdf_series(path: Path, engine: str, options: Options) -> list[Series]:
-    with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as dataset:
+    with xr.open_dataset(
+        path, engine=engine, decode_times=False, decode_timedelta=False
+    ) as dataset:
         return xarray_series(dataset, options)
 
 
@@ -100,7 +109,11 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
             continue
         along = [x for x in names if data[x].dims == variable.dims]
         i = time_column(along)
-        dated = [x for x in along if data[x].dtype.kind == "M" or " since " in data[x].attrs.get("units", "")]
+        dated = [
+            x
+            for x in along
+            if data[x].dtype.kind == "M" or " since " in data[x].attrs.get("units", "")
+        ]
         clock = chosen or next(iter(dated), None if i is None else along[i])
         if name == clock:
             continue
@@ -124,11 +137,17 @@ def _axis(variable: xr.DataArray, options: Options) -> Times:
     units = str(variable.attrs.get("units", ""))
     if match := re.fullmatch(r"(month|year)s? since (\S+).*", units.strip()):
         start = DECIMAL_YEARS.times(np.array([pd.Timestamp(match[2])], "datetime64[ms]"))
-        return Times(start + variable.to_numpy().astype(float) / (12 if match[1] == "month" else 1), True)
+        return Times(
+            start + variable.to_numpy().astype(float) / (12 if match[1] == "month" else 1), True
+        )
     if " since " in units:
         coder = xr.coders.CFDatetimeCoder(use_cftime=True)
         return times_of(coder.decode(variable.variable.to_base_variable()).values, "time", options)
-    return times_of(variable.to_numpy(), f"{variable.name} {units}" if "year" in units else str(variable.name), options)
+    return times_of(
+        variable.to_numpy(),
+        f"{variable.name} {units}" if "year" in units else str(variable.name),
+        options,
+    )
 
 
 def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Series]:
@@ -143,7 +162,9 @@ def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Ser
     if clock is not None:
         times = times_of(frame.iloc[:, clock], names[clock], options)
     elif counted:
-        raise ValueError(f"None of {names} is plainly the time. Make it the index, or name it with `time=`.")
+        raise ValueError(
+            f"None of {names} is plainly the time. Make it the index, or name it with `time=`."
+        )
     else:
         times = times_of(frame.index, str(frame.index.name), options)
     found, units = [], frame.attrs.get("units", {})

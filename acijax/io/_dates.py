@@ -24,7 +24,7 @@ _CLOCK = (
 )
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
 # In order of preference, after case and punctuation are dropped.
-_TIME_NAMES = (
+_TIME_NAMES: Sequence[str] = (
     "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decyear "
     "time times t year years yr month months day days"
 ).split()
@@ -53,7 +53,9 @@ def is_date(cell: str) -> bool:
 def from_dates(dates: Dates) -> Times:
     dates = np.asarray(dates, "datetime64[ms]")
     if np.isnat(dates).any():
-        raise ValueError(f"The date of sample {np.isnat(dates).argmax()} is missing. Remove that row.")
+        raise ValueError(
+            f"The date of sample {np.isnat(dates).argmax()} is missing. Remove that row."
+        )
     return Times(DECIMAL_YEARS.times(dates), True)
 
 
@@ -61,12 +63,18 @@ def from_numbers(t: Float[np.ndarray, " time"], name: str, options: Options) -> 
     """Plain times, decimal years, or dates that are written as numbers."""
     t, name = np.asarray(t, float), plain(name)
     if not np.isfinite(t).all():
-        raise ValueError(f"The time of sample {np.isfinite(t).argmin()} is missing. Remove that row.")
+        raise ValueError(
+            f"The time of sample {np.isfinite(t).argmin()} is missing. Remove that row."
+        )
     if options.decimal_years is False or not len(t):
         return Times(t, False)
     low, high, whole = t.min(), t.max(), (t % 1 == 0).all()
     yearly = "year" in name or name == "yr"
-    if options.decimal_years or (1700 <= low and high <= 2400) or (yearly and 1 <= low and high < 1e4):
+    if (
+        options.decimal_years
+        or (1700 <= low and high <= 2400)
+        or (yearly and 1 <= low and high < 1e4)
+    ):
         hundredths = np.round(100 * (t % 1), 6)
         if options.decimal_years is None and set(hundredths) == set(range(1, 13)):
             return Times(t // 1 + (hundredths - 1) / 12, True)  # 1982.01 to 1982.12
@@ -83,7 +91,9 @@ def from_numbers(t: Float[np.ndarray, " time"], name: str, options: Options) -> 
         for kind, epoch, least, most in (("Excel", 25_569, 61, 1e5), ("MATLAB", 719_529, 6e5, 9e5)):
             if least <= low and high < most:
                 options.notes.append(f"read the numbers under {name!r} as {kind}'s serial dates")
-                return from_dates(np.rint((t - epoch) * 86_400_000).astype(np.int64).astype("datetime64[ms]"))
+                return from_dates(
+                    np.rint((t - epoch) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
+                )
     return Times(t, False)
 
 
@@ -94,7 +104,9 @@ def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> T
     codes, distinct = pd.factorize(day)
     day = (
         pd.Series(distinct, dtype=object)
-        .str.replace(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b", "", regex=True)
+        .str.replace(
+            r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b", "", regex=True
+        )
         .str.replace(_MONTH, r"-\1-", regex=True)
         .str.replace(r"[-/., ]+|(?<=\d)m(?=\d)", "-", regex=True)
         .str.strip("-")
@@ -102,11 +114,17 @@ def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> T
     short = ~day.str.contains(r"\d{4}")
     if short.any():
         options.notes.append("read two-digit years as 1940 to 2039")
-        full = day.str.replace(r"\b(\d\d)$", lambda m: ("19" if m[1] >= "40" else "20") + m[1], regex=True)
+        full = day.str.replace(
+            r"\b(\d\d)$", lambda m: ("19" if m[1] >= "40" else "20") + m[1], regex=True
+        )
         day = day.where(~short, full)
 
     readings = {}
-    for first in (True, False) if options.dayfirst is None and not dotted else (options.dayfirst is not False,):
+    for first in (
+        (True, False)
+        if options.dayfirst is None and not dotted
+        else (options.dayfirst is not False,)
+    ):
         dates = np.full(len(day), np.datetime64("NaT"), "datetime64[ms]")
         for layout in (*_UNAMBIGUOUS, "%d-%m-%Y" if first else "%m-%d-%Y"):
             if (left := np.isnat(dates)).any():
@@ -115,7 +133,9 @@ def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> T
     valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
     if not valid:
         j = max(np.isnat(dates).argmax() for dates in readings.values())
-        raise ValueError(f"Cannot read {cells[j]!r} on line {lines[j]} as a date. Write it as YYYY-MM-DD.")
+        raise ValueError(
+            f"Cannot read {cells[j]!r} on line {lines[j]} as a date. Write it as YYYY-MM-DD."
+        )
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
         j = differ.argmax()
         # Years of first-of-the-month dates, read wrongly, are twelve days of each January.
@@ -140,7 +160,9 @@ def _monthly(dates: Dates) -> bool:
 def _clock(text: pd.Series) -> Dates:
     """Each cell's time of day in UTC, or zero."""
     parts = text.str.extract(_CLOCK)
-    h, m, s, zh, zm = (parts[key].astype(float).fillna(0).to_numpy() for key in ("h", "m", "s", "zh", "zm"))
+    h, m, s, zh, zm = (
+        parts[key].astype(float).fillna(0).to_numpy() for key in ("h", "m", "s", "zh", "zm")
+    )
     h = np.where(parts["half"].isna(), h, h % 12 + 12 * (parts["half"] == "pm"))
     zone = np.where(parts["sign"] == "-", -1, 1) * (60 * zh + zm)
     return np.rint(((60 * h + m - zone) * 60 + s) * 1e3).astype(np.int64).astype("timedelta64[ms]")

@@ -26,7 +26,10 @@ def record_to_pandas(record: Record) -> pd.DataFrame:
     frame, index = record._frame, time_index(record.t, record._frame)
     physical = frame.origin is not None or not frame.scales
     table = pd.DataFrame(
-        {name: np.asarray(x) * (frame.scale(name) if physical else 1) for name, x in record.values.items()},
+        {
+            name: np.asarray(x) * (frame.scale(name) if physical else 1)
+            for name, x in record.values.items()
+        },
         index,
     )
     table.attrs["units"] = dict(frame.units) if physical else {}

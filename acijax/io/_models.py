@@ -64,7 +64,7 @@ def load_model(path: PathLike, like: Model | None = None) -> Model:
             return leaf
         value = numbers[dotted(key)]
         if is_key(leaf):
-            return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(jnp.asarray(value), impl=jax.random.key_impl(leaf))
         if not eqx.is_array(leaf):
             return value.item()
         return as_float(value) if value.dtype.kind == "f" else jnp.asarray(value)

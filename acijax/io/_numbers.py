@@ -14,12 +14,20 @@ _EMPTY = frozenset(
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
 _WIDE = re.compile("[\uff01-\uff5e]")  # full-width forms of ASCII
-_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
+)
 
 
 def tidy(cell: str) -> str:
     """Without padding, typographic signs, or a spreadsheet's marks for text."""
-    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TIDY) if _WIDE.search(cell) else cell.translate(_TIDY)).strip()
+    cell = (
+        cell
+        if cell.isascii()
+        else unicodedata.normalize("NFKC", cell).translate(_TIDY)
+        if _WIDE.search(cell)
+        else cell.translate(_TIDY)
+    ).strip()
     if cell[:1] in ("'", '"', "="):
         quoted = re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
         return (quoted[1] or quoted[2] or "").strip() if quoted else cell
@@ -67,7 +75,9 @@ def to_numbers(
     """The values, with NaN for empty cells, and which cells are not numbers at all."""
     bad = np.zeros(len(cells), bool)
     if decimal == "either":  # then no mark can be taken to separate thousands
-        if unclear := next((x for x in cells if _grouped(",").fullmatch(x) or _grouped(".").fullmatch(x)), None):
+        if unclear := next(
+            (x for x in cells if _grouped(",").fullmatch(x) or _grouped(".").fullmatch(x)), None
+        ):
             raise ValueError(
                 f"It mixes decimal marks, so {unclear!r} is ambiguous. Save it with one mark."
             )
@@ -87,7 +97,9 @@ def to_numbers(
         elif thousands in cell:
             cell = ""
         cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell).replace(",", ".")
-        cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda m: f"-{m[1] or m[2]}", cell)  # accountants' signs
+        cell = re.sub(
+            r"^\((.*)\)$|^(.*\d)-$", lambda m: f"-{m[1] or m[2]}", cell
+        )  # accountants' signs
         cell = re.sub(r"(?<=[\d.])[dD]", "e", cell)  # Fortran's exponent
         if _PLAIN.fullmatch(cell):
             values[i] = float(cell)

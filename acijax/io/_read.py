@@ -49,7 +49,16 @@ def read_record(
     - `decimal`, `encoding`, `sheet`: for when the file does not settle them.
     """
     options = Options(
-        time, columns, max_gap, missing, duplicates, dayfirst, decimal_years, decimal, encoding, sheet
+        time,
+        columns,
+        max_gap,
+        missing,
+        duplicates,
+        dayfirst,
+        decimal_years,
+        decimal,
+        encoding,
+        sheet,
     )
     if isinstance(path, Mapping):
         files = list(path.items())
@@ -96,7 +105,9 @@ def _series(path: Path, options: Options) -> list[Series]:
         if head.startswith(b"MATLAB") and head[7:8].isdigit():
             return _containers.array_series(read_mat(path), options)
         if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-            return _containers.netcdf_series(path, "scipy" if head[0] == ord("C") else "h5netcdf", options)
+            return _containers.netcdf_series(
+                path, "scipy" if head[0] == ord("C") else "h5netcdf", options
+            )
         if head.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 admit(sum(entry.file_size for entry in archive.infolist()))
@@ -109,5 +120,7 @@ def _series(path: Path, options: Options) -> list[Series]:
     except (ValueError, PermissionError):
         raise
     except Exception as error:  # each library has its own kinds for a broken file
-        raise ValueError(f"It is damaged or of an unknown kind ({error!r}). Save it again.") from None
+        raise ValueError(
+            f"It is damaged or of an unknown kind ({error!r}). Save it again."
+        ) from None
     return _tables.table_series(rows, path.stem, options)

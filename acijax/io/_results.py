@@ -55,7 +55,11 @@ def _fields(about: About) -> dict[str, Field]:
 
 def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
     if isinstance(result, ACIResult):
-        yield from (("aci", result.value), ("signal", result.signal), ("dispersion", result.dispersion))
+        yield from (
+            ("aci", result.value),
+            ("signal", result.signal),
+            ("dispersion", result.dispersion),
+        )
         paths = {"filter": result.filter, "smoother": result.smoother}
         for name, path in paths.items():
             yield from ((f"{name}_mean", path.mean), (f"{name}_std", path.std))
@@ -63,11 +67,20 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
         if isinstance(chain := result._lags, Chain):  # so that `cir` works on what is loaded
             yield "gain", chain.E
             if result._about.method == "KalmanBucy":
-                yield from (("online_mean", chain.smoother.mean), ("online_cov", chain.smoother.cov))
+                yield from (
+                    ("online_mean", chain.smoother.mean),
+                    ("online_cov", chain.smoother.cov),
+                )
         if result.densities is not None:
-            yield from zip(("filter_density", "smoother_density"), result.densities[1:], strict=True)
+            yield from zip(
+                ("filter_density", "smoother_density"), result.densities[1:], strict=True
+            )
     elif isinstance(result, CIRResult | BackwardCIRResult):
-        yield from (("cir_objective", result.objective), ("cir_approximate", result.approximate), ("peak", result.peak))
+        yield from (
+            ("cir_objective", result.objective),
+            ("cir_approximate", result.approximate),
+            ("peak", result.peak),
+        )
         if isinstance(result, CIRResult):
             yield from (("error_bound", result.error_bound), ("censored", result.censored))
             yield from [("cir_subjective", result.subjective)] * bool(result.thresholds.size)
@@ -80,15 +93,26 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
     from ._export import time_index
 
     about, t = results[0]._about, np.asarray(results[0].t, float)
-    if any(str(x._about) != str(about) or not np.array_equal(x.t, results[0].t) for x in results[1:]):
+    if any(
+        str(x._about) != str(about) or not np.array_equal(x.t, results[0].t) for x in results[1:]
+    ):
         raise ValueError("These results are for different questions or times. Save them apart.")
     fields, names = _fields(about), list(about.cause + about.hidden)
-    coords: dict[str, Any] = {"time": time_index(results[0].t, about.frame).to_numpy(), "t": ("time", t)}
+    coords: dict[str, Any] = {
+        "time": time_index(results[0].t, about.frame).to_numpy(),
+        "t": ("time", t),
+    }
     header = stamp("result") | {
         "samples": len(t),
         "kinds": [_KINDS[type(x)] for x in results],
-        **{key: getattr(about, key) for key in ("cause", "effect", "hidden", "given", "model", "method")},
-        **{key: {k: np.asarray(x).tolist() for k, x in getattr(about, key).items()} for key in ("parameters", "settings")},
+        **{
+            key: getattr(about, key)
+            for key in ("cause", "effect", "hidden", "given", "model", "method")
+        },
+        **{
+            key: {k: np.asarray(x).tolist() for k, x in getattr(about, key).items()}
+            for key in ("parameters", "settings")
+        },
         "frame": dataclasses.asdict(about.frame),
     }
     variables = {}
@@ -109,7 +133,7 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
     return xr.Dataset(variables, coords, {"question": str(about), "acijax": about_json})
 
 
-def _columns(name: str, labels: Sequence[Sequence[Any]]) -> list[str]:
+def _columns(name: str, labels: Sequence[Any]) -> list[str]:
     """Our own word comes first, so that no spreadsheet takes a heading for a formula."""
     return [
         "_".join([name, *(str(axis[i]) for axis, i in zip(labels, index, strict=True))])
@@ -131,8 +155,12 @@ def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
         if "grid" not in variable.dims and (whole or variable.ndim < 3):
             headings = _columns(str(name), [data[dim].to_numpy() for dim in variable.dims[1:]])
             if len({*headings, *columns}) < len(headings) + len(columns):
-                raise ValueError(f"Two columns of {name} would share a heading. Use NetCDF or xarray.")
-            columns |= dict(zip(headings, variable.to_numpy().reshape(len(index), -1).T, strict=True))
+                raise ValueError(
+                    f"Two columns of {name} would share a heading. Use NetCDF or xarray."
+                )
+            columns |= dict(
+                zip(headings, variable.to_numpy().reshape(len(index), -1).T, strict=True)
+            )
             units |= dict.fromkeys(headings, variable.attrs.get("units", ""))
     table = pd.DataFrame(columns, index)
     table.attrs = {**data.attrs, "units": units}
@@ -163,7 +191,9 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
         netcdf = file.read(4) == b"\x89HDF"
     try:
         if netcdf:
-            source: Any = xr.load_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+            source: Any = xr.load_dataset(
+                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            )
         else:
             source = pd.read_csv(path, float_precision="round_trip", dtype={"acijax": str})
         header = json.loads(source.attrs["acijax"] if netcdf else source["acijax"][0])
@@ -176,12 +206,16 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
     try:
         return _rebuild(kind, header, source, netcdf)
     except (KeyError, ValueError) as error:
-        raise ValueError(f"{path} is damaged or has been edited ({error}). Save it again.") from None
+        raise ValueError(
+            f"{path} is damaged or has been edited ({error}). Save it again."
+        ) from None
 
 
 def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> AbstractResult:
     roles = {key: tuple(header[key]) for key in ("cause", "effect", "hidden", "given")}
-    numbers = {key: {k: as_float(x) for k, x in header[key].items()} for key in ("parameters", "settings")}
+    numbers: dict[str, Any] = {
+        key: {k: as_float(x) for k, x in header[key].items()} for key in ("parameters", "settings")
+    }
     frame = Frame.from_json(header["frame"])
     about = About(**roles, model=header["model"], method=header["method"], frame=frame, **numbers)
     names, fields = about.cause + about.hidden, _fields(about)
@@ -205,18 +239,33 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
         return Gaussian(read(f"{name}_mean"), read(f"{name}_cov"))
 
     if kind == "aci":
-        filter, smoother, value, chain, densities = path("filter"), path("smoother"), read("aci"), None, None
+        filter, smoother, value, chain, densities = (
+            path("filter"),
+            path("smoother"),
+            read("aci"),
+            None,
+            None,
+        )
         if about.method != "Grid":
             online = about.method == "KalmanBucy"
-            chain = Chain(filter, path("online") if online else smoother, read("gain"), not online or len(names) == 1)
+            chain = Chain(
+                filter,
+                path("online") if online else smoother,
+                read("gain"),
+                not online or len(names) == 1,
+            )
         elif netcdf:
             grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
             densities = Densities(grid, read("filter_density"), read("smoother_density"))
         ok = jnp.isfinite(value).all()
-        return ACIResult(times.t, value, filter, smoother, ok, about, chain, times._residual, True, densities)
+        return ACIResult(
+            times.t, value, filter, smoother, ok, about, chain, times._residual, True, densities
+        )
     objective, approximate, peak = map(read, ("cir_objective", "cir_approximate", "peak"))
     if kind == "backward_cir":
         return BackwardCIRResult(times.t, objective, approximate, peak, about)
     subjective, thresholds = read("cir_subjective"), as_float(labels["threshold"])
-    bound, censored, ok = read("error_bound"), read("censored"), jnp.isfinite(objective).all()
-    return CIRResult(times.t, objective, approximate, subjective, thresholds, peak, bound, censored, ok, about)
+    bound, censored, ok = (read("error_bound"), read("censored"), jnp.isfinite(objective).all())
+    return CIRResult(
+        times.t, objective, approximate, subjective, thresholds, peak, bound, censored, ok, about
+    )

@@ -46,7 +46,9 @@ def text_rows(path: Path, options: Options) -> list[Row]:
 
 
 def _decode(data: bytes, options: Options) -> str:
-    encoding = options.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = options.encoding or next(
+        (name for mark, name in _MARKS if data.startswith(mark)), None
+    )
     if encoding is None and (head := data[:4096]).count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -111,7 +113,9 @@ def workbook_rows(path: Path, options: Options) -> list[Row]:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         if options.sheet is not None:
-            sheets = [book.worksheets[find(options.sheet, [x.title for x in book.worksheets], "sheet")]]
+            sheets = [
+                book.worksheets[find(options.sheet, [x.title for x in book.worksheets], "sheet")]
+            ]
         tables = {}
         for sheet in sheets:
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]

@@ -12,7 +12,12 @@ from ._numbers import decimal_mark, is_empty, is_number, to_numbers
 from ._rows import Row, is_datum
 from ._series import Options, Series, Times, find, name_and_unit
 
-_PARTS = (("year", "yr", "yyyy"), ("month", "mon", "mo", "mm"), ("day", "dy", "dd"), ("hour", "hr", "hh"))
+_PARTS = (
+    ("year", "yr", "yyyy"),
+    ("month", "mon", "mo", "mm"),
+    ("day", "dy", "dd"),
+    ("hour", "hr", "hh"),
+)
 
 
 def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
@@ -28,7 +33,7 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
                 "columns. Mend that line; an empty cell between spaces needs a NaN."
             )
     cells = list(itertools.zip_longest(*(row.cells for row in body), [""] * width, fillvalue=""))
-    columns, lines = [column[:-1] for column in cells[:width]], [row.line for row in body]
+    columns, lines = ([column[:-1] for column in cells[:width]], [row.line for row in body])
     if sum(name.lower()[:3] in MONTHS for name in headings) >= 10:
         raise ValueError("It looks like a table of years by months, but lacks the year or a month.")
     names, units = zip(*map(name_and_unit, headings), strict=True)
@@ -40,7 +45,9 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
         data = [i for i in data if names[i] or i > min(clock)]
     names = [name or (stem if len(data) == 1 else f"column{i + 1}") for i, name in enumerate(names)]
     data = [i for i in data if options.wants(names[i])]
-    decimal = options.decimal or decimal_mark(itertools.chain(*(columns[i] for i in (*data, *clock) if not is_date(columns[i][0]))))
+    decimal = options.decimal or decimal_mark(
+        itertools.chain(*(columns[i] for i in (*data, *clock) if not is_date(columns[i][0])))
+    )
 
     times = _times([(names[i], columns[i]) for i in clock], lines, decimal, options)
     found = []
@@ -48,15 +55,18 @@ def table_series(rows: list[Row], stem: str, options: Options) -> list[Series]:
         if not any(re.match(r"[-+.,(]*\d", cell) and not is_date(cell) for cell in columns[i]):
             options.notes.append(f"left out {names[i]!r}, which holds no numbers")
         else:
-            found.append(Series(names[i], units[i], times, _numbers(columns[i], lines, names[i], decimal)))
+            found.append(
+                Series(names[i], units[i], times, _numbers(columns[i], lines, names[i], decimal))
+            )
     return found
 
 
 def _numbers(cells: Sequence[str], lines: Sequence[int], name: str, decimal: str) -> np.ndarray:
     values, bad = to_numbers(cells, decimal)
     if bad.any():
+        j = int(bad.argmax())
         raise ValueError(
-            f"Cannot read {cells[bad.argmax()]!r} on line {lines[bad.argmax()]} as a number for "
+            f"Cannot read {cells[j]!r} on line {lines[j]} as a number for "
             f"{name!r}. Mend or empty that cell, or pick other series with `columns=`."
         )
     return values
@@ -82,17 +92,28 @@ def _header_and_body(rows: list[Row], options: Options) -> tuple[list[str], list
     filled = int(np.median([sum(map(bool, row.cells)) for row in sample]))
 
     def heads(row: Row) -> bool:
-        return not _is_data(row) and sum(map(bool, row.cells)) >= max(filled - 1, 1) and len(row.cells) >= filled - 1
+        return (
+            not _is_data(row)
+            and sum(map(bool, row.cells)) >= max(filled - 1, 1)
+            and len(row.cells) >= filled - 1
+        )
 
     def belongs(row: Row) -> bool:
         return _is_data(row) and opening(row) == usual
 
     # A title with a date in it can pass for data, but not one just above the header.
     start = next(
-        i for i, row in enumerate(rows) if belongs(row) and not (i + 1 < len(rows) and heads(rows[i + 1]) and i < 20 and not any(map(heads, rows[:i])))
+        i
+        for i, row in enumerate(rows)
+        if belongs(row)
+        and not (
+            i + 1 < len(rows) and heads(rows[i + 1]) and i < 20 and not any(map(heads, rows[:i]))
+        )
     )
     above = [row.cells for row in rows[:start] if heads(row)][-2:]
-    timed = [cells for cells in above if time_column([name_and_unit(x)[0] for x in cells]) is not None]
+    timed = [
+        cells for cells in above if time_column([name_and_unit(x)[0] for x in cells]) is not None
+    ]
     width = max(max(i for i, x in enumerate(row.cells) if x) + 1 for row in sample if belongs(row))
     if timed or above:
         headings = max(timed, key=lambda cells: sum(map(bool, cells))) if timed else above[-1]
@@ -101,7 +122,12 @@ def _header_and_body(rows: list[Row], options: Options) -> tuple[list[str], list
     if not rows[start].aligned:  # a unit after a space belongs to the name before it
         headings = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(headings)) or headings
     body = [row for row in rows[start:] if row.cells != headings]
-    if len(headings) == width - 1 and len(body[0].cells) == width and time_column(headings) is None and is_date(body[0].cells[0]):
+    if (
+        len(headings) == width - 1
+        and len(body[0].cells) == width
+        and time_column(headings) is None
+        and is_date(body[0].cells[0])
+    ):
         headings = ["", *headings]  # as R writes a table whose row names are its dates
     while not belongs(body[-1]):
         if sum(map(is_number, (note := body.pop()).cells)) > 0 and len(note.cells) > 1:
@@ -109,7 +135,9 @@ def _header_and_body(rows: list[Row], options: Options) -> tuple[list[str], list
     return headings, body
 
 
-def _time_columns(names: Sequence[str], columns: Sequence[Sequence[str]], options: Options) -> list[int]:
+def _time_columns(
+    names: Sequence[str], columns: Sequence[Sequence[str]], options: Options
+) -> list[int]:
     if options.time is not None:
         chosen = [options.time] if isinstance(options.time, str) else list(options.time)
         return [find(str(name), names, "time") for name in chosen]
@@ -132,7 +160,9 @@ def _time_columns(names: Sequence[str], columns: Sequence[Sequence[str]], option
         if names[first]:
             options.notes.append(f"took {names[first]!r} for the time (else pass `time=`)")
         return [first]
-    raise ValueError(f"None of the columns {list(names)} is plainly the time. Name it with `time=`.")
+    raise ValueError(
+        f"None of the columns {list(names)} is plainly the time. Name it with `time=`."
+    )
 
 
 def _times(
@@ -144,7 +174,10 @@ def _times(
     if is_date(cells[0]):
         return from_text([" ".join(row) for row in zip(*parts, strict=True)], lines, options)
     if len(parts) > 1:  # year, month, and perhaps day and hour
-        text = ["-".join(row[:3]) + "".join(f" {x}:00" for x in row[3:]) for row in zip(*parts, strict=True)]
+        text = [
+            "-".join(row[:3]) + "".join(f" {x}:00" for x in row[3:])
+            for row in zip(*parts, strict=True)
+        ]
         return from_text(text, lines, options)
     return from_numbers(_numbers(cells, lines, name, decimal), name, options)
 
@@ -175,11 +208,20 @@ def _year_by_month(rows: list[Row], stem: str, options: Options) -> Series | Non
     years = np.array([int(row.cells[0][:4]) for row in body])
     for row in rows:
         inside = body[0].line <= row.line <= body[-1].line
-        short = is_year(row) and not row.aligned and len(row.cells) < 13 and int(row.cells[0][:4]) != years.max()
+        short = (
+            is_year(row)
+            and not row.aligned
+            and len(row.cells) < 13
+            and int(row.cells[0][:4]) != years.max()
+        )
         long = is_year(row) and length(row) > 13 and not labelled
-        stray = not is_year(row) and sum(map(is_number, row.cells)) > 6 and not _lists_months(row.cells)
+        stray = (
+            not is_year(row) and sum(map(is_number, row.cells)) > 6 and not _lists_months(row.cells)
+        )
         if inside and (short or long or stray):
-            raise ValueError(f"Line {row.line} should hold a year and twelve months. Mend it, with NaN for a gap.")
+            raise ValueError(
+                f"Line {row.line} should hold a year and twelve months. Mend it, with NaN for a gap."
+            )
     cells = [cell for row in body for cell in (row.cells + [""] * 12)[1:13]]
     decimal = options.decimal or decimal_mark(cells)
     values = _numbers(cells, np.repeat([row.line for row in body], 12).tolist(), stem, decimal)
@@ -201,11 +243,14 @@ def _month_columns(cells: list[str]) -> list[int] | None:
 def _lists_months(cells: list[str]) -> bool:
     labels = [cell.lower()[:3].lstrip("0") for cell in cells]
     months = (MONTHS, [str(i) for i in range(1, 13)])
-    return not re.fullmatch(r"\d{4}", cells[0]) and any(labels[i : i + 12] in months for i in (0, 1))
+    return not re.fullmatch(r"\d{4}", cells[0]) and any(
+        labels[i : i + 12] in months for i in (0, 1)
+    )
 
 
 def _has_headings(rows: list[Row]) -> bool:
     """Whether thirteen columns are a time and twelve variables."""
     return any(
-        len(row.cells) == 13 and not _is_data(row) and time_column(row.cells) == 0 for row in rows[:50]
+        len(row.cells) == 13 and not _is_data(row) and time_column(row.cells) == 0
+        for row in rows[:50]
     )

@@ -65,9 +65,7 @@ class ENSO(Model):
         year = _season(t)
         season_C = 1 + 0.3 * _sine(year, -math.pi / 6)
         half_year = year[0] ** 2 - year[1] ** 2, 2 * year[0] * year[1]
-        season_E = (
-            1 + 0.3 * _sine(year, math.pi / 3) + 0.25 * _sine(half_year, math.pi / 3)
-        )
+        season_E = 1 + 0.3 * _sine(year, math.pi / 3) + 0.25 * _sine(half_year, math.pi / 3)
         damping_C = self.c_1 * (25 * (T_C + 0.1) ** 2 + 0.9) * season_C
         wind = (2 - I / 5) * tau
         warmth = (T_C + T_E) / 2
@@ -98,9 +96,7 @@ class ENSO(Model):
         variance = self.lambda_ * I * (4 - I)
         inside = variance > 0
         walker = jnp.where(inside, jnp.sqrt(jnp.where(inside, variance, 1.0)), 0.0)
-        return jnp.array(
-            [self.sigma_u, self.sigma_h, self.sigma_C, self.sigma_E, bursts, walker]
-        )
+        return jnp.array([self.sigma_u, self.sigma_h, self.sigma_C, self.sigma_E, bursts, walker])
 
 
 Angle = tuple[Float[Array, ""], Float[Array, ""]]

@@ -33,8 +33,7 @@ class Linear(Model):
             )
         if self.sigma.ndim > 2 or self.sigma.shape[:1] not in ((), (n,)):
             raise ValueError(
-                f"sigma must be a number or have shape ({n},) or ({n}, d), not "
-                f"{self.sigma.shape}."
+                f"sigma must be a number or have shape ({n},) or ({n}, d), not {self.sigma.shape}."
             )
 
     @property

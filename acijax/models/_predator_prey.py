@@ -31,9 +31,7 @@ class PredatorPrey(Model):
 
     def drift(self, t: Float[Array, ""], z: Float[Array, "2"]) -> Float[Array, "2"]:
         x, y = z
-        return jnp.array(
-            [self.beta * x * y - self.alpha * x, self.gamma * y - self.delta * x * y]
-        )
+        return jnp.array([self.beta * x * y - self.alpha * x, self.gamma * y - self.delta * x * y])
 
     def diffusion(self, t: Float[Array, ""], z: Float[Array, "2"]) -> Float[Array, "2"]:
         return jnp.array([self.sigma_x, self.sigma_y])

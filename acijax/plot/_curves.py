@@ -16,7 +16,9 @@ from . import _style as style
 
 def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
     """A series' times as drawn, and its values in physical units."""
-    return style.clock(record.t, record._frame)[0], np.asarray(record[name]) * record._frame.scale(name)
+    return style.clock(record.t, record._frame)[0], np.asarray(record[name]) * record._frame.scale(
+        name
+    )
 
 
 def _whiskers(
@@ -29,7 +31,7 @@ def _whiskers(
     start, end = (style.clock(times, frame)[0] for times in (t[picks], reach))  # pyright: ignore
     name = "objective CIR" if forward else "backward CIR"
     ax.hlines(np.interp(start, x, y), start, end, style.RED, linewidth=0.7, label=name, zorder=3)
-    if forward:
+    if isinstance(ranges, CIRResult):
         style.mark_censored(ax, style.clock(ranges.t, frame)[0], ranges.censored)
 
 
@@ -61,11 +63,20 @@ def aci(
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
-        style.ribbon(ax, x, *np.asarray(band.aci).T, color=style.SKY, alpha=0.7, label=f"{band.level:.0%} band")
+        style.ribbon(
+            ax,
+            x,
+            *np.asarray(band.aci).T,
+            color=style.SKY,
+            alpha=0.7,
+            label=f"{band.level:.0%} band",
+        )
     if parts:
         style.line(ax, x, result.signal, color=style.ORANGE, label="signal")
         style.line(ax, x, result.dispersion, color=style.BLUE, label="dispersion")
-    style.line(ax, x, result.value, color=style.INK, linewidth=0.7, label=style.literal(result._about))
+    style.line(
+        ax, x, result.value, color=style.INK, linewidth=0.7, label=style.literal(result._about)
+    )
     ax.set(ylabel="ACI (nats)", ylim=(0, None))
     style.legend(ax)
     return ax
@@ -79,10 +90,19 @@ def cir(
     x, forward = style.time_axis(ax, ranges.t, frame), isinstance(ranges, CIRResult)
     factor, text = style.span_label("CIR" if forward else "Backward CIR", frame)
     if band is not None:
-        style.ribbon(ax, x, *factor * np.asarray(band.cir).T, color=style.SKY, alpha=0.7, label=f"{band.level:.0%} band")
+        style.ribbon(
+            ax,
+            x,
+            *factor * np.asarray(band.cir).T,
+            color=style.SKY,
+            alpha=0.7,
+            label=f"{band.level:.0%} band",
+        )
     style.line(ax, x, factor * ranges.objective, color=style.RED, linewidth=0.8, label="objective")
-    style.line(ax, x, factor * ranges.approximate, color=style.BLUE, linewidth=0.6, label="approximate")
-    if forward:
+    style.line(
+        ax, x, factor * ranges.approximate, color=style.BLUE, linewidth=0.6, label="approximate"
+    )
+    if isinstance(ranges, CIRResult):
         style.mark_censored(ax, x, ranges.censored)
     ax.set(ylabel=text, ylim=(0, None))
     style.legend(ax)
@@ -90,7 +110,11 @@ def cir(
 
 
 def posterior(
-    result: ACIResult, name: str | None = None, *, truth: Record | None = None, ax: Axes | None = None
+    result: ACIResult,
+    name: str | None = None,
+    *,
+    truth: Record | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The filter and smoother of an unobserved variable, each within two standard
     deviations, and its series in `truth`."""
@@ -100,7 +124,10 @@ def posterior(
         raise ValueError(f"{name!r} is not unobserved in this result. {suggest(name, names)}")
     ax, i = style.axes(ax), names.index(name)
     x = style.time_axis(ax, result.t, frame)
-    for text, path, color in (("filter", result.filter, style.ORANGE), ("smoother", result.smoother, style.BLUE)):
+    for text, path, color in (
+        ("filter", result.filter, style.ORANGE),
+        ("smoother", result.smoother, style.BLUE),
+    ):
         mean, spread = (np.asarray(y[:, i]) * frame.scale(name) for y in (path.mean, path.std))
         style.ribbon(ax, x, mean - 2 * spread, mean + 2 * spread, color=color)
         style.line(ax, x, mean, color=color, label=f"{text} ± 2 sd")
@@ -112,10 +139,7 @@ def posterior(
 
 
 def overview(
-    record: Record,
-    results: Sequence[tuple[ACIResult, CIRResult]],
-    *,
-    figure: Figure | None = None,
+    record: Record, results: Sequence[tuple[ACIResult, CIRResult]], *, figure: Figure | None = None
 ) -> Figure:
     """The paper's layout: the effect, then for each result its cause with CIR whiskers
     above its ACI. A cause that the record lacks is drawn as the smoother's mean."""
@@ -130,7 +154,7 @@ def overview(
     for name, ax in zip(effects, panels, strict=False):
         series(record, name, ax=ax, color=style.GREEN)
     for i, (result, ranges) in enumerate(results):
-        name, source, (upper, lower) = result.cause[0], record, panels[len(effects) + 2 * i :][:2]
+        name, source, (upper, lower) = (result.cause[0], record, panels[len(effects) + 2 * i :][:2])
         if match_name(name, record.variables) is None:
             source = _estimated(result, result._about.frame)
         series(source, name, ranges, ax=upper)

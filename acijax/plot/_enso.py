@@ -30,7 +30,9 @@ def enso_events(record: Record) -> dict[int, str]:
     years, _, central, eastern = _temperatures(record)
     events = {}
     for year in range(math.ceil(years[0] - 11 / 12), math.floor(years[-1] - 1 / 12)):
-        start, december, march, end = np.searchsorted(years, year + np.array([3, 11, 14, 15]) / 12 - 1e-9)
+        start, december, march, end = np.searchsorted(
+            years, year + np.array([3, 11, 14, 15]) / 12 - 1e-9
+        )
         if march == december:
             continue
         T_C, T_E = central[december:march].mean(), eastern[december:march].mean()
@@ -44,7 +46,10 @@ def enso_events(record: Record) -> dict[int, str]:
 
 
 def hovmoller(
-    record: Record, pattern: Float[np.ndarray, "longitudes 4"] | None = None, *, ax: Axes | None = None
+    record: Record,
+    pattern: Float[np.ndarray, "longitudes 4"] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """SST anomalies by time and longitude, under a bar for each event.
 
@@ -55,17 +60,28 @@ def hovmoller(
     title = "SST anomaly (°C)" if pattern is not None else "SST sketch (°C)"
     if pattern is None:
         east, knots = np.linspace(140, 280, 71), [140, 185, 240, 280]
-        weights = np.interp(east, knots, [0, 0, 1, 1]), np.interp(east, knots, [0, 1, 0, 0])
+        weights = (np.interp(east, knots, [0, 0, 1, 1]), np.interp(east, knots, [0, 1, 0, 0]))
         pattern = np.column_stack([east, 0 * east, *weights])
     x = np.linspace(years[0], years[-1], 1200)
-    field = pattern[:, 1:] @ [np.ones_like(x), np.interp(x, years, eastern), np.interp(x, years, central)]
+    field = pattern[:, 1:] @ [
+        np.ones_like(x),
+        np.interp(x, years, eastern),
+        np.interp(x, years, central),
+    ]
     mesh = ax.pcolormesh(x, pattern[:, 0], field, cmap="RdBu_r", vmin=-3, vmax=3, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=title, pad=0.01, extend="both")
     events, top = enso_events(record), pattern[:, 0].max()
     for kind, color in _EVENTS.items():
         if len(start := np.array([year + 0.3 for year, x in events.items() if x == kind])):
-            ax.hlines(np.full(len(start), top + 6), start, start + 0.9, color, linewidth=5, label=kind)
-    ax.set(xlabel=text, ylabel="Longitude (°E)", xlim=(x[0], x[-1]), ylim=(pattern[:, 0].min(), top + 14))
+            ax.hlines(
+                np.full(len(start), top + 6), start, start + 0.9, color, linewidth=5, label=kind
+            )
+    ax.set(
+        xlabel=text,
+        ylabel="Longitude (°E)",
+        xlim=(x[0], x[-1]),
+        ylim=(pattern[:, 0].min(), top + 14),
+    )
     ax.ticklabel_format(axis="x", useOffset=False)
     if events:
         style.legend(ax)

@@ -20,14 +20,18 @@ def fit(fitted: FitResult | CalibrationResult, *, ax: Sequence[Axes] | None = No
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.figure(figsize=(5 * count, 3.4), layout="constrained").subplots(1, count, squeeze=False)[0]
+        ax = plt.figure(figsize=(5 * count, 3.4), layout="constrained").subplots(
+            1, count, squeeze=False
+        )[0]
     panels = list(np.ravel(ax))  # pyright: ignore
     if len(panels) != count:
         raise ValueError(f"This result is drawn on {count} axes, but `ax` has {len(panels)}.")
-    descent, excess = style.axes(panels[0]), np.asarray(fitted.losses - fitted.losses.min())
+    descent, excess = (style.axes(panels[0]), np.asarray(fitted.losses - fitted.losses.min()))
     descent.plot(np.flatnonzero(excess), excess[excess > 0], ".-", color=style.BLUE)
     descent.xaxis.set_major_locator(MaxNLocator(integer=True))
-    descent.set(yscale="log", xlabel="Step", title="Converged" if fitted.converged else "Not converged")
+    descent.set(
+        yscale="log", xlabel="Step", title="Converged" if fitted.converged else "Not converged"
+    )
     descent.set_ylabel("Loss above its minimum" + " (nats)" * (count == 2))
     if isinstance(fitted, FitResult):
         _correlations(fitted, panels[1])
@@ -43,6 +47,9 @@ def _correlations(fitted: FitResult, ax: Axes) -> None:
     ax.figure.colorbar(image, ax=ax, label="Correlation of estimates")
     if len(errors) <= 15:
         names = [style.literal(name) for name in chosen.labels]
-        rows = [f"{n} = {x:.3g} ± {e:.2g}" for n, x, e in zip(names, np.asarray(chosen.values), errors, strict=True)]
+        rows = [
+            f"{n} = {x:.3g} ± {e:.2g}"
+            for n, x, e in zip(names, np.asarray(chosen.values), errors, strict=True)
+        ]
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
         ax.set_yticks(range(len(names)), rows)

@@ -13,11 +13,15 @@ def _columns(samples: int) -> np.ndarray:
     return np.unique(np.linspace(0, samples - 1, 1000).astype(int))
 
 
-def _heat(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, depth: float, text: str) -> None:
+def _heat(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, depth: float, text: str
+) -> None:
     """On a logarithmic scale that spans a factor of `depth`."""
     top = float(values.max()) or 1.0
     norm = LogNorm(top / depth, top)
-    mesh = ax.pcolormesh(x, y, values.clip(top / depth).T, norm=norm, cmap="viridis", rasterized=True)
+    mesh = ax.pcolormesh(
+        x, y, values.clip(top / depth).T, norm=norm, cmap="viridis", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label=text, pad=0.01, extend="min")
 
 
@@ -30,7 +34,10 @@ def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
             "`cir(result, thresholds=numpy.geomspace(1e-4, 1, 40))`."
         )
     ax, order, rows = style.axes(ax), np.argsort(thresholds), _columns(len(ranges.t))
-    x, (factor, text) = style.time_axis(ax, ranges.t, frame), style.span_label("Subjective CIR", frame)
+    x, (factor, text) = (
+        style.time_axis(ax, ranges.t, frame),
+        style.span_label("Subjective CIR", frame),
+    )
     values = factor * np.asarray(ranges.subjective)[np.ix_(rows, order)]
     _heat(ax, x[rows], thresholds[order], values, 100, text)
     style.mark_censored(ax, x, ranges.censored)
@@ -41,7 +48,7 @@ def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
 def divergence(result: ACIResult, *, max_lag: int, ax: Axes | None = None) -> Axes:
     """δ against time and lag, up to `max_lag` samples."""
     ax, frame, rows = style.axes(ax), result._about.frame, _columns(len(result.t))
-    x, (factor, text) = style.time_axis(ax, result.t, frame), style.span_label("Lag", frame)
+    x, (factor, text) = (style.time_axis(ax, result.t, frame), style.span_label("Lag", frame))
     lags, steps = _columns(max_lag + 1), np.diff(np.asarray(result.t, float))
     if np.ptp(steps) > 0.2 * steps.mean():
         factor, text = 1 / steps.mean(), "Lag (samples)"

@@ -10,7 +10,14 @@ from matplotlib.axes import Axes
 from .._frame import Frame
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
 INK, GREY = "#222222", "#888888"
 
 _BINS = 2000  # more than the pixels across a page
@@ -41,8 +48,16 @@ def legend(ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     ax.legend(
-        unique.values(), unique, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=len(unique),
-        frameon=False, fontsize="small", borderaxespad=0, handlelength=1.5, columnspacing=1.2,
+        unique.values(),
+        unique,
+        loc="lower right",
+        bbox_to_anchor=(1, 0.97),
+        ncols=len(unique),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        handlelength=1.5,
+        columnspacing=1.2,
     )
 
 
@@ -83,7 +98,8 @@ def line(ax: Axes, x: Line, y: Any, **style: Any) -> None:
         picks = np.sort([bins.argmin(1), bins.argmax(1)], 0) + np.arange(len(bins)) * bins.shape[1]
         keep = np.minimum(picks.T.ravel(), len(y) - 1)
         x, y = x[keep], y[keep]
-    ax.plot(x, y, **{"linewidth": 1.0} | style)
+    style.setdefault("linewidth", 1.0)
+    ax.plot(x, y, **style)
 
 
 def ribbon(ax: Axes, x: Line, low: Any, high: Any, **style: Any) -> None:
@@ -95,6 +111,15 @@ def mark_censored(ax: Axes, x: Line, censored: Any) -> None:
     if (flags := _binned(censored).any(1)).any():
         edges = np.repeat(np.append(_binned(x)[:, 0], x[-1]), 2)[1:-1]
         ax.fill_between(
-            edges, 0, 1, where=np.repeat(flags, 2).tolist(), transform=ax.get_xaxis_transform(),
-            facecolor="none", edgecolor="#BBBBBB", hatch="///", linewidth=0, label="censored", zorder=1.5,
+            edges,
+            0,
+            1,
+            where=np.repeat(flags, 2).tolist(),
+            transform=ax.get_xaxis_transform(),
+            facecolor="none",
+            edgecolor="#BBBBBB",
+            hatch="///",
+            linewidth=0,
+            label="censored",
+            zorder=1.5,
         )
