@@ -61,15 +61,13 @@ def test_run_agrees_with_python_on_the_real_record(shared, folder):
 def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
     (folder / "mine.py").write_text(OWN_MODEL)
     main("simulate --model mine.py:Decay --param rate=3 --t1 200 --dt 0.01 --out path.csv".split())
-    main("fit --model mine.py:Decay --data path.csv --fit rate --out fitted.npz".split())
+    main("fit --model mine.py:Decay --data path.csv --fit rate --out fit.npz".split())
     x = pd.read_csv(folder / "path.csv")["x"].to_numpy()
     assert (
         f"rate = {-x[:-1] @ np.diff(x) / (x[:-1] @ x[:-1]) / 0.01:.5g} ±" in capsys.readouterr().out
     )
-    main(
-        "simulate --model mine.py:Decay --fitted fitted.npz --t1 200 --dt 0.01 --out again.csv".split()
-    )
-    close(pd.read_csv(folder / "again.csv")["x"], x, 0.1)
+    main("simulate --model mine.py:Decay --fitted fit.npz --t1 200 --dt 0.01 --out 2.csv".split())
+    close(pd.read_csv(folder / "2.csv")["x"], x, 0.1)
 
 
 @pytest.mark.parametrize(

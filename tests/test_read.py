@@ -54,7 +54,7 @@ FORMS = {
     "spaces": table(sep="   "),
     "mixed marks": table(sep=";").replace("0.841", "0,841"),
     "mac": table().replace("\n", "\r"),
-    "title": "sep=,\nMy indices, monthly\nExported,2020-01-02\n,,\n\n" + table() + ",,\n\nSource: me\n",
+    "title": "sep=,\nIndices, monthly\nExported,2020-01-02\n,,\n\n" + table() + ",,\n\nBy me\n",
     "units row": table().replace("h_W\n", "h_W\nday,degC,m\n"),
     "commented header": "# made today\n# " + table(sep=" "),
     "repeated header": table().replace("1983-01", "date,T_E,h_W\n1983-01"),
@@ -68,8 +68,9 @@ FORMS = {
     **{
         spelling: table(spelling, sep="\t")
         for spelling in (
-            "%Y/%m/%d", "%Y-%m", "%Y%m", "%Y%m%d", "%YM%m", "%Y.%m", "%m.%Y", "%m/%Y", "%b %Y", "%d-%b-%Y",
-            "%B %d, %Y", "%a, %d %B %Y", "%Y-%m-%dT00:00:00Z", "%Y-%m-%d 01:00+01:00", "%d %b %Y 12:00 AM",
+            "%Y/%m/%d", "%Y-%m", "%Y%m", "%Y%m%d", "%YM%m", "%Y.%m", "%m.%Y", "%m/%Y",
+            "%b %Y", "%d-%b-%Y", "%d %b %Y 12:00 AM",
+            "%B %d, %Y", "%a, %d %B %Y", "%Y-%m-%dT00:00:00Z", "%Y-%m-%d 01:00+01:00",
         )
     },
 }  # fmt: skip

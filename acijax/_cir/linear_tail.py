@@ -4,7 +4,7 @@ Past a sample m, δ(j, n) = h x_n up to an error of at most h² |G_m| y_n, where
 h = D(j, m)² / (the smoother's variance at j), x_n = D(m, n)² g_n² / 2 and
 y_n = x_n + D(m, n)² |G_n| / 4. Neither x nor y depends on the row, so their sums and
 running maxima take one pass. The error falls as ρ⁴ where the tail itself falls as ρ²,
-which halves the lags that must be visited. docs/method.md has the proof.
+which halves the lags that must be visited. docs/mathematics.md has the proof.
 """
 
 from typing import NamedTuple

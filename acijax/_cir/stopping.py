@@ -1,7 +1,7 @@
 """Where a row of δ may stop, by the strong data-processing inequality.
 
 For j ≤ m ≤ n, δ(j, n) ≤ ρ²(j, m) δ*(m, n), where δ* is the divergence of all the
-unobserved variables, hidden ones too. docs/method.md has the proof.
+unobserved variables, hidden ones too. docs/mathematics.md has the proof.
 """
 
 from typing import NamedTuple

@@ -130,7 +130,8 @@ def _build(spec: str) -> Model:
         known = {key.replace("-", ""): value for key, value in _BUILT_IN.items()}
         if (found := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
             raise ValueError(
-                f"There is no model {spec!r}. {suggest(spec, list(_BUILT_IN))} Or give file.py:Class."
+                f"There is no model {spec!r}. {suggest(spec, list(_BUILT_IN))} "
+                "Or give file.py:Class."
             )
         return found()
     if not Path(file).is_file():

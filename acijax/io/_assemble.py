@@ -128,7 +128,7 @@ def _without_gaps(series: Series, options: Options) -> Series:
     known = np.flatnonzero(~np.isnan(x))
     if len(known) < 2:
         raise ValueError(
-            f"{name!r} has fewer than two samples. Supply more, or pick other series with `columns=`."
+            f"{name!r} has fewer than two samples. Supply more, or pick others with `columns=`."
         )
     lengths = np.diff(known) - 1
     if len(known) > 3 and lengths.min() > 0 and lengths.max() + 1 <= 1.2 * (lengths.min() + 1):
@@ -142,7 +142,8 @@ def _without_gaps(series: Series, options: Options) -> Series:
         )
     if lengths.any():
         options.notes.append(
-            f"interpolated {lengths.sum()} missing samples of {name!r}, at most {lengths.max()} in a row"
+            f"interpolated {lengths.sum()} missing samples of {name!r}, "
+            f"at most {lengths.max()} in a row"
         )
     if ends := len(x) - (known[-1] + 1 - known[0]):
         options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
@@ -152,7 +153,8 @@ def _without_gaps(series: Series, options: Options) -> Series:
         steps
     ):
         options.notes.append(
-            f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} as one long step"
+            f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} "
+            "as one long step"
         )
     return series._replace(
         times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known])
@@ -177,7 +179,8 @@ def _common_grid(found: list[Series], options: Options) -> Times:
         )
     if any(len(inside(x)) < len(x.times.t) for x in found):
         options.notes.append(
-            f"kept the span that all series cover, {_when(times, times.t[0])} to {_when(times, times.t[-1])}"
+            f"kept the span that all series cover, "
+            f"{_when(times, times.t[0])} to {_when(times, times.t[-1])}"
         )
     if coarser := [x.name for x in found if not np.array_equal(inside(x), times.t)]:
         options.notes.append(

@@ -220,7 +220,7 @@ def _year_by_month(rows: list[Row], stem: str, options: Options) -> Series | Non
         )
         if inside and (short or long or stray):
             raise ValueError(
-                f"Line {row.line} should hold a year and twelve months. Mend it, with NaN for a gap."
+                f"Line {row.line} should hold a year and twelve months. Write NaN for a gap."
             )
     cells = [cell for row in body for cell in (row.cells + [""] * 12)[1:13]]
     decimal = options.decimal or decimal_mark(cells)
