@@ -66,6 +66,9 @@ class Schedule(NamedTuple):
         Reordering the few inputs is cheaper than reordering the matrices made of them.
         """
 
+        if self.lanes == 1:
+            return tree, active
+
         def reorder(x: Array, mode: str = "edge") -> Array:
             padding = [(0, self.lanes * self.depth - self.length)] + [(0, 0)] * (x.ndim - 1)
             return _transposed(jnp.pad(x, padding, mode), self.lanes, self.depth)

@@ -77,6 +77,7 @@ def uncertainty_band(
     draws: int = 100,
     level: float = 0.9,
     max_lag: int | None = None,
+    progress: bool = True,
 ) -> Band:
     """Pointwise intervals for ACI and CIR, from models drawn from a fit.
 
@@ -101,7 +102,7 @@ def uncertainty_band(
         return result.value, cir(result, rtol=1e-4, max_lag=max_lag).objective
 
     aci(fitted.model, record, **question)  # a bad question fails here, with its reason
-    found, failed = sweep(curves, fitted.sample(key, draws), return_failed=True)
+    found, failed = sweep(curves, fitted.sample(key, draws), progress=progress, return_failed=True)
     if failed.any():
         message = f"The analysis failed for {failed.sum()} of {draws} drawn models"
         if failed.all():

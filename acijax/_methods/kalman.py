@@ -32,7 +32,7 @@ from .._question import Increments, Question
 from .._scan import Recursion, Schedule
 from .base import Diagnosis, Posterior
 from .closed_form import AbstractClosedForm, condition, optional_point
-from .scalar import Moments, scalar_filter
+from .scalar import Moments, scalar_chain, scalar_filter
 
 # How the next sample moves y_j's mean and covariance, and the covariance it leaves.
 Update = tuple[Vector, Matrix, Matrix]
@@ -190,16 +190,21 @@ class Kalman(AbstractClosedForm):
 
     def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
         filter, links, findings = self._filtered(question)
-        last = filter.cov[-1]
-        smoother, E, value = in_chunks(
-            eqx.Partial(self.backward, question),
-            (links.idle()[1:], last, factor(last)),
-            (question.increments, filter, links),
-            size=len(last),
-            reverse=True,
-        )
-        posterior = Posterior(filter, smoother, value, Chain(filter, smoother, E))
-        return posterior, Diagnosis([findings], [self.caution(question)])
+        last, data = filter.cov[-1], question.increments
+        if len(last) == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
+            chain = scalar_chain(filter, self.system(question, data)[1].steps)
+            value = chain.aci(1)
+        else:
+            smoother, E, value = in_chunks(
+                eqx.Partial(self.backward, question),
+                (links.idle()[1:], last, factor(last)),
+                (data, filter, links),
+                size=len(last),
+                reverse=True,
+            )
+            chain = Chain(filter, smoother, E)
+        diagnosis = Diagnosis([findings], [self.caution(question)])
+        return Posterior(filter, chain.smoother, value, chain), diagnosis
 
     def breakdown(self, question: Question) -> str:
         return (

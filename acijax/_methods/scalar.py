@@ -1,30 +1,50 @@
-"""The Kalman filter of one unobserved variable, as two minimal loops.
+"""The Kalman filter and smoother of one unobserved variable, as two minimal loops.
 
-Each loop carries one number through the shortest possible chain of operations, and
-everything else is vectorised outside them.
+The smoother is the filter times the likelihood of the later data, whose recursion is the
+filter's own with the roles of noise and information exchanged. Neither loop waits for the
+other, no variance is ever subtracted, and a missing link leaves the filter untouched.
 """
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._chain import Chain
 from .._coefficients import Step
+from .._gaussian import Gaussian
 from .._linalg import Matrix, Vector
 
 Moments = tuple[Vector, Matrix]
+Pair = tuple[Float[Array, ""], Float[Array, ""]]
+
+
+def _step(now: Pair, step: Step) -> Pair:
+    """Arranged so that the chain from one variance to the next is as short as can be."""
+    (mean, R), (A, b, Q, eta, J) = now, step
+    growth = J * R + 1
+    return A * (mean + R * eta) / growth + b, ((A * A + Q * J) * R + Q) / growth
+
+
+def _flat(steps: Step) -> Step:
+    return Step(*(x.reshape(-1) for x in steps))
 
 
 def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
     """The filter after all the steps, and before each."""
-    A, b, Q, eta, J = (x.reshape(-1) for x in steps)
+    first = start[0][0], start[1][0, 0]
+    end, path = lax.scan(lambda now, step: (_step(now, step), now), first, _flat(steps))
+    return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
-    def riccati(R: Float[Array, ""], step: tuple[Array, ...]) -> tuple[Array, Array]:
-        slope, Q, J = step
-        return (slope * R + Q) / (J * R + 1), R
 
-    def affine(mean: Float[Array, ""], step: tuple[Array, ...]) -> tuple[Array, Array]:
-        return step[0] * mean + step[1], mean
+def scalar_chain(filter: Gaussian, steps: Step) -> Chain:
+    def retreat(later: Pair, step: Step) -> tuple[Pair, Pair]:
+        now = _step(later, Step(step.A, step.eta, step.J, -step.b, step.Q))
+        return now, now
 
-    last_R, R = lax.scan(riccati, start[1][0, 0], (A * A + Q * J, Q, J))
-    kept = A / (J * R + 1)
-    last_mean, mean = lax.scan(affine, start[0][0], (kept, kept * R * eta + b))
-    return (last_mean[None], last_R[None, None]), (mean[:, None], R[:, None, None])
+    # The data after sample j have likelihood exp(h y - K y² / 2) in y_j.
+    nothing = jnp.zeros((), steps.b.dtype)
+    _, (h, K) = lax.scan(retreat, (nothing, nothing), _flat(steps), reverse=True)
+    (A, _, Q, _, J), mean, R = _flat(steps), filter.mean[:, 0], filter.cov[:, 0, 0]
+    mean, cov = (mean + R * h) / (1 + R * K), R / (1 + R * K)
+    E = A * R / ((A * A + Q * J) * R + Q)
+    return Chain(filter, Gaussian(mean[:, None], cov[:, None, None]), E[:, None, None])

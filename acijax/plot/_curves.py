@@ -59,7 +59,7 @@ def series(
 def aci(
     result: ACIResult, *, ax: Axes | None = None, parts: bool = False, band: Band | None = None
 ) -> Axes:
-    """ACI; with `parts` its signal and dispersion too, and with a `band` its limits."""
+    """ACI; with `parts` over its signal stacked on its dispersion, and with a `band` its limits."""
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
@@ -72,11 +72,11 @@ def aci(
             label=f"{band.level:.0%} band",
         )
     if parts:
-        style.line(ax, x, result.signal, color=style.ORANGE, label="signal")
-        style.line(ax, x, result.dispersion, color=style.BLUE, label="dispersion")
-    style.line(
-        ax, x, result.value, color=style.INK, linewidth=0.7, label=style.literal(result._about)
-    )
+        low, high = np.asarray(result.dispersion), np.asarray(result.dispersion + result.signal)
+        style.ribbon(ax, x, 0, high, color=style.ORANGE, alpha=1, label="signal")
+        style.ribbon(ax, x, 0, low, color=style.BLUE, alpha=1, label="dispersion")
+    text, width = style.literal(result._about), 0.2 if parts else 0.7
+    style.line(ax, x, result.value, color=style.INK, linewidth=width, label=text)
     ax.set(ylabel="ACI (nats)", ylim=(0, None))
     style.legend(ax)
     return ax
