@@ -16,8 +16,8 @@ from ._divergence import relative_entropy
 from ._faults import Check, Verdict
 from ._lags import BREAKDOWN, chain_of, enforced
 from ._linalg import Matrix, Vector, identity, mm, mv, sandwich, total
-from ._record import steps
 from ._results import ACIResult, BackwardCIRResult
+from ._times import steps
 
 _GROUP = 500  # anchors taken side by side
 

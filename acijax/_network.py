@@ -17,7 +17,8 @@ from ._model import Model
 from ._names import Names, listing
 from ._progress import progress_bar
 from ._question import Roles
-from ._record import Record, in_model_units, span
+from ._record import Record, in_model_units
+from ._times import span
 
 if TYPE_CHECKING:
     import pandas as pd

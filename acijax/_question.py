@@ -15,7 +15,8 @@ from ._gaussian import Gaussian
 from ._linalg import diagonal, factor, take
 from ._model import Model, diffusion_of, drift_of, prior_of, variables_of
 from ._names import Names, as_names, listing, suggest
-from ._record import Record, only, steps
+from ._record import Record, only
+from ._times import steps
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ._divergence import marginal_entropy
 from ._frame import Frame
 from ._gaussian import Gaussian
 from ._methods.grid import Densities
-from ._record import span
+from ._times import span
 
 if TYPE_CHECKING:
     import os

@@ -15,7 +15,8 @@ from ._arrays import as_float, as_key, is_traced
 from ._faults import Check, Verdict
 from ._frame import Frame
 from ._model import Model, diffusion_of, drift_of, prior_of, variables_of
-from ._record import Record, even_times, framed
+from ._record import Record, framed
+from ._times import even_times
 
 # Noise is drawn this many steps at a time, so that it stays in cache. Changing the
 # number would change the path that a key gives.

@@ -11,8 +11,8 @@ from .._arrays import as_count, non_negative
 from .._chain import Chain
 from .._faults import Check, Verdict
 from .._lags import BREAKDOWN, lags_of
-from .._record import steps
 from .._results import ACIResult, CIRResult
+from .._times import steps
 from .columns import grid_ranges
 from .tiles import chain_ranges
 from .totals import Ranges, Tolerances

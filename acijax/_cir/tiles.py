@@ -66,7 +66,7 @@ def chain_ranges(
     aci = cut(fixed.aci(l), count, size)
     anchors = Anchors.of(fixed_blocks, aci, cut(fixed.filter.cov, count, size)[:, 0])
     linear = LinearTail.of(chain, w, count, size) if l == 1 and max_lag is None else None
-    walk = Walk(chain, cells, layout, tolerances, max_lag, anchors, linear)
+    walk = Walk(chain, cells, layout, tolerances, max_lag, anchors, linear, w[1:].min())
 
     def group(middles: Array, first: Array) -> tuple[Array, tuple[Totals, Tail]]:
         return walk.group(first, blocks, (rows, H), columns, middles)
@@ -87,6 +87,7 @@ def chain_ranges(
     rho2 = correlation_with_end(fixed_blocks, fixed_H, fixed.filter.cov[-1])
     censored = (rho2.reshape(-1)[:samples] > FADED) & (aci.max() > 0)
     if max_lag is not None:
+        # Rows that `max_lag` does not cut either met the rule or ran to the end.
         short = jnp.arange(samples) < samples - 1 - max_lag
         bound = jnp.where(short, bound, jnp.minimum(bound, tolerances.rtol * approximate))
         lowest = tolerances.thresholds.min(initial=jnp.inf)
@@ -107,6 +108,7 @@ class Walk(NamedTuple):
     max_lag: int | None
     anchors: Anchors
     linear: LinearTail | None
+    shortest: Float[Array, ""]  # step
 
     def group(
         self, first: Int[Array, ""], blocks: Blocks, rows: Any, columns: Any, middles: Array
@@ -188,8 +190,7 @@ class Walk(NamedTuple):
         thresholds, rtol, floor = self.tolerances
         peak, area = near.max(0), (near * w).sum(0)
         # If the peak is yet to come and matters, it adds at least this much.
-        step = jnp.where(self.anchors.duration > 0, w.max(), 0).max()
-        area = jnp.where(peak > floor, area, jnp.maximum(area, floor * step))
+        area = jnp.where(peak > floor, area, jnp.maximum(area, floor * self.shortest))
         return Tail(jnp.minimum(peak, thresholds.min(initial=jnp.inf)), rtol * area)
 
     def tile(

@@ -21,31 +21,16 @@ from .._coefficients import (
 )
 from .._faults import Caution, Check, Findings, not_finite
 from .._gaussian import Gaussian
-from .._linalg import Matrix, diagonal, dot, factor, identity, mm, mv, sandwich, sum_last
+from .._linalg import Matrix, diagonal, dot, mv, sum_last
 from .._linearity import finite_checks, linearity_checks
 from .._names import listing
 from .._question import Increments, Question
 from .base import AbstractMethod, Diagnosis
+from .kalman_step import condition
 
 
 def optional_point(value: Any) -> Float[Array, " #l"] | None:
     return None if value is None else as_float(value, "`linearize_at`")
-
-
-def condition(cov: Matrix, J: Matrix) -> tuple[Matrix, Float[Array, "*batch l"]]:
-    """(cov⁻¹ + J)⁻¹, and factors whose product is det(I + cov J).
-
-    Nothing is subtracted, so the result stays positive however vague `cov` is.
-    """
-    if cov.shape[-1] == 1:
-        growth = 1 + cov * J
-        return cov / growth, growth[..., 0]
-    prior = factor(cov)
-    precision = identity(cov) * (1 / prior.pivots)[..., None]
-    posterior = factor(precision + sandwich(prior.lower.mT, J))
-    root = mm(prior.lower, posterior.lower_inverse.mT)
-    scaled = root * (1 / posterior.pivots)[..., None, :]
-    return mm(scaled, root.mT), prior.pivots * posterior.pivots
 
 
 class AbstractClosedForm(AbstractMethod):

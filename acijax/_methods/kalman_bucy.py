@@ -18,7 +18,7 @@ from .._names import listing
 from .._question import Question
 from .base import Diagnosis, Posterior
 from .closed_form import AbstractClosedForm, optional_point
-from .scalar import Moments
+from .kalman_step import Moments
 
 
 def filter_step(now: Moments, step: Step) -> Moments:

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float
 from .._chain import Chain
 from .._coefficients import Step
 from .._gaussian import Gaussian
-from .._linalg import Matrix, Vector
+from .kalman_step import Moments
 
-Moments = tuple[Vector, Matrix]
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
 
 
