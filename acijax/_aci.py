@@ -102,4 +102,5 @@ def _assimilate(
         posterior = posterior._replace(lags=replaced(chain, filter=None, smoother=own))
     if not throw:
         posterior = verdict.blank(posterior)
-    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(diagnosis.cautions)
+    cautions = diagnosis.cautions + question.cautions(posterior.filter)
+    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(cautions)

@@ -145,7 +145,7 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> Caution:
     dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
     learning = (steps.Q * steps.J).sum(2).max(1, initial=0)
     return Caution(
-        jnp.sqrt(jnp.maximum(dynamics, learning)).mean(),
+        jnp.sqrt(jnp.maximum(dynamics, learning)).mean(where=data.dt > 0),
         0.1,
         "The time step is too coarse for this model: it is {value:.2g} of the fastest "
         "time scale, so results may be far from the continuous-time ones. Use a step "

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ._arrays import T, is_traced
 from ._frame import Frame
 
+_SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
 _NONE = np.iinfo(np.int32).max
 _collector = contextvars.ContextVar[tuple[Any, list[Array]]]("collector")
 
@@ -146,4 +148,4 @@ def warn(cautions: Sequence[Caution], verdict: Verdict) -> None:
         return
     for caution in cautions:
         if (value := float(caution.value)) > caution.limit:
-            warnings.warn(caution.message.format(value=value), stacklevel=3)
+            warnings.warn(_SLOT.sub(lambda m: format(value, m[1]), caution.message), stacklevel=3)

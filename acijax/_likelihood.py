@@ -57,5 +57,5 @@ def _total(
     )
     checks = [*question.checks(), *diagnosis.checks, last_resort]
     verdict = Verdict(checks, question.samples)
-    cautions = jax.lax.stop_gradient(diagnosis.cautions)
+    cautions = jax.lax.stop_gradient(diagnosis.cautions + question.cautions())
     return verdict.blank(densities.sum()), verdict, cautions

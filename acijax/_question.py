@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import arrays_of
-from ._faults import Check
+from ._faults import Caution, Check
 from ._gaussian import Gaussian
 from ._linalg import diagonal, factor, take
 from ._model import Model, diffusion_of, drift_of, prior_of, variables_of
@@ -200,6 +200,24 @@ class Question(eqx.Module):
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
         return checks + self.setting_checks()
+
+    def cautions(self, filter: Gaussian | None = None) -> list[Caution]:
+        """Where a variable is so far from zero that float32 blurs its changes."""
+        if jnp.result_type(float) != jnp.float32:
+            return []
+        dx, blur = self.increments.dx, {}
+        for i, name in enumerate(self.roles.effect):
+            change = jnp.abs(dx[:, i]).mean()
+            level = jnp.abs(self.record[name]).mean()
+            blur[name] = jnp.where(change > 0, level / change, 0), 3e5
+        if filter is not None:
+            offset = jnp.abs(filter.mean).mean(0) / filter.std.mean(0)
+            blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
+        advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
+        return [
+            Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
+            for name, (ratio, limit) in blur.items()
+        ]
 
     def setting_checks(self) -> list[Check]:
         """Those that do not concern the record."""

@@ -14,7 +14,7 @@ from ._arrays import as_float, is_traced, replaced
 from ._frame import Frame, same_unit
 from ._model import Model, variables_of
 from ._names import as_names, match_name, suggest
-from ._times import checked_times, even_times, span, split_times
+from ._times import checked_times, even_times, exact_times, span, split_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,7 +94,7 @@ class Record(eqx.Module):
         """
         if is_traced((self.t, dt)):
             raise ValueError("Resample outside `jit` and `vmap`: it changes shapes.")
-        old = np.asarray(self.t, np.float64)
+        old = exact_times(self.t, self._residual)
         new = even_times(old[0], old[-1], dt)
         left = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(old) - 2)
         weight = np.clip((new - old[left]) / (old[left + 1] - old[left]), 0, 1)
@@ -132,7 +132,7 @@ class Record(eqx.Module):
                     "Dates cannot be converted under `jit` or `vmap`. Call "
                     "`record.to_model_units(model)` first."
                 )
-            dates = old.dates(np.asarray(self.t))
+            dates = old.dates(exact_times(self.t, self._residual))
             year = int(dates[0].astype("datetime64[Y]").astype(np.int64)) + 1970
             new = dataclasses.replace(new, origin=year)
             record = Record(new.times(dates), self.values)

@@ -87,21 +87,21 @@ def _solve(
         noise = diffusion_of(model, start + s, z)
         return lineax.DiagonalLinearOperator(noise) if noise.ndim == 1 else noise
 
-    def step(z: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, dW = now
+    def step(z: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        start, dW, active = now
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda s, z, start: drift_of(model, start + s, z)),  # pyright: ignore
             diffrax.ControlTerm(diffusion, lambda *_, **__: dW),
         )
         state = solver.init(terms, 0.0, dt, z, start)
-        return solver.step(terms, 0.0, dt, z, start, state, False)[0], z
+        # Steps past the end stand still: overflowing there would put NaN into gradients.
+        return jnp.where(active, solver.step(terms, 0.0, dt, z, start, state, False)[0], z), z
 
     def chunk(z: Array, number: Array) -> tuple[Array, list[Array]]:
         dW = jax.random.normal(jax.random.fold_in(key, number), (_CHUNK, noises))
         index = number * _CHUNK + jnp.arange(_CHUNK)
-        # Steps past the end stand still at its time, with no noise.
-        dW = jnp.where((index < samples - 1)[:, None], dW * jnp.sqrt(dt), 0)
-        z, path = lax.scan(step, z, (t0 + dt * jnp.minimum(index, samples - 1), dW))
+        t = t0 + dt * jnp.minimum(index, samples - 2)
+        z, path = lax.scan(step, z, (t, dW * jnp.sqrt(dt), index < samples - 1))
         return z, list(path.T)
 
     _, chunks = lax.scan(chunk, z0, jnp.arange(math.ceil(samples / _CHUNK)))

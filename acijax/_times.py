@@ -19,6 +19,14 @@ def steps(
     return dt if residual is None else dt + jnp.diff(residual)
 
 
+def exact_times(
+    t: Float[Array, " time"], residual: Float[Array, " time"] | None
+) -> Float[np.ndarray, " time"]:
+    """Concrete times in float64, even after `jit` has rounded them."""
+    times = np.asarray(t, np.float64)
+    return times if residual is None or t.dtype == np.float64 else times + np.asarray(residual)
+
+
 def even_times(t0: float, t1: float, dt: float) -> Float[np.ndarray, " time"]:
     """t0, t0 + dt, ... up to t1, which is included if a step lands on it."""
     t0, t1, dt = float(t0), float(t1), float(dt)

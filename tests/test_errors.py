@@ -133,6 +133,11 @@ def test_a_coarse_step_warns(dyad):
         ask(model, record.resample(0.05))
 
 
+def test_an_offset_that_float32_cannot_resolve_warns():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="'x' is too far from zero"):
+        ask(custom(lambda t, x, y: [y, -y]), aj.Record(T, {"x": X + 1e5}))
+
+
 def test_noisy_float32_times_warn():
     with pytest.warns(UserWarning, match="float32 times"):
         aj.Record(np.float32(15_000 + T), {"x": X})

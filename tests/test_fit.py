@@ -134,6 +134,29 @@ def test_calibration_keeps_to_bounds_and_knows_when_it_has_stalled():
     assert not found.converged
 
 
+def test_calibration_is_neither_stale_nor_fooled_by_scale_or_a_valley():
+    def loss(model):
+        return (model.twin / target - 1) ** 2
+
+    for target in (5e-4, 1e5):
+        found = aj.calibrate(Decay(twin=target / 5), loss, parameters="twin")
+        assert found.converged and float(found.model.twin) == pytest.approx(target, rel=1e-6)
+
+    def valley(model):
+        return (1 - model.f_x) ** 2 + 1e4 * (model.f_y - model.f_x**2) ** 2
+
+    with pytest.warns(UserWarning, match="did not converge"):
+        aj.calibrate(Dyad(f_x=-1.2), valley, parameters=["f_x", "f_y"], max_steps=5)
+
+
+def test_an_estimate_on_its_bound_warns_and_can_be_sampled():
+    growing = aj.simulate(Decay(0.05, 0.5, -1.0), t1=50, dt=0.02, key=KEY, z0=[3])
+    with pytest.warns(UserWarning, match="'rate' is at a bound"):
+        fitted = aj.fit(Decay(), [growing] * 2, hidden=(), parameters=["rate", "sigma"])
+    rates = fitted.sample(KEY, 4000).rate / fitted.standard_errors["rate"]
+    assert fitted.converged and rates.min() >= 0 and abs(rates.mean() - 0.8) < 0.05
+
+
 def test_a_nan_loss_stops_with_the_best_model():
     with pytest.warns(UserWarning, match="turned NaN"):
         found = aj.calibrate(

@@ -63,6 +63,14 @@ def test_enso_has_the_published_statistics():
     assert 0.6 < skew(record["T_E"]) < 1.0 and -0.5 < skew(record["T_C"]) < 0
 
 
+def test_what_would_overflow_after_the_end_does_not_reach_gradients():
+    def end(rate):
+        model = aj.models.Linear([[rate]], 0.0, "x")
+        return aj.simulate(model, t1=1, dt=0.1, key=KEY, z0=[1])["x"][-1]
+
+    close(jax.grad(end)(20.0), 3.0**9)
+
+
 def test_divergence_is_reported_with_its_time():
     model = aj.models.Linear([[-1, 0], [0, 1e5]], 1.0, ("calm", "wild"))
     with pytest.raises(ValueError, match=r"diverged: 'wild'.*sample 10\d \(t = 1\.0"):

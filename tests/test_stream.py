@@ -89,6 +89,12 @@ def test_saving_refusing_and_not_recompiling(tmp_path, caplog):
         aj.Stream(random_problem(1, l=2)[0], **question, lag=9).load(tmp_path / "state.npz")
 
 
+def test_a_coarse_step_warns_however_chunked():
+    stream, _ = aj.Stream(aj.models.Dyad(), cause="y", effect="x", lag=50).update(0, {"x": 1})
+    with pytest.warns(UserWarning, match="too coarse"):
+        stream.update(0.5, {"x": 1})
+
+
 def test_a_vague_prior_is_streamed_accurately(dyad):
     model, record, _ = dyad
     record, ask = (

@@ -117,6 +117,14 @@ def test_records_go_in_and_results_come_out(dyad):
     close(results.smoother.cov[2], alone.smoother.cov)
 
 
+def test_a_rebound_name_is_not_stale():
+    def fn(x):
+        return factor * x
+
+    for factor in (2.0, np.array(3.0)):
+        close(aj.sweep(fn, np.ones(2)), factor)
+
+
 def test_a_sweep_can_be_differentiated():
     x = jnp.arange(5.0)
     assert jax.grad(lambda w: aj.sweep(lambda x: w * x, x, batch_size=2).sum())(3.0) == 10

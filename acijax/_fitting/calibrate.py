@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import as_float
 from .._model import Model
 from .._names import Names
 from .descent import Descent, Minimiser, Objective
@@ -41,7 +42,8 @@ def calibrate(
     """
     chosen = Parameters(model, parameters)
     chosen.check_start()
-    objective = Objective(loss, chosen, chosen.bounds)
+    # Wrapped anew, so that a loss whose globals have changed is not taken from a cache.
+    objective = Objective(lambda model: loss(model), chosen, chosen.bounds)
     minimiser, eps = Minimiser(objective, optimizer), float(jnp.finfo(float).eps)
     descent = minimiser.run(lambda value: eps**0.75 * abs(value), max_steps, progress)
     converged = not descent.broke and _at_minimum(minimiser, descent, eps)
@@ -50,17 +52,25 @@ def calibrate(
 
 
 def _at_minimum(minimiser: Minimiser, descent: Descent, eps: float) -> bool:
-    """Whether the loss turns upward within a thousandth of the best point, going
-    downhill, or is level to rounding. Neither depends on the loss's units."""
-    gradient = np.asarray(descent.gradient, float)
-    steepness, losses = np.linalg.norm(gradient), np.asarray(descent.losses)
-    if steepness <= eps**0.6 * abs(losses.min()):
-        return True
-    downhill = -gradient / steepness
-    # One coordinate pressed against its bound has no turn, but nothing left to gain.
-    if steepness <= eps**0.6 * np.ptp(losses) and "progress" in descent.reason:
-        return True
-    return bool(minimiser.gradient(descent.best + 1e-3 * downhill) @ downhill > 0)
+    """Whether a Newton step would move no parameter by a thousandth of its size.
+
+    The curvature comes from differences of gradients, which also see a kink.
+    """
+    bounds, best, h = minimiser.objective.bounds, descent.best, max(1e-4, eps ** (1 / 3))
+    columns = [
+        minimiser.gradient(best + h * e) - minimiser.gradient(best - h * e)
+        for e in as_float(np.eye(len(best)))
+    ]
+    hessian, gradient = np.array(columns, float) / (2 * h), np.asarray(descent.gradient, float)
+    if not np.isfinite(hessian).all():
+        return False
+    bend, directions = np.linalg.eigh(hessian + hessian.T)
+    bend, slope = bend / 2, directions.T @ gradient
+    firmness = np.maximum(np.abs(bend), eps * np.abs(bend).max() + np.finfo(float).tiny ** 0.5)
+    step = directions @ (slope / firmness).clip(-10, 10)
+    here, there = bounds.constrain(best), bounds.constrain(best - step)
+    settled = jnp.abs(there - here) <= 1e-3 * jnp.maximum(jnp.abs(here), 0.1 * bounds.unit)
+    return bool(settled.all() and bend.min() >= -0.01 * np.abs(bend).max())
 
 
 def conclude(descent: Descent, converged: bool) -> str:

@@ -20,6 +20,7 @@ from .._model import Model, diffusion_of, prior_of
 from .._names import Names, listing
 from .._question import Roles
 from .._record import Record, in_model_units
+from .._times import exact_times
 from .calibrate import conclude
 from .curvature import Curvature, curvature
 from .descent import Minimiser, Objective
@@ -58,7 +59,7 @@ class FitResult(eqx.Module):
     def sample(self, key: PRNGKeyArray, draws: int) -> Model:
         """A batch of models for `sweep`, drawn from the estimate's Gaussian.
 
-        It is Gaussian in the unbounded coordinates, so every draw obeys the bounds.
+        A draw that passes a bound is reflected in it.
         """
         draws, chosen = as_count(draws, "draws", least=1), self._parameters
         if not np.isfinite(self.covariance).all():
@@ -66,12 +67,14 @@ class FitResult(eqx.Module):
                 "Some standard errors are infinite, so there is no distribution to draw "
                 "from. Fit again without those parameters."
             )
-        bounds = chosen.bounds
-        centre = bounds.release(chosen.values)
-        slope, _ = bounds.slopes(centre)
-        root = jnp.linalg.cholesky(self.covariance) / slope[:, None]
-        free = centre + jax.random.normal(as_key(key), (draws, len(centre))) @ root.T
-        return eqx.filter_vmap(lambda x: chosen.at(bounds.constrain(x)))(free)
+        lower, upper, root = (
+            chosen.bounds.lower,
+            chosen.bounds.upper,
+            jnp.linalg.cholesky(self.covariance),
+        )
+        x = chosen.values + jax.random.normal(as_key(key), (draws, len(root))) @ root.T
+        x = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
+        return eqx.filter_vmap(chosen.at)(jnp.clip(x, lower, upper))
 
     def __repr__(self) -> str:
         chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
@@ -180,7 +183,9 @@ def _doubts(
 
 def _interpolated(record: Record, name: str) -> bool:
     """Noise makes successive changes of slope correlate by -1/2, and smoothing by ≥ 0."""
-    bends = np.diff(np.diff(np.asarray(record[name], float)) / np.diff(np.asarray(record.t, float)))
+    bends = np.diff(
+        np.diff(np.asarray(record[name], float)) / np.diff(exact_times(record.t, record._residual))
+    )
     if len(bends) < 30:
         return False
     limit = -0.5 + max(0.3, 3 / np.sqrt(len(bends)))

@@ -91,12 +91,14 @@ class Parameters(eqx.Module):
             for side, bound, free in zip(sides, declared, (-np.inf, np.inf), strict=True):
                 bound = free if bound is None else bound
                 side.append(np.broadcast_to(bound, arrays[path].shape).ravel())
-        return Bounds(*(as_float(np.concatenate(side)) for side in sides))
+        sizes = (np.sqrt(np.mean(np.square(arrays[path]))) or 1.0 for path in self.paths)
+        unit = np.repeat(list(sizes), [arrays[path].size for path in self.paths])
+        return Bounds(*(as_float(x) for x in (*map(np.concatenate, sides), unit)))
 
     def check_start(self) -> None:
         if is_traced(self.model):
             raise ValueError("Fitting runs its own loop: call it outside `jit` and `vmap`.")
-        lower, upper, values = map(np.asarray, (*jax.tree.leaves(self.bounds), self.values))
+        lower, upper, _, values = map(np.asarray, (*jax.tree.leaves(self.bounds), self.values))
         for i in np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values))):
             raise ValueError(
                 f"The parameter {self.labels[i]!r} starts at {values[i]:g}, outside its "
@@ -121,10 +123,12 @@ def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
 
 class Bounds(eqx.Module):
     """A smooth map from all numbers onto each parameter's range: an exponential from
-    one bound, or a logistic curve between two."""
+    one bound, a logistic curve between two, or with none a multiple of `unit`, the size
+    of the starting value."""
 
     lower: Flat
     upper: Flat
+    unit: Flat
 
     def _sides(self) -> tuple[Array, Array, Flat, Flat]:
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
@@ -135,7 +139,9 @@ class Bounds(eqx.Module):
         distance = jnp.exp(jnp.where(below ^ above, free, 0))
         between = lower + (upper - lower) * jax.nn.sigmoid(free)
         return jnp.select(
-            [below & above, below, above], [between, lower + distance, upper - distance], free
+            [below & above, below, above],
+            [between, lower + distance, upper - distance],
+            self.unit * free,
         )
 
     def release(self, values: Flat) -> Flat:
@@ -144,7 +150,9 @@ class Bounds(eqx.Module):
         nudge = 0.01 * jnp.where(below & above, upper - lower, 1)
         gaps = values - lower, upper - values
         low, high = (jnp.log(jnp.where(gap > 0, gap, nudge)) for gap in gaps)
-        return jnp.select([below & above, below, above], [low - high, low, high], values)
+        return jnp.select(
+            [below & above, below, above], [low - high, low, high], values / self.unit
+        )
 
     def slopes(self, free: Flat) -> tuple[Flat, Flat]:
         """The first and second derivatives of `constrain`."""

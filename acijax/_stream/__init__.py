@@ -21,6 +21,7 @@ from .._model import Model
 from .._names import Names, listing
 from .._question import Question, Roles
 from .._record import Record, unchecked
+from .._times import exact_times
 from ..io._archive import read_archive, write_archive
 from ..io._atomic import PathLike
 from ..io._models import numbers_of
@@ -134,7 +135,7 @@ class Stream(eqx.Module):
         )
         if new:
             verdict.enforce(None, block_t, self._frame, first=seen - 1)
-        if seen <= _BLOCK < seen + new or (seen == 0 and new == _BLOCK):
+        if seen < 2 <= seen + new and block_t[-1] > block_t[0]:  # the first real steps
             warn([eqx.filter_jit(type(self._method).caution)(self._method, question)], verdict)
 
         times = np.concatenate([state.t, t])
@@ -155,7 +156,7 @@ class Stream(eqx.Module):
         if isinstance(t, Record):
             record = t.to_model_units(self._model)
             stream = self if seen else replaced(self, _frame=record._frame)
-            t, values = np.asarray(record.t, float), record.values
+            t, values = exact_times(record.t, record._residual), record.values
             if record._frame.origin is not None and record._frame != stream._frame:
                 if stream._frame.origin is None:
                     raise ValueError(

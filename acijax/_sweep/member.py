@@ -1,9 +1,11 @@
 """One member of a sweep: the user's function, traced once, with its failures caught."""
 
 import hashlib
+import inspect
 import math
 import re
 from collections.abc import Callable, Sequence
+from types import CodeType
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +18,33 @@ from jaxtyping import Array, Bool, PyTree
 from .._arrays import is_key
 from .._faults import collecting
 from .._trees import Layout, flatten
+
+
+@jax.tree_util.register_static
+class _Surroundings:
+    """The objects that a function's global and enclosing names are bound to, and those
+    of its helpers. As part of `jit`'s key, it has `fn` traced again once one is rebound."""
+
+    def __init__(self, fn: Any):
+        self.objects, pending = [], [fn]
+        while pending:
+            item = pending.pop()
+            if inspect.isfunction(item) and item.__module__ == getattr(fn, "__module__", None):
+                found = list(inspect.getclosurevars(item).nonlocals.values())
+                found += [item.__globals__.get(name) for name in _names(item.__code__)]
+                pending += [x for x in found if not any(x is y for y in self.objects)]
+                self.objects += found
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self.objects)))
+
+    def __eq__(self, other: object) -> bool:
+        return hash(self) == hash(other)
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (x for x in code.co_consts if isinstance(x, CodeType))
+    return [*code.co_names, *(name for x in inner for name in _names(x))]
 
 
 class Member(eqx.Module):
@@ -33,11 +62,12 @@ class Member(eqx.Module):
         arrays, layout = flatten(inputs)
         one = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
         bound, fixed = flatten(fn)
+        seen = _Surroundings(fn)
         # `jit` keeps the trace, so a later sweep of this function is not compiled again.
-        traced = _flagged.trace(bound, one, fixed, layout)
+        traced = _flagged.trace(bound, one, fixed, layout, seen)
         closed = traced.jaxpr
         if len(closed.in_avals) > len(bound) + len(one):  # `fn` closes over tracers
-            closed = jax.make_jaxpr(_flagged)(bound, one, fixed, layout)
+            closed = jax.make_jaxpr(_flagged)(bound, one, fixed, layout, seen)
         rebuild = traced.out_info[2]
         return cls([list(closed.consts), bound], closed.jaxpr, rebuild)
 
@@ -72,7 +102,7 @@ class Member(eqx.Module):
 
 @jax.jit
 def _flagged(
-    bound: list[Array], arrays: list[Array], fn: Layout, layout: Layout
+    bound: list[Array], arrays: list[Array], fn: Layout, layout: Layout, _: _Surroundings
 ) -> tuple[list[Array], Bool[Array, ""], Layout]:
     with collecting() as passed:
         output = fn(bound)(layout(arrays))
