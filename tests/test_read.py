@@ -1,6 +1,7 @@
 """Files as people save them."""
 
 import datetime
+import re
 import warnings
 
 import h5py
@@ -53,6 +54,10 @@ FORMS = {
     "thousands": table(number=lambda x: f'"{x:,.3f}"'),
     "spaces": table(sep="   "),
     "mixed marks": table(sep=";").replace("0.841", "0,841"),
+    "odd header": table(header=("When", "T_E", "h_W")).replace("h_W\n", "h_W\nISO,degC,m\n"),
+    "year once": table("%Y,%b", header=("Jahr", "Monat", "T_E", "h_W")).replace("1982,", ",").replace(",Mar", "1982,Mar", 1),
+    "printed": pd.DataFrame({"date": DATES, "T_E": A, "h_W": B}).to_string(),
+    "side note": table().replace("\n1983-01", ",,see me\n1983-01"),
     "mac": table().replace("\n", "\r"),
     "title": "sep=,\nIndices, monthly\nExported,2020-01-02\n,,\n\n" + table() + ",,\n\nBy me\n",
     "units row": table().replace("h_W\n", "h_W\nday,degC,m\n"),
@@ -128,6 +133,11 @@ def test_doubt_names_the_option_that_settles_it(text, message, option, expected,
         ("t,x\n0,1\n1,2,5\n2,3", "Line 3 has 3 cells"),
         ("t x y\n0 1 2\n1 2\n2 3 4", "Line 3 has 2 cells"),
         ("date,x\n1982-01-01,1\n1982-13-01,2", "'1982-13-01' on line 3"),
+        ("date,x\n1982-O1-01,1\n1982-02-01,2\n1982-03-01,2", "'1982-O1-01' on line 2"),
+        ("date,x,end,y\n1982-01,1,1983-01,1\n1982-02,2,1983-02,2", "Both 'date' and 'end'"),
+        ("date,x\n01-01-01,1\n01-02-01,2", "year may come first or last"),
+        ("date,x\nDec-39,1\nJan-40,2", "century"),
+        ("Year Jul Aug Sep Oct Nov Dec Jan Feb Mar Apr May Jun\n1982" + " 1" * 12, "unclear when"),
         ("t;x\n0;1.5\n1;2,5\n2;1,234", "mixes decimal marks"),
         (b"\x80\x04\x95\x00\x01", "not text"),
         (b"PK\x03\x04 broken", "damaged"),
@@ -208,7 +218,7 @@ WRITERS = {
         dataset().convert_calendar("noleap").to_netcdf(path, engine="h5netcdf")
     ),
     "months.nc": lambda path: dataset(
-        ("time", np.arange(2, 32), {"units": "months since 1982-01-01"})
+        ("time", np.arange(2, 32) + 12 * 1981, {"units": "Months since 1-1-1"})
     ).to_netcdf(path, engine="h5netcdf"),
 }
 
@@ -236,6 +246,41 @@ def test_frequencies_combine_onto_the_finest_grid(tmp_path):
     found = record.to_pandas()
     assert (found.index[0], len(found), found["tau"].iloc[0]) == (DATES[0], 306, 59)
     close(found.loc["1982-04-16", "T_E"], (A[1] + A[2]) / 2)
+
+
+@pytest.mark.parametrize("code", [-99.999, -9.999, 99.999, 32767, -888, -1e9])
+def test_unusual_codes_are_gaps(code, tmp_path):
+    with pytest.raises(ValueError, match="gap of 1 samples from 1982-04-01"):
+        read(tmp_path, table().replace("0.841", str(code)))
+
+
+def test_absent_rows_are_not_interpolated_unasked(tmp_path):
+    (tmp_path / "a.csv").write_text(table())
+    (tmp_path / "b.csv").write_text(re.sub(r"1983.*\n", "", table(header=("date", "c", "d"))))
+    with pytest.raises(ValueError, match="'c' has a gap of 12 samples"):
+        aj.read_record([tmp_path / "a.csv", tmp_path / "b.csv"])
+
+
+def test_each_series_keeps_its_own_times(tmp_path):
+    structs = {"a": {"t": [0, 1, 2], "x": [0, 1, 2]}, "b": {"t": [1, 2, 3], "x": [5, 6, 7]}}
+    scipy.io.savemat(tmp_path / "two.mat", structs)
+    with pytest.warns(UserWarning, match="kept the span"):
+        record = aj.read_record(tmp_path / "two.mat")
+    close([record.t, record["a_x"], record["b_x"]], [[1, 2], [1, 2], [5, 6]])
+
+
+def test_neither_row_labels_nor_a_temperature_is_the_time(tmp_path):
+    frame = pd.DataFrame({"when": DATES, "T_E": A, "h_W": B})
+    is_clean(
+        aj.Record.from_pandas(
+            frame.sort_values("when", ascending=False).set_axis(np.arange(30) ** 2)
+        )
+    )
+    parts = frame.assign(year=DATES.year, month=DATES.month).drop(columns="when")
+    is_clean(aj.Record.from_pandas(parts))
+    is_clean(aj.Record.from_pandas(parts.set_index(["year", "month"])))
+    with pytest.warns(UserWarning, match="took 'step' for the time"):
+        close(read(tmp_path, "step,T\n0,3\n1,1\n2,2")["T"], [3, 1, 2])
 
 
 def test_pandas_and_xarray_both_ways():

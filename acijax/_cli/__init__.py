@@ -30,6 +30,8 @@ def acijax() -> None:
 _FLAGS = {
     r"`dayfirst=True`": "--day-first",
     r"`dayfirst=False`": "--month-first",
+    r"`decimal_years=False`": "--plain-times",
+    r"`dayfirst=`": "--day-first or --month-first",
     r"`overwrite=True` \(.*?\)": "--overwrite",
     r"`record\.resample\(dt\)`": "--dt",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",

@@ -21,8 +21,11 @@ _hidden = options.names("--hidden", "Unobserved variables to integrate out.")
 
 def _claim(overwrite: bool, *paths: Path) -> None:
     """Refuse before the work, not after it."""
-    for path in () if overwrite else paths:
-        refuse_to_overwrite(path)
+    for path in paths:
+        if path.parent.is_file():
+            raise ValueError(f"{path.parent} is a file, but --out needs a folder there.")
+        if not overwrite:
+            refuse_to_overwrite(path)
 
 
 @click.command(
@@ -44,7 +47,7 @@ Examples:
     help="For aci.csv and aci.png. Default: results.",
 )
 @options.overwrite
-@click.option("--max-lag", type=int, help="The most samples that CIR looks ahead.")
+@click.option("--max-lag", type=click.IntRange(0), help="The most samples that CIR looks ahead.")
 @options.method_flags
 @options.data_flags
 def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:

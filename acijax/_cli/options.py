@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -101,7 +102,7 @@ method_flags = group(
         metavar="LOWER UPPER POINTS",
         help="For --method grid, in model units.",
     ),
-    click.option("--members", type=int, help="For --method ensemble. Default: 500."),
+    click.option("--members", type=click.IntRange(2), help="For --method ensemble. Default: 500."),
     click.option("--seed", default=0, help="For --method ensemble."),
 )
 
@@ -121,6 +122,7 @@ def model_from(flags: dict[str, Any]) -> Model:
                 f"--param takes NAME=VALUE, and {name} needs a number or a list of "
                 f"{len(chosen.values)}, not {text!r}."
             ) from None
+        Parameters(model, name.strip()).check_start()
     return model
 
 
@@ -136,6 +138,7 @@ def _build(spec: str) -> Model:
         return found()
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
+    sys.path.append(str(Path(file).resolve().parent))  # for the files beside it
     defined = runpy.run_path(file, run_name=Path(file).stem)
     usable = {
         key: x

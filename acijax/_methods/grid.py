@@ -141,7 +141,7 @@ class Grid(AbstractMethod):
         edge = [jnp.maximum(x[:, 0], x[:, -1]) / x.max(1) for x in (first, last)]
         wider = "Widen the grid with `lower` and `upper`."
         coarse = f"The grid is too coarse for one step's noise on {name!r}"
-        finer = "Use more `points`, so that a cell is no wider than σ √Δt."
+        finer = "Use more `points`: at least (upper - lower) / (σ √Δt), for noise σ and step Δt."
         cell = (self.upper - self.lower) / (self.points - 1)
         checks = [
             findings,

@@ -1,6 +1,7 @@
 """Series as found, made into one record: ordered, without gaps, on one grid."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Mapping
 
@@ -15,7 +16,7 @@ from ._series import Options, Series, Times, find
 
 _CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
 # Codes that could also be measurements: gaps only if far outside all the other values.
-_SUSPECTS = (-99, -9.99, -9.9, 99.9, 99.99, 999, 999.9, 999.99, 9999, 99999)
+_SUSPECT = re.compile(r"-?(9[9.]+|8{3,}|32767|1000000+)")
 
 
 def assemble(found: list[Series], options: Options, source: str) -> Record:
@@ -55,6 +56,7 @@ def _when(times: Times, t: float | Float[np.ndarray, ""]) -> str:
 
 def _named(found: list[Series], options: Options) -> list[Series]:
     names = [series.name for series in found]
+    _refuse_repeats(names)
     if isinstance(options.columns, Mapping):
         new = {find(old, names, "columns"): name for old, name in options.columns.items()}
         found = [x._replace(name=new.get(i, x.name)) for i, x in enumerate(found)]
@@ -62,12 +64,15 @@ def _named(found: list[Series], options: Options) -> list[Series]:
         found = [
             found[find(name, names, "columns")]._replace(name=name) for name in options.selection
         ]
-    names = [series.name for series in found]
-    if not names:
+    if not found:
         raise ValueError("It holds times but no series of numbers.")
+    _refuse_repeats([series.name for series in found])
+    return found
+
+
+def _refuse_repeats(names: list[str]) -> None:
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise ValueError(f"Two series are called {listing(twice)}. Rename one of them.")
-    return found
 
 
 def _masked(series: Series, options: Options) -> Series:
@@ -82,13 +87,26 @@ def _masked(series: Series, options: Options) -> Series:
         gap |= among(np.atleast_1d(np.asarray(options.missing, float)))
     else:
         gap |= among(_CODES)
-        suspect = among(_SUSPECTS)
+        ends = np.unique(x[~gap])
+        ends = [
+            code
+            for code in (*ends[:3], *ends[-3:])
+            if _SUSPECT.fullmatch(np.format_float_positional(np.float32(code), trim="-"))
+        ]
+        suspect = among(np.array(ends))
         if suspect.any() and len(rest := x[~gap & ~suspect]) > 2:
             low, high = rest.min(), rest.max()
             gap |= suspect & ((x < low - (high - low) / 2) | (x > high + (high - low) / 2))
     if len(codes := np.unique(x[gap & ~np.isnan(x)])):
         shown = ", ".join(f"{code:g}" for code in codes[:3])
         options.notes.append(f"took {shown} for a gap (else pass `missing=`)")
+    if len(rest := x[~gap]) > 20:
+        low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
+        if np.abs(rest - middle).max() > 100 * (high - low) > 0:
+            wild = rest[np.abs(rest - middle).argmax()]
+            options.notes.append(
+                f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)"
+            )
     return series._replace(values=np.where(gap, np.nan, x))
 
 
@@ -135,11 +153,7 @@ def _without_gaps(series: Series, options: Options) -> Series:
         # Evenly spaced among finer rows, it is a series of lower frequency.
         return series._replace(times=Times(t[known], dated), values=x[known])
     if lengths.max() > options.max_gap:
-        raise ValueError(
-            f"{name!r} has a gap of {lengths.max()} samples from "
-            f"{_when(series.times, t[known[lengths.argmax()] + 1])}. To interpolate across "
-            f"it, pass `max_gap={lengths.max()}`."
-        )
+        raise _gap(series, int(lengths.max()), t[known[lengths.argmax()] + 1])
     if lengths.any():
         options.notes.append(
             f"interpolated {lengths.sum()} missing samples of {name!r}, "
@@ -149,15 +163,21 @@ def _without_gaps(series: Series, options: Options) -> Series:
         options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
     t = t[known[0] : known[-1] + 1]
     steps = np.diff(t)
-    if np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8 and steps.max() > 1.8 * np.median(
-        steps
-    ):
+    regular = np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8
+    if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(steps):
         options.notes.append(
             f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} "
             "as one long step"
         )
     return series._replace(
         times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known])
+    )
+
+
+def _gap(series: Series, length: int, start: float | Float[np.ndarray, ""]) -> ValueError:
+    return ValueError(
+        f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. To "
+        f"interpolate across it, pass `max_gap={length}`."
     )
 
 
@@ -182,6 +202,11 @@ def _common_grid(found: list[Series], options: Options) -> Times:
             f"kept the span that all series cover, "
             f"{_when(times, times.t[0])} to {_when(times, times.t[-1])}"
         )
+    for series in found:
+        steps, usual = np.diff(t := series.times.t), np.median(np.diff(series.times.t))
+        crossed = np.searchsorted(times.t, t[1:]) > np.searchsorted(times.t, t[:-1], "right")
+        if (absent := np.where(crossed, np.rint(steps / usual) - 1, 0)).max() > options.max_gap:
+            raise _gap(series, int(absent.max()), t[absent.argmax()] + usual)
     if coarser := [x.name for x in found if not np.array_equal(inside(x), times.t)]:
         options.notes.append(
             f"interpolated {listing(coarser)} onto the times of the most frequent series"

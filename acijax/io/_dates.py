@@ -1,11 +1,11 @@
-"""A column of times, as dates in any common spelling or as numbers."""
+"""A column of times, as dates in any common spelling."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Shaped
 
 from .._frame import DECIMAL_YEARS
 from ._series import Options, Times
@@ -16,7 +16,7 @@ _DATE = re.compile(
     rf"""
     \d{{1,4}} ([-/.]) \s?\d{{1,2}} \1 \s?\d{{1,4}}               # 1982-03-01, 1.3.82
     | \d{{4}} [-/m] \d{{1,2}}$ | \d{{1,2}} [-/] \d{{4}}$         # 1982M03, 03/1982
-    | \d{{8}} t\d                                                # 19820301T00:00
+    | \d{{4}} [_年] \d{{1,2}} (月|$) | \d{{8}} t\d                                                # 19820301T00:00
     | ([a-z]+,?\s)? (\d{{1,4}}[a-z]{{0,2}} [-/.\s]*)? {_MONTH}   # Mon, 1st March 1982
       ([-/.,\s]* \d{{1,4}}[a-z]{{0,2}}){{1,2}} ([\st]\d+:.*)?$
     | \d{{4}} [-/\s] {_MONTH}$                                   # 1982 Mar
@@ -28,27 +28,8 @@ _CLOCK = (
     r"\s*(?:z|utc|gmt|(?P<sign>[-+])(?P<zh>\d\d):?(?P<zm>\d\d)?)?$"
 )
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
-# In order of preference, after case and punctuation are dropped.
-_TIME_NAMES: Sequence[str] = (
-    "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decyear "
-    "time times t year years yr month months day days"
-).split()
 
 Dates = Shaped[np.ndarray, " time"]
-
-
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
-
-
-def time_column(names: Sequence[str]) -> int | None:
-    """The name that most surely stands for time."""
-    ranked = [
-        (_TIME_NAMES.index(plain(name)), name == "T", i)
-        for i, name in enumerate(names)
-        if plain(name) in _TIME_NAMES
-    ]
-    return min(ranked)[2] if ranked else None
 
 
 def is_date(cell: str) -> bool:
@@ -64,44 +45,6 @@ def from_dates(dates: Dates) -> Times:
     return Times(DECIMAL_YEARS.times(dates), True)
 
 
-def from_numbers(t: Float[np.ndarray, " time"], name: str, options: Options) -> Times:
-    """Plain times, decimal years, or dates that are written as numbers."""
-    t, name = np.asarray(t, float), plain(name)
-    if not np.isfinite(t).all():
-        raise ValueError(
-            f"The time of sample {np.isfinite(t).argmin()} is missing. Remove that row."
-        )
-    if options.decimal_years is False or not len(t):
-        return Times(t, False)
-    low, high, whole = t.min(), t.max(), (t % 1 == 0).all()
-    yearly = "year" in name or name == "yr"
-    if (
-        options.decimal_years
-        or (1700 <= low and high <= 2400)
-        or (yearly and 1 <= low and high < 1e4)
-    ):
-        hundredths = np.round(100 * (t % 1), 6)
-        if options.decimal_years is None and set(hundredths) == set(range(1, 13)):
-            return Times(t // 1 + (hundredths - 1) / 12, True)  # 1982.01 to 1982.12
-        months = np.round(12 * t)
-        # Monthly times are often rounded, as 1982.08 is.
-        monthly = np.abs(12 * t - months).max() < 0.08 and len(set(months)) == len(set(t))
-        return Times(months / 12 if monthly else t, True)
-    for layout, unit in (("%Y%m", 1e2), ("%Y%m%d", 1e4)):
-        if whole and 1700 <= low / unit and high / unit <= 2400:
-            dates = pd.to_datetime(t.astype(np.int64).astype(str), format=layout, errors="coerce")
-            if not dates.isna().any():
-                return from_dates(dates.to_numpy())
-    if name.startswith("dat"):
-        for kind, epoch, least, most in (("Excel", 25_569, 61, 1e5), ("MATLAB", 719_529, 6e5, 9e5)):
-            if least <= low and high < most:
-                options.notes.append(f"read the numbers under {name!r} as {kind}'s serial dates")
-                return from_dates(
-                    np.rint((t - epoch) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
-                )
-    return Times(t, False)
-
-
 def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> Times:
     text = pd.Series(cells, dtype=object).str.lower()
     day, clock = text.str.replace(_CLOCK, "", regex=True), _clock(text)
@@ -113,11 +56,16 @@ def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> T
             r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b", "", regex=True
         )
         .str.replace(_MONTH, r"-\1-", regex=True)
-        .str.replace(r"[-/., ]+|(?<=\d)m(?=\d)", "-", regex=True)
+        .str.replace(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", regex=True)
         .str.strip("-")
     )
     short = ~day.str.contains(r"\d{4}")
     if short.any():
+        if options.dayfirst is None and text.str.match(r"\d\d-\d\d-\d\d\b").any():
+            raise ValueError(
+                f"The date {cells[0]!r} is ambiguous: the year may come first or last. Write "
+                "years in four digits, or if the year is last, pass `dayfirst=`."
+            )
         options.notes.append("read two-digit years as 1940 to 2039")
         full = day.str.replace(
             r"\b(\d\d)$", lambda m: ("19" if m[1] >= "40" else "20") + m[1], regex=True
@@ -141,6 +89,10 @@ def from_text(cells: Sequence[str], lines: Sequence[int], options: Options) -> T
         raise ValueError(
             f"Cannot read {cells[j]!r} on line {lines[j]} as a date. Write it as YYYY-MM-DD."
         )
+    if short.any():
+        steps = np.diff(next(iter(valid.values())).astype("datetime64[Y]")).astype(int)
+        if np.abs(steps).max(initial=0) > 50:
+            raise ValueError("Its two-digit years leave the century unclear. Write them in four.")
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
         j = differ.argmax()
         # Years of first-of-the-month dates, read wrongly, are twelve days of each January.

@@ -9,7 +9,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 _EMPTY = frozenset(
-    ["", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "nd", "-", "--", ".", "?"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "<na>",
+        "nan",
+        "null",
+        "none",
+        "missing",
+        "nd",
+        "n.d.",
+        "m",
+        "-",
+        "--",
+        ".",
+        "?",
+    ]
 )
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
@@ -55,6 +72,14 @@ def decimal_mark(cells: Iterable[str]) -> str:
     the point."""
     cells = list(cells)
     if not any("," in cell for cell in cells):
+        pointed = (cell for cell in cells if "." in cell)
+        unclear = next((x for x in cells if "." in x), None)
+        if unclear and all(map(_grouped(".").fullmatch, pointed)):
+            if any(re.fullmatch(r"[5-9]\d\d", cell) for cell in cells):  # as in 998 and 1.001
+                raise ValueError(
+                    f"The point in {unclear!r} may mark decimals or thousands. Settle it with "
+                    "`decimal='.'` or `decimal=','`."
+                )
         return "."
     numbers = [cell for cell in cells if is_number(cell)]
     proven = [
@@ -106,3 +131,16 @@ def to_numbers(
         else:
             bad[i] = True
     return values, bad
+
+
+def checked_numbers(
+    cells: Sequence[str], lines: Sequence[int], name: str, decimal: str
+) -> Float[np.ndarray, " cells"]:
+    values, bad = to_numbers(cells, decimal)
+    if bad.any():
+        j = int(bad.argmax())
+        raise ValueError(
+            f"Cannot read {cells[j]!r} on line {lines[j]} as a number for {name!r}. Mend or "
+            "empty that cell, or pick other series with `columns=`."
+        )
+    return values

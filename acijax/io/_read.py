@@ -97,7 +97,7 @@ def _series(path: Path, options: Options) -> list[Series]:
     admit(path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(8)
-    from . import _containers, _rows, _tables  # these load pandas and xarray
+    from . import _containers, _monthly, _rows, _tables  # these load pandas and xarray
 
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
@@ -123,4 +123,5 @@ def _series(path: Path, options: Options) -> list[Series]:
         raise ValueError(
             f"It is damaged or of an unknown kind ({error!r}). Save it again."
         ) from None
-    return _tables.table_series(rows, path.stem, options)
+    monthly = _monthly.monthly_series(rows, path.stem, options)
+    return [monthly] if monthly else _tables.table_series(rows, path.stem, options)

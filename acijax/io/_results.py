@@ -221,6 +221,8 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
     names, fields = about.cause + about.hidden, _fields(about)
     labels = {"variable": names, "other": names, "threshold": header.get("thresholds", [])}
     times = unchecked(np.asarray(source["t"], float), {})
+    if not (np.diff(times.t) > 0).all():
+        raise ValueError("its rows are out of order")
     if len(times.t) != header["samples"]:
         raise ValueError(f"it has {len(times.t)} of its {header['samples']} rows")
 

@@ -28,6 +28,15 @@ class Row(NamedTuple):
     cells: list[str]
     aligned: bool = True  # whether a missing cell leaves the others in their columns
 
+    @property
+    def start(self) -> int:
+        return next(i for i, cell in enumerate(self.cells) if cell)
+
+    @property
+    def length(self) -> int:
+        """Up to the last cell that is not blank."""
+        return max(i for i, cell in enumerate(self.cells) if cell) + 1
+
 
 def is_datum(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
@@ -120,8 +129,14 @@ def workbook_rows(path: Path, options: Options) -> list[Row]:
         for sheet in sheets:
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
             rows = (Row(i, list(map(_as_text, cells))) for i, cells in enumerate(sheet.values, 1))
-            tables[sheet.title] = [row for row in rows if any(row.cells)]
-    full = {title: rows for title, rows in tables.items() if _fitness(rows[:300]) > 1.5}
+            rows = [row for row in rows if any(row.cells)]
+            blanks = [""] * max((len(row.cells) for row in rows), default=0)
+            tables[sheet.title] = [
+                row._replace(cells=row.cells + blanks[len(row.cells) :]) for row in rows
+            ]
+    fitness = {title: _fitness(rows[:300]) for title, rows in tables.items()}
+    least = max([1.5, *(x / 5 for x in fitness.values())])  # a sheet of notes has a date or two
+    full = {title: rows for title, rows in tables.items() if fitness[title] > least}
     if len(full) > 1:
         raise ValueError(f"The sheets {list(full)} all hold data. Choose one with `sheet=`.")
     return next(iter((full or tables).values()), [])

@@ -22,9 +22,11 @@ def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
 
 
 def _whiskers(
-    ax: Axes, x: style.Line, y: style.Line, ranges: CIRResult | BackwardCIRResult, count: int
+    ax: Axes, x: style.Line, y: style.Line, ranges: CIRResult | BackwardCIRResult, count: int | None
 ) -> None:
     frame, t = ranges._about.frame, np.asarray(ranges.t, float)
+    # By default about three to a whisker's length, so that they never merge into blocks.
+    count = count or int(np.clip(3 * np.ptp(t) / (np.mean(ranges.objective) or np.inf), 40, 400))
     picks = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], count)).clip(max=len(t) - 1))
     forward = isinstance(ranges, CIRResult)
     reach = t[picks] + (1 if forward else -1) * np.asarray(ranges.objective)[picks]
@@ -41,7 +43,7 @@ def series(
     ranges: CIRResult | BackwardCIRResult | None = None,
     *,
     ax: Axes | None = None,
-    whiskers: int = 400,
+    whiskers: int | None = None,
     color: str = style.BLUE,
 ) -> Axes:
     """One series, with a whisker as long as the objective CIR at evenly spaced times."""
