@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._divergence import marginal_entropy, relative_entropy
 from ._gaussian import Gaussian
-from ._linalg import Matrix, Vector, diagonal, identity, mm, mv, sandwich, total
+from ._linalg import SMALL, Matrix, Vector, diagonal, identity, mm, mv, sandwich, total
 from ._scan import Recursion, Schedule
 
 # Smoother minus filter, in mean and in covariance.
@@ -49,10 +49,22 @@ def _join(later: Link, earlier: Link) -> Link:
     return Link(mm(earlier.E, later.E), *_step_back((later.a, later.B), earlier)[0])
 
 
+def _backward(step: Callable[..., Array], end: Array, *inputs: Array) -> Array:
+    def body(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        return (earlier := step(later, *now)), earlier
+
+    return lax.scan(body, end, inputs, reverse=True)[1]
+
+
 def gaps(links: Link, active: Bool[Array, " time"], end: Gap, parallel: bool | None) -> Gap:
     """Run the active links backward from the gap after the last of them."""
     schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
     links, active = schedule.arrange(links, active)
+    if schedule.size > SMALL and schedule.lanes == 1:
+        # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
+        E, a, B = links.only(active)
+        g = _backward(lambda g, E, a: a + mv(E, g), end[0], E, a)
+        return g, _backward(lambda G, E, B: B + sandwich(E, G), end[1], E, B)
     recursion = Recursion(_step_back, _join, links.idle())
     _, found = schedule.run(recursion, end, links.only(active), reverse=True)
     return schedule.restore(found)

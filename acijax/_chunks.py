@@ -34,7 +34,7 @@ def in_chunks(step: Step, state: Any, inputs: Any, *, size: int, reverse: bool =
     leave the state alone and may output anything.
     """
     # Small matrices need samples enough to fill their lanes, and large ones the cache.
-    most = 8192 if size <= SMALL else max(16, 2**14 // size**2)
+    most = 8192 if size <= SMALL else max(16, 2**13 // size**2)
     count = math.ceil(_length(inputs) / most)
     if size <= 1 or count <= 2 or jax.default_backend() != "cpu":
         return _whole(step, state, inputs)

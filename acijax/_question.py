@@ -185,12 +185,12 @@ class Question(eqx.Module):
 
     def checks(self) -> list[Check]:
         """What every method asks of the data, the parameters and the prior."""
-        dt = steps(self.record.t, self.record._residual)
+        dt, real = self.increments.dt, jnp.arange(self.samples) < self.samples - 1
         checks = [
             Check(
-                jnp.pad(~((dt > 0) & jnp.isfinite(dt)), (1, 0)),
+                real & ~((dt > 0) & jnp.isfinite(dt)),
                 "Times must be finite and strictly increasing, but repeat or go "
-                "backward {where}. Sort the samples and remove duplicates.",
+                "backward in the step that starts {where}. Sort the samples and remove duplicates.",
             )
         ]
         for name in self.roles.observed:

@@ -55,7 +55,8 @@ FORMS = {
     "spaces": table(sep="   "),
     "mixed marks": table(sep=";").replace("0.841", "0,841"),
     "odd header": table(header=("When", "T_E", "h_W")).replace("h_W\n", "h_W\nISO,degC,m\n"),
-    "year once": table("%Y,%b", header=("Jahr", "Monat", "T_E", "h_W")).replace("1982,", ",").replace(",Mar", "1982,Mar", 1),
+    "year once": table("%Y,%b", header=("Jahr", "Monat", "T_E", "h_W"))
+    .replace("1982,", ",").replace(",Mar", "1982,Mar", 1),
     "printed": pd.DataFrame({"date": DATES, "T_E": A, "h_W": B}).to_string(),
     "side note": table().replace("\n1983-01", ",,see me\n1983-01"),
     "mac": table().replace("\n", "\r"),

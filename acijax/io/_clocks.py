@@ -13,8 +13,8 @@ from ._series import Options, Times, find
 
 # In order of preference, after case and punctuation are dropped.
 _TIME_NAMES: Sequence[str] = (
-    "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decyear "
-    "time times zeit t year years yr jahr month months period day days"
+    "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decimaldate "
+    "decyear time times zeit t year years yr jahr month months period day days"
 ).split()
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "année", "annee", "año", "ano"),
@@ -37,7 +37,7 @@ def is_year_name(name: str) -> bool:
 def time_column(names: Sequence[str]) -> int | None:
     """The name that most surely stands for time."""
     ranked = [
-        (_TIME_NAMES.index(plain(name)), name == "T", i)
+        (name == "T", _TIME_NAMES.index(plain(name)), i)
         for i, name in enumerate(names)
         if plain(name) in _TIME_NAMES
     ]
@@ -60,6 +60,8 @@ def clock_columns(
     names: Sequence[str], columns: Sequence[np.ndarray], options: Options
 ) -> list[int]:
     """Those that `time=` picks, or that plainly are the time. Empty if none is."""
+    if not columns or len(columns[0]) == 0:
+        raise ValueError("It holds no samples.")
     if options.time is not None:
         chosen = [options.time] if np.ndim(options.time) == 0 else list(options.time)
         if all(isinstance(x, int) and 0 <= x < len(names) for x in chosen):
@@ -81,12 +83,13 @@ def clock_columns(
         return [i for i in found[: found.index(None)] if i is not None]
 
     if dated := [i for i, column in enumerate(columns) if _holds_dates(column)]:
-        if other := [i for i in dated if not np.array_equal(columns[i], columns[dated[0]])]:
+        if other := [i for i in dated[1:] if not np.array_equal(columns[i], columns[dated[0]])]:
             raise ValueError(
                 f"Both {names[dated[0]]!r} and {names[other[0]]!r} hold dates. Choose with "
                 "`time=`, and with `columns=` keep just the series that it dates."
             )
-        hours = [i for i, x in enumerate(columns) if re.match(r"\d\d?:\d\d", str(x[0]))]
+        hours = [i for i, key in enumerate(keys) if re.search("time|zeit|hour|heure|hora|^$", key)]
+        hours = [i for i in hours if re.match(r"\d\d?:\d\d", str(columns[i][0]))]
         return [dated[0], *(hours[:1] or run("hour", "minute"))]
     for calendar in (run(*_PARTS), run("year", "day", "hour", "minute")):
         if len(calendar) > 1:
@@ -138,12 +141,14 @@ def times_of(
         if len(text) == 1 and not _holds_dates(first) and _all_numbers(text[0]):
             if not all(re.fullmatch(r"\d\d\.\d{4}", cell) for cell in text[0]):
                 return from_numbers(as_float64(list(map(float, text[0])), ""), names[0], options)
-    # What follows the date is a time of day, or an hour and perhaps a minute.
-    cells = [
-        f"{date} {':'.join(x.zfill(2) for x in rest)}{':00' * (len(rest) == 1 and ':' not in rest[0])}"
-        for date, *rest in zip(*text, strict=True)
-    ]
-    return from_text([cell.strip() for cell in cells], lines, options)
+    return from_text([_joined(*parts) for parts in zip(*text, strict=True)], lines, options)
+
+
+def _joined(date: str, *clock: str) -> str:
+    """`clock` is nothing, a time of day, or an hour and perhaps a minute."""
+    if len(clock) == 1 and ":" not in clock[0]:
+        clock = (*clock, "0")
+    return f"{date} {':'.join(part.zfill(2) for part in clock)}".strip()
 
 
 def _year_in_its_calendar(date: object) -> float:

@@ -29,7 +29,7 @@ def from_numbers(t: Float[np.ndarray, " time"], heading: str, options: Options) 
     if options.decimal_years is False or not len(t) or (elapsed and not options.decimal_years):
         return Times(t, False)
     low, high = t.min(), t.max()
-    yearly = re.search(r"year|\byr\b|jahr", heading) and 1 <= low and high < 1e4
+    yearly = re.search(r"(year|\byr\b|jahr)(?!.*(bp|ago))", heading) and 1 <= low and high < 1e4
     if options.decimal_years or yearly or (1700 <= low and high <= 2400):
         if not (options.decimal_years or yearly or re.search("time|dat|day|month", heading)):
             options.notes.append("took the times for decimal years (else `decimal_years=False`)")
@@ -50,6 +50,11 @@ def from_numbers(t: Float[np.ndarray, " time"], heading: str, options: Options) 
         if re.search(names, heading) and least <= low and high < most:
             options.notes.append(f"read the numbers under {heading!r} as {kind}'s serial dates")
             return from_dates(np.datetime64("1970-01-01") + _days(t - epoch))
+    if heading.startswith("dat"):
+        raise ValueError(
+            f"Cannot read numbers such as {t[0]:.10g} as dates. Write them as YYYY-MM-DD, or "
+            "pass `decimal_years=False` if they are plain times."
+        )
     return Times(t, False)
 
 
