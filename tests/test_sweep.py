@@ -130,6 +130,10 @@ def test_a_sweep_can_be_differentiated():
     assert jax.grad(lambda w: aj.sweep(lambda x: w * x, x, batch_size=2).sum())(3.0) == 10
 
 
+def test_scalars_are_shared():
+    close(aj.sweep(lambda m: m.gamma + m.d_x, aj.models.Dyad(gamma=[1, 2])), [1.5, 2.5])
+
+
 def test_mismatched_members_are_refused():
     with pytest.raises(ValueError, match=r"same, non-empty leading axis.*\['b'\]"):
         aj.sweep(lambda x: x, {"a": np.ones(3), "b": np.ones(4)})

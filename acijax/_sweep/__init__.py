@@ -39,7 +39,7 @@ def sweep(
     **Arguments:**
 
     - `inputs`: a PyTree whose arrays have the members on their leading axis, or a list
-      of models or records.
+      of models or records. A scalar is shared, so `Dyad(gamma=many)` is a batch.
     - `batch_size`: members in a batch, rounded up to divide among the devices. By
       default, what fits in memory.
     - `checkpoint`: a folder in which finished batches are kept, so that the same call
@@ -49,8 +49,9 @@ def sweep(
       of warning about failures.
     """
     inputs = _stacked(inputs)
-    arrays, _ = flatten(inputs)
     count = _count(inputs)
+    inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count,)) if _is_scalar(x) else x, inputs)
+    arrays, _ = flatten(inputs)
     if batch_size is not None:
         batch_size = as_count(batch_size, "batch_size", least=1)
     member = Member.trace(fn, inputs)
@@ -113,7 +114,7 @@ def _stacked(inputs: PyTree) -> PyTree:
         return inputs
     if all(np.isscalar(x) and not isinstance(x, str) for x in inputs):
         return np.asarray(inputs)
-    scalars = all(getattr(x, "shape", None) == () for x in inputs)
+    scalars = all(map(_is_scalar, inputs))
     if not (scalars or all(isinstance(x, eqx.Module) for x in inputs)):
         return inputs
     columns, layouts = zip(*map(flatten, inputs), strict=True)
@@ -127,14 +128,18 @@ def _stacked(inputs: PyTree) -> PyTree:
     return layouts[0]([stack(column) for column in zip(*columns, strict=True)])
 
 
+def _is_scalar(x: Any) -> bool:
+    return eqx.is_array(x) and x.ndim == 0
+
+
 def _count(inputs: PyTree) -> int:
     shapes = {
         f"inputs{jax.tree_util.keystr(path)}": leaf.shape
         for path, leaf in jax.tree.leaves_with_path(inputs)
-        if eqx.is_array(leaf)
+        if eqx.is_array(leaf) and not _is_scalar(leaf)
     }
     leading = {shape[:1] for shape in shapes.values()}
-    if len(leading) != 1 or leading <= {(), (0,)}:
+    if len(leading) != 1 or leading == {(0,)}:
         raise ValueError(
             "Every array in `inputs` needs the same, non-empty leading axis of members, "
             f"but the shapes are {shapes}. Let the function close over what is shared."

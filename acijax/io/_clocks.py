@@ -180,6 +180,6 @@ def _calendar(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[list[
             (start + (np.array(second, int) - 1).astype("timedelta64[D]")).astype(str).tolist(),
             *rest,
         ]
-    seasons = dict(zip(_SEASONS, MONTHS, strict=True))
+    seasons: dict[str, str] = dict(zip(_SEASONS, MONTHS, strict=True))
     months = [seasons.get(cell.lower(), cell) for cell in second]
     return [["-".join(row) for row in zip(years, months, *rest[:1], strict=True)], *rest[1:]]
