@@ -7,9 +7,17 @@ import pytest
 import acijax as aj
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is nearly all of the suite's time. The notebooks run fully optimised.
+# Compiling is nearly all of the suite's time.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def optimised():
+    """Compile as for a user, in a test that mostly computes."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,7 @@ def test_the_dyad():
 
 
 @pytest.mark.parametrize("real", [False, True], ids=["simulated", "real"])
-def test_enso(real, request):
+def test_enso(real, request, optimised):
     model, method = aj.models.ENSO(), aj.Kalman(linearize_at=0.0)
     if real:
         record = aj.datasets.enso(request.getfixturevalue("shared") / "enso")

@@ -9,7 +9,7 @@ from .oracles import close, random_problem, relative_l2
 KEY = jax.random.key(7)
 
 
-def test_it_approaches_kalman_as_members_are_added(dyad):
+def test_it_approaches_kalman_as_members_are_added(dyad, optimised):
     model, record, exact = dyad
     few, many = (
         aj.aci(model, record, cause="y", effect="x", method=aj.Ensemble(size, KEY))
@@ -20,7 +20,7 @@ def test_it_approaches_kalman_as_members_are_added(dyad):
     assert relative_l2(aj.cir(many).objective, aj.cir(exact).objective) < 0.1
 
 
-def test_shared_noise_hidden_variables_and_the_likelihood():
+def test_shared_noise_hidden_variables_and_the_likelihood(optimised):
     model, record, question = random_problem(0, l=2, k=2, causes=1, samples=60)
     method = aj.Ensemble(20_000, KEY)
     result, exact = (aj.aci(model, record, **question, method=m) for m in (method, aj.Kalman()))

@@ -83,7 +83,7 @@ def test_noise_fitted_to_an_interpolated_record_warns(decays):
         aj.fit(Decay(), smooth, hidden=(), parameters=["rate", "sigma"])
 
 
-def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band():
+def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band(optimised):
     truth, names = Dyad(), ["gamma", "d_y", "f_y", "sigma_x", "sigma_y"]
     record = aj.simulate(truth, t1=1000, dt=0.005, key=KEY)
     start = Dyad(gamma=1.0, d_y=1.0, f_y=0.5, sigma_x=1.0, sigma_y=2.0)

@@ -53,7 +53,7 @@ def test_derivatives_in_parameters_prior_and_data(l, method, reverse):
             aj.lag_divergence(result, [0, 40, 89], max_lag=20),
             ranges.objective + 2 * ranges.approximate,
         )
-        return jnp.array([part.mean() for part in parts])
+        return sum(part.mean() for part in parts)
 
     agree(summaries, (model, prior.mean, np.linalg.cholesky(prior.cov), record.values), reverse)
 

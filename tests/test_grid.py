@@ -25,7 +25,7 @@ def test_it_matches_kalman_on_a_gaussian_question(dyad):
     close(np.trapezoid(smoother * grid, grid), exact.smoother.mean[:, 0], 1e-3)
 
 
-def test_likelihood_and_cir_match_kalman_with_shared_noise_and_a_non_target():
+def test_likelihood_and_cir_match_kalman_with_shared_noise_and_a_non_target(optimised):
     model, record, question = random_problem(0, l=1, k=2, samples=150)
     grid, ask = (aj.Grid(-6, 6, 241), dict(hidden="y0", given="z0", prior=question["prior"]))
     close(

@@ -17,7 +17,7 @@ def python_in(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 
 
-@pytest.mark.parametrize("page", filter(python_in, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_in, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_in(page), page.name, "exec"), {"__name__": __name__})
@@ -37,6 +37,8 @@ def test_the_notebooks_run_clean(path, tmp_path, monkeypatch):
         return sum("image/png" in output.get("data", {}) for output in outputs())
 
     monkeypatch.delenv("MPLBACKEND")
+    if "sweeps" not in path.name and "beyond" not in path.name:  # these mostly compile
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     notebook = nbformat.read(path, 4)
     saved = figures()
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

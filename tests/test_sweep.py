@@ -24,6 +24,7 @@ def expected():
 
 def start(*arguments, **environment):
     command = [sys.executable, sweep_worker.__file__, *map(str, arguments)]
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # as here, for the same rounding
     return subprocess.Popen(command, env=os.environ | {"no_proxy": "127.0.0.1"} | environment)
 
 

@@ -177,7 +177,7 @@ def save(results: Sequence[Any], path: PathLike, *, overwrite: bool) -> None:
         else:
             # The description rides in a last column, so that the file stays a plain table.
             table = to_pandas(results, whole=True)
-            table = table.assign(acijax=[table.attrs["acijax"]] + [""] * (len(table) - 1))
+            table = table.assign(acijax=[table.attrs["acijax"]] + ["."] * (len(table) - 1))
             table.to_csv(draft)
 
 
@@ -195,7 +195,7 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
                 path, engine="h5netcdf", decode_times=False, decode_timedelta=False
             )
         else:
-            source = pd.read_csv(path, float_precision="round_trip", dtype={"acijax": str})
+            source = pd.read_csv(path, dtype=str)  # so that NumPy converts each number exactly
         header = json.loads(source.attrs["acijax"] if netcdf else source["acijax"][0])
     except (KeyError, TypeError, ValueError, OSError):
         header, source = {}, None
@@ -234,6 +234,7 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
         else:
             headings = _columns(name, axes)
             data = source[headings].to_numpy() if headings else np.zeros(0)
+            data = data == "True" if scale is None else data.astype(float)
             data = data.reshape(len(times.t), *map(len, axes))
         return jnp.asarray(data.astype(bool)) if scale is None else as_float(data / scale, name)
 
