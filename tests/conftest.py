@@ -7,7 +7,7 @@ import pytest
 import acijax as aj
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is nearly all of the suite's time.
+# Compiling is nearly all of the suite's time. The notebooks run fully optimised.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 

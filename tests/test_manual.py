@@ -37,8 +37,6 @@ def test_the_notebooks_run_clean(path, tmp_path, monkeypatch):
         return sum("image/png" in output.get("data", {}) for output in outputs())
 
     monkeypatch.delenv("MPLBACKEND")
-    if "sweeps" not in path.name and "beyond" not in path.name:  # these mostly compile
-        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     notebook = nbformat.read(path, 4)
     saved = figures()
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
