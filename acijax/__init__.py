@@ -4,30 +4,31 @@ import importlib as _importlib
 import types as _types
 
 from . import datasets, models
-from ._aci import aci
-from ._backward import backward_cir
-from ._cir import cir
+from ._answers.aci import aci
+from ._answers.backward import backward_cir
+from ._answers.cir.ranges import cir
+from ._answers.lags import lag_divergence, lagged_smoother
+from ._answers.likelihood import log_likelihood
+from ._answers.network import Network, network
+from ._answers.results import ACIResult, BackwardCIRResult, CIRResult
+from ._answers.stream.stream import Stream
+from ._fitting.band import uncertainty_band
 from ._fitting.calibrate import CalibrationResult, calibrate
 from ._fitting.fit import FitResult, fit
-from ._fitting.sensitivity import sensitivity, uncertainty_band
-from ._gaussian import Gaussian
-from ._lags import lag_divergence, lagged_smoother
-from ._likelihood import log_likelihood
-from ._methods.ensemble import Ensemble
-from ._methods.grid import Grid
-from ._methods.kalman import Kalman
+from ._fitting.sensitivity import sensitivity
+from ._inputs.gaussian import Gaussian
+from ._inputs.model import Model, parameter
+from ._inputs.record import Record
+from ._inputs.simulate import simulate
+from ._methods.ensemble.localization import gaspari_cohn
+from ._methods.ensemble.method import Ensemble
+from ._methods.grid.method import Grid
+from ._methods.kalman.method import Kalman
 from ._methods.kalman_bucy import KalmanBucy
-from ._methods.localization import gaspari_cohn
-from ._model import Model, parameter
-from ._network import Network, network
-from ._record import Record
-from ._results import ACIResult, BackwardCIRResult, CIRResult
-from ._simulate import simulate
-from ._stream import Stream
-from ._sweep import sweep
-from .io._models import load_model, save_model
-from .io._read import read_record
-from .io._results import load_result
+from ._reading.read import read_record
+from ._sweep.sweep import sweep
+from ._writing.models import load_model, save_model
+from ._writing.results import load_result
 
 __all__ = [
     "ACIResult",

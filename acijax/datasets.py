@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from ._frame import Frame
-from ._record import Record, framed
-from .io._atomic import PathLike
-from .io._matlab import read_mat
+from ._inputs.frame import Frame
+from ._inputs.record import Record, framed
+from ._reading.matlab import read_mat
+from ._storage.atomic import PathLike
 from .models import ENSO
 
 __all__ = ["enso", "enso_sst_pattern"]

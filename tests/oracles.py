@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from scipy.stats import multivariate_normal
 
 import acijax as aj
@@ -151,3 +152,19 @@ def relative_l2(found, expected):
 
 def close(found, expected, tol=1e-9):
     np.testing.assert_allclose(found, expected, rtol=tol, atol=tol, equal_nan=False)
+
+
+def agree(fn, point, reverse=True):
+    """Check fn's forward and reverse derivatives along one random direction."""
+    flat, rebuild = ravel_pytree(point)
+    direction = np.random.default_rng(0).normal(size=flat.shape)
+
+    def on_vector(x):
+        return fn(rebuild(x))
+
+    if reverse:
+        both = jax.jit(lambda x: (on_vector(x), jax.jacrev(on_vector)(x) @ direction))
+    else:
+        both = jax.jit(lambda x: jax.jvp(on_vector, (x,), (direction,)))
+    (ahead, _), (behind, _) = (both(flat + h * direction) for h in (1e-7, -1e-7))
+    np.testing.assert_allclose(both(flat)[1], (ahead - behind) / 2e-7, rtol=1e-5, equal_nan=False)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._numerics import chunks
 
 from .oracles import close, random_problem
 
@@ -49,7 +50,7 @@ def test_chunks_give_the_answer_of_one_pass(l, samples, monkeypatch):
     model, record, question = random_problem(0, l=l, causes=1, samples=samples)
     question["prior"] = aj.Gaussian(np.zeros(l), 1e3)  # so that R + G cancels at first
     chunked = aj.aci(model, record, **question)
-    monkeypatch.setattr("acijax._chunks._chunked", lambda *args, **_: aj._chunks._whole(*args))
+    monkeypatch.setattr(chunks, "_chunked", lambda *args, **_: chunks._whole(*args))
     whole = aj.aci(model, record, **question, method=aj.Kalman(parallel=False), throw=False)
     for a, b in zip(jax.tree.leaves(chunked), jax.tree.leaves(whole), strict=True):
         close(a, b, 1e-8)

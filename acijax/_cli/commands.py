@@ -7,12 +7,12 @@ import click
 import jax
 import numpy as np
 
-from .. import _simulate
 from .._fitting import fit as fitting
-from .._frame import Frame
-from .._record import framed
-from ..io._atomic import refuse_to_overwrite
-from ..io._models import save_model
+from .._inputs import simulate as simulation
+from .._inputs.frame import Frame
+from .._inputs.record import framed
+from .._storage.atomic import refuse_to_overwrite
+from .._writing.models import save_model
 from . import options
 from .report import analyse, draw, status
 
@@ -93,7 +93,7 @@ def simulate(
 
     A model with a time unit is written in physical units, with dates from the year 2000.
     """
-    from ..io._export import write_record
+    from .._writing.records import write_record
 
     _claim(overwrite, out)
     model = options.model_from(flags)
@@ -102,7 +102,7 @@ def simulate(
     if (dt := model.step if dt is None else dt) is None:
         raise ValueError(f"{type(model).__name__} declares no `step`. Pass --dt.")
     status("Simulating")
-    record = _simulate.simulate(model, t1=t1, dt=dt, key=jax.random.key(seed))
+    record = simulation.simulate(model, t1=t1, dt=dt, key=jax.random.key(seed))
     if model.time_unit is not None:
         record = framed(record, Frame.of(model, origin=2000))
     write_record(record, out, overwrite=overwrite)

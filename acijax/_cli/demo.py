@@ -7,9 +7,9 @@ import click
 import jax
 
 from .. import datasets, models
-from .._methods.kalman import Kalman
-from .._simulate import simulate
-from ..io._atomic import refuse_to_overwrite
+from .._inputs.simulate import simulate
+from .._methods.kalman.method import Kalman
+from .._storage.atomic import refuse_to_overwrite
 from . import options
 from .report import analyse, draw
 

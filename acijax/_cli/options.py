@@ -12,18 +12,18 @@ import jax
 import numpy as np
 
 from .. import models
-from .._arrays import as_float
+from .._base.arrays import as_float
+from .._base.names import suggest
 from .._fitting.parameters import Parameters
+from .._inputs.model import Model
+from .._inputs.record import Record
 from .._methods.base import AbstractMethod
-from .._methods.ensemble import Ensemble
-from .._methods.grid import Grid
-from .._methods.kalman import Kalman
+from .._methods.ensemble.method import Ensemble
+from .._methods.grid.method import Grid
+from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
-from .._model import Model
-from .._names import suggest
-from .._record import Record
-from ..io._models import load_model
-from ..io._read import read_record
+from .._reading.read import read_record
+from .._writing.models import load_model
 
 _BUILT_IN = {
     "dyad": models.Dyad,

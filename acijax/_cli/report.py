@@ -7,12 +7,12 @@ from typing import Any
 import click
 import numpy as np
 
-from .._aci import aci
-from .._cir import cir
-from .._model import Model
-from .._record import Record
-from .._results import ACIResult, CIRResult
-from ..io._atomic import atomic
+from .._answers.aci import aci
+from .._answers.cir.ranges import cir
+from .._answers.results import ACIResult, CIRResult
+from .._inputs.model import Model
+from .._inputs.record import Record
+from .._storage.atomic import atomic
 
 
 def status(text: str) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_float
-from .._model import Model
-from .._names import Names
+from .._base.arrays import as_float
+from .._base.names import Names
+from .._inputs.model import Model
 from .descent import Descent, Minimiser, Objective
 from .parameters import Parameters
 

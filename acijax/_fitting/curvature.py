@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import as_float
+from .._base.arrays import as_float
 from .descent import Objective
 from .parameters import Flat
 

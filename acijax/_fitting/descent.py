@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._arrays import as_count
-from .._faults import collecting
-from .._model import Model
-from .._progress import progress_bar
+from .._base.arrays import as_count
+from .._base.checks import collecting
+from .._base.progress import progress_bar
+from .._inputs.model import Model
 from .parameters import Bounds, Flat, Parameters
 
 _LBFGS = optax.lbfgs(memory_size=30)

@@ -10,17 +10,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays import as_count, as_float, as_key
-from .._gaussian import Gaussian
-from .._likelihood import log_likelihood
-from .._linalg import total
+from .._answers.likelihood import log_likelihood
+from .._base.arrays import as_count, as_float, as_key
+from .._base.names import Names, listing
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, diffusion_of, prior_of
+from .._inputs.record import Record, in_model_units
+from .._inputs.times import exact_times
 from .._methods.base import AbstractMethod
-from .._methods.kalman import Kalman
-from .._model import Model, diffusion_of, prior_of
-from .._names import Names, listing
-from .._question import Roles
-from .._record import Record, in_model_units
-from .._times import exact_times
+from .._methods.kalman.method import Kalman
+from .._methods.question import Roles
+from .._numerics.linalg import total
 from .calibrate import conclude
 from .curvature import Curvature, curvature
 from .descent import Minimiser, Objective

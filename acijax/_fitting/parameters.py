@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import arrays_of, as_float, dotted, is_traced
-from .._model import Model, variables_of
-from .._names import Names, as_names, suggest
+from .._base.arrays import arrays_of, as_float, dotted, is_traced
+from .._base.names import Names, as_names, suggest
+from .._inputs.model import Model, variables_of
 
 Flat = Float[Array, " p"]
 

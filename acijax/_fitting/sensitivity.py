@@ -1,24 +1,15 @@
-"""How ACI and CIR respond to the parameters."""
+"""How ACI responds to the parameters."""
 
-import warnings
-from typing import Any
-
-import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._aci import aci
-from .._arrays import as_float
-from .._cir import cir
-from .._gaussian import Gaussian
+from .._answers.aci import aci
+from .._base.names import Names
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model
+from .._inputs.record import Record
 from .._methods.base import AbstractMethod
-from .._methods.kalman import Kalman
-from .._model import Model
-from .._names import Names
-from .._record import Record, in_model_units
-from .._sweep import sweep
-from .fit import FitResult
+from .._methods.kalman.method import Kalman
 from .parameters import Flat, Parameters
 
 
@@ -52,62 +43,3 @@ def sensitivity(
         ).value
 
     return chosen.by_name(jax.jacfwd(value)(chosen.values))
-
-
-class Band(eqx.Module):
-    """At each time, the lower and upper limits that hold `level` of the drawn models'
-    ACI and objective CIR."""
-
-    t: Float[Array, " time"]
-    aci: Float[Array, "time 2"]
-    cir: Float[Array, "time 2"]
-    level: float = eqx.field(static=True)
-
-
-def uncertainty_band(
-    fitted: FitResult,
-    record: Record,
-    *,
-    cause: Names,
-    effect: Names,
-    key: PRNGKeyArray,
-    hidden: Names = (),
-    prior: Gaussian | None = None,
-    method: AbstractMethod = Kalman(),
-    draws: int = 100,
-    level: float = 0.9,
-    max_lag: int | None = None,
-    progress: bool = True,
-) -> Band:
-    """Pointwise intervals for ACI and CIR, from models drawn from a fit.
-
-    They show the uncertainty in the fitted parameters, and not in the model's form.
-    `max_lag` goes to `cir`, and the question to `aci`.
-    """
-    if not isinstance(fitted, FitResult):
-        raise ValueError(f"Expected the result of `fit`, not a {type(fitted).__name__}.")
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, as 0.9 does, not {level}.")
-    record = in_model_units(record, fitted.model)
-    question: dict[str, Any] = {
-        "cause": cause,
-        "effect": effect,
-        "hidden": hidden,
-        "prior": prior,
-        "method": method,
-    }
-
-    def curves(model: Model) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-        result = aci(model, record, **question)
-        return result.value, cir(result, rtol=1e-4, max_lag=max_lag).objective
-
-    aci(fitted.model, record, **question)  # a bad question fails here, with its reason
-    found, failed = sweep(curves, fitted.sample(key, draws), progress=progress, return_failed=True)
-    if failed.any():
-        message = f"The analysis failed for {failed.sum()} of {draws} drawn models"
-        if failed.all():
-            raise ValueError(f"{message}. Check that the fit's errors are moderate.")
-        warnings.warn(f"{message}, which the band leaves out.", stacklevel=2)
-    kept, ends = ~np.asarray(failed), [(1 - level) / 2, (1 + level) / 2]
-    limits = (as_float(np.quantile(np.asarray(x)[kept], ends, axis=0).T) for x in found)
-    return Band(record.t, *limits, level=level)

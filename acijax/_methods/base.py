@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._faults import Caution, Check, Findings
-from .._gaussian import Gaussian
-from .._question import Question
+from .._base.checks import Caution, Check, Findings
+from .._inputs.gaussian import Gaussian
+from .question import Question
 
 
 class Posterior(NamedTuple):

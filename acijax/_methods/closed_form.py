@@ -8,10 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import as_float
-from .._chain import Link
-from .._chunks import in_chunks
-from .._coefficients import (
+from .._base.arrays import as_float
+from .._base.checks import Caution, Check, Findings, not_finite
+from .._base.names import listing
+from .._inputs.gaussian import Gaussian
+from .._numerics.chunks import in_chunks
+from .._numerics.linalg import Matrix, diagonal, dot, mv, sum_last
+from .base import AbstractMethod, Diagnosis
+from .chain import Link
+from .coefficients import (
     Coefficients,
     Discretised,
     coarseness,
@@ -19,14 +24,9 @@ from .._coefficients import (
     discretise,
     noise_checks,
 )
-from .._faults import Caution, Check, Findings, not_finite
-from .._gaussian import Gaussian
-from .._linalg import Matrix, diagonal, dot, mv, sum_last
-from .._linearity import finite_checks, linearity_checks
-from .._names import listing
-from .._question import Increments, Question
-from .base import AbstractMethod, Diagnosis
-from .kalman_step import condition
+from .kalman.step import condition
+from .linearity import finite_checks, linearity_checks
+from .question import Increments, Question
 
 
 def optional_point(value: Any) -> Float[Array, " #l"] | None:

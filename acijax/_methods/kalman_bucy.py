@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._chain import Chain, Link
-from .._coefficients import Coefficients, Step
-from .._divergence import marginal_entropy
-from .._faults import Check, Findings
-from .._gaussian import Gaussian
-from .._linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, total
-from .._names import listing
-from .._question import Question
+from .._base.checks import Check, Findings
+from .._base.names import listing
+from .._divergences.relative_entropy import marginal_entropy
+from .._inputs.gaussian import Gaussian
+from .._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, total
 from .base import Diagnosis, Posterior
+from .chain import Chain, Link
 from .closed_form import AbstractClosedForm, optional_point
-from .kalman_step import Moments
+from .coefficients import Coefficients, Step
+from .kalman.step import Moments
+from .question import Question
 
 
 def filter_step(now: Moments, step: Step) -> Moments:

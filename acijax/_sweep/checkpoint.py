@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io._archive import read_archive, write_archive
-from ..io._atomic import PathLike
+from .._storage.archive import read_archive, write_archive
+from .._storage.atomic import PathLike
 from .batches import Rows
 from .member import Member, digest
 

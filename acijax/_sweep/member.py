@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Bool, PyTree
 
-from .._arrays import is_key
-from .._faults import collecting
-from .._trees import Layout, flatten
+from .._base.arrays import is_key
+from .._base.checks import collecting
+from .._base.trees import Layout, flatten
 
 
 @jax.tree_util.register_static

@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import Gaussian
-from .._model import Model, parameter
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, parameter
 
 
 class Dyad(Model):

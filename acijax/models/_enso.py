@@ -3,8 +3,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import Gaussian
-from .._model import Model, parameter
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, parameter
 
 _S = 0.65  # the factor by which the model's authors scale its rates
 _ROOT_S = math.sqrt(_S)

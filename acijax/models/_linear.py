@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import as_float
-from .._gaussian import Gaussian
-from .._model import Model, parameter
-from .._names import Names, as_names
+from .._base.arrays import as_float
+from .._base.names import Names, as_names
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, parameter
 
 
 class Linear(Model):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_float
-from .._gaussian import Gaussian
-from .._model import Model, parameter
+from .._base.arrays import as_count, as_float
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, parameter
 
 
 class Lorenz96(Model):

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._fitting.sensitivity import Band
-from .._frame import Frame
-from .._names import match_name, suggest
-from .._record import Record, framed
-from .._results import ACIResult, BackwardCIRResult, CIRResult
+from .._answers.results import ACIResult, BackwardCIRResult, CIRResult
+from .._base.names import match_name, suggest
+from .._fitting.band import Band
+from .._inputs.frame import Frame
+from .._inputs.record import Record, framed
 from . import _style as style
 
 

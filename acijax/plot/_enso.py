@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from .._record import Record, in_model_units
+from .._inputs.record import Record, in_model_units
 from ..models import ENSO
 from . import _style as style
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from .._lags import lag_divergence
-from .._results import ACIResult, CIRResult
+from .._answers.lags import lag_divergence
+from .._answers.results import ACIResult, CIRResult
 from . import _style as style
 
 

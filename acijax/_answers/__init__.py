@@ -1,0 +1,1 @@
+"""One call for each question, and its result."""

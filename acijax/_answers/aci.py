@@ -1,0 +1,106 @@
+"""Assimilative causal inference: one call for each question."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._base.arrays import arrays_of, replaced
+from .._base.checks import Caution, Check, Verdict, warn
+from .._base.names import Names
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model
+from .._inputs.record import Record, in_model_units
+from .._methods.base import AbstractMethod, Posterior, check_method
+from .._methods.chain import Chain
+from .._methods.kalman.method import Kalman
+from .._methods.question import Question, Roles
+from .results import About, ACIResult
+
+
+def aci(
+    model: Model,
+    record: Record,
+    *,
+    cause: Names,
+    effect: Names,
+    hidden: Names = (),
+    prior: Gaussian | None = None,
+    method: AbstractMethod = Kalman(),
+    throw: bool = True,
+) -> ACIResult:
+    """How strongly `cause` drives `effect` at each time of a record.
+
+    ACI is the relative entropy of the smoother of the cause, which has seen the whole
+    record of the effect, from its filter, which has seen only the past. Variables with
+    no role are non-targets: they enter the coefficients with their recorded values and
+    are not assimilated. That is conditional ACI.
+
+    **Arguments:**
+
+    - `cause`: the unobserved variables to ask about. Their series are never read.
+    - `effect`: the observed variables to assimilate.
+    - `hidden`: further unobserved variables. They are marginalised, so the result
+      includes influence that passes through them.
+    - `prior`: a `Gaussian` over cause, then hidden, at the first sample. Defaults to
+      their marginal in `model.prior`.
+    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)` or `Ensemble(...)`.
+    - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
+    """
+    check_method(method)
+    roles = Roles.causal(model, cause, effect, hidden)
+    record = in_model_units(record, model)
+    question = Question(model, record, roles, prior)
+    posterior, verdict, ok, cautions = _assimilate(question, method.adapted(question), throw)
+    if throw:
+        posterior = verdict.enforce(posterior, record.t, record._frame)
+    warn(cautions, verdict)
+    about = About(
+        roles.cause,
+        roles.effect,
+        roles.hidden,
+        tuple(name for name in roles.observed if name not in roles.effect),
+        type(model).__name__,
+        type(method).__name__,
+        record._frame,
+        arrays_of(model),
+        arrays_of(method),
+    )
+    filter, smoother, value, lags = posterior
+    if isinstance(lags, Chain):
+        lags = replaced(lags, filter=filter, smoother=lags.smoother or smoother)
+    return ACIResult(
+        record.t,
+        value,
+        filter,
+        smoother,
+        ok,
+        about,
+        lags,
+        record._residual,
+        throw,
+        None if isinstance(lags, Chain) else lags.densities,
+    )
+
+
+@eqx.filter_jit
+def _assimilate(
+    question: Question, method: AbstractMethod, throw: bool
+) -> tuple[Posterior, Verdict, Bool[Array, ""], list[Caution]]:
+    posterior, diagnosis = method.posterior(question)
+    last_resort = Check(
+        ~jnp.isfinite(posterior.value),
+        "ACI is not finite {where}: a posterior overflowed or became singular. Use a "
+        "tighter prior, a smaller step or float64 (`jax_enable_x64`), and give every "
+        "unobserved variable some noise.",
+    )
+    checks = [*question.checks(), *diagnosis.checks, last_resort]
+    verdict = Verdict(checks, question.samples)
+    if isinstance(chain := posterior.lags, Chain):
+        # An array returned twice is copied, so `aci` puts these back afterwards.
+        own = None if chain.smoother is posterior.smoother else chain.smoother
+        posterior = posterior._replace(lags=replaced(chain, filter=None, smoother=own))
+    if not throw:
+        posterior = verdict.blank(posterior)
+    cautions = diagnosis.cautions + question.cautions(posterior.filter)
+    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(cautions)

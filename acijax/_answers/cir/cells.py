@@ -1,0 +1,156 @@
+"""δ for every pair of a row and a column, when D is a product of their two factors.
+
+A row brings F and the cause's smoother covariance S, a column the gaps c and C, and
+
+    δ = KL(N(0, S) ‖ N(F c, S + F C Fᵀ)).
+
+`Plain` evaluates that as written. `Invariant` is the tuned form.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._divergences.relative_entropy import relative_entropy
+from ..._numerics.linalg import SMALL, Matrix, Vector, adjugate, dot, outer, total
+from ..._numerics.logarithm import log_excess
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractCells(abc.ABC):
+    causes: int
+    symmetric: bool
+    weight: int = 1  # the numbers held for each cell
+
+    @abc.abstractmethod
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        """What rows contribute. H is Fᵀ S⁻¹ F."""
+
+    @abc.abstractmethod
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        """The same rows with F @ middle for F, in the form that a call takes."""
+
+    @abc.abstractmethod
+    def columns(self, c: Vector, C: Matrix) -> Any:
+        """What columns contribute."""
+
+    @abc.abstractmethod
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+        """δ for blocks of rows, each block against its own n columns."""
+
+
+def cells_for(size: int, causes: int, symmetric: bool) -> AbstractCells:
+    tuned = size <= 3 or (causes == 1 and size <= SMALL)
+    if tuned:
+        return Invariant(causes, symmetric)
+    return Plain(causes, symmetric, weight=causes**2)
+
+
+class Plain(AbstractCells):
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        return F, S
+
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        return jnp.einsum("bjcp,bpq->bjcq", rows[0], middle, precision="highest"), rows[1]
+
+    def columns(self, c: Vector, C: Matrix) -> Any:
+        return c, C
+
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+        (F, S), (c, C) = rows, column
+        shift = jnp.einsum("bjcp,nbp->nbjc", F, c, precision="highest")
+        extra = jnp.einsum("bjcp,nbpq,bjdq->nbjcd", F, C, F, precision="highest")
+        return total(relative_entropy(shift, S[None], S + extra, symmetric=self.symmetric))
+
+
+class Invariant(AbstractCells):
+    """δ from the characteristic polynomial of H C, with H = Fᵀ S⁻¹ F.
+
+    Its coefficients e₁, e₂, e₃ are tr(H C), tr(adj H adj C) and det H det C: inner
+    products of a row's numbers with a column's. With p = e₁ + e₂ + e₃, and s the rise
+    in p when c cᵀ is added to C,
+
+        2 δ = log(1 + p) - p / (1 + p) + (s - e₂ - 2 e₃) / (1 + p).
+
+    So a cell costs two inner products and a logarithm, and no matrix is factored.
+    """
+
+    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+        # One array for each entry, so that rows lie side by side in vector registers.
+        return [
+            [jnp.unstack(row, axis=-1) for row in jnp.unstack(X, axis=-2)]
+            for X in self._compounds(H.mT)
+        ]
+
+    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+        # The compounds of a product are the products of the compounds.
+        return [
+            total(
+                (M[:, p, i] * M[:, q, j])[:, None] * entry
+                for p, row in enumerate(X)
+                for q, entry in enumerate(row)
+            )
+            for X, M in zip(rows, self._compounds(middle), strict=True)
+            for i, j, _ in self._entries(len(X))
+        ]
+
+    def columns(self, c: Vector, C: Matrix) -> Any:
+        # A rank-one change moves every minor linearly, so the derivative is the change.
+        compounds, rises = jax.jvp(self._compounds, (C,), (outer(c, c),))
+        return [
+            (count * X[..., i, j], count * (rise - order * X)[..., i, j])
+            for order, (X, rise) in enumerate(zip(compounds, rises, strict=True))
+            for i, j, count in self._entries(X.shape[-1])
+        ]
+
+    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+        rows = [_for_each_column(h, len(column[0][0])) for h in rows]
+        p, s = (
+            total(h * x[i][..., None] for h, x in zip(rows, column, strict=True)) for i in (0, 1)
+        )
+        return _delta(p, s)
+
+    def _compounds(self, X: Matrix) -> list[Matrix]:
+        """The matrices of X's minors of each order, up to the rank of H."""
+        if self.causes == 1:
+            return [X]
+        cofactors = adjugate(X).mT
+        determinant = dot(X[..., 0, :], cofactors[..., 0, :])[..., None, None]
+        orders = [X, determinant] if X.shape[-1] == 2 else [X, cofactors, determinant]
+        return orders[: self.causes]
+
+    def _entries(self, n: int) -> list[tuple[int, int, int]]:
+        """The distinct positions in an n × n matrix, and how often each occurs."""
+        if self.symmetric:
+            return [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
+        return [(i, j, 1) for i in range(n) for j in range(n)]
+
+
+@jax.custom_jvp
+def _delta(p: Float[Array, "*cells"], s: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    w = 1 + p
+    # XLA never repeats a division, so ending on one has δ computed only once.
+    return (log_excess(p) * w + s) / (w + w)
+
+
+@_delta.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (p, s), (dp, ds) = primals, tangents
+    half = 0.5 / (1 + p)
+    return _delta(p, s), half * (2 * half * (p - s) * dp + ds)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _for_each_column(x: Float[Array, "*rows"], columns: int) -> Float[Array, "n *rows"]:
+    return jnp.broadcast_to(x, (columns, *x.shape))
+
+
+@_for_each_column.defjvp
+def _(columns: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A stack transposes to additions that fuse; a broadcast, to a far slower reduction.
+    return _for_each_column(*primals, columns), jnp.stack(tangents * columns)

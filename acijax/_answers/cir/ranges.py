@@ -1,0 +1,102 @@
+"""The causal influence range."""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.arrays import as_count, non_negative
+from ..._base.checks import Check, Verdict
+from ..._inputs.times import steps
+from ..._methods.chain import Chain
+from ..lags import BREAKDOWN, lags_of
+from ..results import ACIResult, CIRResult
+from .columns import grid_ranges
+from .tiles import chain_ranges
+from .totals import Ranges, Tolerances
+
+
+def cir(
+    result: ACIResult,
+    *,
+    thresholds: Any = None,
+    rtol: float = 1e-6,
+    floor: float = 1e-5,
+    max_lag: int | None = None,
+    stride: int | None = None,
+    throw: bool | None = None,
+) -> CIRResult:
+    """How far ahead the cause's influence reaches, from every time of a result.
+
+    δ(j, n) is what the record after sample n still has to say about the cause at sample
+    j. The ranges summarise how long it takes to fade.
+
+    **Arguments:**
+
+    - `thresholds`: values of δ, in nats, for which to find the subjective range.
+    - `rtol`: a row stops once its ranges are proven to be within this relative error.
+    - `floor`: where δ never exceeds this, the objective and approximate ranges are 0.
+    - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it.
+    - `stride`: for a `Grid` result, evaluate δ at every `stride`-th sample. By default it
+      is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
+    - `throw`: as for `aci`, whose choice is the default.
+    """
+    lags = lags_of(result)
+    if max_lag is not None:
+        max_lag = min(as_count(max_lag, "max_lag"), len(result.t) - 1)
+    stride = None if stride is None else as_count(stride, "stride", least=1)
+    thresholds = () if thresholds is None else thresholds
+    tolerances = Tolerances(
+        jnp.atleast_1d(non_negative(thresholds, "thresholds", ndim=1)),
+        non_negative(rtol, "rtol"),
+        non_negative(floor, "floor"),
+    )
+    throw = result._throw if throw is None else throw
+    ranges, verdict, ok = _ranges(
+        lags, len(result.cause), result.t, result._residual, result.ok, tolerances, max_lag, stride
+    )
+    if throw:
+        ranges = verdict.enforce(ranges, result.t, result._about.frame)
+    return CIRResult(
+        t=result.t,
+        thresholds=tolerances.thresholds,
+        ok=ok,
+        _about=result._about,
+        **ranges._asdict(),
+    )
+
+
+@eqx.filter_jit
+def _ranges(
+    lags: Any,
+    causes: int,
+    t: Float[Array, " time"],
+    residual: Float[Array, " time"] | None,
+    ok: Bool[Array, ""],
+    tolerances: Tolerances,
+    max_lag: int | None,
+    stride: int | None,
+) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
+    if isinstance(lags, Chain):
+        w = jnp.pad(steps(t, residual), (1, 0))
+        ranges = chain_ranges(lags, causes, w, tolerances, max_lag)
+    else:
+        ranges = grid_ranges(lags, tolerances, max_lag, stride)
+    if max_lag is None:
+        ranges = eqxi.nondifferentiable_backward(
+            ranges,
+            msg="Reverse-mode differentiation of `cir` needs `max_lag`. Pass a number of "
+            "samples that leaves `censored` false, or use forward mode.",
+        )
+    checks = [
+        Check(~ok, "This result comes from a failed `aci` call: its `ok` is false."),
+        Check(
+            ~(jnp.hstack(tolerances) >= 0).all(),
+            "`thresholds`, `rtol` and `floor` must be zero or positive.",
+        ),
+        Check(~jnp.isfinite(ranges.objective), BREAKDOWN),
+    ]
+    verdict = Verdict(checks, len(t))
+    return verdict.blank(ranges), verdict, verdict.ok

@@ -1,0 +1,61 @@
+"""The likelihood of a record under a model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.checks import Caution, Check, Verdict, warn
+from .._base.names import Names
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model
+from .._inputs.record import Record, in_model_units
+from .._methods.base import AbstractMethod, check_method
+from .._methods.kalman.method import Kalman
+from .._methods.question import Question, Roles
+
+
+def log_likelihood(
+    model: Model,
+    record: Record,
+    *,
+    hidden: Names,
+    given: Names = (),
+    prior: Gaussian | None = None,
+    method: AbstractMethod = Kalman(),
+    throw: bool = True,
+) -> Float[Array, ""]:
+    """The log density of the record's increments under the Euler–Maruyama model.
+
+    **Arguments:**
+
+    - `hidden`: the unobserved variables, which are integrated out. It may be empty.
+    - `given`: observed variables that act as forcing only. All others are explained.
+    - `prior`, `method`, `throw`: as for `aci`. Under `throw=False` a failure is NaN.
+    """
+    check_method(method)
+    roles = Roles.predictive(model, hidden, given)
+    record = in_model_units(record, model)
+    question = Question(model, record, roles, prior)
+    method = method.adapted(question) if roles.hidden else Kalman()
+    value, verdict, cautions = _total(question, method)
+    if throw:
+        value = verdict.enforce(value, record.t, record._frame)
+    warn(cautions, verdict)
+    return value
+
+
+@eqx.filter_jit
+def _total(
+    question: Question, method: AbstractMethod
+) -> tuple[Float[Array, ""], Verdict, list[Caution]]:
+    densities, diagnosis = method.log_densities(question)
+    last_resort = Check(
+        ~jnp.isfinite(densities),
+        "The likelihood is not finite {where}: the model finds the record impossible "
+        "there, or a posterior overflowed. Check the parameters and the prior.",
+    )
+    checks = [*question.checks(), *diagnosis.checks, last_resort]
+    verdict = Verdict(checks, question.samples)
+    cautions = jax.lax.stop_gradient(diagnosis.cautions + question.cautions())
+    return verdict.blank(densities.sum()), verdict, cautions

@@ -1,0 +1,111 @@
+"""Who drives whom: conditional ACI for every ordered pair of variables."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.names import Names, listing
+from .._base.progress import progress_bar
+from .._inputs.frame import Frame
+from .._inputs.model import Model
+from .._inputs.record import Record, in_model_units
+from .._inputs.times import span
+from .._methods.base import AbstractMethod
+from .._methods.kalman.method import Kalman
+from .._methods.question import Roles
+from .aci import aci
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Pair = tuple[str, str]
+
+
+class Network(eqx.Module):
+    """ACI through time for each (cause, effect) pair, given all the other variables.
+
+    `links` maps a pair to its ACI at the times `t`. `skipped` maps each pair that could
+    not be treated to the reason.
+    """
+
+    t: Float[Array, " time"]
+    links: dict[Pair, Float[Array, " time"]]
+    variables: tuple[str, ...] = eqx.field(static=True)
+    _skipped: tuple[tuple[Pair, str], ...] = eqx.field(static=True)
+    _frame: Frame = eqx.field(static=True)
+
+    @property
+    def skipped(self) -> dict[Pair, str]:
+        return dict(self._skipped)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time, and a column for each (cause, effect)."""
+        import pandas as pd
+
+        from .._writing.records import time_index
+
+        table = pd.DataFrame(
+            {k: np.asarray(x) for k, x in self.links.items()}, time_index(self.t, self._frame)
+        )
+        return table.rename_axis(columns=["cause", "effect"])
+
+    def __repr__(self) -> str:
+        means = sorted(((float(x.mean()), pair) for pair, x in self.links.items()), reverse=True)
+        lines = [f"  {a} → {b}: mean ACI {mean:.3g}" for mean, (a, b) in means if mean > 0]
+        lines += [
+            f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped
+        ]
+        absent = sum(mean == 0 for mean, _ in means)
+        return "\n".join(
+            [f"Network({span(self.t, self._frame)}; {absent} pairs with no link)", *lines]
+        )
+
+
+def network(
+    model: Model,
+    record: Record,
+    *,
+    hidden: Names = (),
+    method: AbstractMethod | Mapping[str, AbstractMethod] = Kalman(),
+    progress: bool = True,
+) -> Network:
+    """Conditional ACI for every ordered pair of the model's observed variables.
+
+    `method` may map a cause's name to its own method, with `Kalman()` for the rest. A
+    pair that its method refuses is listed in `skipped`, with a warning.
+    """
+    roles, record = Roles.predictive(model, hidden, ()), in_model_units(record, model)
+    if absent := [name for name in roles.observed if name not in record]:
+        raise ValueError(
+            f"The record has no series {listing(absent)}. Add it, or make it `hidden`."
+        )
+    methods = method if isinstance(method, Mapping) else dict.fromkeys(roles.observed, method)
+    if unknown := [name for name in methods if name not in roles.observed]:
+        raise ValueError(
+            f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}."
+        )
+    pairs = list(itertools.permutations(roles.observed, 2))
+    links, skipped = {}, {}
+    with progress_bar("network", "pair", len(pairs), progress) as bar:
+        for cause, effect in pairs:
+            try:
+                chosen = methods.get(cause, Kalman())
+                result = aci(
+                    model, record, cause=cause, effect=effect, hidden=roles.hidden, method=chosen
+                )
+                links[cause, effect] = result.value
+            except ValueError as error:
+                skipped[cause, effect] = str(error)
+            bar.update()
+    if not links:
+        reason = next(iter(skipped.values()), "It takes at least two observed variables.")
+        raise ValueError(f"No pair of variables could be treated. {reason}")
+    if skipped:
+        which = ", ".join(f"{cause} → {effect}" for cause, effect in skipped)
+        warnings.warn(f"Could not treat {which}. The result's `skipped` says why.", stacklevel=2)
+    return Network(record.t, links, roles.observed, tuple(skipped.items()), record._frame)

@@ -1,0 +1,176 @@
+"""What `aci` and `cir` return."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import is_traced
+from .._divergences.relative_entropy import marginal_entropy
+from .._inputs.frame import Frame
+from .._inputs.gaussian import Gaussian
+from .._inputs.times import span
+from .._methods.grid.densities import Densities
+
+if TYPE_CHECKING:
+    import os
+    from typing import ClassVar as AbstractVar
+
+    import pandas as pd
+    import xarray as xr
+else:
+    from equinox import AbstractVar
+
+
+class About(eqx.Module):
+    """The question that a result answers, and what it was asked of."""
+
+    cause: tuple[str, ...] = eqx.field(static=True)
+    effect: tuple[str, ...] = eqx.field(static=True)
+    hidden: tuple[str, ...] = eqx.field(static=True)
+    given: tuple[str, ...] = eqx.field(static=True)
+    model: str = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    frame: Frame = eqx.field(static=True)
+    parameters: dict[str, Array]
+    settings: dict[str, Array]
+
+    def __str__(self) -> str:
+        link = f"{', '.join(self.cause)} → {', '.join(self.effect)}"
+        return link + (f" | {', '.join(self.given)}" if self.given else "")
+
+
+class AbstractResult(eqx.Module):
+    """Series in time that answer one causal question."""
+
+    t: AbstractVar[Float[Array, " time"]]
+    _about: AbstractVar[About]
+
+    @property
+    def cause(self) -> tuple[str, ...]:
+        return self._about.cause
+
+    @property
+    def effect(self) -> tuple[str, ...]:
+        return self._about.effect
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return self._about.hidden
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time, in physical units, and by date if the record had dates."""
+        from .._writing.results import to_pandas
+
+        return to_pandas([self])
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As `to_pandas`, with covariances and densities too."""
+        from .._writing.results import to_xarray
+
+        return to_xarray([self])
+
+    def save(
+        self,
+        path: "str | os.PathLike[str]",
+        *,
+        ranges: "CIRResult | None" = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a .csv or .nc file for `load_result`, with an ACI's `ranges` if given.
+
+        Only NetCDF holds a `Grid` result's densities.
+        """
+        from .._writing.results import save
+
+        if ranges is not None and (type(self), type(ranges)) != (ACIResult, CIRResult):
+            raise ValueError("`ranges` is for saving the result of `cir` beside that of `aci`.")
+        save([self] if ranges is None else [self, ranges], path, overwrite=overwrite)
+
+    def _summary(self, name: str, series: Float[Array, " time"]) -> str:
+        about = self._about
+        parts = [str(about), f"{about.model}, {about.method}", span(self.t, about.frame)]
+        if not is_traced(series) and np.ndim(series) == 1:
+            parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
+        return f"{type(self).__name__}({'; '.join(parts)})"
+
+
+class ACIResult(AbstractResult):
+    """How strongly the cause drives the effect at each time, in nats.
+
+    - `value`: the relative entropy of the smoother from the filter.
+    - `signal`, `dispersion`: its parts from the means and from the covariances.
+    - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
+    - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
+    """
+
+    t: Float[Array, " time"]
+    value: Float[Array, " time"]
+    filter: Gaussian
+    smoother: Gaussian
+    ok: Bool[Array, ""]
+    _about: About
+    _lags: Any
+    _residual: Float[Array, " time"] | None
+    _throw: bool = eqx.field(static=True)
+    densities: Densities | None = None
+
+    @property
+    def signal(self) -> Float[Array, " time"]:
+        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[0]
+
+    @property
+    def dispersion(self) -> Float[Array, " time"]:
+        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[1]
+
+    def __repr__(self) -> str:
+        return self._summary("ACI", self.value)
+
+
+# Found on request: storing them would slow every call by a fifth.
+_signal_and_dispersion = eqx.filter_jit(marginal_entropy)
+
+
+class CIRResult(AbstractResult):
+    """How far ahead the cause's influence reaches from each time, in units of `t`.
+
+    - `objective`: the subjective range, averaged over all thresholds up to `peak`.
+    - `approximate`: the paper's cheaper lower bound on it.
+    - `subjective`: for each of `thresholds`, the last lag at which δ exceeds it.
+    - `peak`: the largest δ at any lag, in nats.
+    - `error_bound`: how far stopping early can have moved `objective` or `approximate`.
+    - `censored`: true where the record or `max_lag` ended before the influence faded.
+    - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    """
+
+    t: Float[Array, " time"]
+    objective: Float[Array, " time"]
+    approximate: Float[Array, " time"]
+    subjective: Float[Array, "time thresholds"]
+    thresholds: Float[Array, " thresholds"]
+    peak: Float[Array, " time"]
+    error_bound: Float[Array, " time"]
+    censored: Bool[Array, " time"]
+    ok: Bool[Array, ""]
+    _about: About
+
+    def __repr__(self) -> str:
+        return self._summary("objective CIR", self.objective)
+
+
+class BackwardCIRResult(AbstractResult):
+    """How far back the causes of the effect at each time lie, in units of `t`.
+
+    `peak` is the largest revision, in nats, that the sample makes to an earlier cause.
+    """
+
+    t: Float[Array, " time"]
+    objective: Float[Array, " time"]
+    approximate: Float[Array, " time"]
+    peak: Float[Array, " time"]
+    _about: About
+
+    def __repr__(self) -> str:
+        return self._summary("objective backward CIR", self.objective)

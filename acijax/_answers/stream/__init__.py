@@ -1,0 +1,1 @@
+"""ACI on data that keep arriving."""

@@ -1,0 +1,1 @@
+"""Arrays, names, trees, progress, and checks as data."""

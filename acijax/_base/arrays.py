@@ -1,0 +1,104 @@
+"""Users' numbers as arrays of the working precision, and the trees that hold them."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+T = TypeVar("T")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any value is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float64(value: Any, what: str) -> Float[np.ndarray, "..."]:
+    """Concrete numbers on the host. Masked entries become NaN."""
+    try:
+        array = np.ma.asanyarray(value) if np.ma.isMA(value) else np.asarray(value)
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold real numbers, but {error}.") from None
+
+
+def as_float(value: Any, what: str = "A parameter") -> Float[Array, "..."]:
+    """An array of JAX's default float type, never weakly typed."""
+    if not (isinstance(value, jax.Array) or is_traced(value)):
+        value = as_float64(value, what)
+    elif jnp.iscomplexobj(jnp.asarray(value)):
+        raise ValueError(f"{what} must hold real numbers, but it is complex.")
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def as_count(value: Any, what: str, least: int = 0) -> int:
+    """A whole number that fixes the shape of an array."""
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
+        whole = value.ndim == 0 and value.dtype.kind in "iu"
+    if not whole or value < least:
+        raise ValueError(
+            f"`{what}` must be a whole number of at least {least}, fixed outside "
+            f"`jit`, not {value!r}."
+        )
+    return int(value)
+
+
+def replaced(module: T, **changes: Any) -> T:
+    """A copy of a module with some fields changed, static ones too; no `__init__`."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
+        value = changes[field.name] if field.name in changes else getattr(module, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy
+
+
+def dotted(path: Any) -> str:
+    """A leaf's path as text, such as "net.layers.0.weight"."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def arrays_of(tree: PyTree) -> dict[str, Float[Array, "..."]]:
+    """The floating-point leaves by dotted path."""
+    return {
+        dotted(path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if eqx.is_inexact_array(leaf)
+    }
+
+
+def is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One JAX random key, in the new style or the old."""
+    if is_key(key) and key.shape == ():
+        return key
+    if eqx.is_array(key) and not is_key(key) and (key.dtype, key.shape) == ("uint32", (2,)):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"`key` must be one JAX random key, as from `jax.random.key(0)`, not {key!r}.")
+
+
+def non_negative(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:
+    array = as_float(value, f"`{name}`")
+    if array.ndim > ndim or not (is_traced(value) or np.all(np.asarray(value) >= 0)):
+        what = "a list of numbers that are" if ndim else "a number that is"
+        raise ValueError(f"`{name}` must be {what} zero or positive, not {value!r}.")
+    return array
+
+
+def numbers_of(tree: Any) -> dict[str, np.ndarray]:
+    """Every array and number in a PyTree, by dotted path."""
+    return {
+        dotted(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if eqx.is_array_like(leaf)
+    }

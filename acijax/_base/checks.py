@@ -1,0 +1,155 @@
+"""Checks that run inside compiled code, and how their failures reach the user."""
+
+import contextlib
+import contextvars
+import functools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._inputs.frame import Frame
+from .arrays import T, is_traced
+
+_SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
+_NONE = np.iinfo(np.int32).max
+_collector = contextvars.ContextVar[tuple[Any, list[Array]]]("collector")
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Bool[Array, ""]]]:
+    """Within the current trace, list whether each verdict passed instead of raising.
+
+    Verdicts in nested traces still raise: their values may not leave those traces.
+    """
+    passed: list[Array] = []
+    token = _collector.set((get_opaque_trace_state(), passed))
+    try:
+        yield passed
+    finally:
+        _collector.reset(token)
+
+
+class Check(NamedTuple):
+    """Where something is wrong, and what to say. `{where}` stands for the sample."""
+
+    failed: Bool[Array, " #time"] | Bool[Array, ""]
+    message: str
+
+
+def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
+    """The samples at which any entry is NaN or infinite."""
+    flat = x.reshape(len(x), -1)
+    if not 0 < flat.shape[1] <= 9:
+        return ~jnp.isfinite(flat).all(1)
+    columns = (jnp.isfinite(flat[:, i]) for i in range(flat.shape[1]))
+    return ~functools.reduce(jnp.logical_and, columns)
+
+
+class Findings(eqx.Module):
+    """Many checks as one small array: the first that fails at each sample, or -1."""
+
+    first: Int[Array, " time"]
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check], samples: int):
+        self.messages = tuple(check.message for check in checks)
+        first = jnp.full((), -1, np.min_scalar_type(-len(checks) - 1))
+        for number, check in reversed(list(enumerate(checks))):
+            first = jnp.where(check.failed, number, first)
+        self.first = jnp.broadcast_to(first, (samples,))
+
+
+class Verdict(eqx.Module):
+    """The first check that failed and its first sample, packed into one integer.
+
+    One reduction serves all checks, so validation costs little beside the analysis.
+    """
+
+    code: Int[Array, ""]
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check | Findings], samples: int):
+        groups = [[x.message] if isinstance(x, Check) else x.messages for x in checks]
+        self.messages = tuple(message for group in groups for message in group)
+        index = jnp.minimum(jnp.arange(samples, dtype=jnp.int32), self._stride - 1)
+        number, overall, each = len(self.messages), jnp.int32(_NONE), jnp.int32(_NONE)
+        for check, group in zip(checks[::-1], groups[::-1], strict=True):
+            number -= len(group)
+            code = number * self._stride
+            if isinstance(check, Findings):
+                # XLA does not vectorise a model's arithmetic over an odd length split
+                # between threads. The last step is empty, so a long record can spare it.
+                kept = slice(samples - samples % 2 * (samples > 4096))
+                first = check.first[kept].astype(jnp.int32)
+                codes = jnp.where(first >= 0, code + first * self._stride + index[kept], _NONE)
+                overall = jnp.minimum(overall, codes.min())
+            elif jnp.ndim(check.failed) == 0:
+                overall = jnp.minimum(overall, jnp.where(check.failed, code, _NONE))
+            else:
+                each = jnp.where(check.failed, code + index, each)
+        self.code = jnp.minimum(overall, each.min())
+
+    @property
+    def _stride(self) -> int:
+        return _NONE // (len(self.messages) + 1)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.code == _NONE
+
+    def blank(self, tree: T) -> T:
+        """`tree`, with NaN for every number if a check failed."""
+        floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+        floats = jax.tree.map(lambda x: jnp.where(self.ok, x, jnp.nan), floats)
+        return eqx.combine(floats, rest)
+
+    def enforce(self, tree: T, t: Float[ArrayLike, " time"], frame: Frame, first: int = 0) -> T:
+        """Raise on failure: at once if concrete, and when `tree` is used if traced.
+
+        `first` is the number of the sample at `t[0]`.
+        """
+        if is_traced(self.code):
+            trace, passed = _collector.get((None, []))
+            if trace == get_opaque_trace_state():
+                passed.append(self.ok)
+                return tree
+            messages = [m.replace("{where}", "at some sample") for m in self.messages]
+            number = jnp.where(self.ok, 0, self.code // self._stride)
+            return eqx.branched_error_if(tree, ~self.ok, number, messages)
+        code = int(self.code)
+        if code == _NONE:
+            return tree
+        number, sample = divmod(code, self._stride)
+        where = f"at sample {max(first + sample, 0)}"
+        if not is_traced(t):
+            time = np.asarray(t)[sample : sample + 1]
+            date = ""
+            if frame.origin is not None and np.isfinite(time[0]):
+                date = f", {frame.dates(time)[0].astype('datetime64[D]')}"
+            where += f" (t = {time[0]:.8g}{date})"
+        raise ValueError(self.messages[number].replace("{where}", where))
+
+
+class Caution(eqx.Module):
+    """A warning that is due if `value`, which the message may quote, exceeds `limit`."""
+
+    value: Float[Array, ""]
+    limit: float = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+
+
+def warn(cautions: Sequence[Caution], verdict: Verdict) -> None:
+    """Warn the caller's caller, if the values are concrete and nothing failed."""
+    if is_traced((cautions, verdict)) or int(verdict.code) != _NONE:
+        return
+    for caution in cautions:
+        if (value := float(caution.value)) > caution.limit:
+            warnings.warn(_SLOT.sub(lambda m: format(value, m[1]), caution.message), stacklevel=3)

@@ -1,0 +1,73 @@
+"""The `acijax` command."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+import jax
+
+from .commands import fit, run, simulate
+from .demo import demo
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""\b
+Examples:
+  acijax demo
+  acijax run --model enso --data monthly.csv --cause h_W --effect T_E --out results/
+  acijax simulate --model dyad --t1 200 --dt 0.005 --out path.csv
+  acijax fit --model dyad --data path.csv --hidden y --fit gamma --out fitted.npz""",
+    commands=[demo, run, simulate, fit],
+)
+@click.version_option(package_name="acijax")
+def acijax() -> None:
+    """Assimilative causal inference: what drives what, when, and for how long."""
+
+
+_FLAGS = {
+    r"`dayfirst=True`": "--day-first",
+    r"`dayfirst=False`": "--month-first",
+    r"`decimal_years=False`": "--plain-times",
+    r"`dayfirst=`": "--day-first or --month-first",
+    r"`overwrite=True` \(.*?\)": "--overwrite",
+    r"`record\.resample\(dt\)`": "--dt",
+    r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
+    r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
+    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden)(=(.*?))?`": (
+        lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
+    ),
+}
+
+
+def _say(kind: str, message: object) -> None:
+    """One line on standard error, with flags in place of Python's keywords."""
+    text = " ".join(str(message).split())
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    click.echo(f"{kind}: {text}", err=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if hasattr(sys.stdout, "reconfigure"):  # a console that cannot show an arrow
+        sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            acijax.main(arguments, "acijax", standalone_mode=False)
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+        except click.Abort:
+            _say("error", "interrupted")
+            sys.exit(130)
+        except click.ClickException as error:
+            _say("error", f"{error.format_message()} See --help.")
+            sys.exit(2)
+        except Exception as error:  # a user's model may raise anything
+            plain = isinstance(error, ValueError | OSError)
+            _say("error", error if plain else f"{type(error).__name__}: {error}")
+            sys.exit(1)

@@ -1,0 +1,1 @@
+"""What a user brings: models, records, priors, and simulation."""

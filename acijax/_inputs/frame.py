@@ -1,0 +1,115 @@
+"""What a record's numbers mean: its calendar and its physical units."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from .model import Model
+
+# Months count as equal twelfths of a year, so that monthly data are evenly spaced and
+# a seasonal cycle keeps its phase. Shorter units count elapsed time.
+_MONTHS = {"year": 12, "month": 1}
+_SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
+_MILLISECOND = np.timedelta64(1, "ms")
+
+
+def parse_time_unit(time_unit: str) -> tuple[float, str]:
+    """Split "2 months" into (2.0, "month")."""
+    words = "|".join([*_MONTHS, *_SECONDS])
+    match = re.fullmatch(rf"\s*(\d*\.?\d+)?\s*({words})s?\s*", str(time_unit).lower())
+    if match is None or float(match[1] or 1) == 0:
+        raise ValueError(
+            f"Cannot read the time unit {time_unit!r}. Write a positive number and one "
+            f"of {words.replace('|', ', ')}, as in '2 months'."
+        )
+    return float(match[1] or 1), match[2]
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """A hashable description of a record's axes.
+
+    One unit of t lasts `time_unit`, and t = 0 is 1 January of the year `origin`; an
+    undated record has no origin. A stored value times its scale is in its unit. A
+    `foreign` record comes from a file or table, so its names may be in any letter case.
+    """
+
+    time_unit: str | None = None
+    origin: int | None = None
+    scales: tuple[tuple[str, float], ...] = ()
+    units: tuple[tuple[str, str], ...] = ()
+    foreign: bool = False
+
+    @classmethod
+    def of(cls, model: Model, origin: int | None = None) -> "Frame":
+        """The frame in which a model's equations are written."""
+        if model.time_unit is not None:
+            parse_time_unit(model.time_unit)
+        scales = tuple((name, float(scale)) for name, scale in model.scales.items())
+        return cls(model.time_unit, origin, scales, tuple(model.units.items()))
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Frame":
+        """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
+        scales, units = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
+        return cls(fields["time_unit"], fields["origin"], scales, units)
+
+    def scale(self, name: str) -> float:
+        return dict(self.scales).get(name, 1.0)
+
+    def unit(self, name: str) -> str:
+        return dict(self.units).get(name, "")
+
+    def duration(self) -> tuple[float, str]:
+        """One unit of t as a count and a word: (2.0, "month"), or (1.0, "")."""
+        return (1.0, "") if self.time_unit is None else parse_time_unit(self.time_unit)
+
+    def dates(self, t: Float[np.ndarray, " time"]) -> Shaped[np.ndarray, " time"]:
+        """The times of a dated record as `datetime64[ms]`."""
+        count, word = self.duration()
+        elapsed, start = np.asarray(t, np.float64) * count, self._start()
+        if word in _SECONDS:
+            return start + np.rint(elapsed * _SECONDS[word] * 1e3) * _MILLISECOND
+        whole, part = np.divmod(elapsed * _MONTHS[word], 1.0)
+        month = start + whole.astype(np.int64)
+        return month + np.rint(part * _length(month)) * _MILLISECOND
+
+    def times(self, dates: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+        """The inverse of `dates`."""
+        count, word = self.duration()
+        dates, start = np.asarray(dates, "datetime64[ms]"), self._start()
+        if word in _SECONDS:
+            return (dates - start) / _MILLISECOND / (1e3 * _SECONDS[word] * count)
+        month = dates.astype("datetime64[M]")
+        part = (dates - month) / _MILLISECOND / _length(month)
+        return ((month - start).astype(np.int64) + part) / (_MONTHS[word] * count)
+
+    def years(self, t: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+        """Times as decimal years, from year 0 if the record is undated."""
+        return DECIMAL_YEARS.times(self.dates(t))
+
+    def _start(self) -> np.datetime64:
+        return np.datetime64(12 * ((self.origin or 0) - 1970), "M")
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether two labels are spellings of one unit. Kelvins pass for degrees Celsius,
+    since they are the same for an anomaly."""
+
+    def spelled(label: str) -> str:
+        label = re.sub(r"[\s_.*^°]|deg(rees?)?", "", label.lower())
+        label = re.sub(r"met(er|re)s?", "m", label).replace("s-1", "/s").replace("sec", "s")
+        return "c" if label in ("celsius", "k", "kelvin") else label
+
+    return spelled(first) == spelled(second)
+
+
+def _length(month: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+    """Milliseconds in each month."""
+    return ((month + 1).astype("datetime64[ms]") - month) / _MILLISECOND
+
+
+DECIMAL_YEARS = Frame(time_unit="year", origin=0)

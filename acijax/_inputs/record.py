@@ -1,0 +1,222 @@
+"""Time series on one grid of times."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import as_float, is_traced, replaced
+from .._base.names import as_names, match_name, suggest
+from .frame import Frame, same_unit
+from .model import Model, variables_of
+from .times import checked_times, even_times, exact_times, span, split_times
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class AbsentSeries(KeyError, ValueError):
+    """A record was asked for a series that it does not hold."""
+
+    __str__ = ValueError.__str__
+
+
+class Record(eqx.Module):
+    """Series sampled at common, increasing times: `Record(t, {"x": x, "y": y})`.
+
+    Steps may be uneven. A series may hold NaN as long as no question reads it.
+    Without `jax_enable_x64`, `t` stays a float64 NumPy array, so that late times keep
+    their steps.
+    """
+
+    t: Float[Array, " time"]
+    _series: tuple[Float[Array, " time"], ...]
+    # What rounding `t` to float32 loses, as happens on entering `jit`.
+    _residual: Float[Array, " time"] | None
+    variables: tuple[str, ...] = eqx.field(static=True)
+    _frame: Frame = eqx.field(static=True)
+
+    def __init__(self, t: Any, values: Mapping[str, Any]):
+        if not hasattr(values, "keys"):
+            raise ValueError(
+                "A record's values must map names to series, as in {'x': x}, not be a "
+                f"{type(values).__name__}."
+            )
+        self.variables = as_names(list(values.keys()), "values")
+        self._series = tuple(
+            as_float(values[name], f"The series {name!r}") for name in self.variables
+        )
+        self.t, self._residual = checked_times(t)
+        self._frame = Frame()
+        for name, series in zip(self.variables, self._series, strict=True):
+            if series.shape != self.t.shape:
+                raise ValueError(
+                    f"The series {name!r} has shape {series.shape}, but there are "
+                    f"{len(self.t)} times. Give each series one value for each time, "
+                    "so that the lengths are equal."
+                )
+
+    def __getitem__(self, name: str) -> Float[Array, " time"]:
+        if self._frame.foreign:
+            name = match_name(name, self.variables) or name
+        if name not in self.variables:
+            raise AbsentSeries(
+                f"The record has no series {name!r}. {suggest(name, self.variables)}"
+            )
+        return self._series[self.variables.index(name)]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.variables
+
+    def __repr__(self) -> str:
+        return f"Record({', '.join(self.variables)}; {span(self.t, self._frame)})"
+
+    @property
+    def values(self) -> dict[str, Float[Array, " time"]]:
+        """Every series, by name."""
+        return dict(zip(self.variables, self._series, strict=True))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether every value is finite: false for a simulation that diverged."""
+        return jnp.isfinite(jnp.stack(self._series)).all(axis=(0, -1))
+
+    def resample(self, dt: float) -> "Record":
+        """Interpolate linearly onto steps of `dt`, from the first time to the last.
+
+        The times must be concrete, since they fix the length of the result.
+        """
+        if is_traced((self.t, dt)):
+            raise ValueError("Resample outside `jit` and `vmap`: it changes shapes.")
+        old = exact_times(self.t, self._residual)
+        new = even_times(old[0], old[-1], dt)
+        left = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(old) - 2)
+        weight = np.clip((new - old[left]) / (old[left + 1] - old[left]), 0, 1)
+        values = {
+            name: (1 - weight) * series[left] + weight * series[left + 1]
+            for name, series in self.values.items()
+        }
+        return framed(Record(new, values), self._frame)
+
+    def to_model_units(self, model: Model) -> "Record":
+        """This record in the model's own time and scales.
+
+        A dated record holds physical values: they are divided by `model.scales`, and
+        its times count `model.time_unit` from 1 January of its first year. An undated
+        record is taken to be in model units already. `aci` and `fit` call this.
+        """
+        variables_of(model)
+        old = self._frame
+        if old.foreign:
+            return _adopted(self, model).to_model_units(model)
+        if old.origin is None:
+            return framed(self, Frame.of(model))
+        new = Frame.of(model, old.origin)
+        new = dataclasses.replace(
+            new,
+            time_unit=new.time_unit or old.time_unit,
+            units=tuple((dict(old.units) | dict(new.units)).items()),
+        )
+        if new == old:
+            return self
+        record = self
+        if new.duration() != old.duration():
+            if is_traced(self.t):
+                raise ValueError(
+                    "Dates cannot be converted under `jit` or `vmap`. Call "
+                    "`record.to_model_units(model)` first."
+                )
+            dates = old.dates(exact_times(self.t, self._residual))
+            year = int(dates[0].astype("datetime64[Y]").astype(np.int64)) + 1970
+            new = dataclasses.replace(new, origin=year)
+            record = Record(new.times(dates), self.values)
+        series = tuple(
+            series * (old.scale(name) / new.scale(name)) for name, series in self.values.items()
+        )
+        return replaced(record, _series=series, _frame=new)
+
+    @staticmethod
+    def from_pandas(table: "pd.DataFrame | pd.Series", **options: Any) -> "Record":
+        """From a table with times as its index or in a column. `options` are those of
+        `read_record`."""
+        from .._reading.read import from_pandas
+
+        return from_pandas(table, **options)
+
+    @staticmethod
+    def from_xarray(data: "xr.Dataset | xr.DataArray", **options: Any) -> "Record":
+        """From the variables that depend on time alone. `options` are those of
+        `read_record`."""
+        from .._reading.read import from_xarray
+
+        return from_xarray(data, **options)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each series. A dated record gives dates and physical units."""
+        from .._writing.records import record_to_pandas
+
+        return record_to_pandas(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As `to_pandas`, along a dimension "time"."""
+        from .._writing.records import record_to_xarray
+
+        return record_to_xarray(self)
+
+
+def _adopted(record: Record, model: Model) -> Record:
+    """A foreign record with the model's spelling of names, and its units checked."""
+    spare = [name for name in model.variables if name not in record.variables]
+    renamed = {match_name(name, record.variables): name for name in spare}
+    new = {x: x if x in model.variables else renamed.get(x, x) for x in record.variables}
+    units = tuple((new[name], unit) for name, unit in record._frame.units)
+    for name, unit in units:
+        if not same_unit(unit, expected := model.units.get(name, unit)):
+            warnings.warn(
+                f"The series {name!r} is labelled {unit!r}, but the model takes it to be in "
+                f"{expected!r}. Convert it first, if those differ.",
+                stacklevel=2,
+            )
+    if record._frame.origin is None and (model.scales or model.time_unit):
+        warnings.warn(
+            f"The record has no dates, so it is taken to be in {type(model).__name__}'s own "
+            "time and scales already. If it is in physical units, give it dates or decimal years.",
+            stacklevel=2,
+        )
+    frame = dataclasses.replace(record._frame, units=units, foreign=False)
+    return replaced(record, variables=tuple(new.values()), _frame=frame)
+
+
+def in_model_units(record: Record, model: Model) -> Record:
+    """`record.to_model_units(model)`, for an argument that may not be a record."""
+    if not isinstance(record, Record):
+        raise ValueError(
+            f"Expected an `acijax.Record`, not a {type(record).__name__}. Build one "
+            "with `Record(t, values)` or `Record.from_pandas`."
+        )
+    return record.to_model_units(model)
+
+
+def framed(record: Record, frame: Frame) -> Record:
+    """The same numbers, read in another frame."""
+    return record if frame == record._frame else replaced(record, _frame=frame)
+
+
+def unchecked(t: Float[np.ndarray, " time"], values: Mapping[str, np.ndarray]) -> Record:
+    """A record whose times may repeat, so that some steps have zero length."""
+    times, residual = split_times(t)
+    series = tuple(x.astype(jnp.result_type(float)) for x in values.values())
+    fields = {"_residual": residual, "_series": series, "_frame": Frame()}
+    return replaced(object.__new__(Record), t=times, variables=tuple(values), **fields)
+
+
+def only(record: Record, names: tuple[str, ...]) -> Record:
+    """Just these series and no frame: all that compiled code should depend on."""
+    series = tuple(record[name] for name in names)
+    return replaced(record, _series=series, variables=names, _frame=Frame())

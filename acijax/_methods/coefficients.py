@@ -1,0 +1,153 @@
+"""The conditional Gaussian form of a question, by automatic differentiation.
+
+    dx = (Λx y + fx) dt + Σx dW        dy = (Λy y + fy) dt + Σy dW
+
+x is the effect and y the unobserved variables. Non-targets have no rows here, which is
+the limit in which their noise is infinite.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.checks import Caution, Check
+from .._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
+from .question import Increments, Observed, Question
+
+
+class Coefficients(NamedTuple):
+    """Λ, f and Σ at the start of each step. Independent noises stay vectors."""
+
+    lambda_x: Float[Array, "time k l"]
+    lambda_y: Float[Array, "time l l"]
+    f_x: Float[Array, "time k"]
+    f_y: Float[Array, "time l"]
+    sigma_x: Float[Array, "time k *d"]
+    sigma_y: Float[Array, "time l *d"]
+
+
+def coefficients(question: Question, data: Increments, about: Float[Array, " l"]) -> Coefficients:
+    """Expand the model to first order in y about a point."""
+
+    def expand(t: Float[Array, ""], observed: Observed) -> Coefficients:
+        def drift(y: Float[Array, " l"]) -> tuple[tuple[Array, Array], ...]:
+            return (question.drift(t, observed, y),) * 2
+
+        (lambda_x, lambda_y), (at_x, at_y) = jax.jacfwd(drift, has_aux=True)(about)
+        f_x, f_y = at_x - mv(lambda_x, about), at_y - mv(lambda_y, about)
+        noise = question.diffusion(t, observed, about)
+        return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
+
+    return jax.vmap(expand)(data.t, data.observed)
+
+
+class Noise(NamedTuple):
+    """The noise, split into what the effect reveals and what it does not.
+
+    With Sxx, Syx and Syy the blocks of ΣΣᵀ: Sxx = W⁻¹ diag(variances) W⁻ᵀ,
+    coupling = Syx Sxx⁻¹ and private = Syy - coupling Sxy. `None` is the identity for W
+    and zero for the coupling.
+    """
+
+    whitening: Matrix | None
+    variances: Vector
+    coupling: Matrix | None
+    private: Matrix
+
+    @classmethod
+    def of(cls, sigma_x: Array, sigma_y: Array, *, independent: bool) -> "Noise":
+        if independent:
+            unit = jnp.eye(sigma_y.shape[-1], dtype=sigma_y.dtype)
+            return cls(None, sigma_x**2, None, unit * sigma_y[..., None] ** 2)
+        s_xx = factor(mm(sigma_x, sigma_x.mT))
+        coupling = s_xx.solve(mm(sigma_x, sigma_y.mT)).mT
+        rest = sigma_y - mm(coupling, sigma_x)
+        return cls(s_xx.lower_inverse, s_xx.pivots, coupling, mm(rest, rest.mT))
+
+    def whiten(self, x: Matrix) -> Matrix:
+        return x if self.whitening is None else mm(self.whitening, x)
+
+
+def noise_checks(
+    question: Question, sigma_x: Float[Array, "time k *d"], variances: Float[Array, "time k"]
+) -> list[Check]:
+    """Whether each effect has noise of its own, given the variances of `Noise`."""
+    whole = variances if sigma_x.ndim == 2 else sum_last(sigma_x**2)
+    regular = variances > 16 * jnp.finfo(whole.dtype).eps * whole
+    return [
+        Check(
+            ~regular[:, i],
+            f"The noise on the effect {name!r} is singular {{where}}: it is zero, or "
+            "only repeats that of other effects. Give it noise of its own, or leave it "
+            "out of the assimilated variables.",
+        )
+        for i, name in enumerate(question.roles.effect)
+    ]
+
+
+class Step(NamedTuple):
+    """What a step, or a run of steps, says about y at its start and at its end.
+
+    The data have likelihood exp(eta·y - y·J y / 2) in the first y. Given them, the
+    last is A y + b plus noise of covariance Q.
+    """
+
+    A: Matrix
+    b: Vector
+    Q: Matrix
+    eta: Vector
+    J: Matrix
+
+
+class Discretised(NamedTuple):
+    """The Euler–Maruyama system. Once whitened, the effect's increment less its known
+    part is `surprise` = H y dt plus independent noises of `variances` dt."""
+
+    steps: Step
+    H: Float[Array, "*time k l"]
+    surprise: Float[Array, "*time k"]
+    variances: Float[Array, "*time k"]
+    dt: Float[Array, "*time"]
+
+
+def discretise(c: Coefficients, data: Increments) -> Discretised:
+    """Take Euler–Maruyama steps, with the noise that x and y share moved into b."""
+    noise = Noise.of(c.sigma_x, c.sigma_y, independent=c.sigma_x.ndim == 2)
+    dt = data.dt[:, None]
+    residual = data.dx - c.f_x * dt
+    rate, b = c.lambda_y, c.f_y * dt
+    if noise.coupling is not None:
+        rate = rate - mm(noise.coupling, c.lambda_x)
+        b = b + mv(noise.coupling, residual)
+    H, surprise = noise.whiten(c.lambda_x), noise.whiten(residual[..., None])[..., 0]
+    weighted = H.mT * (1 / noise.variances)[:, None, :]
+    dt = dt[:, None]
+    steps = Step(
+        A=identity(rate) + rate * dt,
+        b=b,
+        Q=noise.private * dt,
+        eta=mv(weighted, surprise),
+        J=mm(weighted, H) * dt,
+    )
+    return Discretised(steps, H, surprise, noise.variances, data.dt)
+
+
+def coarseness(question: Question, about: Float[Array, " l"]) -> Caution:
+    """The mean step, as a share of the fastest time scale of y or of its filter, judged
+    from some hundreds of steps across the record."""
+    every = slice(None, -1, max(1, question.samples // 251))
+    data = jax.tree.map(lambda x: x[every], question.increments)
+    c = coefficients(question, data, about)
+    steps, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
+    # Both are squared, and neither changes when a variable is rescaled.
+    dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
+    learning = (steps.Q * steps.J).sum(2).max(1, initial=0)
+    return Caution(
+        jnp.sqrt(jnp.maximum(dynamics, learning)).mean(where=data.dt > 0),
+        0.1,
+        "The time step is too coarse for this model: it is {value:.2g} of the fastest "
+        "time scale, so results may be far from the continuous-time ones. Use a step "
+        "that brings this to 0.05 or less, as with `record.resample(dt)`.",
+    )

@@ -1,0 +1,1 @@
+"""Densities of one unobserved variable on a grid."""

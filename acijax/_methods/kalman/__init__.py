@@ -1,0 +1,1 @@
+"""Exact Bayes for conditional Gaussian systems."""

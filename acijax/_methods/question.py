@@ -1,0 +1,242 @@
+"""Who is unobserved, who is assimilated, and the data that they need."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import arrays_of
+from .._base.checks import Caution, Check
+from .._base.names import Names, as_names, listing, suggest
+from .._inputs.gaussian import Gaussian
+from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
+from .._inputs.record import Record, only
+from .._inputs.times import steps
+from .._numerics.linalg import diagonal, factor, take
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """The part that each of a model's variables plays. The rest are non-targets."""
+
+    variables: tuple[str, ...]
+    cause: tuple[str, ...]
+    hidden: tuple[str, ...]
+    effect: tuple[str, ...]
+
+    @classmethod
+    def causal(cls, model: Model, cause: Names, effect: Names, hidden: Names) -> "Roles":
+        """The roles in the question whether `cause` drives `effect`."""
+        names = _distinct(model, cause=cause, effect=effect, hidden=hidden)
+        for role in ("cause", "effect"):
+            if not names[role]:
+                raise ValueError(f"`{role}` is empty. Name at least one variable.")
+        return cls(variables_of(model), **names)
+
+    @classmethod
+    def predictive(cls, model: Model, hidden: Names, given: Names) -> "Roles":
+        """The roles in a likelihood: all but `hidden` and `given` are assimilated."""
+        names = _distinct(model, hidden=hidden, given=given)
+        variables = variables_of(model)
+        taken = names["hidden"] + names["given"]
+        effect = tuple(name for name in variables if name not in taken)
+        if not effect:
+            raise ValueError(
+                "Every variable is `hidden` or `given`, so there is nothing to explain. "
+                "Leave at least one observed variable out of both."
+            )
+        return cls(variables, (), names["hidden"], effect)
+
+    @property
+    def unobserved(self) -> tuple[str, ...]:
+        return self.cause + self.hidden
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.variables if name not in self.unobserved)
+
+    def indices(self, names: tuple[str, ...]) -> list[int]:
+        return [self.variables.index(name) for name in names]
+
+
+def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
+    variables = variables_of(model)
+    named = {role: as_names(names, role) for role, names in roles.items()}
+    for role, names in named.items():
+        for name in names:
+            if name not in variables:
+                raise ValueError(
+                    f"`{role}` names {name!r}, an unknown variable for "
+                    f"{type(model).__name__}. {suggest(name, variables)}"
+                )
+    for first, second in itertools.combinations(named, 2):
+        if overlap := [name for name in named[first] if name in named[second]]:
+            raise ValueError(
+                f"The roles overlap: {listing(overlap)} is in both `{first}` and "
+                f"`{second}`. Give each variable one role."
+            )
+    return named
+
+
+Observed = tuple[Float[Array, "*time"], ...]
+
+
+class Increments(NamedTuple):
+    """One step from each sample: where it starts, its length and the effect's change.
+
+    The last has zero length, so that steps and samples are equal in number.
+    """
+
+    t: Float[Array, " time"]
+    observed: Observed
+    dt: Float[Array, " time"]
+    dx: Float[Array, "time effect"]
+
+    def only(self, active: Bool[Array, " time"]) -> "Increments":
+        """With the other steps made empty."""
+        dt, dx = jnp.where(active, self.dt, 0), jnp.where(active[:, None], self.dx, 0)
+        return self._replace(dt=dt, dx=dx)
+
+
+class Question(eqx.Module):
+    """A model, its roles, and only those series that the roles allow to be read."""
+
+    model: Model
+    record: Record
+    stated_prior: Gaussian | None
+    roles: Roles = eqx.field(static=True)
+
+    def __init__(self, model: Model, record: Record, roles: Roles, prior: Gaussian | None):
+        for name in roles.observed:
+            if name not in record:
+                remedy = "Add it" if name in roles.effect else "Add it, or make it `hidden`"
+                raise ValueError(
+                    f"The record has no series {name!r}, which this question treats as "
+                    f"observed. {remedy}. The record has {listing(record.variables)}."
+                )
+        if record.t.ndim != 1:
+            raise ValueError(
+                f"This is a batch of records (times of shape {record.t.shape}). Map "
+                "over it with `acijax.sweep` or `jax.vmap`."
+            )
+        sizes = ((len(roles.unobserved),), (len(roles.variables),))
+        if prior is not None and not (isinstance(prior, Gaussian) and prior.mean.shape in sizes):
+            raise ValueError(
+                f"`prior` must be one `Gaussian` over the unobserved variables "
+                f"({listing(roles.unobserved)}) or over all of them, not {prior!r}."
+            )
+        self.model = model
+        self.record = only(record, roles.observed)
+        self.stated_prior = prior
+        self.roles = roles
+
+    @property
+    def samples(self) -> int:
+        return len(self.record.t)
+
+    @property
+    def prior(self) -> Gaussian:
+        """The distribution of the unobserved variables at the first sample."""
+        prior = prior_of(self.model) if self.stated_prior is None else self.stated_prior
+        mean, cov = prior.mean, prior.cov
+        if len(mean) == len(self.roles.variables):
+            y = self.roles.indices(self.roles.unobserved)
+            mean, cov = take(mean, y, 0), take(take(cov, y, 0), y, 1)
+        return Gaussian(mean, cov)
+
+    @property
+    def increments(self) -> Increments:
+        record = self.record
+        x = jnp.stack([record[name] for name in self.roles.effect], -1).astype(float)
+        observed = tuple(record[name] for name in self.roles.observed)
+        # The empty last step starts where the one before did, so that the model is
+        # never evaluated at the last sample, which no result depends on.
+        last = jnp.arange(self.samples) == self.samples - 1
+        t, observed = jax.tree.map(
+            lambda x: jnp.where(last, x[-2], x).astype(float), (record.t, observed)
+        )
+        dt = jnp.pad(steps(record.t, record._residual), (0, 1))
+        return Increments(t, observed, dt, jnp.pad(jnp.diff(x, axis=0), ((0, 1), (0, 0))))
+
+    def drift(
+        self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
+    ) -> tuple[Float[Array, " k"], Float[Array, " l"]]:
+        """The drift of the effect, and of the unobserved variables."""
+        return self._rows(drift_of(self.model, t, self._state(observed, y)))
+
+    def diffusion(
+        self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
+    ) -> tuple[Float[Array, "k *d"], Float[Array, "l *d"]]:
+        """The same rows of the diffusion: vectors if the noises are independent."""
+        return self._rows(diffusion_of(self.model, t, self._state(observed, y)))
+
+    def _state(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
+        named = dict(zip(self.roles.observed, observed, strict=True))
+        named |= {name: y[i] for i, name in enumerate(self.roles.unobserved)}
+        return jnp.stack([named[name] for name in self.roles.variables])
+
+    def _rows(self, full: Float[Array, "n *d"]) -> tuple[Array, Array]:
+        x, y = map(self.roles.indices, (self.roles.effect, self.roles.unobserved))
+        return take(full, x, 0), take(full, y, 0)
+
+    def checks(self) -> list[Check]:
+        """What every method asks of the data, the parameters and the prior."""
+        dt, real = self.increments.dt, jnp.arange(self.samples) < self.samples - 1
+        checks = [
+            Check(
+                real & ~((dt > 0) & jnp.isfinite(dt)),
+                "Times must be finite and strictly increasing, but repeat or go "
+                "backward in the step that starts {where}. Sort the samples and remove duplicates.",
+            )
+        ]
+        for name in self.roles.observed:
+            message = (
+                f"The series {name!r} is not finite (NaN or infinity) {{where}}. Fill "
+                "the gap by interpolation, or drop the sample: steps may be uneven."
+            )
+            checks.append(Check(~jnp.isfinite(self.record[name]), message))
+        return checks + self.setting_checks()
+
+    def cautions(self, filter: Gaussian | None = None) -> list[Caution]:
+        """Where a variable is so far from zero that float32 blurs its changes."""
+        if jnp.result_type(float) != jnp.float32:
+            return []
+        dx, blur = self.increments.dx, {}
+        for i, name in enumerate(self.roles.effect):
+            change = jnp.abs(dx[:, i]).mean()
+            level = jnp.abs(self.record[name]).mean()
+            blur[name] = jnp.where(change > 0, level / change, 0), 3e5
+        if filter is not None:
+            offset = jnp.abs(filter.mean).mean(0) / filter.std.mean(0)
+            blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
+        advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
+        return [
+            Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
+            for name, (ratio, limit) in blur.items()
+        ]
+
+    def setting_checks(self) -> list[Check]:
+        """Those that do not concern the record."""
+        checks = []
+        for name, value in arrays_of(self.model).items():
+            message = f"The model's parameter {name!r} is NaN. Give it a finite value."
+            checks.append(Check(jnp.isnan(value).any(), message))
+        if self.roles.unobserved:
+            message = (
+                f"The prior of {listing(self.roles.unobserved)} must be finite, with a "
+                "symmetric and positive definite covariance. Give every variable a "
+                "positive variance, and keep correlations inside (-1, 1)."
+            )
+            checks.append(Check(~_proper(self.prior), message))
+        return checks
+
+
+def _proper(prior: Gaussian) -> Array:
+    cov, eps = prior.cov, jnp.finfo(prior.cov.dtype).eps
+    symmetric = jnp.abs(cov - cov.T) <= 1e-5 * jnp.outer(prior.std, prior.std)
+    definite = factor(cov).pivots > 4 * eps * diagonal(cov)
+    return jnp.isfinite(prior.mean).all() & symmetric.all() & definite.all()

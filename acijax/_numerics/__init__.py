@@ -1,0 +1,1 @@
+"""Small linear algebra, schedules over time, and tuned kernels."""

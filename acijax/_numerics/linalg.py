@@ -1,0 +1,160 @@
+"""Linear algebra on stacks of matrices, most of them tiny.
+
+A library call costs far more than the arithmetic of a 3×3 matrix. Up to `SMALL`, the
+operations here are written out elementwise, which XLA fuses into plain loops.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .elimination import eliminate, invert
+
+SMALL = 6
+
+Vector = Float[Array, "*batch n"]
+Matrix = Float[Array, "*batch m n"]
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """`sum`, without the leading zero."""
+    return functools.reduce(operator.add, terms)
+
+
+def identity(like: Matrix) -> Float[Array, "n n"]:
+    return jnp.asarray(np.eye(like.shape[-1]), like.dtype)
+
+
+def take(x: Array, indices: Sequence[int], axis: int) -> Array:
+    """Entries at fixed indices, as slices: XLA sees through those, unlike a gather."""
+    runs: list[list[int]] = []
+    for i in indices:
+        if runs and runs[-1][1] == i:
+            runs[-1][1] += 1
+        else:
+            runs.append([i, i + 1])
+    parts = [lax.slice_in_dim(x, *run, axis=axis) for run in runs or [[0, 0]]]
+    return jnp.concatenate(parts, axis)
+
+
+def diagonal(a: Matrix) -> Vector:
+    if a.shape[-1] > SMALL:
+        return jnp.diagonal(a, axis1=-2, axis2=-1)
+    return jnp.stack([a[..., i, i] for i in range(a.shape[-1])], -1)
+
+
+def sum_last(x: Vector) -> Float[Array, "*batch"]:
+    if not 0 < x.shape[-1] <= SMALL:
+        return x.sum(-1)
+    return total(x[..., i] for i in range(x.shape[-1]))
+
+
+def dot(x: Vector, y: Vector) -> Float[Array, "*batch"]:
+    return sum_last(x * y)
+
+
+def outer(x: Vector, y: Vector) -> Matrix:
+    return x[..., :, None] * y[..., None, :]
+
+
+def mm(a: Matrix, b: Matrix) -> Matrix:
+    """a @ b."""
+    inner = a.shape[-1]
+    if inner == 1 or (inner > 0 and max(*a.shape[-2:], b.shape[-1]) <= SMALL):
+        return total(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
+    # A GPU would otherwise round float32 operands to ten bits.
+    return jnp.matmul(a, b, precision="highest")
+
+
+def mv(a: Matrix, x: Vector) -> Vector:
+    """a @ x."""
+    return mm(a, x[..., None])[..., 0]
+
+
+def sandwich(a: Matrix, x: Matrix) -> Matrix:
+    """a @ x @ aᵀ."""
+    return mm(mm(a, x), a.mT)
+
+
+class Factors(NamedTuple):
+    """x = lower @ diag(pivots) @ upper, with unit triangles.
+
+    `upper` is lowerᵀ if x is symmetric. The pivots are all positive exactly when a
+    symmetric x is positive definite.
+    """
+
+    lower: Matrix
+    pivots: Vector
+    lower_inverse: Matrix
+
+    def leading(self, n: int) -> "Factors":
+        """The factors of x's leading n × n block."""
+        return Factors(
+            self.lower[..., :n, :n], self.pivots[..., :n], self.lower_inverse[..., :n, :n]
+        )
+
+    def solve(self, b: Matrix) -> Matrix:
+        """x⁻¹ b, for symmetric x."""
+        if self.pivots.shape[-1] == 1:
+            return b / self.pivots[..., None]
+        whitened = mm(self.lower_inverse, b) * (1 / self.pivots)[..., None]
+        return mm(self.lower_inverse.mT, whitened)
+
+
+def factor(x: Matrix, *, symmetric: bool = True) -> Factors:
+    """Gaussian elimination without exchanges."""
+    n = x.shape[-1]
+    if n > SMALL:
+        return Factors(*eliminate(x, symmetric))
+
+    rest = [[x[..., i, j] for j in range(n)] for i in range(n)]
+    unit = jnp.zeros_like(rest[0][0]), jnp.ones_like(rest[0][0])
+    lower = [[unit[i == j] for j in range(n)] for i in range(n)]
+    inverse = [row.copy() for row in lower]
+    for k in range(n):
+        for i in range(k + 1, n):
+            lower[i][k] = rest[i][k] / rest[k][k]
+            for j in range(k + 1, i + 1 if symmetric else n):
+                above = rest[j][k] if symmetric else rest[k][j]
+                rest[i][j] = rest[i][j] - lower[i][k] * above
+            for j in range(k):
+                inverse[i][j] = inverse[i][j] - lower[i][k] * inverse[k][j]
+            inverse[i][k] = -lower[i][k]
+    pivots = jnp.stack([rest[k][k] for k in range(n)], -1)
+    return Factors(matrix(lower), pivots, matrix(inverse))
+
+
+def inverse(x: Matrix) -> Matrix:
+    """x⁻¹, for x that need not be symmetric."""
+    n = x.shape[-1]
+    if n > 3:
+        return invert(x)
+    cofactors = adjugate(x)
+    return cofactors * (1 / dot(x[..., 0, :], cofactors[..., :, 0]))[..., None, None]
+
+
+def adjugate(x: Matrix) -> Matrix:
+    """det(x) x⁻¹, up to 3×3."""
+    n = x.shape[-1]
+    if n == 1:
+        return jnp.ones_like(x)
+    if n == 2:
+        return matrix([[x[..., 1, 1], -x[..., 0, 1]], [-x[..., 1, 0], x[..., 0, 0]]])
+
+    def at(i: int, j: int) -> Array:
+        return x[..., i % 3, j % 3]
+
+    def cofactor(i: int, j: int) -> Array:
+        return at(i + 1, j + 1) * at(i + 2, j + 2) - at(i + 1, j + 2) * at(i + 2, j + 1)
+
+    return matrix([[cofactor(j, i) for j in range(3)] for i in range(3)])
+
+
+def matrix(rows: Sequence[Sequence[Array]]) -> Matrix:
+    return jnp.stack([jnp.stack(list(row), -1) for row in rows], -2)

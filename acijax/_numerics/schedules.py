@@ -1,0 +1,138 @@
+"""Ways to run a recursion over time, given how two of its steps join into one."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._base.arrays import T
+from .linalg import SMALL
+
+# A shorter record is done before a cleverer schedule would have compiled.
+_LONG = 1024
+
+
+class Recursion(NamedTuple):
+    """`advance(state, element)` gives the next state and an output, and `join(first,
+    second)` the element that does both. Each broadcasts over leading axes. The element
+    `idle` does nothing."""
+
+    advance: Callable[[Any, Any], tuple[Any, Any]]
+    join: Callable[[Any, Any], Any]
+    idle: Any
+
+
+class Schedule(NamedTuple):
+    """Steps taken one by one, or cut into `lanes` stretches that run side by side.
+
+    With lanes, each stretch is first joined into one element. Those give the state at
+    every stretch's edge, one after another or by an associative scan, and from there
+    all stretches advance together.
+    """
+
+    length: int
+    size: int
+    lanes: int = 1
+    associative: bool = False
+
+    @classmethod
+    def choose(cls, length: int, size: int, parallel: bool | None) -> "Schedule":
+        """For a state of dimension `size`.
+
+        With `parallel=None`, a CPU goes one by one where that is fastest: for scalars,
+        whose loop compiles to a single kernel, and for matrices large enough to hide
+        the cost of dispatching each operation.
+        """
+        if parallel is None and length >= _LONG:
+            if jax.default_backend() != "cpu":
+                parallel = True
+            elif 1 < size <= SMALL:
+                return cls(length, size, lanes=64)
+        if parallel:
+            return cls(length, size, min(max(length // 8, 2), 1024), associative=True)
+        return cls(length, size)
+
+    @property
+    def depth(self) -> int:
+        return math.ceil(self.length / self.lanes)
+
+    def arrange(self, tree: T, active: Bool[Array, " time"]) -> tuple[T, Bool[Array, " padded"]]:
+        """Samples in the order that `run` takes, padded with inactive copies.
+
+        Reordering the few inputs is cheaper than reordering the matrices made of them.
+        """
+
+        if self.lanes == 1:
+            return tree, active
+
+        def reorder(x: Array, mode: str = "edge") -> Array:
+            padding = [(0, self.lanes * self.depth - self.length)] + [(0, 0)] * (x.ndim - 1)
+            return _transposed(jnp.pad(x, padding, mode), self.lanes, self.depth)
+
+        return jax.tree.map(reorder, tree), reorder(active, "constant")
+
+    def restore(self, tree: T) -> T:
+        """The inverse of `arrange`."""
+        return jax.tree.map(lambda x: _transposed(x, self.depth, self.lanes)[: self.length], tree)
+
+    def run(
+        self, recursion: Recursion, state: Any, elements: Any, *, reverse: bool = False
+    ) -> tuple[Any, Any]:
+        """Like `lax.scan`, on arranged elements."""
+        if self.lanes > 1:
+            return self._in_lanes(recursion, state, elements, reverse)
+        if self.size > 1:
+            return lax.scan(recursion.advance, state, elements, reverse=reverse)
+        # Only a minimal loop stays a single kernel, so the outputs are found outside it.
+        last, states = _chained(recursion, state, elements, reverse)
+        return last, recursion.advance(states, elements)[1]
+
+    def _in_lanes(
+        self, recursion: Recursion, state: Any, elements: Any, reverse: bool
+    ) -> tuple[Any, Any]:
+        grid = self.depth, self.lanes
+        elements = jax.tree.map(lambda x: x.reshape(*grid, *x.shape[1:]), elements)
+        stretches, _ = lax.scan(
+            lambda run, element: (recursion.join(run, element), None),
+            _repeated(recursion.idle, self.lanes),
+            elements,
+            reverse=reverse,
+        )
+        across = _associative if self.associative else _chained
+        last, edges = across(recursion, state, stretches, reverse)
+        _, outputs = lax.scan(recursion.advance, edges, elements, reverse=reverse)
+        return last, jax.tree.map(lambda x: x.reshape(math.prod(grid), *x.shape[2:]), outputs)
+
+
+def _chained(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> tuple[Any, Any]:
+    """The last state, and the state before each element, one after another."""
+
+    def step(state: Any, element: Any) -> tuple[Any, Any]:
+        return recursion.advance(state, element)[0], state
+
+    return lax.scan(step, state, elements, reverse=reverse)
+
+
+def _associative(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> tuple[Any, Any]:
+    """The same in logarithmic depth."""
+    runs = lax.associative_scan(recursion.join, elements, reverse=reverse)
+    first = _repeated(state, len(jax.tree.leaves(elements)[0]))
+    after = recursion.advance(first, runs)[0]
+
+    def shift(first: Array, after: Array) -> Array:
+        return jnp.concatenate([after[1:], first[:1]] if reverse else [first[:1], after[:-1]])
+
+    last = jax.tree.map(lambda x: x[0 if reverse else -1], after)
+    return last, jax.tree.map(shift, first, after)
+
+
+def _repeated(tree: T, count: int) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def _transposed(x: Array, rows: int, columns: int) -> Array:
+    return x.reshape(rows, columns, *x.shape[1:]).swapaxes(0, 1).reshape(x.shape)

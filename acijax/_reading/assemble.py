@@ -1,0 +1,214 @@
+"""Series as found, made into one record: ordered, without gaps, on one grid."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import as_count
+from .._base.names import listing
+from .._inputs.frame import DECIMAL_YEARS, Frame
+from .._inputs.record import Record, framed
+from .series import Options, Series, Times, find
+
+_CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
+# Codes that could also be measurements: gaps only if far outside all the other values.
+_SUSPECT = re.compile(r"-?(9[9.]+|8{3,}|32767|1000000+)")
+
+
+def assemble(found: list[Series], options: Options, source: str) -> Record:
+    """The record, after one warning that lists everything done to the data."""
+    as_count(options.max_gap, "max_gap")
+    if options.duplicates not in (None, "first", "last", "mean"):
+        raise ValueError(
+            f"`duplicates` must be 'first', 'last' or 'mean', not {options.duplicates!r}."
+        )
+    found = _named(found, options)
+    if len({series.times.dated for series in found}) > 1:
+        raise ValueError(
+            "Some series have dates and others plain times. Give them all the same kind."
+        )
+    found = [
+        _without_gaps(_ordered(_masked(series, options), options), options) for series in found
+    ]
+    times = _common_grid(found, options)
+    values = {x.name: np.interp(times.t, x.times.t, x.values) for x in found}
+    frame = dataclasses.replace(
+        DECIMAL_YEARS if times.dated else Frame(),
+        units=tuple((x.name, x.unit) for x in found if x.unit),
+        foreign=True,
+    )
+    if options.notes:
+        warnings.warn(f"Reading {source}: {'; '.join(dict.fromkeys(options.notes))}.", stacklevel=3)
+    return framed(Record(times.t, values), frame)
+
+
+def _when(times: Times, t: float | Float[np.ndarray, ""]) -> str:
+    if not times.dated:
+        return f"t = {t:.10g}"
+    return str(DECIMAL_YEARS.dates(np.array([t]))[0].astype("datetime64[s]")).removesuffix(
+        "T00:00:00"
+    )
+
+
+def _named(found: list[Series], options: Options) -> list[Series]:
+    names = [series.name for series in found]
+    _refuse_repeats(names)
+    if isinstance(options.columns, Mapping):
+        new = {find(old, names, "columns"): name for old, name in options.columns.items()}
+        found = [x._replace(name=new.get(i, x.name)) for i, x in enumerate(found)]
+    elif options.columns is not None:
+        found = [
+            found[find(name, names, "columns")]._replace(name=name) for name in options.selection
+        ]
+    if not found:
+        raise ValueError("It holds times but no series of numbers.")
+    _refuse_repeats([series.name for series in found])
+    return found
+
+
+def _refuse_repeats(names: list[str]) -> None:
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(f"Two series are called {listing(twice)}. Rename one of them.")
+
+
+def _masked(series: Series, options: Options) -> Series:
+    """With NaN for every code that stands for a gap."""
+
+    def among(codes: np.ndarray | tuple[float, ...]) -> Bool[np.ndarray, " time"]:
+        return np.asarray(np.isclose(x[:, None], codes, rtol=1e-7, atol=0).any(1))
+
+    x = series.values
+    gap = ~(np.abs(x) < 0.99e20)
+    if options.missing is not None:
+        gap |= among(np.atleast_1d(np.asarray(options.missing, float)))
+    else:
+        gap |= among(_CODES)
+        ends = np.unique(x[~gap])
+        ends = [
+            code
+            for code in (*ends[:3], *ends[-3:])
+            if _SUSPECT.fullmatch(np.format_float_positional(np.float32(code), trim="-"))
+        ]
+        suspect = among(np.array(ends))
+        if suspect.any() and len(rest := x[~gap & ~suspect]) > 2:
+            low, high = rest.min(), rest.max()
+            gap |= suspect & ((x < low - (high - low) / 2) | (x > high + (high - low) / 2))
+    if len(codes := np.unique(x[gap & ~np.isnan(x)])):
+        shown = ", ".join(f"{code:g}" for code in codes[:3])
+        options.notes.append(f"took {shown} for a gap (else pass `missing=`)")
+    if len(rest := x[~gap]) > 20:
+        low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
+        if np.abs(rest - middle).max() > 100 * (high - low) > 0:
+            wild = rest[np.abs(rest - middle).argmax()]
+            options.notes.append(
+                f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)"
+            )
+    return series._replace(values=np.where(gap, np.nan, x))
+
+
+def _ordered(series: Series, options: Options) -> Series:
+    """In order of time, with one value for each."""
+    t, x = series.times.t, series.values
+    if (np.diff(t) > 0).all():
+        return series
+    if not ((np.diff(t) >= 0).all() or (np.diff(t) <= 0).all()):
+        options.notes.append("sorted the rows, which were not in order of time")
+    order = np.argsort(t, kind="stable")
+    t, x = t[order], x[order]
+    distinct, starts, counts = np.unique(t, return_index=True, return_counts=True)
+    values = x[starts]
+    for i in np.flatnonzero(counts > 1):
+        rivals = x[starts[i] : starts[i] + counts[i]]
+        if not len(rivals := rivals[~np.isnan(rivals)]):
+            continue
+        if options.duplicates is None and np.ptp(rivals) > 0:
+            raise ValueError(
+                f"{series.name!r} has two values for {_when(series.times, distinct[i])}: "
+                f"{rivals.min():g} and {rivals.max():g}. Remove the duplicate, or choose "
+                "with `duplicates='first'`, 'last' or 'mean'."
+            )
+        values[i] = (
+            rivals.mean()
+            if options.duplicates == "mean"
+            else rivals[-(options.duplicates == "last")]
+        )
+    if len(distinct) < len(t):
+        options.notes.append(f"merged {len(t) - len(distinct)} rows that repeat a time")
+    return series._replace(times=series.times._replace(t=distinct), values=values)
+
+
+def _without_gaps(series: Series, options: Options) -> Series:
+    name, (t, dated), x = series.name, series.times, series.values
+    known = np.flatnonzero(~np.isnan(x))
+    if len(known) < 2:
+        raise ValueError(
+            f"{name!r} has fewer than two samples. Supply more, or pick others with `columns=`."
+        )
+    lengths = np.diff(known) - 1
+    if len(known) > 3 and lengths.min() > 0 and lengths.max() + 1 <= 1.2 * (lengths.min() + 1):
+        # Evenly spaced among finer rows, it is a series of lower frequency.
+        return series._replace(times=Times(t[known], dated), values=x[known])
+    if lengths.max() > options.max_gap:
+        raise _gap(series, int(lengths.max()), t[known[lengths.argmax()] + 1])
+    if lengths.any():
+        options.notes.append(
+            f"interpolated {lengths.sum()} missing samples of {name!r}, "
+            f"at most {lengths.max()} in a row"
+        )
+    if ends := len(x) - (known[-1] + 1 - known[0]):
+        options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
+    t = t[known[0] : known[-1] + 1]
+    steps = np.diff(t)
+    regular = np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8
+    if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(steps):
+        options.notes.append(
+            f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} "
+            "as one long step"
+        )
+    return series._replace(
+        times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known])
+    )
+
+
+def _gap(series: Series, length: int, start: float | Float[np.ndarray, ""]) -> ValueError:
+    return ValueError(
+        f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. To "
+        f"interpolate across it, pass `max_gap={length}`."
+    )
+
+
+def _common_grid(found: list[Series], options: Options) -> Times:
+    """The times of the most frequent series, where all the series overlap."""
+    start, end = max(x.times.t[0] for x in found), min(x.times.t[-1] for x in found)
+
+    def inside(series: Series) -> Float[np.ndarray, " time"]:
+        return series.times.t[(series.times.t >= start) & (series.times.t <= end)]
+
+    times = Times(max(map(inside, found), key=len), found[0].times.dated)
+    if len(times.t) < 2:
+        spans = (
+            f"{x.name!r} from {_when(times, x.times.t[0])} to {_when(times, x.times.t[-1])}"
+            for x in found
+        )
+        raise ValueError(
+            f"The series share fewer than two times: {', '.join(spans)}. Pick with `columns=`."
+        )
+    if any(len(inside(x)) < len(x.times.t) for x in found):
+        options.notes.append(
+            f"kept the span that all series cover, "
+            f"{_when(times, times.t[0])} to {_when(times, times.t[-1])}"
+        )
+    for series in found:
+        steps, usual = np.diff(t := series.times.t), np.median(np.diff(series.times.t))
+        crossed = np.searchsorted(times.t, t[1:]) > np.searchsorted(times.t, t[:-1], "right")
+        if (absent := np.where(crossed, np.rint(steps / usual) - 1, 0)).max() > options.max_gap:
+            raise _gap(series, int(absent.max()), t[absent.argmax()] + usual)
+    if coarser := [x.name for x in found if not np.array_equal(inside(x), times.t)]:
+        options.notes.append(
+            f"interpolated {listing(coarser)} onto the times of the most frequent series"
+        )
+    return times

@@ -1,0 +1,141 @@
+"""A record from a user's files."""
+
+import dataclasses
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from .._inputs.record import Record
+from .._storage.atomic import PathLike
+from .assemble import assemble
+from .matlab import read_mat
+from .series import Options, Series, admit
+
+
+def read_record(
+    path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+    *,
+    time: Any = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    max_gap: int = 0,
+    missing: Sequence[float] | float | None = None,
+    duplicates: Literal["first", "last", "mean"] | None = None,
+    dayfirst: bool | None = None,
+    decimal_years: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Record:
+    """Read delimited text, a NOAA year-by-month table, NetCDF, .mat, .npz or .xlsx.
+
+    Dates become decimal years and values stay in the file's units; `aci` and `fit`
+    convert both to the model's. Whatever was trimmed, interpolated or left out is
+    reported in one warning.
+
+    **Arguments:**
+
+    - `path`: a file; several, whose series are combined onto the finest grid; or a
+      mapping from a name to the file that holds that one series.
+    - `time`: the time's column, or the columns for year, month, day and hour. For .mat
+      and .npz it may be the times themselves.
+    - `columns`: a list of the series to keep, or a mapping of old names to new.
+    - `max_gap`: the most missing samples in a row to interpolate across.
+    - `missing`: the numbers that stand for a gap, in place of -99.99 and its like.
+    - `duplicates`: which of two values for one time to keep.
+    - `dayfirst`: whether 01/02/1982 is in February.
+    - `decimal_years`: whether numeric times are years. By default, if they look so.
+    - `decimal`, `encoding`, `sheet`: for when the file does not settle them.
+    """
+    options = Options(
+        time,
+        columns,
+        max_gap,
+        missing,
+        duplicates,
+        dayfirst,
+        decimal_years,
+        decimal,
+        encoding,
+        sheet,
+    )
+    if isinstance(path, Mapping):
+        files = list(path.items())
+    else:
+        files = [(None, x) for x in ([path] if isinstance(path, str | os.PathLike) else path)]
+    source, found = ", ".join(str(file) for _, file in files), []
+    for name, file in files:
+        try:
+            if name is None:
+                found += _series(Path(file).expanduser(), options)
+            else:
+                found.append(_one(name, Path(file).expanduser(), options))
+        except ValueError as error:
+            raise ValueError(f"Cannot read {file}. {error}") from None
+    try:
+        return assemble(found, options, source)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {source}. {error}") from None
+
+
+def from_pandas(table: Any, **options: Any) -> Record:
+    from .containers import pandas_series
+
+    settings = Options(**options)
+    return assemble(pandas_series(table, settings), settings, "the table")
+
+
+def from_xarray(data: Any, **options: Any) -> Record:
+    from .containers import xarray_series
+
+    settings = Options(**options)
+    return assemble(xarray_series(data, settings), settings, "the dataset")
+
+
+def _one(name: str, path: Path, options: Options) -> Series:
+    found = _series(path, dataclasses.replace(options, columns=None))
+    named = found if len(found) == 1 else [x for x in found if x.name.lower() == name.lower()]
+    if len(named) != 1:
+        raise ValueError(
+            f"It should hold the one series {name!r}, but has {[x.name for x in found]}. "
+            "Pass a list of files, and rename with `columns=`."
+        )
+    return named[0]._replace(name=name)
+
+
+def _series(path: Path, options: Options) -> list[Series]:
+    """By what the file is, whatever it is called."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    admit(path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(8)
+    from . import containers, monthly, rows, tables  # these load pandas and xarray
+
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    try:
+        if head.startswith(b"MATLAB") and head[7:8].isdigit():
+            return containers.array_series(read_mat(path), options)
+        if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+            return containers.netcdf_series(
+                path, "scipy" if head[0] == ord("C") else "h5netcdf", options
+            )
+        if head.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(path) as archive:
+                admit(sum(entry.file_size for entry in archive.infolist()))
+                arrays = all(name.endswith(".npy") for name in archive.namelist())
+            if arrays:
+                return containers.npz_series(path, options)
+            cells = rows.workbook_rows(path, options)
+        else:
+            cells = rows.text_rows(path, options)
+    except (ValueError, PermissionError):
+        raise
+    except Exception as error:  # each library has its own kinds for a broken file
+        raise ValueError(
+            f"It is damaged or of an unknown kind ({error!r}). Save it again."
+        ) from None
+    by_month = monthly.monthly_series(cells, path.stem, options)
+    return [by_month] if by_month else tables.table_series(cells, path.stem, options)

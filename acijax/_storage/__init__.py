@@ -1,0 +1,1 @@
+"""Atomic writes, archives, and the versions of stored formats."""

@@ -1,0 +1,1 @@
+"""Records, results and models as tables and files."""

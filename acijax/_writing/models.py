@@ -1,0 +1,62 @@
+"""A model's numbers on disk. Its code is never stored, and loading runs none."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .. import models
+from .._base.arrays import as_float, dotted, is_key, numbers_of
+from .._base.names import listing
+from .._inputs.model import Model, variables_of
+from .._storage.archive import read_archive, write_archive
+from .._storage.atomic import PathLike
+
+
+def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
+    """Save all of a model's arrays and numbers, as for `fit(...).model`."""
+    header = {
+        "variables": variables_of(model),
+        "class": type(model).__name__,
+        "built_in": getattr(models, type(model).__name__, None) is type(model),
+    }
+    write_archive(path, "model", header, numbers_of(model), overwrite=overwrite)
+
+
+def load_model(path: PathLike, like: Model | None = None) -> Model:
+    """Load a saved model. For a class of your own, `like` is any instance of it with
+    the same shapes; built-in models need none."""
+    header, numbers = read_archive(path, "model")
+    name, variables = header["class"], tuple(header["variables"])
+    if like is None:
+        if not (header["built_in"] and name in models.__all__):
+            raise ValueError(
+                f"{path} holds a {name}, whose code is not in the file. Pass an instance "
+                f"of that class: `load_model(path, like={name}(...))`."
+            )
+        sizes = {"Linear": {"variables": variables}, "Lorenz96": {"n": len(variables)}}
+        return getattr(models, name)(**numbers, **sizes.get(name, {}))
+
+    expected = numbers_of(like)
+    shapes = [{k: x.shape for k, x in side.items()} for side in (numbers, expected)]
+    odd = sorted(k for k in numbers | expected if shapes[0].get(k) != shapes[1].get(k))
+    if odd or (type(like).__name__, variables_of(like)) != (name, variables):
+        differ = f", and they differ in {listing(odd)}" if odd else ""
+        raise ValueError(
+            f"{path} holds a {name} of {listing(variables)}, but `like` is a "
+            f"{type(like).__name__} of {listing(like.variables)}{differ}. Pass a model "
+            "built as the saved one was."
+        )
+
+    def restore(key: Any, leaf: Any) -> Any:
+        if not eqx.is_array_like(leaf):
+            return leaf
+        value = numbers[dotted(key)]
+        if is_key(leaf):
+            return jax.random.wrap_key_data(jnp.asarray(value), impl=jax.random.key_impl(leaf))
+        if not eqx.is_array(leaf):
+            return value.item()
+        return as_float(value) if value.dtype.kind == "f" else jnp.asarray(value)
+
+    return jax.tree.map_with_path(restore, like)

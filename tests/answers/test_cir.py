@@ -1,0 +1,93 @@
+"""The stopping rule, the limits on lags, and the tuned kernels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acijax as aj
+from acijax._answers.cir.cells import Invariant, Plain
+
+from ..oracles import close, random_problem, ranges_from_table
+
+THRESHOLDS = [1e-4, 0.02]
+
+
+def slow_hidden_driver():
+    """The cause forgets at once, but a slow hidden variable keeps informing it."""
+    A = [[-1, 3, 3], [0, -4, 2], [0, 0, -0.05]]
+    model = aj.models.Linear(A, [0.6, 0.6, 0.2], ("x", "y", "h"))
+    record = aj.simulate(model, t1=24.0, dt=0.02, key=jax.random.key(1))
+    return aj.aci(model, record, cause="y", effect="x", hidden="h")
+
+
+def random_result(**shape):
+    model, record, question = random_problem(5, samples=1200, **shape)
+    return aj.aci(model, record, **question)
+
+
+def by_definition(result, max_lag):
+    table = aj.lag_divergence(result, range(len(result.t)), max_lag=max_lag)
+    return ranges_from_table(table, result.t, THRESHOLDS)
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: random_result(l=1), lambda: random_result(l=2), slow_hidden_driver]
+)
+def test_the_truncation_error_is_within_its_bound(build):
+    result = build()
+    exact = by_definition(result, len(result.t) - 1)
+    for rtol in (0.3, 1e-3, 1e-6):
+        ranges = aj.cir(result, thresholds=THRESHOLDS, rtol=rtol)
+        for name in ("objective", "approximate"):
+            error = np.abs(getattr(ranges, name) - exact[name])
+            assert (error <= ranges.error_bound + 1e-12).all()
+        assert (ranges.error_bound <= rtol * ranges.approximate).all()
+        close(ranges.subjective, exact["subjective"])
+        close(ranges.peak, exact["peak"])
+        assert rtol < 0.1 or error.max() > 1e-10  # so rows did stop early
+
+
+@pytest.mark.parametrize("max_lag", [0, 5, 75])
+def test_max_lag_cuts_rows_and_says_so(max_lag):
+    result = random_result(l=1)
+    ranges = aj.cir(result, thresholds=THRESHOLDS, rtol=0, max_lag=max_lag)
+    for name, expected in by_definition(result, max_lag).items():
+        close(getattr(ranges, name), expected)
+    whole = by_definition(result, len(result.t) - 1)["objective"]
+    assert (np.abs(whole - ranges.objective) <= ranges.error_bound + 1e-12).all()
+    assert ranges.censored[: -max_lag - 1].all()
+
+
+def test_censored_marks_what_a_longer_record_would_change(dyad):
+    model, record, result = dyad
+    early = aj.Record(record.t[:8000], {"x": record["x"][:8000]})
+    short, long = aj.cir(aj.aci(model, early, cause="y", effect="x")), aj.cir(result)
+    change = np.abs(short.objective / long.objective[:8000] - 1)
+    assert short.censored[-200:].all() and not short.censored[:4000].any()
+    assert change[~short.censored].max() < 0.05 < change[short.censored].max()
+
+
+def test_a_batch_gives_each_members_own_ranges(dyad):
+    _, record, _ = dyad
+    record = jax.tree.map(lambda x: x[:3000], record)
+
+    def ranges(gamma):
+        result = aj.aci(aj.models.Dyad(gamma=gamma), record, cause="y", effect="x")
+        return aj.cir(result, rtol=1e-2).objective
+
+    gammas = jnp.array([1.0, 6.0])
+    close(jax.vmap(ranges)(gammas), [ranges(gamma) for gamma in gammas], 1e-12)
+
+
+@pytest.mark.parametrize(("l", "c"), [(1, 1), (2, 2), (3, 2), (3, 3), (5, 1)])
+def test_the_invariant_kernel_equals_the_plain_one(l, c):
+    rng = np.random.default_rng(l + c)
+    F, S, C = (rng.normal(size=s) for s in ((2, 3, c, l), (2, 3, c, c), (4, 2, l, l)))
+    S, C = S @ S.mT + np.eye(c), C @ C.mT
+    H, shift, middle = F.mT @ np.linalg.solve(S, F), rng.normal(size=(4, 2, l)), C[0]
+    plain, tuned = (
+        jax.jit(lambda k=k: k(k.extend(k.rows(F, S, H), middle), k.columns(shift, C)))()
+        for k in (Plain(c, True), Invariant(c, True))
+    )
+    close(tuned, plain, 1e-10)

@@ -1,0 +1,99 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import acijax as aj
+from acijax._cli import main
+
+from ..oracles import close
+
+OWN_MODEL = """
+import jax, acijax as aj
+
+class Decay(aj.Model):
+    variables = ("x",)
+    rate: jax.Array = aj.parameter(1.0, lower=0.0)
+
+    def drift(self, t, z):
+        return -self.rate * z
+
+    def diffusion(self, t, z):
+        return [1.0]
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_demo_saves_a_figure_and_keeps_an_earlier_one(folder, capsys):
+    (folder / "acijax-dyad.png").write_text("earlier")
+    main(["demo"])
+    assert "y → x  (30,000 steps)" in capsys.readouterr().out
+    assert imread(folder / "acijax-dyad-2.png").std() > 0.05
+    assert (folder / "acijax-dyad.png").read_text() == "earlier"
+
+
+def test_run_agrees_with_python_on_the_real_record(shared, folder):
+    data, model = shared / "enso/monthly.csv", aj.models.ENSO()
+    main([*"run --model enso --cause h_W --effect T_E --out results/ --data".split(), str(data)])
+    raw = pd.read_csv(data, index_col="date")
+    scaled = {name: x / model.scales.get(name, 1) for name, x in raw.items()}
+    result = aj.aci(
+        model, aj.Record(np.arange(432) / 2, scaled).resample(0.005), cause="h_W", effect="T_E"
+    )
+    table = pd.read_csv(folder / "results/aci.csv", parse_dates=["date"])
+    close(table["aci"], result.value)
+    close(table["cir_objective"], 2 * aj.cir(result).objective)
+    close(table["smoother_mean_h_W"], 150 * result.smoother.mean[:, 0])
+    assert (
+        table["date"].iloc[-1] == pd.Timestamp("2017-12-01")
+        and (folder / "results/aci.png").exists()
+    )
+
+
+def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
+    (folder / "mine.py").write_text(OWN_MODEL)
+    main("simulate --model mine.py:Decay --param rate=3 --t1 200 --dt 0.01 --out path.csv".split())
+    main("fit --model mine.py:Decay --data path.csv --fit rate --out fit.npz".split())
+    x = pd.read_csv(folder / "path.csv")["x"].to_numpy()
+    assert (
+        f"rate = {-x[:-1] @ np.diff(x) / (x[:-1] @ x[:-1]) / 0.01:.5g} ±" in capsys.readouterr().out
+    )
+    main("simulate --model mine.py:Decay --fitted fit.npz --t1 200 --dt 0.01 --out 2.csv".split())
+    close(pd.read_csv(folder / "2.csv")["x"], x, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run --model enzo --data x.csv --cause y --effect x", "Did you mean 'enso'"),
+        ("run --model dyad --data no.csv --cause y --effect x", "no file no.csv"),
+        ("run --model dyad --data x.csv --cause y --effect x", "--max-gap 1"),
+        ("run --model dyad --data x.csv --cause y", "Missing option '--effect'"),
+        ("run --model dyad --param gamma=big --data x.csv --cause y --effect x", "needs a number"),
+        ("run --model dyad --method grid --data x.csv --cause y --effect x", "needs --grid"),
+        ("simulate --model dyad --t1 1 --out x.csv", "already exists"),
+        ("simulate --model x.csv:Model --t1 1 --out y.csv", "NameError"),
+        ("demo enso --data .", "copy of ENSO_DATA"),
+    ],
+)
+def test_an_error_is_one_line(command, message, folder, capsys):
+    (folder / "x.csv").write_text("t,x\n0,1\n1,\n2,3\n")
+    with pytest.raises(SystemExit) as stop:
+        main(command.split())
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code and line.startswith("error: ") and message in line
+
+
+def test_help_and_version(capsys):
+    main(["--help"])
+    assert "Examples:" in capsys.readouterr().out
+    command = [sys.executable, "-m", "acijax", "--version"]
+    assert subprocess.check_output(command, text=True).startswith("acijax, version ")

@@ -1,0 +1,266 @@
+"""Likelihood, fitting, calibration and stored models."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import acijax as aj
+
+from ..oracles import Dense, close, random_problem
+
+KEY = jax.random.key(0)
+Dyad = aj.models.Dyad
+
+
+@pytest.mark.parametrize("l", [0, 1, 3])
+def test_the_likelihood_is_the_dense_gaussian_density(l):
+    model, record, question = random_problem(1, l=l, k=2)
+    prior = question["prior"] if l else None
+    found = aj.log_likelihood(model, record, hidden=question["cause"], given="z0", prior=prior)
+    close(found, Dense(model, record, **question).log_density())
+
+
+class Decay(aj.Model):
+    """Its maximum-likelihood estimates have a closed form."""
+
+    variables = ("x",)
+    rate: jax.Array = aj.parameter(0.3, lower=0.0, upper=5.0)
+    sigma: jax.Array = aj.parameter(2.0, lower=0.0)
+    twin: jax.Array = aj.parameter(1.0)
+
+    def drift(self, t, z):
+        return -self.rate * self.twin * z
+
+    def diffusion(self, t, z):
+        return self.sigma[None]
+
+
+@pytest.fixture(scope="module")
+def decays():
+    return [aj.simulate(Decay(1.0, 0.5), t1=50, dt=0.02, key=jax.random.key(k)) for k in (0, 1)]
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["lbfgs", "adam"])
+def test_estimates_and_errors_match_the_closed_form(decays, optimizer):
+    x = np.concatenate([record["x"][:-1] for record in decays])
+    dx = np.concatenate([np.diff(record["x"]) for record in decays])
+    rate = -(x @ dx) / (x @ x) / 0.02
+    sigma = np.sqrt(np.mean((dx + rate * x * 0.02) ** 2) / 0.02)
+    fitted = aj.fit(
+        Decay(),
+        decays,
+        hidden=(),
+        parameters=["rate", "sigma"],
+        optimizer=optimizer,
+        max_steps=1000,
+    )
+    assert fitted.converged and fitted.losses[-1] < fitted.losses[0]
+    close([fitted.model.rate, fitted.model.sigma, fitted.model.twin], [rate, sigma, 1], 1e-3)
+    errors = [sigma / np.sqrt(x @ x * 0.02), sigma / np.sqrt(2 * len(x))]
+    np.testing.assert_allclose(list(fitted.standard_errors.values()), errors, rtol=1e-2)
+    drawn = fitted.sample(KEY, 4000)
+    np.testing.assert_allclose([drawn.rate.std(), drawn.sigma.std()], errors, rtol=0.06)
+
+
+def test_a_fit_cut_short_is_not_converged(decays):
+    with pytest.warns(UserWarning) as caught:
+        fitted = aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"], max_steps=2)
+    assert not fitted.converged and "max_steps=2" in str(caught[0].message)
+
+
+def test_parameters_that_cannot_be_told_apart_warn(decays):
+    with pytest.warns(UserWarning, match="'rate', 'twin' cannot be told apart"):
+        fitted = aj.fit(Decay(), decays[0], hidden=(), parameters=["rate", "twin", "sigma"])
+    assert np.isinf(fitted.standard_errors["twin"]) and fitted.standard_errors["sigma"] < 0.01
+
+
+def test_noise_fitted_to_an_interpolated_record_warns(decays):
+    smooth = [record.resample(0.1).resample(0.02) for record in decays]
+    with pytest.warns(UserWarning, match="'x' seems interpolated.*of 'sigma' will"):
+        aj.fit(Decay(), smooth, hidden=(), parameters=["rate", "sigma"])
+
+
+def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band(optimised):
+    truth, names = Dyad(), ["gamma", "d_y", "f_y", "sigma_x", "sigma_y"]
+    record = aj.simulate(truth, t1=1000, dt=0.005, key=KEY)
+    start = Dyad(gamma=1.0, d_y=1.0, f_y=0.5, sigma_x=1.0, sigma_y=2.0)
+    fitted = aj.fit(start, record, hidden="y", parameters=names)
+    assert fitted.converged
+    for name, error in fitted.standard_errors.items():
+        assert (
+            abs(getattr(fitted.model, name) - getattr(truth, name))
+            < 3 * error
+            < getattr(truth, name)
+        )
+
+    short, ask = jax.tree.map(lambda x: x[:600], record), dict(cause="y", effect="x")
+    band, result = (
+        aj.uncertainty_band(fitted, short, **ask, key=KEY, draws=30),
+        aj.aci(fitted.model, short, **ask),
+    )
+    for limits, centre in ((band.aci, result.value), (band.cir, aj.cir(result).objective)):
+        assert np.mean((limits[:, 0] < centre) & (centre < limits[:, 1])) > 0.9
+
+
+def test_enso_is_recovered_with_the_thermocline_hidden():
+    truth = aj.models.ENSO()
+    record = aj.simulate(truth, t1=600, dt=0.01, key=KEY)
+    start = aj.models.ENSO(zeta_E=2 * truth.zeta_E, gamma_E=truth.gamma_E / 2)
+    fitted = aj.fit(start, record, hidden="h_W", given="I", parameters=["zeta_E", "gamma_E"])
+    for name, error in fitted.standard_errors.items():
+        assert abs(getattr(fitted.model, name) - getattr(truth, name)) < 3 * error < 0.1
+
+
+def test_gamma_is_recovered_from_an_aci_curve(dyad):
+    _, record, target = dyad
+
+    def loss(model):
+        return jnp.mean((aj.aci(model, record, cause="y", effect="x").value - target.value) ** 2)
+
+    found = aj.calibrate(Dyad(gamma=1.0), loss, parameters="gamma")
+    assert found.converged and found.model.gamma == pytest.approx(2, rel=1e-4)
+
+
+def test_calibration_keeps_to_bounds_and_knows_when_it_has_stalled():
+    found = aj.calibrate(Decay(), lambda m: (m.rate - 9) ** 2, parameters="rate")
+    assert found.converged and 4.999 < found.model.rate <= 5
+    with pytest.warns(UserWarning, match="did not converge"):
+        found = aj.calibrate(
+            Decay(), lambda m: (m.twin - 9) ** 2, parameters="twin", optimizer=optax.sgd(1e-14)
+        )
+    assert not found.converged
+
+
+def test_calibration_is_neither_stale_nor_fooled_by_scale_or_a_valley():
+    def loss(model):
+        return (model.twin / target - 1) ** 2
+
+    for target in (5e-4, 1e5):
+        found = aj.calibrate(Decay(twin=target / 5), loss, parameters="twin")
+        assert found.converged and float(found.model.twin) == pytest.approx(target, rel=1e-6)
+
+    def valley(model):
+        return (1 - model.f_x) ** 2 + 1e4 * (model.f_y - model.f_x**2) ** 2
+
+    with pytest.warns(UserWarning, match="did not converge"):
+        aj.calibrate(Dyad(f_x=-1.2), valley, parameters=["f_x", "f_y"], max_steps=5)
+
+
+def test_an_estimate_on_its_bound_warns_and_can_be_sampled():
+    growing = aj.simulate(Decay(0.05, 0.5, -1.0), t1=50, dt=0.02, key=KEY, z0=[3])
+    with pytest.warns(UserWarning, match="'rate' is at a bound"):
+        fitted = aj.fit(Decay(), [growing] * 2, hidden=(), parameters=["rate", "sigma"])
+    rates = fitted.sample(KEY, 4000).rate / fitted.standard_errors["rate"]
+    assert fitted.converged and rates.min() >= 0 and abs(rates.mean() - 0.8) < 0.05
+
+
+def test_a_nan_loss_stops_with_the_best_model():
+    with pytest.warns(UserWarning, match="turned NaN"):
+        found = aj.calibrate(
+            Decay(), lambda m: jnp.sqrt(m.twin), parameters="twin", optimizer=optax.sgd(0.3)
+        )
+    assert not found.converged and "NaN" in found.reason
+    close(np.sqrt(found.model.twin), found.losses.min())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: m.gamma, parameters="gama"),
+            "Did you mean 'gamma'",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(gamma=-1), lambda m: m.gamma, parameters="gamma"),
+            "outside its bounds",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: m.gamma * jnp.ones(2), parameters="gamma"),
+            r"scalar, not shape \(2,\)",
+        ),
+        (
+            lambda: aj.calibrate(Dyad(), lambda m: jnp.log(-m.gamma), parameters="gamma"),
+            "not finite.*starting",
+        ),
+        (
+            lambda: aj.fit(
+                Decay(), aj.Record([0, 1], {"x": [0, np.nan]}), hidden=(), parameters="rate"
+            ),
+            "'x' is not finite",
+        ),
+        (lambda: aj.log_likelihood(Dyad(), None, hidden="y", given="x"), "nothing to explain"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_sensitivity_matches_differences_for_an_array_parameter():
+    model, record, question = random_problem(0, l=1)
+    found = aj.sensitivity(model, record, **question, parameters=["weights", "offsets"])
+    direction = np.random.default_rng(0).normal(size=(3, 3))
+    ahead, behind = (
+        aj.aci(
+            eqx.tree_at(lambda m: m.weights, model, model.weights + h * direction),
+            record,
+            **question,
+        ).value
+        for h in (1e-6, -1e-6)
+    )
+    close(np.tensordot(found["weights"], direction), (ahead - behind) / 2e-6, 1e-7)
+    assert found["offsets"].shape == (25, 3)
+
+
+class Learned(aj.Model):
+    variables = ("x", "y")
+    net: eqx.nn.MLP
+
+    def drift(self, t, z):
+        return jnp.array([self.net(z[:1]) + z[1], -z[1]])
+
+    def diffusion(self, t, z):
+        return jnp.array([0.5, 0.3])
+
+
+def learned(seed, width=4):
+    return Learned(eqx.nn.MLP(1, "scalar", width, 1, jnp.tanh, key=jax.random.key(seed)))
+
+
+def test_a_network_is_fitted_saved_and_loaded(tmp_path):
+    truth = aj.models.Linear([[-2, 1], [0, -1]], [0.5, 0.3], ("x", "y"))
+    record = aj.simulate(truth, t1=200, dt=0.02, key=KEY)
+    with pytest.warns(UserWarning):  # a network's weights are never all identifiable
+        fitted = aj.fit(learned(0), record, hidden="y", parameters="net", max_steps=40)
+    slope = (fitted.model.net(jnp.array([0.3])) - fitted.model.net(jnp.array([-0.3]))) / 0.6
+    assert slope == pytest.approx(-2, abs=0.5)
+    assert fitted.standard_errors["net"].layers[0].weight.shape == (4, 1)
+
+    path = tmp_path / "model.npz"
+    aj.save_model(path, fitted.model)
+    assert eqx.tree_equal(aj.load_model(path, like=learned(1)), fitted.model)
+    with pytest.raises(ValueError, match="like=Learned"):
+        aj.load_model(path)
+    with pytest.raises(ValueError, match="differ in 'net.layers.0.bias'"):
+        aj.load_model(path, like=learned(1, width=5))
+    with pytest.raises(FileExistsError):
+        aj.save_model(path, fitted.model)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: aj.models.ENSO(r=0.2),
+        lambda: aj.models.Lorenz96(5, sigma=np.arange(5)),
+        lambda: aj.models.Linear(np.eye(2), 3, ("a", "b")),
+    ],
+)
+def test_built_in_models_load_by_themselves(build, tmp_path):
+    aj.save_model(tmp_path / "model", build())
+    assert eqx.tree_equal(aj.load_model(tmp_path / "model"), build())
+    (tmp_path / "model").write_bytes((tmp_path / "model").read_bytes()[:-40])
+    with pytest.raises(ValueError, match="damaged"):
+        aj.load_model(tmp_path / "model")

@@ -1,0 +1,109 @@
+"""Kalman against dense conditioning and closed forms."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_are
+
+import acijax as aj
+
+from ..oracles import Dense, close, random_problem, ranges_from_table
+
+SHAPES = {
+    "scalar": dict(l=1, k=2),
+    "hidden": dict(l=3, k=2, causes=2),
+    "independent": dict(l=2, k=1, shared=False),
+    "large": dict(l=8, k=2, causes=7),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_everything_matches_dense_conditioning(shape):
+    for seed in range(2):
+        model, record, question = random_problem(seed, samples=70, **SHAPES[shape])
+        dense, result = (Dense(model, record, **question), aj.aci(model, record, **question))
+        for path, lag in (
+            (result.filter, 0),
+            (result.smoother, 70),
+            (aj.lagged_smoother(result, 11), 11),
+        ):
+            mean, cov = dense.path(lag)
+            close(path.mean, mean)
+            close(path.cov, cov)
+        signal, dispersion = np.array([dense.parts(j, j) for j in range(70)]).T
+        close(result.signal, signal)
+        close(result.dispersion, dispersion)
+        close(result.value, signal + dispersion)
+
+    table = dense.table()
+    close(aj.lag_divergence(result, range(70), max_lag=69), table)
+    ranges = aj.cir(result, thresholds=[1e-3, 0.05], rtol=0)
+    for name, expected in ranges_from_table(table, record.t, [1e-3, 0.05]).items():
+        close(getattr(ranges, name), expected)
+
+
+@pytest.mark.parametrize(("l", "parallel"), [(1, True), (2, True), (4, None)])
+def test_every_schedule_gives_the_sequential_answer(l, parallel):
+    samples = 77 if parallel else 2101
+    model, record, question = random_problem(3, l=l, samples=samples)
+    one, other = (
+        aj.aci(model, record, **question, method=aj.Kalman(parallel=choice))
+        for choice in (False, parallel)
+    )
+    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
+        close(b, a)
+
+
+def test_covariances_converge_to_the_riccati_solution():
+    A = np.array([[-1.0, 1.0, 0.5], [0.0, -0.6, 0.4], [0.3, -0.5, -0.8]])
+    sigma = np.array([0.5, 1.0, 0.7])
+    model = aj.models.Linear(A, sigma, ("x", "a", "b"))
+    drift, seen = A[1:, 1:], A[:1, 1:]
+    Q, noise = np.diag(sigma[1:] ** 2), [[sigma[0] ** 2]]
+    forward = solve_continuous_are(drift.T, seen.T, Q, noise)
+    future = solve_continuous_are(drift, np.eye(2), seen.T @ seen / 0.25, np.linalg.inv(Q))
+    both = np.linalg.inv(np.linalg.inv(forward) + future)
+    errors = []
+    for dt in (4e-3, 1e-3):
+        record = aj.Record(dt * np.arange(20001), {"x": np.zeros(20001)})
+        result = aj.aci(model, record, cause=["a", "b"], effect="x")
+        found = np.array([result.filter.cov[10000], result.smoother.cov[10000]])
+        errors.append(np.abs(found - [forward, both]).max())
+    assert errors[1] < 1e-3
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.parametrize("shape", ["scalar", "hidden", "large"])
+def test_a_vague_prior_gives_the_diffuse_limit(shape):
+    model, record, question = random_problem(0, samples=70, **SHAPES[shape])
+    mean = question.pop("prior").mean
+    vague, wide = (
+        aj.aci(model, record, **question, prior=aj.Gaussian(mean, variance))
+        for variance in (1e12, 1e11)
+    )
+    assert np.isfinite(vague.value).all()
+    assert np.isfinite(aj.cir(vague, thresholds=[1e-3, 0.05]).objective).all()
+    if shape != "large":
+        # Each cause's first ACI grows by half the logarithm of its prior variance.
+        gain = len(question["cause"]) * np.log(10) / 2
+        close(vague.value[0] - wide.value[0], gain, 1e-2)
+        close(vague.smoother.cov[0], wide.smoother.cov[0], 1e-2)
+
+
+def test_linearize_at_expands_about_the_point():
+    # The dyad's -gamma x² about x = 1 is the line -2 gamma x + gamma.
+    class Tangent(aj.Model):
+        variables = ("x", "y")
+
+        def drift(self, t, z):
+            x, y = z
+            return [-0.5 * x + 2 * x * y + 0.5, -0.5 * y - 4 * x + 2 + 1]
+
+        def diffusion(self, t, z):
+            return [0.5, 1]
+
+    dyad = aj.models.Dyad()
+    record = aj.simulate(dyad, t1=1.0, dt=1e-3, key=jax.random.key(0))
+    ask = dict(cause="x", effect="y", prior=dyad.prior)
+    linearised = aj.aci(dyad, record, method=aj.Kalman(linearize_at=1), **ask)
+    close(linearised.value, aj.aci(Tangent(), record, **ask).value)

@@ -1,0 +1,142 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acijax as aj
+
+from ..oracles import close
+from . import worker
+
+
+@pytest.fixture(scope="module")
+def expected():
+    keys = jax.random.split(jax.random.key(0), 37)
+    return np.array([worker.summary(key) for key in keys])
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, worker.__file__, *map(str, arguments)]
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # as here, for the same rounding
+    return subprocess.Popen(command, env=os.environ | {"no_proxy": "127.0.0.1"} | environment)
+
+
+def test_four_devices_give_the_same_numbers(expected, tmp_path):
+    assert start(tmp_path / "out.npz", 4).wait(200) == 0
+    found = np.load(tmp_path / "out.npz")
+    assert found["devices"] == 4
+    close(found["values"], expected, 1e-12)
+
+
+def test_two_processes_give_the_same_numbers(expected, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    hosts = [start(tmp_path / f"{rank}.npz", 1, port, rank) for rank in (0, 1)]
+    try:
+        assert [host.wait(200) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for rank in (0, 1):
+        found = np.load(tmp_path / f"{rank}.npz")
+        assert found["devices"] == 2
+        close(found["values"], expected, 1e-12)
+
+
+def test_a_killed_sweep_resumes(expected, tmp_path):
+    assert start(tmp_path / "out", 1, DIE="1").wait(200) == -signal.SIGKILL
+    folder = tmp_path / "out.checkpoint"
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("members-*")}
+    assert len(kept) == 2
+    resumed = worker.run(checkpoint=folder)
+    close(resumed, worker.run(), 0)
+    close(resumed, expected, 1e-12)
+    assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
+
+
+def test_a_foreign_checkpoint_is_refused(tmp_path):
+    x, keep = np.arange(10.0), dict(checkpoint=tmp_path, batch_size=4)
+    aj.sweep(lambda x: 2 * x, x, **keep)
+    close(aj.sweep(lambda x: x + x, x, **keep), 2 * x, 0)  # another spelling is fine
+    with pytest.raises(ValueError, match="different inputs"):
+        aj.sweep(lambda x: 2 * x, x + 1, **keep)
+    with pytest.raises(ValueError, match="another function"):
+        aj.sweep(lambda x: 3 * x, x, **keep)
+    with pytest.raises(ValueError, match="different outputs"):
+        aj.sweep(lambda x: (x, x), x, **keep)
+    header = json.dumps({"format": "acijax-sweep", "version": 99})
+    np.savez(tmp_path / "members-000000000.npz", __header__=header)
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        aj.sweep(lambda x: 2 * x, x, **keep)
+
+
+def test_a_partial_batch_and_new_inputs_are_not_traced_again():
+    traces = []
+
+    def fn(member):
+        traces.append(None)
+        return {"sum": member["a"] + member["b"].sum(), "key": member["key"], "label": "fixed"}
+
+    keys = jax.random.split(jax.random.key(0), 11)
+    for shift in (0, 1):
+        inputs = {"a": np.arange(11.0) + shift, "b": np.ones((11, 3)), "key": keys}
+        found = aj.sweep(fn, inputs, batch_size=4)
+        close(found["sum"], inputs["a"] + 3, 0)
+    assert (found["key"] == keys).all() and found["label"] == "fixed"
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jitted"])
+def test_a_failed_member_is_flagged_and_alone(wrap, dyad):
+    record = jax.tree.map(lambda x: x[:300], dyad[1])
+
+    def share_strong(model):  # a comparison would turn NaN into a plausible number
+        return (aj.aci(model, record, cause="y", effect="x").value > 0.05).mean()
+
+    models = [aj.models.Dyad(sigma_x=sigma) for sigma in (0.5, 0.0, 0.7, 0.9, 0.6)]
+    fn = wrap(share_strong)
+    found, failed = aj.sweep(fn, models, return_failed=True)
+    assert failed.tolist() == [False, True, False, False, False] and np.isnan(found[1])
+    close(found[~failed], [share_strong(m) for m in models if m.sigma_x], 1e-12)
+    with pytest.warns(UserWarning, match="1 of 5 members failed, starting with 1"):
+        aj.sweep(fn, models)
+
+
+def test_records_go_in_and_results_come_out(dyad):
+    model, record, _ = dyad
+    records = [jax.tree.map(lambda x, i=i: x[i : i + 300], record) for i in (0, 500, 900)]
+    results = aj.sweep(lambda r: aj.aci(model, r, cause="y", effect="x"), records)
+    alone = aj.aci(model, records[2], cause="y", effect="x")
+    close(results.signal[2], alone.signal)
+    close(results.smoother.cov[2], alone.smoother.cov)
+
+
+def test_a_rebound_name_is_not_stale():
+    def fn(x):
+        return factor * x
+
+    for factor in (2.0, np.array(3.0)):
+        close(aj.sweep(fn, np.ones(2)), factor)
+
+
+def test_a_sweep_can_be_differentiated():
+    x = jnp.arange(5.0)
+    assert jax.grad(lambda w: aj.sweep(lambda x: w * x, x, batch_size=2).sum())(3.0) == 10
+
+
+def test_scalars_are_shared():
+    close(aj.sweep(lambda m: m.gamma + m.d_x, aj.models.Dyad(gamma=[1, 2])), [1.5, 2.5])
+
+
+def test_mismatched_members_are_refused():
+    with pytest.raises(ValueError, match=r"same, non-empty leading axis.*\['b'\]"):
+        aj.sweep(lambda x: x, {"a": np.ones(3), "b": np.ones(4)})
+    with pytest.raises(ValueError, match="Member 1 differs"):
+        aj.sweep(lambda x: x, [aj.models.Dyad(), aj.models.PredatorPrey()])

@@ -1,0 +1,161 @@
+"""Results out: tables, files, the network and figures."""
+
+import csv
+import io
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import acijax as aj
+
+from ..oracles import close, random_problem
+
+
+class Scaled(aj.Model):
+    """Physical units, and a name that a spreadsheet or Matplotlib would run."""
+
+    variables = ("x", r"=$\y$")
+    units = {"x": "K", r"=$\y$": "m"}
+    scales = {"x": 2.0, r"=$\y$": 10.0}
+    time_unit = "2 days"
+    pull: jax.Array = aj.parameter(0.05)
+
+    def drift(self, t, z):
+        return jax.numpy.array([self.pull * z[1], -0.05 * z[1]])
+
+    def diffusion(self, t, z):
+        return jax.numpy.ones(2)
+
+
+NAME = Scaled.variables[1]
+DAYS = pd.date_range("1999-12-30", periods=100)
+X = np.cumsum(np.random.default_rng(0).normal(size=100))
+
+
+@pytest.fixture(scope="module")
+def dated():
+    record = aj.Record.from_pandas(pd.DataFrame({"x": X, NAME: X[::-1]}, DAYS))
+    result = aj.aci(Scaled(), record, cause=NAME, effect="x")
+    return record, result, aj.cir(result, thresholds=[1e-3, 1e-2])
+
+
+def test_tables_are_in_calendar_time_and_physical_units(dated):
+    _, result, ranges = dated
+    by_hand = aj.aci(Scaled(), aj.Record(np.arange(100) / 2, {"x": X / 2}), cause=NAME, effect="x")
+    table = result.to_pandas()
+    assert table.index.equals(DAYS) and "1999-12-30" in repr(result)
+    close(table["aci"], by_hand.value)
+    close(table[f"smoother_std_{NAME}"], 10 * by_hand.smoother.std[:, 0])
+    days = ranges.to_xarray()["cir_objective"]
+    close(days, 2 * ranges.objective)
+    assert days.attrs["units"] == "days"
+
+
+def same(loaded, original):
+    assert repr(loaded) == repr(original)
+    for a, b in zip(jax.tree.leaves(loaded), jax.tree.leaves(original), strict=True):
+        close(np.asarray(a, float), np.asarray(b, float), 1e-14)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc"])
+def test_saved_results_load_whole(suffix, dated, tmp_path):
+    _, result, ranges = dated
+    model, record, question = random_problem(0, causes=1)
+    online = aj.aci(model, record, **question, method=aj.KalmanBucy())
+    for i, original in enumerate([result, ranges, aj.backward_cir(result), online]):
+        original.save(tmp_path / f"{i}{suffix}")
+        same(aj.load_result(tmp_path / f"{i}{suffix}"), original)
+
+    path = tmp_path / f"0{suffix}"
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        result.save(path, ranges=ranges)
+    result.save(path, ranges=ranges, overwrite=True)
+    same(aj.load_result(path, ranges=True), ranges)
+    same(aj.cir(aj.load_result(path), thresholds=ranges.thresholds), ranges)
+
+
+def test_files_of_every_released_version_still_open(dated):
+    stored, (_, result, ranges) = Path(__file__).parents[1] / "stored", dated
+    for name in ("result-1.csv", "result-1.nc"):
+        close(aj.load_result(stored / name).value, result.value)
+        close(aj.load_result(stored / name, ranges=True).subjective, ranges.subjective)
+    assert aj.load_model(stored / "model-1.npz").gamma == 1.25
+    stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(stored / "stream-1.npz")
+    close(stream.flush().value, result.value[-3:])
+    close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=stored / "sweep-1"), [0, 2, 4, 6])
+
+
+def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
+    path = tmp_path / "result.csv"
+    dated[1].save(path)
+    text = path.read_text()
+    assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(text)) for cell in row)
+    path.write_text(text.replace('""version"": 1', '""version"": 2'))
+    with pytest.raises(ValueError, match="version 2"):
+        aj.load_result(path)
+    path.write_text("".join(text.splitlines(keepends=True)[:50]))
+    with pytest.raises(ValueError, match="49 of its 100 rows"):
+        aj.load_result(path)
+
+
+def test_a_failed_write_leaves_the_old_file(dated, tmp_path, monkeypatch):
+    def fail(self, path):
+        path.write_text("half")
+        raise OSError("disk full")
+
+    (path := tmp_path / "result.csv").write_text("old")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", fail)
+    with pytest.raises(OSError, match="disk full"):
+        dated[1].save(path, overwrite=True)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_network_has_each_pair_or_its_reason(dyad):
+    model, record, result = dyad
+    with pytest.warns(UserWarning, match="Could not treat x → y"):
+        found = aj.network(model, record)
+    close(found.to_pandas()["y", "x"], result.value, 0)
+    assert list(found.links) == [("y", "x")] and "not affine" in found.skipped["x", "y"]
+    assert len(aj.plot.network(found).patches) == 2
+
+
+def test_figures_draw_on_the_given_axes_with_units(dated):
+    record, result, ranges = dated
+    figure, ax = plt.subplots(6)
+    assert aj.plot.series(record, NAME, ranges, ax=ax[0], whiskers=100) is ax[0]
+    aj.plot.aci(result, ax=ax[1], parts=True)
+    aj.plot.cir(ranges, ax=ax[2])
+    aj.plot.posterior(result, truth=record, ax=ax[3])
+    aj.plot.subjective(ranges, ax=ax[4])
+    aj.plot.divergence(result, max_lag=20, ax=ax[5])
+    figure.canvas.draw()  # which would fail on the name, as mathematics
+    assert [x.get_ylabel()[-4:] for x in ax] == [" (m)", "ats)", "ays)", " (m)", "ats)", "ays)"]
+    first = ax[0].collections[0].get_segments()[0]
+    assert (first[1, 0] - first[0, 0]) * 366 == pytest.approx(
+        2 * float(ranges.objective[0]), rel=0.02
+    )
+    assert "censored" in ax[2].get_legend_handles_labels()[1]
+    plt.close(figure)
+
+
+def test_a_long_curve_is_thinned_and_keeps_its_spike():
+    x = np.zeros(1_000_000)
+    x[123_457] = 9
+    (curve,) = aj.plot.series(aj.Record(np.arange(len(x)), {"x": x}), "x").lines
+    assert len(curve.get_xdata()) < 5000 and [123_457, 9] in curve.get_xydata().tolist()
+
+
+def test_enso_events_follow_their_definitions():
+    levels = np.array([[0.4, 3.0], [0.2, 1.0], [1.0, 0.6], [-0.8, 0.0], [0.3, 0.3]])
+    months = pd.date_range("2000-04", periods=60, freq="MS")
+    record = aj.Record.from_pandas(pd.DataFrame(levels.repeat(12, 0), months, ["T_C", "T_E"]))
+    assert aj.plot.enso_events(record) == {
+        2000: "extreme EP",
+        2001: "EP",
+        2002: "CP",
+        2003: "La Niña",
+    }
