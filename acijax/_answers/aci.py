@@ -11,6 +11,7 @@ from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
+from .._inputs.times import locator
 from .._methods.base import AbstractMethod, Posterior, check_method
 from .._methods.chain import Chain
 from .._methods.kalman.method import Kalman
@@ -53,7 +54,7 @@ def aci(
     question = Question(model, record, roles, prior)
     posterior, verdict, ok, cautions = _assimilate(question, method.adapted(question), throw)
     if throw:
-        posterior = verdict.enforce(posterior, record.t, record._frame)
+        posterior = verdict.enforce(posterior, locator(record.t, record._frame))
     warn(cautions, verdict)
     about = About(
         roles.cause,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import as_count, is_traced
 from .._base.checks import Check, Verdict, not_finite
 from .._inputs.gaussian import Gaussian
+from .._inputs.times import locator
 from .._methods.chain import Chain
 from .._numerics.linalg import diagonal, identity, mm, mv, sandwich
 from .results import ACIResult
@@ -141,4 +142,4 @@ def enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:
     """`value`, once the verdict is enforced as the result's own was."""
     if not result._throw:
         return value
-    return verdict.enforce(value, result.t, result._about.frame)
+    return verdict.enforce(value, locator(result.t, result._about.frame))

@@ -10,6 +10,7 @@ from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
+from .._inputs.times import locator
 from .._methods.base import AbstractMethod, check_method
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
@@ -40,7 +41,7 @@ def log_likelihood(
     method = method.adapted(question) if roles.hidden else Kalman()
     value, verdict, cautions = _total(question, method)
     if throw:
-        value = verdict.enforce(value, record.t, record._frame)
+        value = verdict.enforce(value, locator(record.t, record._frame))
     warn(cautions, verdict)
     return value
 

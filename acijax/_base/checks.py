@@ -5,7 +5,7 @@ import contextvars
 import functools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs.frame import Frame
 from .arrays import T, is_traced
 
 _SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
@@ -106,36 +105,38 @@ class Verdict(eqx.Module):
         return self.code == _NONE
 
     def blank(self, tree: T) -> T:
-        """`tree`, with NaN for every number if a check failed."""
-        floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-        floats = jax.tree.map(lambda x: jnp.where(self.ok, x, jnp.nan), floats)
-        return eqx.combine(floats, rest)
+        """`tree`, with NaN for every number and every derivative if a check failed."""
+        return _times(jnp.where(self.ok, 1.0, jnp.nan), tree)
 
-    def enforce(self, tree: T, t: Float[ArrayLike, " time"], frame: Frame, first: int = 0) -> T:
-        """Raise on failure: at once if concrete, and when `tree` is used if traced.
-
-        `first` is the number of the sample at `t[0]`.
-        """
-        if is_traced(self.code):
-            trace, passed = _collector.get((None, []))
-            if trace == get_opaque_trace_state():
-                passed.append(self.ok)
+    def enforce(self, tree: T, where: Callable[[int], str]) -> T:
+        """Raise on failure: at once if concrete, and if traced, when `tree` or any
+        derivative of it is used. `where` puts a sample's number into words."""
+        if not is_traced(self.code):
+            if (code := int(self.code)) == _NONE:
                 return tree
-            messages = [m.replace("{where}", "at some sample") for m in self.messages]
-            number = jnp.where(self.ok, 0, self.code // self._stride)
-            return eqx.branched_error_if(tree, ~self.ok, number, messages)
-        code = int(self.code)
-        if code == _NONE:
-            return tree
-        number, sample = divmod(code, self._stride)
-        where = f"at sample {max(first + sample, 0)}"
-        if not is_traced(t):
-            time = np.asarray(t)[sample : sample + 1]
-            date = ""
-            if frame.origin is not None and np.isfinite(time[0]):
-                date = f", {frame.dates(time)[0].astype('datetime64[D]')}"
-            where += f" (t = {time[0]:.8g}{date})"
-        raise ValueError(self.messages[number].replace("{where}", where))
+            number, sample = divmod(code, self._stride)
+            raise ValueError(self.messages[number].replace("{where}", where(sample)))
+        trace, passed = _collector.get((None, []))
+        if trace == get_opaque_trace_state():
+            passed.append(self.ok)
+            return self.blank(tree)
+        messages = [m.replace("{where}", "at some sample") for m in self.messages]
+        number = jnp.where(self.ok, 0, self.code // self._stride)
+        raised = eqx.branched_error_if(
+            jnp.full_like(self.code, jnp.nan, float), ~self.ok, number, messages
+        )
+        # Under `vmap` with EQX_ON_ERROR=nan, only the members that failed become NaN.
+        factor = jnp.where(self.ok, 1.0, raised)
+        flags, rest = eqx.partition(tree, lambda x: eqx.is_array(x) and x.dtype == bool)
+        return eqx.combine(jax.tree.map(lambda x: x & (factor == 1), flags), _times(factor, rest))
+
+
+def _times(factor: Float[Array, ""], tree: T) -> T:
+    """A product, since derivatives then depend on the factor too. They would bypass a
+    `where` or an `error_if`, which `jit` would then drop as dead code."""
+    return jax.tree.map(
+        lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree
+    )
 
 
 class Caution(eqx.Module):

@@ -16,7 +16,7 @@ from .._base.checks import Check, Verdict
 from .frame import Frame
 from .model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .record import Record, framed
-from .times import even_times
+from .times import even_times, locator
 
 # Noise is drawn this many steps at a time, so that it stays in cache. Changing the
 # number would change the path that a key gives.
@@ -64,7 +64,7 @@ def simulate(
     series, verdict = _solve(model, solver, as_float(t0), as_float(dt), len(t), z0, as_key(key))
     frame = Frame.of(model)
     if throw:
-        series = verdict.enforce(series, t, frame)
+        series = verdict.enforce(series, locator(t, frame))
     return framed(Record(t, dict(zip(variables, series, strict=True))), frame)
 
 

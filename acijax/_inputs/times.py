@@ -1,11 +1,12 @@
 """Time axes, whose steps stay exact in float32."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_float, as_float64, is_traced
 from .frame import Frame
@@ -52,6 +53,21 @@ def span(t: Float[Array, "*batch time"], frame: Frame) -> str:
         return f"{len(t):,} samples, t = {ends[0]:.8g} to {ends[1]:.8g}"
     first, last = frame.dates(ends).astype("datetime64[D]")
     return f"{len(t):,} samples, {first} to {last}"
+
+
+def locator(t: Float[ArrayLike, " time"], frame: Frame, first: int = 0) -> Callable[[int], str]:
+    """How a message names a sample of these times, of which the first has that number."""
+
+    def where(sample: int) -> str:
+        words = f"at sample {max(first + sample, 0)}"
+        if is_traced(t):
+            return words
+        time, date = np.asarray(t)[sample : sample + 1], ""
+        if frame.origin is not None and np.isfinite(time[0]):
+            date = f", {frame.dates(time)[0].astype('datetime64[D]')}"
+        return f"{words} (t = {time[0]:.8g}{date})"
+
+    return where
 
 
 def checked_times(t: Any) -> tuple[Any, Float[Array, " time"] | None]:

@@ -37,6 +37,10 @@ def _whiskers(
         style.mark_censored(ax, style.clock(ranges.t, frame)[0], ranges.censored)
 
 
+def _band(ax: Axes, x: style.Line, limits: np.ndarray, level: float) -> None:
+    style.ribbon(ax, x, *limits.T, color=style.SKY, alpha=0.7, label=f"{level:.0%} band")
+
+
 def series(
     record: Record,
     name: str,
@@ -65,14 +69,7 @@ def aci(
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
-        style.ribbon(
-            ax,
-            x,
-            *np.asarray(band.aci).T,
-            color=style.SKY,
-            alpha=0.7,
-            label=f"{band.level:.0%} band",
-        )
+        _band(ax, x, np.asarray(band.aci), band.level)
     if parts:
         low, high = np.asarray(result.dispersion), np.asarray(result.dispersion + result.signal)
         style.ribbon(ax, x, 0, high, color=style.ORANGE, alpha=1, label="signal")
@@ -92,14 +89,7 @@ def cir(
     x, forward = style.time_axis(ax, ranges.t, frame), isinstance(ranges, CIRResult)
     factor, text = style.span_label("CIR" if forward else "Backward CIR", frame)
     if band is not None:
-        style.ribbon(
-            ax,
-            x,
-            *factor * np.asarray(band.cir).T,
-            color=style.SKY,
-            alpha=0.7,
-            label=f"{band.level:.0%} band",
-        )
+        _band(ax, x, factor * np.asarray(band.cir), band.level)
     style.line(ax, x, factor * ranges.objective, color=style.RED, linewidth=0.8, label="objective")
     style.line(
         ax, x, factor * ranges.approximate, color=style.BLUE, linewidth=0.6, label="approximate"

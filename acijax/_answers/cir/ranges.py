@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.arrays import as_count, non_negative
 from ..._base.checks import Check, Verdict
-from ..._inputs.times import steps
+from ..._inputs.times import locator, steps
 from ..._methods.chain import Chain
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
@@ -58,7 +58,7 @@ def cir(
         lags, len(result.cause), result.t, result._residual, result.ok, tolerances, max_lag, stride
     )
     if throw:
-        ranges = verdict.enforce(ranges, result.t, result._about.frame)
+        ranges = verdict.enforce(ranges, locator(result.t, result._about.frame))
     return CIRResult(
         t=result.t,
         thresholds=tolerances.thresholds,

@@ -25,7 +25,7 @@ from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
 from ..._inputs.record import Record, unchecked
-from ..._inputs.times import exact_times
+from ..._inputs.times import exact_times, locator
 from ..._methods.chain import Link
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
@@ -141,7 +141,7 @@ class Stream(eqx.Module):
             question, self._method, state.steps, np.array(new), self._floor
         )
         if new:
-            verdict.enforce(None, block_t, self._frame, first=seen - 1)
+            verdict.enforce(None, locator(block_t, self._frame, first=seen - 1))
         if seen < 2 <= seen + new and block_t[-1] > block_t[0]:  # the first real steps
             warn([eqx.filter_jit(type(self._method).caution)(self._method, question)], verdict)
 
