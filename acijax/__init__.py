@@ -12,6 +12,9 @@ from ._answers.likelihood import log_likelihood
 from ._answers.network import Network, network
 from ._answers.results import ACIResult, BackwardCIRResult, CIRResult
 from ._answers.stream.stream import Stream
+from ._divergences.base import AbstractDivergence
+from ._divergences.hellinger import Hellinger
+from ._divergences.relative_entropy import RelativeEntropy
 from ._fitting.band import uncertainty_band
 from ._fitting.calibrate import CalibrationResult, calibrate
 from ._fitting.fit import FitResult, fit
@@ -27,11 +30,12 @@ from ._methods.kalman.method import Kalman
 from ._methods.kalman_bucy import KalmanBucy
 from ._reading.read import read_record
 from ._sweep.sweep import sweep
+from ._writing.loading import load_result
 from ._writing.models import load_model, save_model
-from ._writing.results import load_result
 
 __all__ = [
     "ACIResult",
+    "AbstractDivergence",
     "BackwardCIRResult",
     "CIRResult",
     "CalibrationResult",
@@ -39,11 +43,13 @@ __all__ = [
     "FitResult",
     "Gaussian",
     "Grid",
+    "Hellinger",
     "Kalman",
     "KalmanBucy",
     "Model",
     "Network",
     "Record",
+    "RelativeEntropy",
     "Stream",
     "aci",
     "backward_cir",

@@ -96,7 +96,9 @@ def _load(folder: PathLike | None, name: str, *keys: str) -> list[np.ndarray]:
 def _download(name: str) -> Path:
     import pooch
 
-    cache = pooch.create(pooch.os_cache("acijax"), _SOURCE, registry=_SHA256, env="ACIJAX_CACHE")
+    cache = pooch.create(
+        pooch.os_cache("acijax"), _SOURCE, registry=_SHA256, env="ACIJAX_CACHE", retry_if_failed=2
+    )
     try:
         return Path(cache.fetch(name))
     except (OSError, ValueError) as error:

@@ -7,17 +7,24 @@ import pytest
 import acijax as aj
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is nearly all of the suite's time. The notebooks run fully optimised.
-jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="Compile as a user's code is.")
+
+
+def pytest_configure(config):
+    # Compiling is nearly all of the suite's time, so by default it is done in haste.
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
+
+
 @pytest.fixture
-def optimised():
+def optimised(request):
     """Compile as for a user, in a test that mostly computes."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    pytest_configure(request.config)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Independent answers, in NumPy: dense Gaussian conditioning and the CIR definitions."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -59,6 +61,62 @@ def random_problem(seed, *, l=2, k=1, others=1, causes=None, shared=True, sample
     return model, aj.Record(t, values), question
 
 
+def singular_problem(seed, *, l, causes, noises, rank, k=1, samples=120):
+    """A stable linear model whose unobserved variables have only so many `noises` between
+    them, from a prior of this `rank`. The record outlasts their memory many times over.
+    Every number is exact in float32."""
+    rng = np.random.default_rng(seed)
+    ys, xs, n = [f"y{i}" for i in range(l)], [f"x{i}" for i in range(k)], l + k
+    A = 0.4 * rng.normal(size=(n, n)) / np.sqrt(l) - np.eye(n)
+    A[l:, :l] = rng.normal(size=(k, l)) / np.sqrt(l)
+    sigma = np.zeros((n, n))
+    sigma[:l, :noises], sigma[l:, l:] = 0.4 * rng.normal(size=(l, noises)), 0.5 * np.eye(k)
+    if seed % 2:  # so that no coupling spreads the noise to the other directions
+        A[:l, :l] = -np.eye(l)
+    root = np.round(8 * rng.normal(size=(l, rank))) / 8
+    model = aj.models.Linear(np.float32(A), np.float32(sigma), ys + xs)
+    values = {name: np.float32(np.cumsum(0.2 * rng.normal(size=samples))) for name in xs}
+    prior = aj.Gaussian(np.float32(rng.normal(size=l)), root @ root.T)
+    question = dict(cause=ys[:causes], hidden=ys[causes:], effect=xs, prior=prior)
+    return model, aj.Record(np.arange(samples) / 4, values), question
+
+
+def root_of(cov):
+    """A root of a semi-definite matrix, with exact zeros for its null space."""
+    variances, directions = np.linalg.eigh(np.asarray(cov, float))
+    return directions * np.sqrt(
+        np.where(variances > 1e-14 * variances.max(initial=0), variances, 0)
+    )
+
+
+def entropy(shift, excess):
+    """KL(N(0, I) ‖ N(shift, I + excess))."""
+    u, directions = np.linalg.eigh(excess)
+    return (((shift @ directions) ** 2 - u) / (1 + u) + np.log1p(u)).sum() / 2
+
+
+class Innovations:
+    """Conditioning by one QR factorisation of the data's loadings on independent normals.
+    It never forms a covariance, so it is accurate however singular or vague those are."""
+
+    def __init__(self, load, surprise):
+        self.basis, triangle = np.linalg.qr(load.T)
+        self.e = np.linalg.solve(triangle.T, surprise)
+
+    def moments(self, mean, load, seen):
+        weights = load @ self.basis[:, :seen]
+        rest = load - weights @ self.basis[:, :seen].T
+        return mean + weights @ self.e[:seen], rest @ rest.T
+
+    def row(self, load, counts, divergence=entropy):
+        """The divergence of a quantity given all the data from it given each count of them."""
+        weights = load @ self.basis
+        directions, spread, _ = np.linalg.svd(load - weights @ self.basis.T, full_matrices=False)
+        free = spread > 1e-11
+        Z = (directions[:, free] / spread[free]).T @ weights
+        return np.array([divergence(Z[:, m:] @ self.e[m:], Z[:, m:] @ Z[:, m:].T) for m in counts])
+
+
 class Dense:
     """The joint Gaussian of every y_j and every increment of the effect."""
 
@@ -82,7 +140,7 @@ class Dense:
 
         # Every quantity is a mean plus a loading on independent standard normals.
         mean, load = np.asarray(prior.mean), np.zeros((l, l + d * self.last))
-        load[:, :l] = np.linalg.cholesky(prior.cov)
+        load[:, :l] = root_of(prior.cov)
         self.y, increments = [(mean, load)], []
         for j, dt in enumerate(np.diff(t)):
             move, push = (slopes[j] @ mean + f[j]) * dt, slopes[j] @ load * dt
@@ -122,6 +180,25 @@ class Dense:
             for n in range(j, self.last):
                 table[j, n - j] = sum(self.parts(j, n))
         return table
+
+    @functools.cached_property
+    def innovations(self):
+        return Innovations(self.load, self.seen - self.expected)
+
+    def careful_table(self, divergence=entropy):
+        """`table`, for posteriors that may be singular or vague."""
+        counts, table = self.k * np.arange(self.last + 1), np.zeros((self.last + 1,) * 2)
+        for j, (_, load) in enumerate(self.y):
+            row = self.innovations.row(load[: self.causes], counts[j:], divergence)
+            table[j, : len(row)] = row
+        return table
+
+    def careful_path(self, lag):
+        pairs = [
+            self.innovations.moments(*y, self.k * min(j + lag, self.last))
+            for j, y in enumerate(self.y)
+        ]
+        return [np.array(part) for part in zip(*pairs, strict=True)]
 
     def log_density(self):
         cov = self.load @ self.load.T
@@ -168,3 +245,31 @@ def agree(fn, point, reverse=True):
         both = jax.jit(lambda x: jax.jvp(on_vector, (x,), (direction,)))
     (ahead, _), (behind, _) = (both(flat + h * direction) for h in (1e-7, -1e-7))
     np.testing.assert_allclose(both(flat)[1], (ahead - behind) / 2e-7, rtol=1e-5, equal_nan=False)
+
+
+def custom(drift=lambda t, x, y: [y - x, -y], diffusion=lambda t, x, y: [1.0, 1.0], names="xy"):
+    """A model from two functions of time and its variables."""
+
+    class Custom(aj.Model):
+        variables = tuple(names)
+
+        def drift(self, t, z):
+            return jnp.array(drift(t, *z))
+
+        def diffusion(self, t, z):
+            return jnp.array(diffusion(t, *z))
+
+    return Custom()
+
+
+def joined(parts):
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def streamed(model, record, lag, **question):
+    stream, output = aj.Stream(model, **question, lag=lag).update(record)
+    return joined([output.lagged, stream.flush()])
+
+
+def in_float32(tree):
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x), jnp.float32), tree)

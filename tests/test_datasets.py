@@ -2,6 +2,7 @@ import functools
 import hashlib
 import http.server
 import threading
+import types
 
 import h5py
 import numpy as np
@@ -46,7 +47,16 @@ def server(tmp_path, monkeypatch):
         file["tau_day"] = file["tau_smoothed"] = np.arange(365 * 1980, 365 * 2019)[:, None] / 365
     hashes = {x.name: hashlib.sha256(x.read_bytes()).hexdigest() for x in folder.iterdir()}
 
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def do_GET(self):
+            busy = folder / "busy"
+            if not busy.exists():
+                return super().do_GET()
+            busy.unlink()
+            self.send_error(503)
+
+    handler = functools.partial(Handler, directory=folder)
+    monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda _: None))
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as httpd:
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(datasets, "_SOURCE", f"http://127.0.0.1:{httpd.server_port}/")
@@ -69,6 +79,11 @@ def test_files_are_downloaded_once_and_cached(server):
     assert (record["I"] == 3.99).all()
     go_offline(server[0])
     close(datasets.enso()["u"], record["u"], 0)
+
+
+def test_a_download_that_fails_once_is_tried_again(server):
+    (server[1] / "busy").touch()
+    assert len(datasets.enso().t) == 43_201 and not (server[1] / "busy").exists()
 
 
 def test_a_wrong_hash_is_refused(server, tmp_path):

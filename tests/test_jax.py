@@ -10,6 +10,7 @@ import pytest
 
 import acijax as aj
 from acijax._numerics import chunks
+from acijax._numerics.schedules import Schedule
 
 from .oracles import close, random_problem
 
@@ -45,10 +46,10 @@ def test_new_values_never_recompile(caplog):
     assert compilations(3, 1, 5, 2) == compilations(np.float32(1.5), 2, 1.0, 0.5) == 0
 
 
-@pytest.mark.parametrize(("l", "samples"), [(2, 16_500), (13, 301)])
+@pytest.mark.parametrize(("l", "samples"), [(2, 16_500), (13, 1601)])
 def test_chunks_give_the_answer_of_one_pass(l, samples, monkeypatch):
     model, record, question = random_problem(0, l=l, causes=1, samples=samples)
-    question["prior"] = aj.Gaussian(np.zeros(l), 1e3)  # so that R + G cancels at first
+    question["prior"] = aj.Gaussian(np.zeros(l), 1e5)  # so that R - R Λ R cancels at first
     chunked = aj.aci(model, record, **question)
     monkeypatch.setattr(chunks, "_chunked", lambda *args, **_: chunks._whole(*args))
     whole = aj.aci(model, record, **question, method=aj.Kalman(parallel=False), throw=False)
@@ -56,11 +57,47 @@ def test_chunks_give_the_answer_of_one_pass(l, samples, monkeypatch):
         close(a, b, 1e-8)
 
 
-@pytest.mark.parametrize(("l", "backend"), [(1, "cpu"), (2, "gpu")])
-def test_values_and_gradients_lower_for_cuda(l, backend, monkeypatch):
-    """With the backend reported as a GPU, the schedules meant for one are lowered."""
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Switches to the schedules that are meant for a GPU, whatever device runs them."""
+
+    def switch():
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.parametrize(("l", "variance"), [(1, 1), (2, 1e6), (7, 0)])
+def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
+    model, record, question = random_problem(0, l=l, causes=1, samples=1031)
+    question["prior"] = aj.Gaussian(np.ones(l), variance)
+
+    def likelihood(model):
+        hidden = question["cause"] + question["hidden"]
+        return aj.log_likelihood(model, record, hidden=hidden, given="z0", prior=question["prior"])
+
+    def answers():
+        result = aj.aci(model, record, **question)
+        slopes = jax.grad(likelihood)(model) if l < 3 else likelihood(model)
+        swept = aj.sweep(jnp.cumsum, np.arange(600.0).reshape(200, 3))
+        return result.value, result.smoother, aj.cir(result, rtol=1e-10).objective, slopes, swept
+
+    expected = answers()
+    as_on_a_gpu()
+    assert Schedule.choose(1031, l, None).associative
+    jax.tree.map(lambda a, b: close(a, b, 1e-8), answers(), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("l", [1, 2])
+def test_values_and_gradients_lower_for_cuda(l, as_on_a_gpu):
     model, record, question = random_problem(0, l=l, samples=1031)
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    if l > 1:
+        as_on_a_gpu()
 
     def summary(model):
         result = aj.aci(model, record, **question, throw=False)

@@ -8,6 +8,9 @@ from jaxtyping import Array, Bool
 from .._base.arrays import arrays_of, replaced
 from .._base.checks import Caution, Check, Verdict, warn
 from .._base.names import Names
+from .._divergences.base import AbstractDivergence, check_divergence
+from .._divergences.focus import Focus, name_of
+from .._divergences.relative_entropy import RelativeEntropy
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
@@ -28,6 +31,7 @@ def aci(
     hidden: Names = (),
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
+    divergence: AbstractDivergence = RelativeEntropy(),
     throw: bool = True,
 ) -> ACIResult:
     """How strongly `cause` drives `effect` at each time of a record.
@@ -46,13 +50,18 @@ def aci(
     - `prior`: a `Gaussian` over cause, then hidden, at the first sample. Defaults to
       their marginal in `model.prior`.
     - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)` or `Ensemble(...)`.
+    - `divergence`: `RelativeEntropy()`, `Hellinger()`, or your own `AbstractDivergence`.
+      Lags and CIR use it too.
     - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
     """
     check_method(method)
+    check_divergence(divergence)
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    posterior, verdict, ok, cautions = _assimilate(question, method.adapted(question), throw)
+    posterior, verdict, ok, cautions = _assimilate(
+        question, method.adapted(question), divergence, throw
+    )
     if throw:
         posterior = verdict.enforce(posterior, locator(record.t, record._frame))
     warn(cautions, verdict)
@@ -63,6 +72,7 @@ def aci(
         tuple(name for name in roles.observed if name not in roles.effect),
         type(model).__name__,
         type(method).__name__,
+        name_of(divergence),
         record._frame,
         arrays_of(model),
         arrays_of(method),
@@ -86,14 +96,13 @@ def aci(
 
 @eqx.filter_jit
 def _assimilate(
-    question: Question, method: AbstractMethod, throw: bool
+    question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
 ) -> tuple[Posterior, Verdict, Bool[Array, ""], list[Caution]]:
-    posterior, diagnosis = method.posterior(question)
+    posterior, diagnosis = method.posterior(question, Focus(divergence, len(question.roles.cause)))
     last_resort = Check(
         ~jnp.isfinite(posterior.value),
-        "ACI is not finite {where}: a posterior overflowed or became singular. Use a "
-        "tighter prior, a smaller step or float64 (`jax_enable_x64`), and give every "
-        "unobserved variable some noise.",
+        "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
+        "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`).",
     )
     checks = [*question.checks(), *diagnosis.checks, last_resort]
     verdict = Verdict(checks, question.samples)

@@ -1,21 +1,23 @@
 """The backward causal influence range (Andreou and Chen, arXiv:2510.21889)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._base.arrays import non_negative
 from .._base.checks import Check, Verdict
-from .._divergences.relative_entropy import relative_entropy
+from .._divergences.focus import Focus, Rows
+from .._divergences.relative_entropy import entropy
 from .._inputs.times import steps
 from .._methods.chain import Chain
 from .._numerics.linalg import Matrix, Vector, identity, mm, mv, sandwich, total
+from .cir.totals import Totals
 from .lags import BREAKDOWN, chain_of, enforced
 from .results import ACIResult, BackwardCIRResult
 
@@ -36,70 +38,77 @@ def backward_cir(
     - `floor`: where the peak is under `floor` times the step, the ranges are 0.
     """
     chain = chain_of(result, "backward_cir")
+    if not chain.focus.is_entropy:
+        raise ValueError(
+            "`backward_cir` is defined by the relative entropy, but this result is for "
+            f"{result._about.divergence}. Ask `aci` again without `divergence`."
+        )
     rtol_, floor_ = non_negative(rtol, "rtol"), non_negative(floor, "floor")
-    found, verdict = _ranges(chain, len(result.cause), result.t, result._residual, rtol_, floor_)
+    found, verdict = _ranges(chain, result.t, result._residual, rtol_, floor_)
     return BackwardCIRResult(result.t, *enforced(found, verdict, result), _about=result._about)
 
 
 class Revision(NamedTuple):
-    """How sample n moved y_j's mean and covariance, and what is still to come after n."""
+    """What sample n added to the chain's column at j, and what is still to come after n."""
 
     shift: Vector
     change: Matrix
     remainder: Matrix
 
-    def carried(self, D: Matrix) -> "Revision":
-        return Revision(mv(D, self.shift), sandwich(D, self.change), sandwich(D, self.remainder))
+    def carried(self, T: Matrix) -> "Revision":
+        return Revision(mv(T, self.shift), sandwich(T, self.change), sandwich(T, self.remainder))
 
-    def entropy(self, smoother_cov: Matrix, size: int, symmetric: bool) -> Float[Array, "..."]:
-        """P_j on the first `size` variables."""
-        after = (smoother_cov - self.remainder)[..., :size, :size]
-        before = after - self.change[..., :size, :size]
-        return total(relative_entropy(self.shift[..., :size], after, before, symmetric=symmetric))
+    def entropy(self, rows: Rows, focus: Focus) -> Float[Array, "..."]:
+        """P_j."""
+        shift, change, remainder = self.carried(rows.Z)
+        after = remainder + (identity(remainder) if rows.skewed is None else rows.skewed)
+        return total(entropy(shift, after, after + change, focus.given, symmetric=focus.symmetric))
 
 
 @eqx.filter_jit
 def _ranges(
     chain: Chain,
-    causes: int,
     t: Float[Array, " time"],
     residual: Float[Array, " time"] | None,
     rtol: Float[Array, ""],
     floor: Float[Array, ""],
 ) -> tuple[tuple[Array, ...], Verdict]:
-    dt, E, cov = steps(t, residual), chain.E[:-1], chain.smoother.cov
-    count, size = len(dt), chain.g.shape[-1]
+    row, T, mean, cov, _ = chain.balanced()
+    dt, T, focus, whole = steps(t, residual), T[:-1], chain.focus, chain.focus.on_all(len(mean[0]))
+    count, own, every = len(dt), chain.rows(row), chain.rows(row, whole)
+
+    def rows_at(rows: Rows, j: Any) -> Rows:
+        return jax.tree.map(lambda x: x[j], rows)
+
     # Step n - 1 → n, as it revises y_{n-1}.
-    remainder = sandwich(E, chain.G[1:])
-    latest = Revision(chain.g[:-1] - mv(E, chain.g[1:]), chain.G[:-1] - remainder, remainder)
-    _, from_start = lax.scan(lambda D, E: (mm(D, E), D), identity(E), E)
-    baseline = latest.carried(from_start).entropy(cov[0], causes, chain.symmetric)
+    remainder = sandwich(T, cov[1:])
+    latest = Revision(mean[:-1] - mv(T, mean[1:]), cov[:-1] - remainder, remainder)
+    _, from_start = lax.scan(lambda D, T: (mm(D, T), D), identity(T), T)
+    baseline = latest.carried(from_start).entropy(rows_at(own, 0), focus)
     before = jnp.cumsum(dt)
 
     def group(step: Int[Array, " group"]) -> tuple[Array, ...]:
         def back(state: tuple) -> tuple:
             j, revision, _, peak, least, envelope, area = state
             at, live = jnp.maximum(j, 0), j >= 0
-            entropy = revision.entropy(cov[at], causes, chain.symmetric)
-            c = jnp.where(j > 0, jnp.abs(entropy - baseline[step]), 0)
+            P = revision.entropy(rows_at(own, at), focus)
+            c = jnp.where(j > 0, jnp.abs(P - baseline[step]), 0)
             least, w = jnp.minimum(least, c), jnp.where(live, dt[at], 0)
             # By data processing, no earlier P exceeds this one of all unobserved variables.
             ceiling = (
-                entropy if causes == size else revision.entropy(cov[at], size, chain.symmetric)
+                P if focus.causes == whole.causes else revision.entropy(rows_at(every, at), whole)
             )
             peak, envelope = jnp.maximum(peak, c), envelope + w * least
             area = area + w * c
             unfinished = (j > 1) & ((ceiling * before[at] > rtol * area) | (ceiling > peak))
-            earlier = revision.carried(E[jnp.maximum(j - 1, 0)])
+            earlier = revision.carried(T[jnp.maximum(j - 1, 0)])
             return j - 1, earlier, unfinished, peak, least, envelope, area
 
         zero = jnp.zeros(len(step), dt.dtype)
         revision = jax.tree.map(lambda x: x[step], latest)
         state = step, revision, step >= 0, zero, zero + jnp.inf, zero, zero
         *_, peak, _, envelope, area = lax.while_loop(lambda s: s[2].any(), back, state)
-        counts: Bool[Array, " group"] = peak > floor * dt[step]
-        scale = jnp.where(counts, 1 / jnp.where(counts, peak, 1), 0)
-        return envelope * scale, area * scale, peak
+        return *Totals(peak, envelope, area, zero).ranges(floor * dt[step]), peak
 
     groups = math.ceil(count / _GROUP)
     anchors = jnp.minimum(jnp.arange(groups * math.ceil(count / groups)), count - 1)

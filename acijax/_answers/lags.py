@@ -11,15 +11,16 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arrays import as_count, is_traced
 from .._base.checks import Check, Verdict, not_finite
+from .._divergences.focus import Rows
 from .._inputs.gaussian import Gaussian
 from .._inputs.times import locator
 from .._methods.chain import Chain
-from .._numerics.linalg import diagonal, identity, mm, mv, sandwich
+from .._numerics.linalg import clipped, diagonal, mm, mv, sandwich
 from .results import ACIResult
 
 BREAKDOWN = (
-    "A lagged smoother's covariance is not positive {where}. Use `Kalman()`, a smaller "
-    "step, a tighter prior or float64 (`jax_enable_x64`)."
+    "A lagged smoother's covariance is not positive, or its divergence not finite, {where}. "
+    "Use `Kalman()`, a smaller step, a tighter prior or float64 (`jax_enable_x64`)."
 )
 
 
@@ -34,8 +35,9 @@ def lags_of(result: ACIResult) -> Any:
         )
     if result._lags is None:
         raise ValueError(
-            "This `Grid` result was loaded from a file, which holds no model to step its "
-            "densities with. Run `aci` again, or save the result of `cir` too."
+            "This result was loaded from a file, which holds no code: neither the model that "
+            "steps `Grid`'s densities, nor a divergence of your own. Run `aci` again, or save "
+            "the result of `cir` too."
         )
     return result._lags
 
@@ -54,7 +56,7 @@ def lag_divergence(
 ) -> Float[Array, "indices max_lag+1"]:
     """δ(j, j + lag) for each sample j in `indices` and each lag up to `max_lag`.
 
-    It is the relative entropy of the cause's smoother from the one that has seen the
+    It is the divergence of the cause's smoother from the one that has seen the
     record only up to j + lag: ACI at lag 0, and 0 from the record's end on.
     """
     chain, samples = chain_of(result, "lag_divergence"), len(result.t)
@@ -71,15 +73,15 @@ def lag_divergence(
             f"`indices` holds {rows[outside][0]}, but the samples run from 0 to {samples - 1}."
         )
     rows = jnp.asarray(rows, int) % samples
-    table, verdict = _table(chain, len(result.cause), rows, jnp.any(outside), max_lag, samples)
+    table, verdict = _table(chain, rows, jnp.any(outside), max_lag, samples)
     return enforced(table, verdict, result)
 
 
 @eqx.filter_jit
 def _table(
-    chain: Chain, causes: int, rows: Int[Array, " rows"], outside: Any, max_lag: int, samples: int
+    chain: Chain, rows: Int[Array, " rows"], outside: Any, max_lag: int, samples: int
 ) -> tuple[Float[Array, "rows max_lag+1"], Verdict]:
-    table = _by_lag(chain, causes, rows, min(max_lag, samples - 1))
+    table = _by_lag(chain, rows, min(max_lag, samples - 1))
     broken = jnp.zeros(samples, bool).at[rows].set(~jnp.isfinite(table).all(1))
     checks = [Check(outside, "`indices` lie outside the record."), Check(broken, BREAKDOWN)]
     verdict = Verdict(checks, samples)
@@ -88,19 +90,17 @@ def _table(
 
 
 def _by_lag(
-    chain: Chain, causes: int, rows: Int[Array, " rows"], max_lag: int
+    chain: Chain, rows: Int[Array, " rows"], max_lag: int
 ) -> Float[Array, "rows max_lag+1"]:
-    cov = chain.smoother.cov[rows, :causes, :causes]
-    # The last sample has no gaps and E = I, so it stands for all that lies past it.
-    n = jnp.minimum(rows + jnp.arange(max_lag + 1)[:, None], len(chain.g) - 1)
+    row, transfer, mean, cov, _ = chain.balanced()
+    # The last sample has Λ = 0 and T = I, so it stands for all that lies past it.
+    n = jnp.minimum(rows + jnp.arange(max_lag + 1)[:, None], len(row) - 1)
 
-    def step(D: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        E, g, G = column
-        return mm(D, E), chain.divergence(D, cov, g, G)
+    def step(D: Rows, column: tuple[Array, Array, Array]) -> tuple[Rows, Array]:
+        return D.times(column[0]), chain.focus.delta(D, *column[1:])
 
-    unit = identity(chain.E)[:causes]
-    D = jnp.broadcast_to(unit, (len(rows), *unit.shape))
-    return lax.scan(step, D, (chain.E[n], chain.g[n], chain.G[n]))[1].T
+    first = jax.tree.map(lambda x: x[rows], chain.rows(row))
+    return lax.scan(step, first, (transfer[n], mean[n], cov[n]))[1].T
 
 
 def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
@@ -116,7 +116,8 @@ def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
 
 @eqx.filter_jit
 def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
-    samples = len(chain.g)
+    row, transfer, mean, cov, _ = chain.balanced()
+    samples = len(row)
 
     def ahead(x: Array, by: Array) -> Array:
         return x[jnp.minimum(jnp.arange(samples) + by, samples - 1)]
@@ -127,15 +128,14 @@ def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
         D = jnp.where(lag & span, mm(D, ahead(power, lag & (span - 1))), D)
         return (D, mm(power, ahead(power, span))), None
 
-    unit = jnp.broadcast_to(identity(chain.E), chain.E.shape)
     spans = 2 ** jnp.arange(samples.bit_length())
-    (D, _), _ = lax.scan(jax.checkpoint(double), (unit, chain.E), spans)
-    path = Gaussian(
-        chain.smoother.mean - mv(D, ahead(chain.g, lag)),
-        chain.smoother.cov - sandwich(D, ahead(chain.G, lag)),
-    )
-    broken = not_finite(jnp.where(diagonal(path.cov) > 0, path.mean, jnp.nan))
-    return path, Verdict([Check(broken, BREAKDOWN)], samples)
+    (D, _), _ = lax.scan(jax.checkpoint(double), (row, transfer), spans)
+    mean = chain.smoother.mean - mv(D, ahead(mean, lag))
+    cov = chain.smoother.cov + sandwich(D, ahead(cov, lag))
+    cov = cov if chain.adjoint is None else clipped(cov)
+    broken = not_finite(jnp.where(diagonal(cov) >= 0, mean, jnp.nan))
+    verdict = Verdict([Check(broken, BREAKDOWN)], samples)
+    return verdict.blank(Gaussian(mean, cov)), verdict
 
 
 def enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:

@@ -7,11 +7,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_traced
-from .._divergences.relative_entropy import marginal_entropy
+from .._divergences.focus import Focus
+from .._divergences.relative_entropy import Parts, RelativeEntropy
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.times import span
+from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
+from .._numerics.linalg import mv, sandwich
 
 if TYPE_CHECKING:
     import os
@@ -32,9 +35,18 @@ class About(eqx.Module):
     given: tuple[str, ...] = eqx.field(static=True)
     model: str = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    divergence: str = eqx.field(static=True)
     frame: Frame = eqx.field(static=True)
     parameters: dict[str, Array]
     settings: dict[str, Array]
+
+    @property
+    def in_nats(self) -> bool:
+        return self.divergence == "RelativeEntropy"
+
+    def label(self, quantity: str) -> str:
+        """As on an axis: "ACI (nats)", or "ACI (Hellinger)"."""
+        return f"{quantity} ({'nats' if self.in_nats else self.divergence})"
 
     def __str__(self) -> str:
         link = f"{', '.join(self.cause)} → {', '.join(self.effect)}"
@@ -90,17 +102,18 @@ class AbstractResult(eqx.Module):
 
     def _summary(self, name: str, series: Float[Array, " time"]) -> str:
         about = self._about
-        parts = [str(about), f"{about.model}, {about.method}", span(self.t, about.frame)]
+        how = f"{about.model}, {about.method}" + f", {about.divergence}" * (not about.in_nats)
+        parts = [str(about), how, span(self.t, about.frame)]
         if not is_traced(series) and np.ndim(series) == 1:
             parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
         return f"{type(self).__name__}({'; '.join(parts)})"
 
 
 class ACIResult(AbstractResult):
-    """How strongly the cause drives the effect at each time, in nats.
+    """How strongly the cause drives the effect at each time.
 
-    - `value`: the relative entropy of the smoother from the filter.
-    - `signal`, `dispersion`: its parts from the means and from the covariances.
+    - `value`: the divergence of the smoother from the filter; by default in nats.
+    - `signal`, `dispersion`: the relative entropy's parts from the means and from the covariances.
     - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
     - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
@@ -119,18 +132,39 @@ class ACIResult(AbstractResult):
 
     @property
     def signal(self) -> Float[Array, " time"]:
-        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[0]
+        return self._parts[0]
 
     @property
     def dispersion(self) -> Float[Array, " time"]:
-        return _signal_and_dispersion(self.smoother, self.filter, len(self.cause))[1]
+        return self._parts[1]
+
+    @property
+    def _parts(self) -> Parts:
+        if not self._about.in_nats:
+            raise ValueError(
+                f"Only the relative entropy splits into `signal` and `dispersion`, but this result "
+                f"is for {self._about.divergence}. Ask again without `divergence`."
+            )
+        if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
+            return _chain_parts(chain)
+        return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
         return self._summary("ACI", self.value)
 
 
 # Found on request: storing them would slow every call by a fifth.
-_signal_and_dispersion = eqx.filter_jit(marginal_entropy)
+@eqx.filter_jit
+def _chain_parts(chain: Chain) -> Parts:
+    row, _, mean, cov, _ = chain.balanced()
+    Z = chain.rows(row).Z
+    return chain.focus.parts(mv(Z, mean), sandwich(Z, cov))
+
+
+@eqx.filter_jit
+def _moment_parts(smoother: Gaussian, filter: Gaussian, causes: int) -> Parts:
+    focus = Focus(RelativeEntropy(), causes)
+    return focus.parts(*focus.standardised(smoother, filter))
 
 
 class CIRResult(AbstractResult):
@@ -139,7 +173,7 @@ class CIRResult(AbstractResult):
     - `objective`: the subjective range, averaged over all thresholds up to `peak`.
     - `approximate`: the paper's cheaper lower bound on it.
     - `subjective`: for each of `thresholds`, the last lag at which δ exceeds it.
-    - `peak`: the largest δ at any lag, in nats.
+    - `peak`: the largest δ at any lag.
     - `error_bound`: how far stopping early can have moved `objective` or `approximate`.
     - `censored`: true where the record or `max_lag` ended before the influence faded.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.

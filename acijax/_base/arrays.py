@@ -1,6 +1,8 @@
 """Users' numbers as arrays of the working precision, and the trees that hold them."""
 
 import dataclasses
+import hashlib
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -102,3 +104,13 @@ def numbers_of(tree: Any) -> dict[str, np.ndarray]:
         for path, leaf in jax.tree.leaves_with_path(tree)
         if eqx.is_array_like(leaf)
     }
+
+
+def digest(items: Sequence[Any]) -> str:
+    """A hash of strings and arrays."""
+    state = hashlib.sha256()
+    for item in items:
+        array = np.ascontiguousarray(jax.random.key_data(item) if is_key(item) else item)
+        state.update(f"{array.dtype}{array.shape}".encode())
+        state.update(array.reshape(-1).view(np.uint8).data)
+    return state.hexdigest()

@@ -1,55 +1,80 @@
-"""The relative entropy of one Gaussian from another."""
+"""The relative entropy: the paper's divergence, and the default."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Factors, Matrix, Vector, dot, factor, mm, mv, sum_last
+from .._numerics.linalg import Factors, Matrix, Vector, factor, identity, mm, mv, sum_last, total
 from .._numerics.logarithm import log_excess
+from .base import AbstractDivergence
 
 Parts = tuple[Float[Array, "*batch"], Float[Array, "*batch"]]
 
 
-def relative_entropy(
-    shift: Vector, cov: Matrix, reference: Matrix, *, symmetric: bool = True
-) -> Parts:
-    """The signal and dispersion of KL(N(shift, cov) ‖ N(0, reference)).
+class RelativeEntropy(AbstractDivergence):
+    """The Kullback–Leibler divergence ∫ p log(p / q), in nats."""
 
-    Both are sums of squares of differences between triangular factors, so neither
-    can round below zero, and equal covariances give exactly zero. They are NaN unless
-    both covariances are positive definite. `symmetric=False` follows the usual formula
-    for the slightly asymmetric matrices of the published online smoother.
+    def gaussian(self, shift: Vector, excess: Matrix) -> Float[Array, "*batch"]:
+        return total(standard_entropy(shift, excess))
+
+    def discrete(
+        self, p: Float[Array, "*batch points"], q: Float[Array, "*batch points"]
+    ) -> Float[Array, "*batch"]:
+        return _mass_entropy(p, q).sum(-1)
+
+
+def standard_entropy(shift: Vector, excess: Matrix, given: int = 0) -> Parts:
+    """The signal and dispersion of KL(N(0, I) ‖ N(shift, I + excess)).
+
+    Each component adds its divergence given those before it. So leaving out the first
+    `given` is the chain rule's mean divergence of the rest given those, with nothing
+    subtracted.
+    """
+    if shift.shape[-1] == 1:
+        u = excess[..., 0, 0]
+        return shift[..., 0] ** 2 / (2 + 2 * u), log_excess(u) / 2
+    q = factor(identity(excess) + excess)
+    mixing = sum_last((q.lower_inverse - identity(excess)) ** 2)
+    return _summed(mv(q.lower_inverse, shift) ** 2, mixing, q.pivots - 1, q.pivots, given)
+
+
+def entropy(
+    shift: Vector, cov: Matrix, reference: Matrix, given: int = 0, *, symmetric: bool = True
+) -> Parts:
+    """The same for KL(N(0, cov) ‖ N(shift, reference)), both positive definite.
+
+    `symmetric=False` follows the usual formula for the slightly asymmetric matrices of
+    the published online smoother.
     """
     p, q = factor(cov, symmetric=symmetric), factor(reference, symmetric=symmetric)
-    if symmetric:
-        return factored_entropy(shift, p, q)
-    transposed = (factor(x.mT, symmetric=False) for x in (cov, reference))
-    return _parts(_whitened(shift, p, q), _whitened(shift, *transposed), p, q)
-
-
-def marginal_entropy(p: Gaussian, q: Gaussian, n: int, *, symmetric: bool = True) -> Parts:
-    """The same for KL(p ‖ q) on the first `n` components."""
-    shift = (p.mean - q.mean)[..., :n]
-    return relative_entropy(shift, p.cov[..., :n, :n], q.cov[..., :n, :n], symmetric=symmetric)
-
-
-def factored_entropy(shift: Vector, p: Factors, q: Factors) -> Parts:
-    """The same, from the factors of two symmetric covariances."""
-    whitened = _whitened(shift, p, q)
-    return _parts(whitened, whitened, p, q)
-
-
-def _parts(
-    left: tuple[Vector, Matrix], right: tuple[Vector, Matrix], p: Factors, q: Factors
-) -> Parts:
-    precision = 1 / q.pivots
-    signal = dot(left[0] * right[0], precision)
-    dispersion = sum_last(log_excess((q.pivots - p.pivots) / p.pivots))
-    if precision.shape[-1] > 1:
-        dispersion += dot(mv(left[1] * right[1], p.pivots), precision)
-    positive = sum_last(jnp.where(q.pivots > 0, 0.0, jnp.nan))
-    return signal / 2, dispersion / 2 + positive
+    left = right = _whitened(shift, p, q)
+    if not symmetric:
+        right = _whitened(shift, *(factor(x.mT, symmetric=False) for x in (cov, reference)))
+    mixing = mv(left[1] * right[1], p.pivots) + jnp.where(q.pivots > 0, 0.0, jnp.nan)
+    return _summed(left[0] * right[0], mixing, (q.pivots - p.pivots) / p.pivots, q.pivots, given)
 
 
 def _whitened(shift: Vector, p: Factors, q: Factors) -> tuple[Vector, Matrix]:
     return mv(q.lower_inverse, shift), mm(q.lower_inverse, p.lower - q.lower)
+
+
+def _summed(squares: Vector, mixing: Vector, growth: Vector, pivots: Vector, given: int) -> Parts:
+    """No term can round below zero, and equal distributions give exactly zero."""
+    signal, dispersion = squares / pivots, log_excess(growth) + mixing / pivots
+    return sum_last(signal[..., given:]) / 2, sum_last(dispersion[..., given:]) / 2
+
+
+@jax.custom_jvp
+def _mass_entropy(p: Float[Array, "*shape"], q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """p log(p / q) - p + q, which is never negative."""
+    low, high = jnp.minimum(p, q), jnp.maximum(p, q)
+    far = p * (jnp.log(p / q) - 1) + q
+    gap = high - low
+    excess = p * log_excess(jnp.minimum(gap / low, 1e6))
+    return jnp.where(gap > 1e6 * low, far, jnp.where(p > q, excess, gap * (gap / q) - excess))
+
+
+@_mass_entropy.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (p, q), (dp, dq) = primals, tangents
+    return _mass_entropy(p, q), jnp.log(p / q) * dp + (1 - p / q) * dq

@@ -14,8 +14,9 @@ from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
-from .._methods.base import AbstractMethod
+from .._methods.base import AbstractMethod, check_method
 from .._methods.kalman.method import Kalman
+from .._methods.question import Question, Roles
 from .._sweep.sweep import sweep
 from .fit import FitResult
 
@@ -55,6 +56,9 @@ def uncertainty_band(
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, as 0.9 does, not {level}.")
     record = in_model_units(record, fitted.model)
+    check_method(method)
+    roles = Roles.causal(fitted.model, cause, effect, hidden)
+    method = method.adapted(Question(fitted.model, record, roles, prior), 1.5)
     question: dict[str, Any] = {
         "cause": cause,
         "effect": effect,

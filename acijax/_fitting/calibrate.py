@@ -1,19 +1,20 @@
 """Minimising any loss over a model's parameters."""
 
-import warnings
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_float
-from .._base.names import Names
+from .._base.names import Names, listing
 from .._inputs.model import Model
-from .descent import Descent, Minimiser, Objective
-from .parameters import Parameters
+from .coordinates import Coordinates, start
+from .descent import Descent, Objective, check_optimizer, conclude, descend
+from .parameters import Flat, Parameters
 
 
 class CalibrationResult(eqx.Module):
@@ -42,44 +43,57 @@ def calibrate(
     """
     chosen = Parameters(model, parameters)
     chosen.check_start()
+    check_optimizer(optimizer, max_steps)
     # Wrapped anew, so that a loss whose globals have changed is not taken from a cache.
-    objective = Objective(lambda model: loss(model), chosen, chosen.bounds)
-    minimiser, eps = Minimiser(objective, optimizer), float(jnp.finfo(float).eps)
-    descent = minimiser.run(lambda value: eps**0.75 * abs(value), max_steps, progress)
-    converged = not descent.broke and _at_minimum(minimiser, descent, eps)
-    reason = conclude(descent, converged)
-    return CalibrationResult(objective.model(descent.best), descent.losses, converged, reason)
+    objective, eps = Objective(lambda model: loss(model), chosen), float(jnp.finfo(float).eps)
+    coordinates, values = start(chosen, lambda values: _value_and_grad(objective, values))
+    steps = range(max_steps)
+    descent = descend(
+        objective, coordinates, values, optimizer, lambda x: eps**0.75 * abs(x), steps, progress
+    )
+    doubt = descent.reason if descent.broke else _doubt(objective, coordinates, descent, eps)
+    best = chosen.at(coordinates.constrain(descent.best))
+    return CalibrationResult(best, as_float(descent.losses), doubt is None, conclude(doubt))
 
 
-def _at_minimum(minimiser: Minimiser, descent: Descent, eps: float) -> bool:
-    """Whether a Newton step would move no parameter by a thousandth of its size.
+@eqx.filter_jit
+def _value_and_grad(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
+    return jax.value_and_grad(lambda values: objective(values))(values)
+
+
+def _doubt(
+    objective: Objective, coordinates: Coordinates, descent: Descent, eps: float
+) -> str | None:
+    """Why this is not a minimum, or `None` if a Newton step would move no parameter by a
+    thousandth of its size.
 
     The curvature comes from differences of gradients, which also see a kink.
     """
-    bounds, best, h = minimiser.objective.bounds, descent.best, max(1e-4, eps ** (1 / 3))
-    columns = [
-        minimiser.gradient(best + h * e) - minimiser.gradient(best - h * e)
-        for e in as_float(np.eye(len(best)))
-    ]
-    hessian, gradient = np.array(columns, float) / (2 * h), np.asarray(descent.gradient, float)
-    if not np.isfinite(hessian).all():
-        return False
-    bend, directions = np.linalg.eigh(hessian + hessian.T)
-    bend, slope = bend / 2, directions.T @ gradient
-    firmness = np.maximum(np.abs(bend), eps * np.abs(bend).max() + np.finfo(float).tiny ** 0.5)
-    step = directions @ (slope / firmness).clip(-10, 10)
-    here, there = bounds.constrain(best), bounds.constrain(best - step)
-    settled = jnp.abs(there - here) <= 1e-3 * jnp.maximum(jnp.abs(here), 0.1 * bounds.unit)
-    return bool(settled.all() and bend.min() >= -0.01 * np.abs(bend).max())
 
+    def gradient(free: Flat) -> tuple[np.ndarray, np.ndarray]:
+        """In the parameters, and in the coordinates."""
+        natural = np.asarray(_value_and_grad(objective, coordinates.constrain(free))[1], float)
+        return natural, natural * np.asarray(coordinates.slopes(free)[0])
 
-def conclude(descent: Descent, converged: bool) -> str:
-    """The reason for stopping, with a warning to the user if it is a bad one."""
-    if converged:
-        return "it reached a minimum"
-    warnings.warn(
-        f"The optimiser did not converge: {descent.reason}. Try another start, more "
-        "steps, fewer parameters or float64 (`jax_enable_x64`).",
-        stacklevel=3,
+    best, h = descent.best, max(1e-4, eps ** (1 / 3))
+    around = np.array(
+        [[gradient(best + side * e) for e in as_float(np.eye(len(best)))] for side in (h, -h)]
     )
-    return descent.reason
+    if not np.isfinite(around).all():
+        return descent.reason
+    if (flat := ~around[:, :, 0].any((0, 1))).any():
+        names = listing([x for x, y in zip(objective.parameters.labels, flat, strict=True) if y])
+        return (
+            f"the loss has no slope in {names} here, so gradients cannot find its minimum "
+            "(look for rounding, a comparison or a parameter that it does not use)"
+        )
+    hessian = (around[0, :, 1] - around[1, :, 1]) / (2 * h)
+    bend, directions = np.linalg.eigh(hessian + hessian.T)
+    bend, slope = bend / 2, directions.T @ np.asarray(descent.gradient, float)
+    firmness = np.maximum(np.abs(bend), eps * np.abs(bend).max() + np.finfo(float).tiny ** 0.5)
+    step = as_float(directions @ (slope / firmness).clip(-10, 10))
+    here, there = coordinates.constrain(best), coordinates.constrain(best - step)
+    size = np.where(coordinates.bounded, objective.parameters.sizes, 0)
+    size = np.where(size > 0, size, coordinates.unit)
+    settled = np.abs(there - here) <= 1e-3 * np.maximum(np.abs(here), 0.1 * size)
+    return None if settled.all() and bend.min() >= -0.01 * np.abs(bend).max() else descent.reason

@@ -1,7 +1,7 @@
 """Maximum likelihood."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -14,17 +14,17 @@ from .._answers.likelihood import log_likelihood
 from .._base.arrays import as_count, as_float, as_key
 from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
-from .._inputs.model import Model, diffusion_of, prior_of
+from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
-from .._inputs.times import exact_times
-from .._methods.base import AbstractMethod
+from .._methods.base import AbstractMethod, check_method
 from .._methods.kalman.method import Kalman
-from .._methods.question import Roles
-from .._numerics.linalg import total
-from .calibrate import conclude
-from .curvature import Curvature, curvature
-from .descent import Minimiser, Objective
-from .parameters import Flat, Parameters
+from .._methods.question import Question, Roles
+from .._numerics.linalg import cholesky, total
+from .coordinates import start
+from .curvature import Curvature, curvature, value_and_gradient
+from .descent import Objective, check_optimizer, conclude, descend
+from .parameters import Parameters
+from .smoothness import smoothness_doubts
 
 # A fit has converged when less log-likelihood than this is left to gain, which puts it
 # within a seventh of a standard error of the maximum.
@@ -67,11 +67,7 @@ class FitResult(eqx.Module):
                 "Some standard errors are infinite, so there is no distribution to draw "
                 "from. Fit again without those parameters."
             )
-        lower, upper, root = (
-            chosen.bounds.lower,
-            chosen.bounds.upper,
-            jnp.linalg.cholesky(self.covariance),
-        )
+        (lower, upper), root = map(as_float, chosen.bounds), cholesky(self.covariance).root
         x = chosen.values + jax.random.normal(as_key(key), (draws, len(root))) @ root.T
         x = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
         return eqx.filter_vmap(chosen.at)(jnp.clip(x, lower, upper))
@@ -87,7 +83,7 @@ class FitResult(eqx.Module):
 class _Loss(eqx.Module):
     records: list[Record]
     prior: Gaussian | None
-    method: AbstractMethod
+    methods: list[AbstractMethod]
     hidden: tuple[str, ...] = eqx.field(static=True)
     given: tuple[str, ...] = eqx.field(static=True)
 
@@ -99,9 +95,9 @@ class _Loss(eqx.Module):
                 hidden=self.hidden,
                 given=self.given,
                 prior=self.prior,
-                method=self.method,
+                method=method,
             )
-            for record in self.records
+            for record, method in zip(self.records, self.methods, strict=True)
         )
 
 
@@ -133,27 +129,66 @@ def fit(
     records = [in_model_units(each, model) for each in records]  # pyright: ignore
     if not records:
         raise ValueError("`record` is an empty list. Pass at least one record.")
+    check_method(method)
+    check_optimizer(optimizer, max_steps)
     forcing = tuple(name for name in roles.observed if name not in roles.effect)
-    objective = Objective(
-        _Loss(records, prior, method, roles.hidden, forcing), chosen, chosen.bounds
-    )
-    negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
-    descent = Minimiser(objective, optimizer).run(lambda _: negligible, max_steps, progress)
 
-    best, found = objective.model(descent.best), curvature(objective, descent.best)
-    objective.loss(best)  # untraced, so that it warns if the step is too coarse
-    converged = not descent.broke and found.gain < _CONVERGED
-    reason = conclude(descent, converged)
-    for message in _doubts(chosen, roles, records, found, converged):
+    def loss_near(model: Model) -> _Loss:
+        methods = [method] * len(records)
+        if roles.hidden:
+            methods = [method.adapted(Question(model, each, roles, prior), 1.5) for each in records]
+        return _Loss(records, prior, methods, roles.hidden, forcing)
+
+    best, losses, found, reason = _maximise(chosen, loss_near, optimizer, max_steps, progress)
+    loss_near(best)(best)  # untraced, so that it warns if the step is too coarse
+    converged, reason = reason is None, conclude(reason)
+    for message in [*_doubts(chosen, found, converged), *smoothness_doubts(records, roles.effect)]:
         warnings.warn(message, stacklevel=2)
     return FitResult(
-        best, descent.losses, as_float(found.covariance), converged, reason, chosen.names
+        best, as_float(losses), as_float(found.covariance), converged, reason, chosen.names
     )
 
 
-def _doubts(
-    chosen: Parameters, roles: Roles, records: list[Record], found: Curvature, converged: bool
-) -> list[str]:
+def _maximise(
+    chosen: Parameters,
+    loss_near: Callable[[Model], _Loss],
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int,
+    progress: bool,
+) -> tuple[Model, list[float], Curvature, str | None]:
+    """The best model, the losses, the curvature there, and why that is no maximum.
+
+    L-BFGS works in units of the standard errors, which do not depend on the data's. Those
+    change as the parameters do, and so may what the method needs, so a descent that stalls
+    starts afresh for as long as that helps.
+    """
+    objective, losses = Objective(loss_near(chosen.model), chosen), []
+    coordinates, values = start(chosen, lambda values: value_and_gradient(objective, values))
+    negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
+    found = None if optimizer else curvature(objective, coordinates, coordinates.release(values))
+    while True:
+        if found is not None and optimizer is None:
+            # At first, a parameter with little curvature may only be far from its place.
+            cautious = coordinates.bounded | (not losses)
+            unit = coordinates.unit / np.sqrt(np.where(found.firmness > 0, found.firmness, 1))
+            largest = np.where(coordinates.bounded, 1, coordinates.unit)
+            coordinates = coordinates.with_unit(np.where(cautious, np.minimum(unit, largest), unit))
+        steps = range(len(losses), max_steps)
+        descent = descend(
+            objective, coordinates, values, optimizer, lambda _: negligible, steps, progress
+        )
+        values, losses = coordinates.constrain(descent.best), losses + descent.losses
+        best = chosen.at(values)
+        objective = Objective(loss_near(best), chosen)
+        found = curvature(objective, coordinates, descent.best)
+        if not descent.broke and found.gain < _CONVERGED:
+            return best, losses, found, None
+        helped = descent.losses and descent.losses[0] - min(descent.losses) > _CONVERGED
+        if descent.broke or len(losses) == max_steps or not helped:
+            return best, losses, found, descent.reason
+
+
+def _doubts(chosen: Parameters, found: Curvature, converged: bool) -> list[str]:
     """Reasons not to trust the estimates or their errors."""
 
     def named(mask: np.ndarray) -> str:
@@ -171,38 +206,4 @@ def _doubts(
             f"The estimate of {named(found.pressed)} is at a bound, where standard errors "
             "are only a rough guide. Consider fixing it there."
         )
-    smooth = [name for name in roles.effect if any(_interpolated(r, name) for r in records)]
-    if smooth and (noise := _sets_noise(chosen, roles, records[0])).any():
-        doubts.append(
-            f"The series {listing(smooth)} seems interpolated or smoothed, so it lacks "
-            f"the roughness that measures noise, and the estimate of {named(noise)} will "
-            "collapse. Fit noise levels to the original samples, or fix them."
-        )
     return doubts
-
-
-def _interpolated(record: Record, name: str) -> bool:
-    """Noise makes successive changes of slope correlate by -1/2, and smoothing by ≥ 0."""
-    bends = np.diff(
-        np.diff(np.asarray(record[name], float)) / np.diff(exact_times(record.t, record._residual))
-    )
-    if len(bends) < 30:
-        return False
-    limit = -0.5 + max(0.3, 3 / np.sqrt(len(bends)))
-    return bool(bends[1:] @ bends[:-1] >= limit * (bends @ bends))
-
-
-def _sets_noise(chosen: Parameters, roles: Roles, record: Record) -> np.ndarray:
-    """Which parameters the diffusion depends on, at some states of the record."""
-    rows = np.linspace(0, len(record.t) - 1, 16).astype(int)
-    z = np.tile(np.asarray(prior_of(chosen.model).mean), (len(rows), 1))
-    for name in roles.observed:
-        z[:, roles.variables.index(name)] = np.asarray(record[name])[rows]
-
-    def level(values: Flat) -> Float[Array, ""]:
-        noise = jax.vmap(diffusion_of, (None, 0, 0))(
-            chosen.at(values), as_float(record.t)[rows], as_float(z)
-        )
-        return jnp.sum(noise)
-
-    return np.asarray(jax.grad(level)(chosen.values)) != 0

@@ -1,4 +1,4 @@
-"""Named parameters of a model as one vector, and its unbounded coordinates."""
+"""Named parameters of a model as one vector."""
 
 import dataclasses
 import math
@@ -84,21 +84,26 @@ class Parameters(eqx.Module):
         return pieces
 
     @property
-    def bounds(self) -> "Bounds":
+    def bounds(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         arrays, sides = arrays_of(self.model), ([], [])
         for path in self.paths:
             declared = _follow(self.model, path)[1]
             for side, bound, free in zip(sides, declared, (-np.inf, np.inf), strict=True):
                 bound = free if bound is None else bound
                 side.append(np.broadcast_to(bound, arrays[path].shape).ravel())
-        sizes = (np.sqrt(np.mean(np.square(arrays[path]))) or 1.0 for path in self.paths)
-        unit = np.repeat(list(sizes), [arrays[path].size for path in self.paths])
-        return Bounds(*(as_float(x) for x in (*map(np.concatenate, sides), unit)))
+        lower, upper = (np.asarray(as_float(np.concatenate(side)), float) for side in sides)
+        return lower, upper
+
+    @property
+    def sizes(self) -> Float[np.ndarray, " p"]:
+        """For each entry, the root mean square of the array that it is in."""
+        arrays = [np.asarray(arrays_of(self.model)[path], float) for path in self.paths]
+        return np.repeat([np.sqrt(np.mean(x**2)) for x in arrays], [x.size for x in arrays])
 
     def check_start(self) -> None:
         if is_traced(self.model):
             raise ValueError("Fitting runs its own loop: call it outside `jit` and `vmap`.")
-        lower, upper, _, values = map(np.asarray, (*jax.tree.leaves(self.bounds), self.values))
+        (lower, upper), values = self.bounds, np.asarray(self.values)
         for i in np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values))):
             raise ValueError(
                 f"The parameter {self.labels[i]!r} starts at {values[i]:g}, outside its "
@@ -119,46 +124,3 @@ def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
                 bounds = node.__dataclass_fields__[part].metadata.get("bounds", bounds)
             node = getattr(node, part)
     return node, bounds
-
-
-class Bounds(eqx.Module):
-    """A smooth map from all numbers onto each parameter's range: an exponential from
-    one bound, a logistic curve between two, or with none a multiple of `unit`, the size
-    of the starting value."""
-
-    lower: Flat
-    upper: Flat
-    unit: Flat
-
-    def _sides(self) -> tuple[Array, Array, Flat, Flat]:
-        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        return (below, above, jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0))
-
-    def constrain(self, free: Flat) -> Flat:
-        below, above, lower, upper = self._sides()
-        distance = jnp.exp(jnp.where(below ^ above, free, 0))
-        between = lower + (upper - lower) * jax.nn.sigmoid(free)
-        return jnp.select(
-            [below & above, below, above],
-            [between, lower + distance, upper - distance],
-            self.unit * free,
-        )
-
-    def release(self, values: Flat) -> Flat:
-        """The inverse. A value on its bound moves a little inside."""
-        below, above, lower, upper = self._sides()
-        nudge = 0.01 * jnp.where(below & above, upper - lower, 1)
-        gaps = values - lower, upper - values
-        low, high = (jnp.log(jnp.where(gap > 0, gap, nudge)) for gap in gaps)
-        return jnp.select(
-            [below & above, below, above], [low - high, low, high], values / self.unit
-        )
-
-    def slopes(self, free: Flat) -> tuple[Flat, Flat]:
-        """The first and second derivatives of `constrain`."""
-        ones = jnp.ones_like(free)
-
-        def first(free: Flat) -> Flat:
-            return jax.jvp(self.constrain, (free,), (ones,))[1]
-
-        return jax.jvp(first, (free,), (ones,))

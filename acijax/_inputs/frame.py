@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,8 @@ def same_unit(first: str, second: str) -> bool:
     since they are the same for an anomaly."""
 
     def spelled(label: str) -> str:
-        label = re.sub(r"[\s_.*^°]|deg(rees?)?", "", label.lower())
+        label = unicodedata.normalize("NFKC", label).lower().replace("−", "-").replace("μ", "u")
+        label = re.sub(r"[\s_.*^°]|deg(rees?)?", "", label)
         label = re.sub(r"met(er|re)s?", "m", label).replace("s-1", "/s").replace("sec", "s")
         return "c" if label in ("celsius", "k", "kelvin") else label
 

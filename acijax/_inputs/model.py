@@ -2,9 +2,11 @@
 
 import abc
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -104,10 +106,16 @@ def prior_of(model: Model) -> Gaussian:
     return prior
 
 
+def _in_full_precision() -> AbstractContextManager[Any]:
+    """Some GPUs round float32 products to ten bits, after which `A @ z` is not affine."""
+    return jax.default_matmul_precision("highest")
+
+
 def drift_of(model: Model, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
     """`model.drift`, with its shape checked."""
     name = f"{type(model).__name__}.drift"
-    rate = as_float(model.drift(t, z), name)
+    with _in_full_precision():
+        rate = as_float(model.drift(t, z), name)
     if rate.shape != z.shape:
         raise ValueError(
             f"{name} returned shape {rate.shape}. Return one rate for each of the "
@@ -121,7 +129,8 @@ def diffusion_of(
 ) -> Float[Array, " n"] | Float[Array, "n d"]:
     """`model.diffusion`, with its shape checked."""
     name, n = f"{type(model).__name__}.diffusion", len(z)
-    noise = as_float(model.diffusion(t, z), name)
+    with _in_full_precision():
+        noise = as_float(model.diffusion(t, z), name)
     if noise.ndim not in (1, 2) or len(noise) != n or noise.size == 0:
         raise ValueError(
             f"{name} returned shape {noise.shape}. Return shape ({n},) for independent "

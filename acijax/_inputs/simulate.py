@@ -8,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import as_float, as_key, is_traced
-from .._base.checks import Check, Verdict
+from .._base.checks import Caution, Check, Verdict, warn
 from .frame import Frame
+from .late_times import rounded_time
 from .model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .record import Record, framed
 from .times import even_times, locator
@@ -42,7 +44,7 @@ def simulate(
 
     - `z0`: the start, in the order of `model.variables`. Defaults to the prior's mean.
     - `solver`: an Itô solver from Diffrax: `Euler()`, or `ItoMilstein()` if the noise
-      commutes.
+      commutes. Each `HalfSolver` around it halves its steps.
     - `throw`: if false, a path that diverges is returned, with `record.ok` false.
     """
     variables = variables_of(model)
@@ -51,6 +53,9 @@ def simulate(
             "`t0`, `t1` and `dt` fix the length of the record, so they must be plain "
             "numbers, not traced by `jit`, `vmap` or `grad`."
         )
+    substeps = 1
+    while isinstance(solver, diffrax.HalfSolver):
+        solver, substeps = solver.solver, 2 * substeps
     if not isinstance(solver, diffrax.AbstractItoSolver):
         raise ValueError(
             f"Models are Itô equations, but {solver!r} is not an Itô solver. Use "
@@ -61,10 +66,12 @@ def simulate(
         if z0.shape != (len(variables),):
             raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
     t = even_times(t0, t1, dt)
-    series, verdict = _solve(model, solver, as_float(t0), as_float(dt), len(t), z0, as_key(key))
+    clock = as_float(t0), as_float(dt / substeps), len(t), substeps
+    series, verdict, cautions = _solve(model, solver, *clock, z0, as_key(key))
     frame = Frame.of(model)
     if throw:
         series = verdict.enforce(series, locator(t, frame))
+    warn(cautions, verdict)
     return framed(Record(t, dict(zip(variables, series, strict=True))), frame)
 
 
@@ -75,10 +82,13 @@ def _solve(
     t0: Float[Array, ""],
     dt: Float[Array, ""],
     samples: int,
+    substeps: int,
     z0: Float[Array, " n"] | None,
     key: PRNGKeyArray,
-) -> tuple[list[Float[Array, " time"]], Verdict]:
+) -> tuple[list[Float[Array, " time"]], Verdict, list[Caution]]:
+    points = (samples - 1) * substeps + 1
     z0 = as_float(prior_of(model).mean) if z0 is None else z0
+    zero = jnp.zeros_like(dt)
     noises = jax.eval_shape(lambda: diffusion_of(model, t0, z0)).shape[-1]
 
     # Each step runs from 0 to dt with its true start as `args`, so that its length is
@@ -89,24 +99,36 @@ def _solve(
 
     def step(z: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         start, dW, active = now
+
+        def increment(begin: Any, end: Any = None, **options: Any) -> Any:
+            if begin is not zero or end is not dt or options.get("use_levy"):
+                raise ValueError(
+                    f"{type(solver).__name__} asks for more of the noise than each whole step's "
+                    "increment. Use `diffrax.Euler()` or `diffrax.ItoMilstein()`."
+                )
+            return dW
+
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda s, z, start: drift_of(model, start + s, z)),  # pyright: ignore
-            diffrax.ControlTerm(diffusion, lambda *_, **__: dW),
+            diffrax.ControlTerm(diffusion, increment),
         )
-        state = solver.init(terms, 0.0, dt, z, start)
+        state = solver.init(terms, zero, dt, z, start)
         # Steps past the end stand still: overflowing there would put NaN into gradients.
-        return jnp.where(active, solver.step(terms, 0.0, dt, z, start, state, False)[0], z), z
+        return jnp.where(active, solver.step(terms, zero, dt, z, start, state, False)[0], z), z
 
     def chunk(z: Array, number: Array) -> tuple[Array, list[Array]]:
         dW = jax.random.normal(jax.random.fold_in(key, number), (_CHUNK, noises))
         index = number * _CHUNK + jnp.arange(_CHUNK)
-        t = t0 + dt * jnp.minimum(index, samples - 2)
-        z, path = lax.scan(step, z, (t, dW * jnp.sqrt(dt), index < samples - 1))
+        t = t0 + dt * jnp.minimum(index, points - 2)
+        z, path = lax.scan(step, z, (t, dW * jnp.sqrt(dt), index < points - 1))
         return z, list(path.T)
 
-    _, chunks = lax.scan(chunk, z0, jnp.arange(math.ceil(samples / _CHUNK)))
-    series = [x.reshape(-1)[:samples] for x in chunks]
-    return series, _verdict(model, series)
+    _, chunks = lax.scan(chunk, z0, jnp.arange(math.ceil(points / _CHUNK)))
+    series = [x.reshape(-1)[:points:substeps] for x in chunks]
+    some = np.unique(np.linspace(0, samples - 2, 251).astype(int))
+    states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
+    cautions = rounded_time(model, t0 + dt * substeps * some.astype(dt.dtype), *states)
+    return series, _verdict(model, series), lax.stop_gradient(cautions)
 
 
 def _verdict(model: Model, series: list[Float[Array, " time"]]) -> Verdict:

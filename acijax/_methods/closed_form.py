@@ -9,23 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
-from .._base.checks import Caution, Check, Findings, not_finite
+from .._base.checks import Caution, Check, Findings
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import in_chunks
-from .._numerics.linalg import Matrix, diagonal, dot, mv, sum_last
+from .._numerics.linalg import dot, mv, sum_last
 from .base import AbstractMethod, Diagnosis
-from .chain import Link
+from .coarseness import coarseness
 from .coefficients import (
     Coefficients,
     Discretised,
-    coarseness,
+    Step,
     coefficients,
     discretise,
     noise_checks,
 )
 from .kalman.step import condition
 from .linearity import finite_checks, linearity_checks
+from .links import Link
 from .question import Increments, Question
 
 
@@ -38,20 +39,19 @@ class AbstractClosedForm(AbstractMethod):
     is free of them, unless `linearize_at` gives a point to expand about."""
 
     linearize_at: eqx.AbstractVar[Float[Array, " #l"] | None]
-    symmetric: eqx.AbstractClassVar[bool]  # whether the links' B are
 
     @abc.abstractmethod
     def filter(self, question: Question) -> Gaussian:
         """The distribution of y at each sample, given the record so far."""
 
     @abc.abstractmethod
-    def links(self, question: Question) -> tuple[Gaussian, Link, Matrix | None, Findings]:
-        """The filter, each step's link, the covariance of y_j given y_{j+1} if that is
-        known, and the faults: all that a stream needs."""
+    def online(self, question: Question) -> tuple[Gaussian, Step | Link, Findings]:
+        """All that a stream needs: the filter, each step or its link in the gain form, and
+        the faults."""
 
     @abc.abstractmethod
-    def breakdown(self, question: Question) -> str:
-        """What to say if a covariance stops being positive."""
+    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
+        """Whether the filter has broken down."""
 
     def _about(self, question: Question) -> Float[Array, " l"]:
         names = question.roles.unobserved
@@ -77,14 +77,13 @@ class AbstractClosedForm(AbstractMethod):
     ) -> list[Check]:
         checks = finite_checks(question, c)
         if filter is not None and self.linearize_at is None:
-            checks += linearity_checks(question, data, c, filter.mean)
+            checks += linearity_checks(question, data, c, filter)
         checks += noise_checks(question, c.sigma_x, system.variances)
         if filter is not None:
-            broken = jnp.where(diagonal(filter.cov) > 0, filter.mean, jnp.nan)
-            checks.append(Check(not_finite(broken), self.breakdown(question)))
+            checks += self.filter_checks(question, filter, system.steps)
         return checks
 
-    def caution(self, question: Question) -> Caution:
+    def cautions(self, question: Question) -> list[Caution]:
         return coarseness(question, self._about(question))
 
     def _densities(
@@ -99,7 +98,7 @@ class AbstractClosedForm(AbstractMethod):
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
         found, findings = in_chunks(eqx.Partial(self._densities, question), None, inputs, size=size)
-        return found, Diagnosis([findings], [self.caution(question)])
+        return found, Diagnosis([findings], self.cautions(question))
 
 
 def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:
@@ -110,8 +109,8 @@ def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, "
     variances, residual = system.variances * dt, system.surprise
     terms = sum_last(jnp.log(2 * math.pi * variances))
     if filter is not None:
-        cov, growth = condition(filter.cov, system.steps.J)
+        cov, _, _, log_growth = condition(filter.cov, system.steps.J)
         pull = system.steps.eta - mv(system.steps.J, filter.mean)
-        terms += sum_last(jnp.log(growth)) - dot(pull, mv(cov, pull))
+        terms += log_growth - dot(pull, mv(cov, pull))
         residual = residual - mv(system.H, filter.mean) * dt
     return jnp.where(moving, -(terms + sum_last(residual**2 / variances)) / 2, 0.0)

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import Caution, Check
+from .._base.checks import Check
 from .._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
+from .._numerics.slopes import value_and_slopes
 from .question import Increments, Observed, Question
 
 
@@ -32,10 +33,11 @@ def coefficients(question: Question, data: Increments, about: Float[Array, " l"]
     """Expand the model to first order in y about a point."""
 
     def expand(t: Float[Array, ""], observed: Observed) -> Coefficients:
-        def drift(y: Float[Array, " l"]) -> tuple[tuple[Array, Array], ...]:
-            return (question.drift(t, observed, y),) * 2
-
-        (lambda_x, lambda_y), (at_x, at_y) = jax.jacfwd(drift, has_aux=True)(about)
+        value, slopes = value_and_slopes(
+            lambda y: jnp.concatenate(question.drift(t, observed, y)), about
+        )
+        k = len(question.roles.effect)
+        (lambda_x, lambda_y), (at_x, at_y) = jnp.split(slopes, [k]), jnp.split(value, [k])
         f_x, f_y = at_x - mv(lambda_x, about), at_y - mv(lambda_y, about)
         noise = question.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
@@ -132,22 +134,3 @@ def discretise(c: Coefficients, data: Increments) -> Discretised:
         J=mm(weighted, H) * dt,
     )
     return Discretised(steps, H, surprise, noise.variances, data.dt)
-
-
-def coarseness(question: Question, about: Float[Array, " l"]) -> Caution:
-    """The mean step, as a share of the fastest time scale of y or of its filter, judged
-    from some hundreds of steps across the record."""
-    every = slice(None, -1, max(1, question.samples // 251))
-    data = jax.tree.map(lambda x: x[every], question.increments)
-    c = coefficients(question, data, about)
-    steps, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
-    # Both are squared, and neither changes when a variable is rescaled.
-    dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
-    learning = (steps.Q * steps.J).sum(2).max(1, initial=0)
-    return Caution(
-        jnp.sqrt(jnp.maximum(dynamics, learning)).mean(where=data.dt > 0),
-        0.1,
-        "The time step is too coarse for this model: it is {value:.2g} of the fastest "
-        "time scale, so results may be far from the continuous-time ones. Use a step "
-        "that brings this to 0.05 or less, as with `record.resample(dt)`.",
-    )

@@ -1,23 +1,23 @@
 """Euler steps of the continuous-time equations of Andreou, Chen and Bollt (2026)."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.checks import Check, Findings
+from .._base.arrays import replaced
+from .._base.checks import Caution, Check, Findings, not_finite
 from .._base.names import listing
-from .._divergences.relative_entropy import marginal_entropy
+from .._divergences.focus import Focus
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sandwich, total
-from .base import Diagnosis, Posterior
-from .chain import Chain, Link
+from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, mv, sandwich
+from .base import Diagnosis, Posterior, singular_filter
+from .chain import Chain
 from .closed_form import AbstractClosedForm, optional_point
 from .coefficients import Coefficients, Step
 from .kalman.step import Moments
+from .links import Link
 from .question import Question
 
 
@@ -74,11 +74,24 @@ def online_links(
     innovation = dx - (mv(c.lambda_x, filter.mean) + c.f_x) * dt[:, 0]
     ahead = jnp.concatenate([R[1:], R[-1:]])
     kept = mm(E, unit + c.lambda_y * dt) + mm(F, c.lambda_x) * dt
-    return Link(E, mv(mm(E, gain) + F, innovation), sandwich(E, ahead) - mm(kept, R))
+    return Link(E, mv(mm(E, gain) + F, innovation), mm(kept, R) - sandwich(E, ahead))
 
 
 def _indefinite(path: Gaussian) -> Bool[Array, " time"]:
     return ~(factor(path.cov).pivots > 0).all(1)
+
+
+def _undamped(filter: Gaussian, steps: Step) -> Caution:
+    """Without noise, a variance that falls forward in time grows backward, and so does
+    the error of each Euler step."""
+    pivots = factor(filter.cov).pivots
+    noiseless = ~cholesky(steps.Q.sum(0)).free.all()
+    return Caution(
+        jnp.where(noiseless, (lax.cummax(pivots) / pivots).max(), 0),
+        100.0,
+        "Some unobserved direction has no noise, and its variance falls {value:.2g}-fold. "
+        "KalmanBucy's backward steps magnify their errors as much. Use `Kalman()`.",
+    )
 
 
 class KalmanBucy(AbstractClosedForm):
@@ -94,7 +107,6 @@ class KalmanBucy(AbstractClosedForm):
     """
 
     linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
-    symmetric: ClassVar[bool] = False
 
     def filter(self, question: Question) -> Gaussian:
         prior, (_, system) = question.prior, self.system(question, question.increments)
@@ -103,26 +115,33 @@ class KalmanBucy(AbstractClosedForm):
         )
         return Gaussian(*moments)
 
-    def links(self, question: Question) -> tuple[Gaussian, Link, None, Findings]:
+    def online(self, question: Question) -> tuple[Gaussian, Link, Findings]:
         data, filter = question.increments, self.filter(question)
         c, system = self.system(question, data)
         checks = self.checks(question, data, c, system, filter)
-        checks.append(Check(_indefinite(filter), self.breakdown(question)))
         links = online_links(c, filter, data.dx, data.dt).only(data.dt > 0)
-        return filter, links, None, Findings(checks, question.samples)
+        return filter, links, Findings(checks, question.samples)
 
-    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
-        filter, links, _, findings = self.links(question)
-        smoother = smooth(filter, self.system(question, question.increments)[1].steps)
-        value = total(marginal_entropy(smoother, filter, len(question.roles.cause)))
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+        filter, links, findings = self.online(question)
+        steps = self.system(question, question.increments)[1].steps
+        smoother = smooth(filter, steps)
+        value = focus.standard(*focus.standardised(smoother, filter))
         # The smoother runs backward, so its fault starts at the last bad sample.
         bad = _indefinite(smoother)
-        onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self.breakdown(question))
-        chain = Chain.of(filter, links, symmetric=False)
-        diagnosis = Diagnosis([findings, onset], [self.caution(question)])
-        return Posterior(filter, smoother, value, chain), diagnosis
+        onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self._breakdown(question))
+        chain = Chain.from_gains(filter, links, replaced(focus, symmetric=filter.cov.shape[1] == 1))
+        cautions = [*self.cautions(question), _undamped(filter, steps)]
+        return Posterior(filter, smoother, value, chain), Diagnosis([findings, onset], cautions)
 
-    def breakdown(self, question: Question) -> str:
+    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
+        broken = not_finite(filter.mean) | _indefinite(filter)
+        return [
+            singular_filter(self, question, filter.cov),
+            Check(broken, self._breakdown(question)),
+        ]
+
+    def _breakdown(self, question: Question) -> str:
         return (
             f"KalmanBucy's covariance of {listing(question.roles.unobserved)} went "
             "negative or overflowed {where}: its Euler step is unstable there. Use "

@@ -1,15 +1,20 @@
 """Checks that a model is conditionally Gaussian for a question."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._base.checks import Check, not_finite
 from .._base.names import listing
+from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import sum_last
 from .coefficients import Coefficients
 from .question import Increments, Question
+
+_LEAST = 256  # probes for a record, however short
 
 
 def finite_checks(question: Question, c: Coefficients) -> list[Check]:
@@ -28,17 +33,18 @@ def finite_checks(question: Question, c: Coefficients) -> list[Check]:
 
 
 def linearity_checks(
-    question: Question, data: Increments, c: Coefficients, centre: Float[Array, "time l"]
+    question: Question, data: Increments, c: Coefficients, filter: Gaussian
 ) -> list[Check]:
     """Whether the drift is affine in y and the noise free of it.
 
-    The model is compared with its expansion at one point for each step, scattered
-    around the filter's mean at distances of up to eight times y's scale.
+    The model is compared with its expansion at one point for each step, or at several
+    if the steps are few.
     """
-    centre, c = jax.lax.stop_gradient((centre, c))
-    prior = question.prior
-    scale = jnp.maximum(jnp.maximum(prior.std, jnp.abs(prior.mean)), 1.0)
-    y = jnp.where(jnp.isfinite(centre), centre, 0) + scale * _scatter(centre)
+    c, filter = jax.lax.stop_gradient((c, filter))
+    rounds = math.ceil(_LEAST / len(data.t))
+    if rounds > 1:
+        data, c, filter = jax.tree.map(lambda x: jnp.repeat(x, rounds, 0), (data, c, filter))
+    y = _probes(question.prior, filter, data)
     probed = jax.vmap(question.drift)(data.t, data.observed, y)
     noises = jax.vmap(question.diffusion)(data.t, data.observed, y)
     rates = [part[:, i] for part in probed for i in range(part.shape[1])]
@@ -64,6 +70,8 @@ def linearity_checks(
             Check(bent, f"The drift of {name!r} is not affine in {unobserved} {{where}}, {remedy}"),
             Check(moved, f"The noise of {name!r} depends on {unobserved} {{where}}, {remedy}"),
         ]
+    if rounds > 1:
+        return [Check(failed.reshape(-1, rounds).any(1), message) for failed, message in checks]
     return checks
 
 
@@ -84,9 +92,23 @@ def _exceeds(error: Array, tolerance: Array) -> Bool[Array, " time"]:
     return ~(jnp.abs(error) <= tolerance)  # true for NaN as well
 
 
-def _scatter(like: Float[Array, "time l"]) -> Float[Array, "time l"]:
-    """Fixed numbers of both signs, spread over magnitudes up to eight."""
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    mixed = index * np.uint32(2654435761)  # steps of the golden ratio, modulo one
-    uniform = jax.lax.bitcast_convert_type(mixed, jnp.int32).astype(like.dtype) / 2.0**31
-    return 8 * uniform**3
+def _probes(prior: Gaussian, filter: Gaussian, data: Increments) -> Float[Array, "time l"]:
+    """Points around the filter's mean, up to eight times y's scale away in each variable
+    independently. That scale is the filter's spread for half of them, and at least the
+    prior's for the rest."""
+    centre, spread = (jnp.where(jnp.isfinite(x), x, 0) for x in (filter.mean, filter.std))
+    wide = jnp.maximum(jnp.maximum(prior.std, jnp.abs(prior.mean)), 1.0)
+    # Salted with the time, so that neither a stream's blocks nor a record's chunks repeat.
+    salt = jax.lax.bitcast_convert_type(data.t.astype(jnp.float32), jnp.uint32)
+    index = jnp.arange(centre.size, dtype=jnp.uint32).reshape(centre.shape)
+    bits = _scrambled(index * np.uint32(2654435761) + salt[:, None])
+    uniform = jax.lax.bitcast_convert_type(bits, jnp.int32).astype(centre.dtype) / 2.0**31
+    scale = jnp.where(bits & 1 > 0, spread, jnp.maximum(spread, wide))
+    return centre + scale * 8 * uniform**3
+
+
+def _scrambled(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """A cheap hash: `jax.random` would take longer than the whole analysis."""
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        x = (x ^ (x >> 15)) * np.uint32(multiplier)
+    return x ^ (x >> 16)

@@ -13,10 +13,11 @@ from .._base.arrays import arrays_of
 from .._base.checks import Caution, Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
+from .._inputs.late_times import rounded_time
 from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .._inputs.record import Record, only
 from .._inputs.times import steps
-from .._numerics.linalg import diagonal, factor, take
+from .._numerics.linalg import factor, identity, take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +83,8 @@ def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
     return named
 
 
+USE_SAMPLED = "Use `Sampled(model)`"
+
 Observed = tuple[Float[Array, "*time"], ...]
 
 
@@ -139,6 +142,11 @@ class Question(eqx.Module):
         return len(self.record.t)
 
     @property
+    def some_steps(self) -> slice:
+        """Some hundreds of steps across the record."""
+        return slice(None, -1, max(1, self.samples // 251))
+
+    @property
     def prior(self) -> Gaussian:
         """The distribution of the unobserved variables at the first sample."""
         prior = prior_of(self.model) if self.stated_prior is None else self.stated_prior
@@ -166,15 +174,21 @@ class Question(eqx.Module):
         self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
     ) -> tuple[Float[Array, " k"], Float[Array, " l"]]:
         """The drift of the effect, and of the unobserved variables."""
-        return self._rows(drift_of(self.model, t, self._state(observed, y)))
+        return self._rows(drift_of(self.model, t, self.state(observed, y)))
 
     def diffusion(
         self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
     ) -> tuple[Float[Array, "k *d"], Float[Array, "l *d"]]:
         """The same rows of the diffusion: vectors if the noises are independent."""
-        return self._rows(diffusion_of(self.model, t, self._state(observed, y)))
+        return self._rows(diffusion_of(self.model, t, self.state(observed, y)))
 
-    def _state(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
+    def at_each(self, step: Increments, y: Float[Array, "many l"]) -> tuple[Array, ...]:
+        """The drifts of the effect and of y, then their diffusions, for many values of y."""
+        at = step.t, step.observed, y
+        drift, diffusion = (jax.vmap(fn, (None, None, 0)) for fn in (self.drift, self.diffusion))
+        return *drift(*at), *diffusion(*at)
+
+    def state(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
         named = dict(zip(self.roles.observed, observed, strict=True))
         named |= {name: y[i] for i, name in enumerate(self.roles.unobserved)}
         return jnp.stack([named[name] for name in self.roles.variables])
@@ -195,14 +209,14 @@ class Question(eqx.Module):
         ]
         for name in self.roles.observed:
             message = (
-                f"The series {name!r} is not finite (NaN or infinity) {{where}}. Fill "
-                "the gap by interpolation, or drop the sample: steps may be uneven."
+                f"The series {name!r} is not finite (NaN or infinity) {{where}}. "
+                f"{USE_SAMPLED}, which takes NaN as a gap."
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
         return checks + self.setting_checks()
 
     def cautions(self, filter: Gaussian | None = None) -> list[Caution]:
-        """Where a variable is so far from zero that float32 blurs its changes."""
+        """Where a variable, or time, is so far from zero that float32 blurs its changes."""
         if jnp.result_type(float) != jnp.float32:
             return []
         dx, blur = self.increments.dx, {}
@@ -211,32 +225,49 @@ class Question(eqx.Module):
             level = jnp.abs(self.record[name]).mean()
             blur[name] = jnp.where(change > 0, level / change, 0), 3e5
         if filter is not None:
-            offset = jnp.abs(filter.mean).mean(0) / filter.std.mean(0)
+            spread = filter.std.mean(0)
+            offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
             blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
         advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
-        return [
+        return self.clock_cautions() + [
             Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
             for name, (ratio, limit) in blur.items()
         ]
 
+    def clock_cautions(self) -> list[Caution]:
+        """Those for time alone."""
+        data = jax.tree.map(lambda x: x[self.some_steps], self.increments)
+        y = self.prior.mean + self.prior.std
+        z = jax.vmap(self.state, (0, None))(data.observed, y)
+        used = self.roles.indices(self.roles.effect + self.roles.unobserved)
+        return rounded_time(self.model, data.t, z, used)
+
     def setting_checks(self) -> list[Check]:
         """Those that do not concern the record."""
-        checks = []
-        for name, value in arrays_of(self.model).items():
-            message = f"The model's parameter {name!r} is NaN. Give it a finite value."
-            checks.append(Check(jnp.isnan(value).any(), message))
-        if self.roles.unobserved:
-            message = (
-                f"The prior of {listing(self.roles.unobserved)} must be finite, with a "
-                "symmetric and positive definite covariance. Give every variable a "
-                "positive variance, and keep correlations inside (-1, 1)."
-            )
-            checks.append(Check(~_proper(self.prior), message))
-        return checks
+        unobserved = self.roles.unobserved
+        return parameter_checks(self.model) + (
+            prior_checks(self.prior, unobserved) if unobserved else []
+        )
 
 
-def _proper(prior: Gaussian) -> Array:
-    cov, eps = prior.cov, jnp.finfo(prior.cov.dtype).eps
-    symmetric = jnp.abs(cov - cov.T) <= 1e-5 * jnp.outer(prior.std, prior.std)
-    definite = factor(cov).pivots > 4 * eps * diagonal(cov)
-    return jnp.isfinite(prior.mean).all() & symmetric.all() & definite.all()
+def parameter_checks(model: Model) -> list[Check]:
+    return [
+        Check(jnp.isnan(x).any(), f"The model's parameter {name!r} is NaN. Give it a finite value.")
+        for name, x in arrays_of(model).items()
+    ]
+
+
+def prior_checks(prior: Gaussian, names: tuple[str, ...]) -> list[Check]:
+    cov, slack = prior.cov, jnp.finfo(prior.cov.dtype).eps ** 0.5
+    size = jnp.outer(prior.std, prior.std)
+    symmetric = (jnp.abs(cov - cov.T) <= 1e-5 * size) & (jnp.abs(cov) <= 2 * size)
+    correlation = jnp.where(size > 0, cov / size, 0)
+    semidefinite = factor(correlation + slack * identity(cov)).pivots > 0
+    message = (
+        f"The prior of {listing(names)} must be finite, with a symmetric covariance that is "
+        "positive definite or semi-definite. Give no variable a negative variance, and keep "
+        "correlations between -1 and 1."
+    )
+    return [
+        Check(~(jnp.isfinite(prior.mean).all() & symmetric.all() & semidefinite.all()), message)
+    ]

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._base.arrays import T
+from .._base.devices import on_cpu
 from .linalg import SMALL
 
 Step = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
@@ -33,10 +34,10 @@ def in_chunks(step: Step, state: Any, inputs: Any, *, size: int, reverse: bool =
     chunk taken may overlap the next. `active` is false on the overlap, where `step` must
     leave the state alone and may output anything.
     """
-    # Small matrices need samples enough to fill their lanes, and large ones the cache.
-    most = 8192 if size <= SMALL else max(16, 2**13 // size**2)
+    # Small matrices need samples enough to fill their lanes, and large ones to stay in cache.
+    most = 8192 if size <= SMALL else max(16, 2**17 // size**2)
     count = math.ceil(_length(inputs) / most)
-    if size <= 1 or count <= 2 or jax.default_backend() != "cpu":
+    if size <= 1 or count <= 2 or not on_cpu():
         return _whole(step, state, inputs)
     return _chunked(step, state, inputs, count=count, reverse=reverse)
 

@@ -17,26 +17,38 @@ Triple = tuple[Square, Float[Array, "*batch n"], Square]
 _mm = functools.partial(jnp.matmul, precision="highest")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def eliminate(x: Square, symmetric: bool) -> Triple:
-    """L, d and L⁻¹, where x = L diag(d) U and L and U are unit triangles."""
+def reciprocal(pivots: Float[Array, "..."], floor: float | None) -> Float[Array, "..."]:
+    """1 / pivots, but zero for any that is at most `floor`."""
+    if floor is None:
+        return 1 / pivots
+    dead = pivots <= floor
+    return jnp.where(dead, 0, 1) / jnp.where(dead, 1, pivots)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def eliminate(x: Square, symmetric: bool, floor: float | None = None) -> Triple:
+    """L, d and L⁻¹, where x = L diag(d) U and L and U are unit triangles.
+
+    A pivot that is at most `floor` eliminates nothing.
+    """
     if symmetric and x.shape[-1] > 12:
-        return _by_halves(x)
-    packed = _packed(x)
+        return _by_halves(x, floor)
+    packed = _packed(x, floor)
     pivots = jnp.diagonal(packed, axis1=-2, axis2=-1)
-    scaled = (packed if symmetric else _packed(x.mT)).mT
+    scaled = (packed if symmetric else _packed(x.mT, floor)).mT
     unit = jnp.eye(x.shape[-1], dtype=x.dtype)
-    lower = jnp.tril(scaled, -1) * (1 / pivots)[..., None, :] + unit
+    lower = jnp.tril(scaled, -1) * reciprocal(pivots, floor)[..., None, :] + unit
     return lower, pivots, jnp.tril(packed, -1) + unit
 
 
-def _by_halves(x: Square) -> Triple:
+def _by_halves(x: Square, floor: float | None) -> Triple:
     """The same for a symmetric x, with most of the work in matrix products."""
     h = x.shape[-1] // 2
-    first, pivots, first_inverse = eliminate(x[..., :h, :h], True)
+    first, pivots, first_inverse = eliminate(x[..., :h, :h], True, floor)
     scaled = _mm(x[..., h:, :h], first_inverse.mT)
-    corner = scaled * (1 / pivots)[..., None, :]
-    second, rest, second_inverse = eliminate(x[..., h:, h:] - _mm(corner, scaled.mT), True)
+    corner = scaled * reciprocal(pivots, floor)[..., None, :]
+    remainder = x[..., h:, h:] - _mm(corner, scaled.mT)
+    second, rest, second_inverse = eliminate(remainder, True, floor)
     corner_inverse = -_mm(second_inverse, _mm(corner, first_inverse))
     zero = jnp.zeros_like(corner.mT)
     return (
@@ -46,13 +58,15 @@ def _by_halves(x: Square) -> Triple:
     )
 
 
-def _packed(x: Square) -> Square:
+def _packed(x: Square, floor: float | None) -> Square:
     """diag(d) U on and above the diagonal, and L⁻¹ below it."""
     index = jnp.arange(x.shape[-1])
 
     def clear(k: Array, x: Square) -> Square:
         row, column = (lax.dynamic_index_in_dim(x, k, x.ndim - i) for i in (2, 1))
         pivot = lax.dynamic_index_in_dim(row, k, x.ndim - 1)
+        if floor is not None:
+            pivot = jnp.where(pivot <= floor, jnp.inf, pivot)
         multiplier = jnp.where(index[:, None] > k, column, 0) / pivot
         freed = (index[:, None] > k) & (index == k)
         return jnp.where(freed, -multiplier, x - multiplier * row)
@@ -61,12 +75,14 @@ def _packed(x: Square) -> Square:
 
 
 @eliminate.defjvp
-def _(symmetric: bool, primals: tuple[Square], tangents: tuple[Square]) -> tuple[Triple, Triple]:
+def _(
+    symmetric: bool, floor: float | None, primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[Triple, Triple]:
     (x,), (dx,) = primals, tangents
-    lower, pivots, inverse = eliminate(x, symmetric)
-    right = inverse if symmetric else eliminate(x.mT, symmetric)[2]
+    lower, pivots, inverse = eliminate(x, symmetric, floor)
+    right = inverse if symmetric else eliminate(x.mT, symmetric, floor)[2]
     middle = _mm(_mm(inverse, dx), right.mT)
-    below = jnp.tril(middle, -1) / pivots[..., None, :]
+    below = jnp.tril(middle, -1) * reciprocal(pivots, floor)[..., None, :]
     d_pivots = jnp.diagonal(middle, axis1=-2, axis2=-1)
     return (lower, pivots, inverse), (_mm(lower, below), d_pivots, -_mm(below, inverse))
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .elimination import eliminate, invert
+from .elimination import eliminate, invert, reciprocal
 
 SMALL = 6
 
@@ -93,12 +93,6 @@ class Factors(NamedTuple):
     pivots: Vector
     lower_inverse: Matrix
 
-    def leading(self, n: int) -> "Factors":
-        """The factors of x's leading n × n block."""
-        return Factors(
-            self.lower[..., :n, :n], self.pivots[..., :n], self.lower_inverse[..., :n, :n]
-        )
-
     def solve(self, b: Matrix) -> Matrix:
         """x⁻¹ b, for symmetric x."""
         if self.pivots.shape[-1] == 1:
@@ -107,11 +101,12 @@ class Factors(NamedTuple):
         return mm(self.lower_inverse.mT, whitened)
 
 
-def factor(x: Matrix, *, symmetric: bool = True) -> Factors:
-    """Gaussian elimination without exchanges."""
+def factor(x: Matrix, *, symmetric: bool = True, floor: float | None = None) -> Factors:
+    """Gaussian elimination without exchanges. A pivot that is at most `floor` eliminates
+    nothing."""
     n = x.shape[-1]
     if n > SMALL:
-        return Factors(*eliminate(x, symmetric))
+        return Factors(*eliminate(x, symmetric, floor))
 
     rest = [[x[..., i, j] for j in range(n)] for i in range(n)]
     unit = jnp.zeros_like(rest[0][0]), jnp.ones_like(rest[0][0])
@@ -119,7 +114,10 @@ def factor(x: Matrix, *, symmetric: bool = True) -> Factors:
     inverse = [row.copy() for row in lower]
     for k in range(n):
         for i in range(k + 1, n):
-            lower[i][k] = rest[i][k] / rest[k][k]
+            if floor is None:
+                lower[i][k] = rest[i][k] / rest[k][k]
+            else:
+                lower[i][k] = rest[i][k] * reciprocal(rest[k][k], floor)
             for j in range(k + 1, i + 1 if symmetric else n):
                 above = rest[j][k] if symmetric else rest[k][j]
                 rest[i][j] = rest[i][j] - lower[i][k] * above
@@ -128,6 +126,40 @@ def factor(x: Matrix, *, symmetric: bool = True) -> Factors:
             inverse[i][k] = -lower[i][k]
     pivots = jnp.stack([rest[k][k] for k in range(n)], -1)
     return Factors(matrix(lower), pivots, matrix(inverse))
+
+
+class Cholesky(NamedTuple):
+    """x = root @ rootᵀ, and whiten @ x @ whitenᵀ is the identity; both are lower triangles.
+
+    A component that the earlier ones determine, to rounding, is not `free`: it has a
+    zero column in `root` and a zero row in `whiten`.
+    """
+
+    root: Matrix
+    whiten: Matrix
+    free: Bool[Array, "*batch n"]
+
+
+def cholesky(x: Matrix) -> Cholesky:
+    """Of a symmetric matrix that need only be semi-definite, in any units."""
+    info, variances = jnp.finfo(x.dtype), lax.stop_gradient(diagonal(x))
+    scale = jnp.sqrt(reciprocal(variances, 1e3 * float(info.tiny)))
+    floor = 8 * float(info.eps)
+    lower, pivots, lower_inverse = factor(x * scale[..., None] * scale[..., None, :], floor=floor)
+    free = ~(pivots <= floor)  # so that NaN goes through
+    std = jnp.sqrt(jnp.where(free, pivots, 1))
+    root = (variances * scale)[..., None] * lower * (free * std)[..., None, :]
+    return Cholesky(root, (free / std)[..., None] * lower_inverse * scale[..., None, :], free)
+
+
+def with_diagonal(x: Matrix, extra: Vector) -> Matrix:
+    """x + diag(extra)."""
+    return x + identity(x) * extra[..., None]
+
+
+def clipped(cov: Matrix) -> Matrix:
+    """With zero for any variance that rounding has taken below it."""
+    return jnp.where(np.eye(cov.shape[-1], dtype=bool) & (cov < 0), 0, cov)
 
 
 def inverse(x: Matrix) -> Matrix:

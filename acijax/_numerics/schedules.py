@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._base.arrays import T
+from .._base.devices import on_cpu
 from .linalg import SMALL
 
 # A shorter record is done before a cleverer schedule would have compiled.
@@ -48,7 +49,7 @@ class Schedule(NamedTuple):
         the cost of dispatching each operation.
         """
         if parallel is None and length >= _LONG:
-            if jax.default_backend() != "cpu":
+            if not on_cpu():
                 parallel = True
             elif 1 < size <= SMALL:
                 return cls(length, size, lanes=64)
@@ -84,28 +85,36 @@ class Schedule(NamedTuple):
     ) -> tuple[Any, Any]:
         """Like `lax.scan`, on arranged elements."""
         if self.lanes > 1:
-            return self._in_lanes(recursion, state, elements, reverse)
+            last, edges = self.edges(recursion, state, elements, reverse=reverse)
+            return last, self.along_lanes(recursion.advance, edges, elements, reverse=reverse)
         if self.size > 1:
             return lax.scan(recursion.advance, state, elements, reverse=reverse)
         # Only a minimal loop stays a single kernel, so the outputs are found outside it.
         last, states = _chained(recursion, state, elements, reverse)
         return last, recursion.advance(states, elements)[1]
 
-    def _in_lanes(
-        self, recursion: Recursion, state: Any, elements: Any, reverse: bool
+    def edges(
+        self, recursion: Recursion, state: Any, elements: Any, *, reverse: bool = False
     ) -> tuple[Any, Any]:
-        grid = self.depth, self.lanes
-        elements = jax.tree.map(lambda x: x.reshape(*grid, *x.shape[1:]), elements)
+        """The last state, and the state at which each lane starts."""
         stretches, _ = lax.scan(
             lambda run, element: (recursion.join(run, element), None),
             _repeated(recursion.idle, self.lanes),
-            elements,
+            self._by_lane(elements),
             reverse=reverse,
         )
         across = _associative if self.associative else _chained
-        last, edges = across(recursion, state, stretches, reverse)
-        _, outputs = lax.scan(recursion.advance, edges, elements, reverse=reverse)
-        return last, jax.tree.map(lambda x: x.reshape(math.prod(grid), *x.shape[2:]), outputs)
+        return across(recursion, state, stretches, reverse)
+
+    def along_lanes(
+        self, advance: Callable[..., Any], edges: Any, elements: Any, *, reverse: bool = False
+    ) -> Any:
+        """The outputs of `advance`, as all lanes go on from their edges together."""
+        _, outputs = lax.scan(advance, edges, self._by_lane(elements), reverse=reverse)
+        return jax.tree.map(lambda x: x.reshape(self.depth * self.lanes, *x.shape[2:]), outputs)
+
+    def _by_lane(self, elements: T) -> T:
+        return jax.tree.map(lambda x: x.reshape(self.depth, self.lanes, *x.shape[1:]), elements)
 
 
 def _chained(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> tuple[Any, Any]:

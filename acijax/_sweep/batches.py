@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._base.devices import on_cpu
 from .member import Member, blank
 
 # A member's output arrays, followed by its failure flag.
@@ -21,6 +22,29 @@ Rows = list[np.ndarray]
 _LIVE = 32  # arrays as large as its largest that a member may hold at one time
 _CPU_BYTES = 2**29
 _CACHE_BYTES = 2**20
+
+
+class Capacity(NamedTuple):
+    """What a host has for each of its devices."""
+
+    threads: int
+    megabytes: int
+
+    @classmethod
+    def here(cls) -> "Capacity":
+        devices = jax.local_devices()
+        # One XLA call cannot keep a CPU's cores busy on this work, but several can.
+        threads = max(1, joblib.cpu_count() // len(devices)) if on_cpu() else 1
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
+        return cls(threads, limit // 2**21)
+
+    @classmethod
+    def agreed(cls) -> "Capacity":
+        """The least of any host. Hosts that planned for themselves would exchange arrays
+        of different shapes."""
+        if jax.process_count() == 1:
+            return cls.here()
+        return cls(*multihost_utils.process_allgather(np.array(cls.here())).min(0).tolist())
 
 
 class Plan(NamedTuple):
@@ -32,23 +56,18 @@ class Plan(NamedTuple):
     together: int
 
     @classmethod
-    def choose(cls, member: Member, count: int, batch_size: int | None) -> "Plan":
-        devices, on_cpu = jax.local_devices(), jax.default_backend() == "cpu"
-        # One XLA call cannot keep a CPU's cores busy on this work, but several can.
-        shares = max(1, joblib.cpu_count() // len(devices)) if on_cpu else 1
+    def choose(cls, member: Member, count: int, batch_size: int | None, has: Capacity) -> "Plan":
         wanted = min(count, batch_size or count)
-        shares = min(shares, math.ceil(wanted / jax.device_count()))
-        slots = shares * jax.device_count()
-        free = (devices[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES) // 2
-        room = max(1, free // (_LIVE * member.largest_bytes + member.edge_bytes))
-        each = math.ceil(wanted / slots)
+        shares = min(has.threads, math.ceil(wanted / jax.device_count()))
+        room = max(1, has.megabytes * 2**20 // (_LIVE * member.largest_bytes + member.edge_bytes))
+        each = math.ceil(wanted / (shares * jax.device_count()))
         if batch_size is None:
-            # Equal batches, so that the last is nearly full.
-            each = math.ceil(each / math.ceil(each / min(room, 4096)))
-        together = min(each, room)
-        if on_cpu:
-            together = min(together, max(1, _CACHE_BYTES // member.largest_bytes), 64)
-        return cls(shares, each, max(n for n in range(1, together + 1) if each % n == 0))
+            each = _even_part(each, min(room, 4096))
+        if on_cpu():
+            room = min(room, max(1, _CACHE_BYTES // member.largest_bytes), 64)
+        # A few spare members cost less than a count with no divisor, which cannot be vectorised.
+        together = _even_part(each, room)
+        return cls(shares, together * math.ceil(each / together), together)
 
     @property
     def share(self) -> int:
@@ -57,6 +76,11 @@ class Plan(NamedTuple):
     @property
     def batch(self) -> int:
         return self.share * self.shares * jax.process_count()
+
+
+def _even_part(count: int, most: int) -> int:
+    """The size of the fewest equal parts that cover `count`, if none may pass `most`."""
+    return math.ceil(count / math.ceil(count / most))
 
 
 def run_batch(

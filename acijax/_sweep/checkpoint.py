@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from .._base.arrays import digest
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
 from .batches import Rows
-from .member import Member, digest
+from .member import Member
 
 
 class Checkpoint:

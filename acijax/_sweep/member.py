@@ -1,11 +1,8 @@
-"""One member of a sweep: the user's function, traced once, with its failures caught."""
+"""One member of a sweep: the user's function, traced, with its failures caught."""
 
-import hashlib
-import inspect
 import math
 import re
-from collections.abc import Callable, Sequence
-from types import CodeType
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,36 +12,10 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Bool, PyTree
 
-from .._base.arrays import is_key
+from .._base.arrays import digest
 from .._base.checks import collecting
 from .._base.trees import Layout, flatten
-
-
-@jax.tree_util.register_static
-class _Surroundings:
-    """The objects that a function's global and enclosing names are bound to, and those
-    of its helpers. As part of `jit`'s key, it has `fn` traced again once one is rebound."""
-
-    def __init__(self, fn: Any):
-        self.objects, pending = [], [fn]
-        while pending:
-            item = pending.pop()
-            if inspect.isfunction(item) and item.__module__ == getattr(fn, "__module__", None):
-                found = list(inspect.getclosurevars(item).nonlocals.values())
-                found += [item.__globals__.get(name) for name in _names(item.__code__)]
-                pending += [x for x in found if not any(x is y for y in self.objects)]
-                self.objects += found
-
-    def __hash__(self) -> int:
-        return hash(tuple(map(id, self.objects)))
-
-    def __eq__(self, other: object) -> bool:
-        return hash(self) == hash(other)
-
-
-def _names(code: CodeType) -> list[str]:
-    inner = (x for x in code.co_consts if isinstance(x, CodeType))
-    return [*code.co_names, *(name for x in inner for name in _names(x))]
+from .program import Program
 
 
 class Member(eqx.Module):
@@ -54,28 +25,25 @@ class Member(eqx.Module):
     """
 
     consts: list[Any]
-    jaxpr: core.Jaxpr = eqx.field(static=True)
-    rebuild: Callable[[Sequence[Any]], PyTree] = eqx.field(static=True)
+    program: Program
 
     @classmethod
-    def trace(cls, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> "Member":
+    def trace(cls, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> tuple["Member", Layout]:
+        """Also gives the means to rebuild `fn`'s output from its arrays."""
         arrays, layout = flatten(inputs)
         one = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
-        bound, fixed = flatten(fn)
-        seen = _Surroundings(fn)
-        # `jit` keeps the trace, so a later sweep of this function is not compiled again.
-        traced = _flagged.trace(bound, one, fixed, layout, seen)
-        closed = traced.jaxpr
-        if len(closed.in_avals) > len(bound) + len(one):  # `fn` closes over tracers
-            closed = jax.make_jaxpr(_flagged)(bound, one, fixed, layout, seen)
-        rebuild = traced.out_info[2]
-        return cls([list(closed.consts), bound], closed.jaxpr, rebuild)
+        # A new function each time, since anything that `fn` reads may have changed.
+        trace = jax.make_jaxpr(lambda arrays: _flagged(fn, layout(arrays)), return_shape=True)
+        closed, (_, _, rebuild) = trace(one)
+        return cls(list(closed.consts), Program(closed.jaxpr)), rebuild
 
     def __call__(self, arrays: list[Array]) -> tuple[list[Array], Bool[Array, ""]]:
-        consts, bound = self.consts
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, consts))
-        *outputs, failed = run(*bound, *arrays)
+        *outputs, failed = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, self.consts))(*arrays)
         return outputs, failed
+
+    @property
+    def jaxpr(self) -> core.Jaxpr:
+        return self.program.jaxpr
 
     @property
     def outputs(self) -> list[Any]:
@@ -85,8 +53,7 @@ class Member(eqx.Module):
     @property
     def edge_bytes(self) -> int:
         """The memory for one member's inputs and outputs."""
-        own = self.jaxpr.invars[len(self.consts[1]) :]
-        return sum(_bytes(v.aval) for v in (*own, *self.jaxpr.outvars))
+        return sum(_bytes(v.aval) for v in (*self.jaxpr.invars, *self.jaxpr.outvars))
 
     @property
     def largest_bytes(self) -> int:
@@ -100,12 +67,11 @@ class Member(eqx.Module):
         return digest([text, *jax.tree.leaves(self.consts), *_inner_consts(self.jaxpr)])
 
 
-@jax.jit
 def _flagged(
-    bound: list[Array], arrays: list[Array], fn: Layout, layout: Layout, _: _Surroundings
+    fn: Callable[[PyTree], PyTree], member: PyTree
 ) -> tuple[list[Array], Bool[Array, ""], Layout]:
     with collecting() as passed:
-        output = fn(bound)(layout(arrays))
+        output = fn(member)
     output = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, output)
     outputs, rebuild = flatten(output)
     ok = jnp.all(jnp.array([True, *passed]))
@@ -119,16 +85,6 @@ def _flagged(
 def blank(dtype: Any) -> np.ndarray:
     """What a failed member outputs: NaN, or zero in a type without it."""
     return np.array(np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)
-
-
-def digest(items: Sequence[Any]) -> str:
-    """A hash of strings and arrays."""
-    state = hashlib.sha256()
-    for item in items:
-        array = np.ascontiguousarray(jax.random.key_data(item) if is_key(item) else item)
-        state.update(f"{array.dtype}{array.shape}".encode())
-        state.update(array.reshape(-1).view(np.uint8).data)
-    return state.hexdigest()
 
 
 def _bytes(aval: Any) -> int:

@@ -16,7 +16,7 @@ from .._base.arrays import as_count, is_traced
 from .._base.progress import progress_bar
 from .._base.trees import flatten
 from .._storage.atomic import PathLike
-from .batches import Plan, Rows, mapped, run_batch
+from .batches import Capacity, Plan, Rows, mapped, run_batch
 from .checkpoint import Checkpoint
 from .member import Member
 
@@ -32,9 +32,9 @@ def sweep(
 ) -> PyTree:
     """`fn` applied to each member of `inputs`, in batches, on every device and host.
 
-    `fn` is traced as by `jax.jit`, and its outputs are stacked. A member fails if one of
-    acijax's checks does or if it outputs NaN. A failed check turns that member's
-    outputs into NaN (or zero, in a type without NaN) and the others carry on.
+    `fn` is traced anew, and compiled only if that trace is new. Its outputs are stacked.
+    A member fails if one of acijax's checks does or if it outputs NaN. A failed check turns
+    that member's outputs into NaN (or zero, in a type without NaN) and the others carry on.
 
     **Arguments:**
 
@@ -54,10 +54,11 @@ def sweep(
     arrays, _ = flatten(inputs)
     if batch_size is not None:
         batch_size = as_count(batch_size, "batch_size", least=1)
-    member = Member.trace(fn, inputs)
-    plan = Plan.choose(member, count, batch_size)
+    member, rebuild = Member.trace(fn, inputs)
+    traced = is_traced((arrays, member))
+    plan = Plan.choose(member, count, batch_size, Capacity.here() if traced else Capacity.agreed())
 
-    if is_traced((arrays, member)):
+    if traced:
         if checkpoint is not None:
             raise ValueError("A sweep under `jit` or `grad` cannot have a `checkpoint`.")
         *outputs, failed = mapped(member, arrays, together=plan.together)
@@ -72,7 +73,7 @@ def sweep(
             "function on one of them to see why, or pass `return_failed=True`.",
             stacklevel=2,
         )
-    output = member.rebuild(outputs)
+    output = rebuild(outputs)
     return (output, jnp.asarray(failed)) if return_failed else output
 
 

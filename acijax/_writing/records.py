@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._inputs.frame import Frame
 from .._inputs.record import Record
 from .._storage.atomic import PathLike, atomic
+from .units import spelled
 
 
 def time_index(t: Float[Array, " time"], frame: Frame) -> pd.Index:
@@ -40,7 +41,11 @@ def record_to_xarray(record: Record) -> xr.Dataset:
     table = record_to_pandas(record)
     units = table.attrs["units"]
     series = {
-        name: ("time", table[name].to_numpy(), {"units": units[name]} if name in units else {})
+        name: (
+            "time",
+            table[name].to_numpy(),
+            {"units": spelled(units[name])} if name in units else {},
+        )
         for name in record.variables
     }
     return xr.Dataset(series, {"time": table.index.to_numpy()})

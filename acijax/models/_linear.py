@@ -41,7 +41,7 @@ class Linear(Model):
         return Gaussian(jnp.zeros(len(self.variables)), 0.1)
 
     def drift(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return jnp.matmul(self.A, z, precision="highest")
+        return self.A @ z
 
     def diffusion(
         self, t: Float[Array, ""], z: Float[Array, " n"]

@@ -76,7 +76,7 @@ def aci(
         style.ribbon(ax, x, 0, low, color=style.BLUE, alpha=1, label="dispersion")
     text, width = style.literal(result._about), 0.2 if parts else 0.7
     style.line(ax, x, result.value, color=style.INK, linewidth=width, label=text)
-    ax.set(ylabel="ACI (nats)", ylim=(0, None))
+    ax.set(ylabel=result._about.label("ACI"), ylim=(0, None))
     style.legend(ax)
     return ax
 

@@ -41,7 +41,11 @@ def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
     values = factor * np.asarray(ranges.subjective)[np.ix_(rows, order)]
     _heat(ax, x[rows], thresholds[order], values, 100, text)
     style.mark_censored(ax, x, ranges.censored)
-    ax.set(yscale="log", ylim=(thresholds.max(), thresholds.min()), ylabel="Threshold ε (nats)")
+    ax.set(
+        yscale="log",
+        ylim=(thresholds.max(), thresholds.min()),
+        ylabel=ranges._about.label("Threshold ε"),
+    )
     return ax
 
 
@@ -53,6 +57,6 @@ def divergence(result: ACIResult, *, max_lag: int, ax: Axes | None = None) -> Ax
     if np.ptp(steps) > 0.2 * steps.mean():
         factor, text = 1 / steps.mean(), "Lag (samples)"
     table = np.asarray(lag_divergence(result, rows, max_lag=max_lag))[:, lags]
-    _heat(ax, x[rows], lags * factor * steps.mean(), table, 1e5, "δ (nats)")
+    _heat(ax, x[rows], lags * factor * steps.mean(), table, 1e5, result._about.label("δ"))
     ax.set_ylabel(text)
     return ax

@@ -7,6 +7,7 @@ import pytest
 
 import acijax as aj
 from acijax._answers.cir.cells import Invariant, Plain
+from acijax._divergences.focus import Focus, Rows
 
 from ..oracles import close, random_problem, ranges_from_table
 
@@ -83,11 +84,10 @@ def test_a_batch_gives_each_members_own_ranges(dyad):
 @pytest.mark.parametrize(("l", "c"), [(1, 1), (2, 2), (3, 2), (3, 3), (5, 1)])
 def test_the_invariant_kernel_equals_the_plain_one(l, c):
     rng = np.random.default_rng(l + c)
-    F, S, C = (rng.normal(size=s) for s in ((2, 3, c, l), (2, 3, c, c), (4, 2, l, l)))
-    S, C = S @ S.mT + np.eye(c), C @ C.mT
-    H, shift, middle = F.mT @ np.linalg.solve(S, F), rng.normal(size=(4, 2, l)), C[0]
+    Z, C, shift = (rng.normal(size=s) for s in ((2, 3, c, l), (4, 2, l, l), (4, 2, l)))
+    rows, C, focus = Rows(Z, None), C @ C.mT, Focus(aj.RelativeEntropy(), c)
     plain, tuned = (
-        jax.jit(lambda k=k: k(k.extend(k.rows(F, S, H), middle), k.columns(shift, C)))()
-        for k in (Plain(c, True), Invariant(c, True))
+        jax.jit(lambda k=k: k(k.extend(k.rows(rows), C[0]), k.columns(shift, C)))()
+        for k in (Plain(focus), Invariant(focus))
     )
     close(tuned, plain, 1e-10)

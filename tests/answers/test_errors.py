@@ -8,7 +8,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import close
+from ..oracles import close, custom
 
 T = 0.005 * np.arange(50)
 X = 1 + 0.1 * np.sin(40 * T)
@@ -18,19 +18,6 @@ DYAD = aj.models.Dyad()
 
 def ask(model=DYAD, record=RECORD, **keywords):
     return aj.aci(model, record, **{"cause": "y", "effect": "x"} | keywords)
-
-
-def custom(drift=lambda t, x, y: [y - x, -y], diffusion=lambda t, x, y: [1.0, 1.0]):
-    class Custom(aj.Model):
-        variables = ("x", "y")
-
-        def drift(self, t, z):
-            return jnp.array(drift(t, *z))
-
-        def diffusion(self, t, z):
-            return jnp.array(diffusion(t, *z))
-
-    return Custom()
 
 
 def spoiled(value):
@@ -129,7 +116,7 @@ def test_throw_false_reports_each_member():
 def test_a_coarse_step_warns(dyad):
     model, record, _ = dyad
     ask(model, record.resample(0.01))
-    with pytest.warns(UserWarning, match="too coarse.*resample"):
+    with pytest.warns(UserWarning, match="too coarse.*Sampled"):
         ask(model, record.resample(0.05))
 
 

@@ -53,7 +53,7 @@ def test_derivatives_through_simulation_under_vmap():
 
 
 def test_derivatives_of_a_large_model_in_chunks():
-    model, record, question = random_problem(0, l=13, causes=1, samples=301)
+    model, record, question = random_problem(0, l=13, causes=1, samples=1601)
     ask = dict(hidden=question["cause"] + question["hidden"], given="z0", prior=question["prior"])
     agree(lambda model: aj.log_likelihood(model, record, **ask), model)
 

@@ -8,7 +8,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import Dense, close, random_problem
+from ..oracles import Dense, close, joined, random_problem
 
 
 def chunks(record, sizes):
@@ -27,10 +27,6 @@ def consume(stream, pieces):
         stream, output = stream.update(*piece)
         outputs.append(output)
     return stream, outputs
-
-
-def joined(parts):
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
 @pytest.mark.parametrize(

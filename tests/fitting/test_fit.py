@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.interpolate import CubicSpline
 
 import acijax as aj
+from acijax._fitting.smoothness import smoothness_doubts
 
 from ..oracles import Dense, close, random_problem
 
@@ -79,7 +81,7 @@ def test_parameters_that_cannot_be_told_apart_warn(decays):
 
 def test_noise_fitted_to_an_interpolated_record_warns(decays):
     smooth = [record.resample(0.1).resample(0.02) for record in decays]
-    with pytest.warns(UserWarning, match="'x' seems interpolated.*of 'sigma' will"):
+    with pytest.warns(UserWarning, match="'x' seems interpolated.*Sampled"):
         aj.fit(Decay(), smooth, hidden=(), parameters=["rate", "sigma"])
 
 
@@ -264,3 +266,87 @@ def test_built_in_models_load_by_themselves(build, tmp_path):
     (tmp_path / "model").write_bytes((tmp_path / "model").read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
         aj.load_model(tmp_path / "model")
+
+
+class Forced(aj.Model):
+    """A regression, whose parameters have the data's units to the powers 1, 0 and 1."""
+
+    variables = ("x",)
+    weights: jax.Array = aj.parameter([0.0, 0.0])
+    push: jax.Array = aj.parameter(0.0)
+    sigma: jax.Array = aj.parameter(1.0, lower=0.0)
+
+    def drift(self, t, z):
+        return self.weights[0] * jnp.sin(t) + self.weights[1] * z + self.push
+
+    def diffusion(self, t, z):
+        return self.sigma[None]
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-3, 1, 1e8])
+def test_a_fit_does_not_depend_on_the_units(unit):
+    path = aj.simulate(Forced([1, -1], 2, 0.5), t1=50, dt=0.02, key=KEY)
+    t, x = np.asarray(path.t), np.asarray(path["x"])
+    terms = np.c_[np.sin(t), x, np.ones_like(t)][:-1] * 0.02
+    best, residual, *_ = np.linalg.lstsq(terms, np.diff(x))
+    expected = [*best, np.sqrt(residual[0] / 50)]
+    for start in (Forced(sigma=unit), Forced([unit, -2], unit, 0), Forced([1, -1], 1, 1)):
+        fitted = aj.fit(
+            start, aj.Record(t, {"x": unit * x}), hidden=(), parameters=["weights", "push", "sigma"]
+        )
+        found = np.r_[fitted.model.weights, fitted.model.push, fitted.model.sigma]
+        assert fitted.converged
+        close(found / [unit, 1, unit, unit], expected, 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_calibration_from_zero_finds_any_scale(unit):
+    def loss(model):
+        return (model.push / unit - 3) ** 2 + (model.sigma / unit - 2) ** 2
+
+    found = aj.calibrate(Forced(sigma=0), loss, parameters=["push", "sigma"])
+    assert found.converged
+    close([found.model.push / unit, found.model.sigma / unit], [3, 2], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda m: (jnp.round(m.rate * 9) - 1) ** 2, lambda m: (m.twin - 2) ** 2],
+    ids=["steps", "unused"],
+)
+def test_a_loss_without_slope_has_not_converged(loss):
+    with pytest.warns(UserWarning, match="no slope in 'rate'"):
+        assert not aj.calibrate(Decay(), loss, parameters=["rate", "twin"]).converged
+
+
+def test_any_parameter_fitted_to_smoothed_data_warns_of_what_was_done(decays):
+    t, x = np.asarray(decays[0].t), np.asarray(decays[0]["x"])
+    for message, series in (
+        ("seems interpolated", np.interp(t, t[::10], x[::10]).round(5)),
+        ("seems interpolated", np.interp(t, t[::2], x[::2])),
+        ("seems interpolated", CubicSpline(t[::10], x[::10])(t)),
+        ("is smoother from step to step", np.convolve(x, np.ones(5) / 5, "same")),
+    ):
+        with pytest.warns(UserWarning) as caught:
+            aj.fit(Decay(sigma=0.5), aj.Record(t, {"x": series}), hidden=(), parameters="twin")
+        assert [message in str(x.message) for x in caught] == [True]
+
+
+def test_raw_monthly_means_are_not_called_interpolated(shared):
+    record = aj.read_record(shared / "enso/monthly.csv")
+    assert "interpolated" not in " ".join(smoothness_doubts([record], ["u", "h_W", "T_C", "T_E"]))
+
+
+@pytest.mark.slow
+def test_a_fit_on_a_grid_follows_the_noise_as_it_grows(optimised):
+    record = aj.simulate(Dyad(sigma_y=1.5), t1=6, dt=0.005, key=KEY)
+    grid, ask = aj.Grid(-6, 6, 241), dict(hidden="y", parameters="sigma_y")
+    found, exact = (aj.fit(Dyad(sigma_y=0.6), record, **ask, method=m) for m in (grid, aj.Kalman()))
+    assert found.converged
+    close(found.model.sigma_y, exact.model.sigma_y, 1e-2)
+
+    def loss(model):
+        return -aj.log_likelihood(model, record, hidden="y", method=grid)
+
+    with pytest.raises(ValueError, match="^One step's noise.*larger `band`"):
+        aj.calibrate(Dyad(sigma_y=4), loss, parameters="gamma")

@@ -55,6 +55,21 @@ def test_milstein_equals_euler_for_independent_additive_noise(dyad):
     close(path["x"], record["x"][:1001])
 
 
+def test_a_half_solver_takes_two_steps_with_noise_of_their_own(dyad):
+    model, record, _ = dyad
+    path = aj.simulate(model, t1=2, dt=2e-3, key=KEY, solver=diffrax.HalfSolver(diffrax.Euler()))
+    close(path["x"], record["x"][:2001:2])
+
+
+def test_a_solver_that_needs_noise_within_a_step_is_refused():
+    class Hasty(diffrax.Euler):
+        def step(self, terms, t0, t1, *rest):
+            return super().step(terms, t0, (t0 + t1) / 2, *rest)
+
+    with pytest.raises(ValueError, match="Hasty asks for more of the noise"):
+        aj.simulate(aj.models.Dyad(), t1=1, dt=0.1, key=KEY, solver=Hasty())
+
+
 def test_enso_has_the_published_statistics():
     model = aj.models.ENSO()
     record = aj.simulate(model, t1=15_000, dt=0.005, key=KEY)

@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._sweep.batches import Capacity, Plan
+from acijax._sweep.member import Member
 
 from ..oracles import close
 from . import worker
@@ -35,10 +38,13 @@ def test_four_devices_give_the_same_numbers(expected, tmp_path):
     close(found["values"], expected, 1e-12)
 
 
-def test_two_processes_give_the_same_numbers(expected, tmp_path):
+def test_two_hosts_with_different_cores_give_the_same_numbers(expected, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    hosts = [start(tmp_path / f"{rank}.npz", 1, port, rank) for rank in (0, 1)]
+    hosts = [
+        start(tmp_path / f"{rank}.npz", 1, port, rank, CORES=cores)
+        for rank, cores in enumerate("13")
+    ]
     try:
         assert [host.wait(200) for host in hosts] == [0, 0]
     finally:
@@ -77,20 +83,22 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
         aj.sweep(lambda x: 2 * x, x, **keep)
 
 
-def test_a_partial_batch_and_new_inputs_are_not_traced_again():
-    traces = []
-
+def test_a_partial_batch_and_new_inputs_are_not_compiled_again(caplog):
     def fn(member):
-        traces.append(None)
-        return {"sum": member["a"] + member["b"].sum(), "key": member["key"], "label": "fixed"}
+        total = jax.nn.relu(member["a"]) + weights @ member["b"]
+        return {"sum": total, "key": member["key"], "label": "fixed"}
 
-    keys = jax.random.split(jax.random.key(0), 11)
+    keys, compilations = jax.random.split(jax.random.key(0), 11), []
     for shift in (0, 1):
         inputs = {"a": np.arange(11.0) + shift, "b": np.ones((11, 3)), "key": keys}
-        found = aj.sweep(fn, inputs, batch_size=4)
-        close(found["sum"], inputs["a"] + 3, 0)
+        weights = np.full(3, 1.0 + shift)
+        caplog.clear()
+        with jax.log_compiles():
+            found = aj.sweep(fn, inputs, batch_size=4)
+        compilations.append(sum("Compiling" in line for line in caplog.messages))
+        close(found["sum"], inputs["a"] + weights.sum(), 0)
     assert (found["key"] == keys).all() and found["label"] == "fixed"
-    assert len(traces) == 1
+    assert compilations[0] > 0 == compilations[1]
 
 
 @pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jitted"])
@@ -118,12 +126,38 @@ def test_records_go_in_and_results_come_out(dyad):
     close(results.smoother.cov[2], alone.smoother.cov)
 
 
-def test_a_rebound_name_is_not_stale():
-    def fn(x):
-        return factor * x
+def test_nothing_that_the_function_reads_is_stale():
+    settings = types.SimpleNamespace(factor=2.0, table=np.ones(2), rule=jnp.sin, label="a")
 
-    for factor in (2.0, np.array(3.0)):
-        close(aj.sweep(fn, np.ones(2)), factor)
+    def fn(x):
+        inner = jax.lax.scan(lambda c, w: (c + w * settings.factor, None), x, settings.table)[0]
+        return settings.rule(inner), settings.label
+
+    for change in (
+        lambda: None,
+        lambda: setattr(settings, "factor", 2 + 1e-15),
+        lambda: settings.table.fill(3),
+        lambda: setattr(settings, "rule", jnp.cos),
+        lambda: setattr(settings, "label", "b"),
+    ):
+        change()
+        values, label = aj.sweep(fn, np.ones(2))
+        close(
+            values,
+            settings.rule(
+                1 + settings.table[0] * settings.factor + settings.table[1] * settings.factor
+            ),
+            1e-16,
+        )
+        assert label == settings.label
+
+
+@pytest.mark.parametrize("count", [1018, 1021, 1024])
+def test_any_count_of_members_is_vectorised(count):
+    member, _ = Member.trace(jnp.sin, np.ones(count))
+    plan = Plan.choose(member, count, None, Capacity(threads=2, megabytes=512))
+    assert plan.together > 32 and count <= plan.batch < 1.05 * count
+    close(aj.sweep(jnp.sin, np.arange(count) / 9), np.sin(np.arange(count) / 9))
 
 
 def test_a_sweep_can_be_differentiated():

@@ -5,6 +5,7 @@ import signal
 import sys
 
 import jax
+import joblib
 import numpy as np
 
 import acijax as aj
@@ -38,7 +39,15 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"
-        jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    if cores := os.environ.get("CORES"):
+        joblib.cpu_count = lambda: int(cores)
     if os.environ.get("DIE"):
         die_during_the_third_write()
     np.savez(out, values=run(checkpoint=f"{out}.checkpoint"), devices=jax.device_count())

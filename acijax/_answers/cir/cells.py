@@ -1,39 +1,40 @@
 """δ for every pair of a row and a column, when D is a product of their two factors.
 
-A row brings F and the cause's smoother covariance S, a column the gaps c and C, and
+A row brings its standardised factor Z, and a column the pair c and C, so that δ is the
+divergence of N(0, I) from N(Z c, I + Z C Zᵀ).
 
-    δ = KL(N(0, S) ‖ N(F c, S + F C Fᵀ)).
-
-`Plain` evaluates that as written. `Invariant` is the tuned form.
+`Plain` evaluates that as written. `Invariant` is the tuned form of the relative entropy.
 """
 
 import abc
-import dataclasses
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._divergences.relative_entropy import relative_entropy
-from ..._numerics.linalg import SMALL, Matrix, Vector, adjugate, dot, outer, total
+from ..._divergences.focus import Focus, Rows
+from ..._numerics.linalg import SMALL, Matrix, Vector, adjugate, dot, inverse, mm, outer, total
 from ..._numerics.logarithm import log_excess
 
 
-@dataclasses.dataclass(frozen=True)
-class AbstractCells(abc.ABC):
-    causes: int
-    symmetric: bool
-    weight: int = 1  # the numbers held for each cell
+class AbstractCells(eqx.Module):
+    focus: Focus
+
+    @property
+    @abc.abstractmethod
+    def weight(self) -> int:
+        """The count of numbers held for each cell."""
 
     @abc.abstractmethod
-    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
-        """What rows contribute. H is Fᵀ S⁻¹ F."""
+    def rows(self, rows: Rows) -> Any:
+        """What rows contribute."""
 
     @abc.abstractmethod
-    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
-        """The same rows with F @ middle for F, in the form that a call takes."""
+    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:
+        """The same rows with Z @ bridge for Z, in the form that a call takes."""
 
     @abc.abstractmethod
     def columns(self, c: Vector, C: Matrix) -> Any:
@@ -44,32 +45,39 @@ class AbstractCells(abc.ABC):
         """δ for blocks of rows, each block against its own n columns."""
 
 
-def cells_for(size: int, causes: int, symmetric: bool) -> AbstractCells:
-    tuned = size <= 3 or (causes == 1 and size <= SMALL)
-    if tuned:
-        return Invariant(causes, symmetric)
-    return Plain(causes, symmetric, weight=causes**2)
+def cells_for(focus: Focus, size: int) -> AbstractCells:
+    small = size <= 3 or (focus.causes == 1 and size <= SMALL)
+    return Invariant(focus) if small and focus.is_entropy and not focus.given else Plain(focus)
+
+
+def sensitivities(rows: Rows) -> Matrix:
+    """H = Dᵀ S⁻¹ D: all that the relative entropy asks of a row."""
+    return mm(rows.Z.mT, rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z))
 
 
 class Plain(AbstractCells):
-    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
-        return F, S
+    @property
+    def weight(self) -> int:
+        return self.focus.size**2
 
-    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
-        return jnp.einsum("bjcp,bpq->bjcq", rows[0], middle, precision="highest"), rows[1]
+    def rows(self, rows: Rows) -> Rows:
+        return rows
+
+    def extend(self, rows: Rows, bridge: Float[Array, "blocks l l"]) -> Rows:
+        return rows._replace(Z=jnp.einsum("bjcp,bpq->bjcq", rows.Z, bridge, precision="highest"))
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         return c, C
 
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
-        (F, S), (c, C) = rows, column
-        shift = jnp.einsum("bjcp,nbp->nbjc", F, c, precision="highest")
-        extra = jnp.einsum("bjcp,nbpq,bjdq->nbjcd", F, C, F, precision="highest")
-        return total(relative_entropy(shift, S[None], S + extra, symmetric=self.symmetric))
+    def __call__(self, rows: Rows, column: Any) -> Float[Array, "n blocks size"]:
+        (Z, skewed), (c, C) = rows, column
+        shift = jnp.einsum("bjcp,nbp->nbjc", Z, c, precision="highest")
+        excess = jnp.einsum("bjcp,nbpq,bjdq->nbjcd", Z, C, Z, precision="highest")
+        return self.focus.standard(shift, excess, None if skewed is None else skewed[None])
 
 
 class Invariant(AbstractCells):
-    """δ from the characteristic polynomial of H C, with H = Fᵀ S⁻¹ F.
+    """δ from the characteristic polynomial of H C, with H = Zᵀ Z.
 
     Its coefficients e₁, e₂, e₃ are tr(H C), tr(adj H adj C) and det H det C: inner
     products of a row's numbers with a column's. With p = e₁ + e₂ + e₃, and s the rise
@@ -80,14 +88,18 @@ class Invariant(AbstractCells):
     So a cell costs two inner products and a logarithm, and no matrix is factored.
     """
 
-    def rows(self, F: Matrix, S: Matrix, H: Matrix) -> Any:
+    @property
+    def weight(self) -> int:
+        return 1
+
+    def rows(self, rows: Rows) -> Any:
         # One array for each entry, so that rows lie side by side in vector registers.
         return [
             [jnp.unstack(row, axis=-1) for row in jnp.unstack(X, axis=-2)]
-            for X in self._compounds(H.mT)
+            for X in self._compounds(sensitivities(rows).mT)
         ]
 
-    def extend(self, rows: Any, middle: Float[Array, "blocks l l"]) -> Any:
+    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:
         # The compounds of a product are the products of the compounds.
         return [
             total(
@@ -95,7 +107,7 @@ class Invariant(AbstractCells):
                 for p, row in enumerate(X)
                 for q, entry in enumerate(row)
             )
-            for X, M in zip(rows, self._compounds(middle), strict=True)
+            for X, M in zip(rows, self._compounds(bridge), strict=True)
             for i, j, _ in self._entries(len(X))
         ]
 
@@ -117,16 +129,16 @@ class Invariant(AbstractCells):
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
-        if self.causes == 1:
+        if self.focus.causes == 1:
             return [X]
         cofactors = adjugate(X).mT
         determinant = dot(X[..., 0, :], cofactors[..., 0, :])[..., None, None]
         orders = [X, determinant] if X.shape[-1] == 2 else [X, cofactors, determinant]
-        return orders[: self.causes]
+        return orders[: self.focus.causes]
 
     def _entries(self, n: int) -> list[tuple[int, int, int]]:
         """The distinct positions in an n × n matrix, and how often each occurs."""
-        if self.symmetric:
+        if self.focus.symmetric:
             return [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
         return [(i, j, 1) for i in range(n) for j in range(n)]
 

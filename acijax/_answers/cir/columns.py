@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._methods.grid.band import Band, Local, OnGrid, divergence, moments, normalised
+from ..._methods.grid.band import Band, Local, OnGrid, as_ratio, largest_ratio, moments, normalised
 from ..._methods.grid.densities import GridLags
 from ..._methods.question import Increments
 from .totals import FADED, Ranges, Tolerances, Totals
@@ -47,14 +47,15 @@ def grid_ranges(
         band = Band.of(Local.of(question, grid, step), lags.width, step.dt > 0)
         lag = (phase - j) % period
         columns = band.backward(columns)
-        columns = jnp.where(lag[:, None] > 0, columns / columns.max(1, keepdims=True), 1)
+        columns = jnp.where(lag[:, None] > 0, as_ratio(columns, mass), 1)
         elapsed = jnp.where(lag > 0, elapsed + step.dt, 0)
         best = normalised(best)
-        delta = jnp.where(j + lag < last, divergence(best, normalised(mass * columns)), 0)
+        delta = jnp.where(j + lag < last, lags.focus.masses(best, normalised(mass * columns)), 0)
         # `end` is the likelihood of all later data, alone and weighted by the last y.
         end = band.backward(end)
-        end = end / end[0].max()
-        _, rho2 = moments(best, end[1] / jnp.maximum(end[0], jnp.finfo(end.dtype).tiny ** 0.4))
+        last_mean = end[1] / jnp.maximum(end[0], 1 / largest_ratio(end))
+        end = as_ratio(end[0], mass) * jnp.stack([ones, lax.stop_gradient(last_mean)])
+        _, rho2 = moments(best, last_mean)
         found = _row(value, delta, jnp.minimum(lag, last - j), elapsed, horizon, tolerances)
         return (columns, end, elapsed), (*found, rho2)
 

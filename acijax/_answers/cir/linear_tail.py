@@ -1,8 +1,8 @@
 """The far end of every row in closed form, when there is one unobserved variable.
 
-Past a sample m, δ(j, n) = h x_n up to an error of at most h² |G_m| y_n, where
-h = D(j, m)² / (the smoother's variance at j), x_n = D(m, n)² g_n² / 2 and
-y_n = x_n + D(m, n)² |G_n| / 4. Neither x nor y depends on the row, so their sums and
+Past a sample m, δ(j, n) = h x_n up to an error of at most h² Λ_m y_n, where
+h = D(j, m)² / (the smoother's variance at j), x_n = (T_m ⋯ T_{n-1} λ_n)² / 2 and
+y_n = x_n + (T_m ⋯ T_{n-1})² Λ_n / 4. Neither x nor y depends on the row, so their sums and
 running maxima take one pass. The error falls as ρ⁴ where the tail itself falls as ρ²,
 which halves the lags that must be visited. docs/mathematics.md has the proof.
 """
@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._methods.chain import Chain
-from .blocks import cut
-
-PerRow = Float[Array, "blocks size"]
+from ..._methods.chain import Balanced
+from .blocks import PerRow, cut
 
 
 class LinearTail(NamedTuple):
     """From each block's first sample on: for x its maximum, the integral of its running
-    maximum and its integral; and the first two for |G_m| y."""
+    maximum and its integral; and the first two for Λ_m y."""
 
     peak: Float[Array, " blocks"]
     envelope: Float[Array, " blocks"]
@@ -30,8 +28,9 @@ class LinearTail(NamedTuple):
     envelope_error: Float[Array, " blocks"]
 
     @classmethod
-    def of(cls, chain: Chain, w: Float[Array, " time"], count: int, size: int) -> "LinearTail":
-        decay, x, G = (chain.E[:, 0, 0] ** 2, chain.g[:, 0] ** 2 / 2, jnp.abs(chain.G[:, 0, 0]))
+    def of(cls, chain: Balanced, w: Float[Array, " time"], count: int, size: int) -> "LinearTail":
+        decay, x = chain.transfer[:, 0, 0] ** 2, chain.mean[:, 0] ** 2 / 2
+        resolved = jnp.abs(chain.cov[:, 0, 0])
 
         def step(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
             (peak, envelope, area), (decay, x, w) = later, now
@@ -44,13 +43,13 @@ class LinearTail(NamedTuple):
             _, found = lax.scan(step, end, (decay, x, w), reverse=True)
             return [cut(jnp.pad(y, (0, 1)), count, size)[:, 0] for y in found]
 
-        peak, envelope, _ = at_edges(x + G / 4)
-        edge = cut(G, count, size)[:, 0]
+        peak, envelope, _ = at_edges(x + resolved / 4)
+        edge = cut(resolved, count, size)[:, 0]
         return cls._make([*at_edges(x), edge * peak, edge * envelope])
 
-    def totals(self, h: PerRow, most: PerRow) -> tuple[PerRow, PerRow, PerRow]:
-        """The tail's peak, which is known to be at `most` this, envelope and area."""
-        peak = jnp.minimum(h * self.peak[:, None], most)
+    def totals(self, h: PerRow, ceiling: PerRow) -> tuple[PerRow, PerRow, PerRow]:
+        """The tail's peak, which is known not to exceed `ceiling`, envelope and area."""
+        peak = jnp.minimum(h * self.peak[:, None], ceiling)
         return peak, h * self.envelope[:, None], h * self.area[:, None]
 
     def error(self, h: PerRow, span: Float[Array, " blocks"]) -> PerRow:

@@ -14,7 +14,7 @@ from ..._methods.chain import Chain
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
 from .columns import grid_ranges
-from .tiles import chain_ranges
+from .gaussian import chain_ranges
 from .totals import Ranges, Tolerances
 
 
@@ -35,10 +35,11 @@ def cir(
 
     **Arguments:**
 
-    - `thresholds`: values of δ, in nats, for which to find the subjective range.
+    - `thresholds`: values of δ for which to find the subjective range.
     - `rtol`: a row stops once its ranges are proven to be within this relative error.
     - `floor`: where δ never exceeds this, the objective and approximate ranges are 0.
-    - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it.
+    - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it,
+      and so does a divergence of your own, for which no row can be proven finished.
     - `stride`: for a `Grid` result, evaluate δ at every `stride`-th sample. By default it
       is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
     - `throw`: as for `aci`, whose choice is the default.
@@ -46,6 +47,11 @@ def cir(
     lags = lags_of(result)
     if max_lag is not None:
         max_lag = min(as_count(max_lag, "max_lag"), len(result.t) - 1)
+    elif isinstance(lags, Chain) and lags.focus.ceiling is None:
+        raise ValueError(
+            f"No bound is known on the tail of {result._about.divergence}, so `cir` cannot tell "
+            "where to stop. Pass a `max_lag`, in samples, that leaves `censored` false."
+        )
     stride = None if stride is None else as_count(stride, "stride", least=1)
     thresholds = () if thresholds is None else thresholds
     tolerances = Tolerances(
@@ -55,7 +61,7 @@ def cir(
     )
     throw = result._throw if throw is None else throw
     ranges, verdict, ok = _ranges(
-        lags, len(result.cause), result.t, result._residual, result.ok, tolerances, max_lag, stride
+        lags, result.t, result._residual, result.ok, tolerances, max_lag, stride
     )
     if throw:
         ranges = verdict.enforce(ranges, locator(result.t, result._about.frame))
@@ -71,7 +77,6 @@ def cir(
 @eqx.filter_jit
 def _ranges(
     lags: Any,
-    causes: int,
     t: Float[Array, " time"],
     residual: Float[Array, " time"] | None,
     ok: Bool[Array, ""],
@@ -81,7 +86,7 @@ def _ranges(
 ) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
     if isinstance(lags, Chain):
         w = jnp.pad(steps(t, residual), (1, 0))
-        ranges = chain_ranges(lags, causes, w, tolerances, max_lag)
+        ranges = chain_ranges(lags, w, tolerances, max_lag)
     else:
         ranges = grid_ranges(lags, tolerances, max_lag, stride)
     if max_lag is None:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._methods.chain import Balanced, Chain
 from ..._numerics.chunks import window
-from ..._numerics.linalg import Matrix, diagonal, factor, identity, mm, sandwich, sum_last
-from .blocks import Blocks
+from ..._numerics.linalg import Matrix, cholesky, diagonal, factor, identity, mm, sandwich, sum_last
+from .blocks import Blocks, PerRow, cut
 from .linear_tail import LinearTail
-
-PerRow = Float[Array, "blocks size"]
+from .totals import Tolerances, Totals
 
 
 class Anchors(NamedTuple):
@@ -24,15 +24,20 @@ class Anchors(NamedTuple):
 
     peak: Float[Array, " blocks"]
     area: Float[Array, " blocks"]  # the integral of its running maximum
-    cov: Float[Array, "blocks l l"]  # the filter's covariance at that sample
+    cov: Float[Array, "blocks l l"]  # the filter's there, as the columns measure it
     total: Float[Array, "blocks l l"]
     duration: Float[Array, " blocks"]
 
     @classmethod
-    def of(cls, blocks: Blocks, aci: PerRow, cov: Float[Array, "blocks l l"]) -> "Anchors":
-        """Apply the inequality from each block to the next. `aci` is δ*(n, n)."""
-        D, ahead = blocks.total, jnp.arange(1, len(cov) + 1).clip(max=len(cov) - 1)
-        lagged = blocks.cov[:, 0] - sandwich(D, blocks.G[ahead, 0])
+    def of(cls, chain: Chain, balanced: Balanced, blocks: Blocks) -> "Anchors":
+        """Apply the inequality from each block to the next."""
+        (count, size), whole = blocks.w.shape, chain.focus.on_all(balanced.mean.shape[-1])
+        rows = chain.rows(balanced.row, whole)
+        aci = cut(whole.delta(rows, balanced.mean, balanced.cov), count, size)
+        starts = jnp.minimum(size * jnp.arange(count), len(balanced.mean) - 1)
+        ahead = jnp.minimum(jnp.arange(1, count + 1), count - 1)
+        cov, D = _covariance(balanced.information[starts]), mm(rows.Z[starts], blocks.total)
+        lagged = identity(D) + sandwich(D, blocks.cov[ahead, 0])
         rho2 = _largest_eigenvalue(factor(lagged).solve(sandwich(D, cov[ahead])))
         duration = blocks.w.sum(1)
 
@@ -44,7 +49,7 @@ class Anchors(NamedTuple):
         zero = jnp.zeros((), aci.dtype)
         each = jnp.where(rho2 < 1, rho2, 1.0), aci.max(1), duration
         _, (peak, area) = lax.scan(step, (zero, zero), each, reverse=True)
-        return cls(peak, area, cov, D, duration)
+        return cls(peak, area, cov, blocks.total, duration)
 
 
 class Tail(NamedTuple):
@@ -55,61 +60,105 @@ class Tail(NamedTuple):
     area: PerRow
 
 
+def allowance(
+    near: Float[Array, "lags blocks size"],
+    w: Float[Array, "lags blocks size"],
+    tolerances: Tolerances,
+    shortest_step: Float[Array, ""],
+    ceiling: float | None,
+) -> Tail:
+    """The largest tails that keep the ranges within tolerance, judged from the first lags
+    alone, whose peak and area are lower bounds. δ is at most `ceiling` times the relative
+    entropy, if that is known; if not, no tail is small enough."""
+    thresholds, rtol, floor = tolerances
+    peak, area = near.max(0), (near * w).sum(0)
+    if ceiling is None:
+        return Tail(*[jnp.full_like(peak, -1)] * 2)
+    # If the peak is yet to come and matters, it adds at least this much.
+    area = jnp.where(peak > floor, area, jnp.maximum(area, floor * shortest_step))
+    return Tail(jnp.minimum(peak, thresholds.min(initial=jnp.inf)) / ceiling, rtol * area / ceiling)
+
+
 def search(
     anchors: Anchors,
-    linear: LinearTail | None,
     first: Int[Array, ""],
+    linear: LinearTail | None,
     H: Float[Array, "blocks size l l"],
     limit: Tail,
-    most: Int[Array, ""],
-    reach: Int[Array, "blocks size"] | None,
+    available: Int[Array, ""],
+    whole: Int[Array, " size"] | None,
 ) -> tuple[Int[Array, ""], Tail]:
     """How many later blocks these rows need for their tails to be within `limit`.
 
     `first` is the rows' first block, and tr(H X) bounds ρ² if X is the filter's
     covariance carried back to the block after a row's own. No row uses more than
-    `most` blocks, and a row with a `reach` has only that many in full.
+    the `available` blocks, and `max_lag` lets each have only so many of them `whole`.
     """
     count = len(H)
 
-    def tail_after(depth: Array, middle: Matrix, span: Array) -> Tail:
+    def tail_after(depth: Array, bridge: Matrix, span: Array) -> Tail:
         at = window(anchors, first + depth + 1, count)
-        X = sandwich(middle, at.cov)[:, None]
+        X = sandwich(bridge, at.cov)[:, None]
         rho2 = jnp.minimum(sum_last(sum_last(H * X)), 1.0)
         peak = rho2 * at.peak[:, None]
         if linear is None:
             return Tail(peak, rho2 * at.area[:, None] + peak * span[:, None])
-        h = (H * middle[:, None] ** 2)[..., 0, 0]
+        h = (H * bridge[:, None] ** 2)[..., 0, 0]
         return Tail(peak, window(linear, first + depth + 1, count).error(h, span))
 
     def unfinished(state: tuple) -> Bool[Array, ""]:
         depth, _, _, tail = state
         wanting = (tail.peak > limit.peak) | (tail.area > limit.area)
-        return wanting.any() & (depth < most)
+        return wanting.any() & (depth < available)
 
     def deepen(state: tuple) -> tuple:
-        depth, middle, span, tail = state
+        depth, bridge, span, tail = state
         depth = depth + 1
         at = window(anchors, first + depth, count)
-        middle, span = mm(middle, at.total), span + at.duration
-        new = tail_after(depth, middle, span)
-        if reach is not None:
-            new = jax.tree.map(lambda a, b: jnp.where(depth <= reach, a, b), new, tail)
-        return depth, middle, span, new
+        bridge, span = mm(bridge, at.total), span + at.duration
+        new = tail_after(depth, bridge, span)
+        if whole is not None:
+            new = jax.tree.map(lambda a, b: jnp.where(depth <= whole, a, b), new, tail)
+        return depth, bridge, span, new
 
     own = window(anchors, first, count)
-    start = jnp.zeros_like(most), jnp.broadcast_to(identity(H), own.total.shape)
+    start = jnp.zeros_like(available), jnp.broadcast_to(identity(H), own.total.shape)
     start = (*start, own.duration)
     depth, _, _, tail = lax.while_loop(unfinished, deepen, (*start, tail_after(*start)))
     return depth, tail
 
 
-def correlation_with_end(
-    blocks: Blocks, H: Float[Array, "blocks size l l"], last: Float[Array, "l l"]
-) -> PerRow:
-    """A bound on ρ²(j, N), given the filter's last covariance."""
-    _, carried = lax.scan(lambda X, D: (sandwich(D, X), X), last, blocks.total, reverse=True)
+def error_bound(
+    totals: Totals,
+    objective: Float[Array, " time"],
+    w: Float[Array, " time"],
+    tail: Tail,
+    floor: Float[Array, ""],
+) -> Float[Array, " time"]:
+    """How far the tail can move either range: by its area, or by raising the peak."""
+    safe = jnp.where(totals.peak > floor, totals.peak, 1)
+    moved = tail.area / safe + objective * (1 - safe / jnp.maximum(tail.peak, safe))
+    unseen_peak = jnp.where(tail.peak > floor, time_left(w), 0)
+    return jnp.where(totals.peak > floor, jnp.minimum(moved, time_left(w)), unseen_peak)
+
+
+def time_left(w: Float[Array, " time"]) -> Float[Array, " time"]:
+    return lax.cumsum(jnp.pad(w[1:], (0, 1)), reverse=True)
+
+
+def correlation_with_end(anchors: Anchors, H: Float[Array, "blocks size l l"]) -> PerRow:
+    """A bound on ρ²(j, N)."""
+    last = anchors.cov[-1]
+    _, carried = lax.scan(lambda X, D: (sandwich(D, X), X), last, anchors.total, reverse=True)
     return sum_last(sum_last(H * carried[:, None]))
+
+
+def _covariance(information: Matrix) -> Matrix:
+    """The inverse, of which no eigenvalue passes ε^(-2/3). A direction that certain adds
+    no more than rounding to any δ, and its inverse would drown the others."""
+    floor = jnp.finfo(information.dtype).eps ** (2 / 3)
+    whiten = cholesky(information + floor * identity(information)).whiten
+    return mm(whiten.mT, whiten)
 
 
 def _largest_eigenvalue(X: Matrix) -> Float[Array, "*batch"]:

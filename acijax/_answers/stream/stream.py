@@ -26,13 +26,14 @@ from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
 from ..._inputs.record import Record, unchecked
 from ..._inputs.times import exact_times, locator
-from ..._methods.chain import Link
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
-from ..._methods.question import Question, Roles
+from ..._methods.question import USE_SAMPLED, Question, Roles
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
-from .window import Lagged, Steps, advance
+from .fixed_lag import Lagged, Steps
+from .upgrade import upgraded
+from .window import advance, cautions, empty_window
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -94,10 +95,7 @@ class Stream(eqx.Module):
         self._floor, held = non_negative(floor, "floor"), as_count(lag, "lag") + 1
         blank = Record([0, 1], {name: [0, 0] for name in roles.observed})
         prior = Question(model, blank, roles, prior).prior
-        zero = jnp.zeros_like(prior.cov)
-        idle = Link(zero + jnp.eye(len(zero)), zero[0], zero)
-        empty = Steps(idle, zero[0, 0], zero if method.symmetric else None, prior)
-        steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (held, *x.shape)), empty)
+        steps = empty_window(method, prior, held)
         self._state = _State(steps, np.zeros(held), np.zeros(len(roles.observed)), np.array(0))
 
     def update(
@@ -132,7 +130,8 @@ class Stream(eqx.Module):
         seen, lag = int(state.count), len(state.t) - 1
         # The very first sample follows a copy of itself, by a step of zero length.
         before = (state.t[-1:], state.latest[None]) if seen or not new else (t[:1], rows[:1])
-        fill = np.minimum(np.arange(_BLOCK + 1), new)
+        idle = _BLOCK - new
+        fill = np.maximum(np.arange(_BLOCK + 1) - idle, 0)
         block_t, block = (np.concatenate(x)[fill] for x in zip(before, (t, rows), strict=True))
         record = unchecked(block_t, dict(zip(self._roles.observed, block.T, strict=True)))
         prior = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
@@ -141,9 +140,14 @@ class Stream(eqx.Module):
             question, self._method, state.steps, np.array(new), self._floor
         )
         if new:
-            verdict.enforce(None, locator(block_t, self._frame, first=seen - 1))
-        if seen < 2 <= seen + new and block_t[-1] > block_t[0]:  # the first real steps
-            warn([eqx.filter_jit(type(self._method).caution)(self._method, question)], verdict)
+            where = locator(block_t[idle:], self._frame, first=seen - 1)
+            verdict.enforce(None, lambda sample: where(max(sample - idle, 0)))
+        # Steps are judged when they are the first, or longer than those before; and in
+        # float32, times as they grow.
+        longest, late = np.diff(block_t).max(), np.frexp(block_t[[0, -1]])[1]
+        later = late[1] > late[0] and jnp.result_type(float) == jnp.float32
+        if longest > 1.5 * np.asarray(state.steps.dt).max() or later:
+            warn(cautions(question, self._method), verdict)
 
         times = np.concatenate([state.t, t])
         ready = slice(max(0, lag - seen), new)
@@ -187,7 +191,8 @@ class Stream(eqx.Module):
             for j in np.flatnonzero(~np.isfinite(columns[-1]))[:1]:
                 raise ValueError(
                     f"The series {name!r} is not finite at sample {seen + j} (t = "
-                    f"{times[j]:.10g}). Send the chunk again without it: steps may be uneven."
+                    f"{times[j]:.10g}). A stream cannot bridge a gap. {USE_SAMPLED} with `aci`, "
+                    "or start a new stream after it."
                 )
         previous = np.concatenate([self._state.t[-1:] if seen else [-np.inf], times])[:-1]
         for j in np.flatnonzero(~((times > previous) & np.isfinite(times)))[:1]:
@@ -228,6 +233,7 @@ class Stream(eqx.Module):
                 f"The stream in {path} differs from this one in {listing(differ)}. Build "
                 f"it as before, for {header['model'][0]} with {header['question']}."
             )
+        arrays = upgraded(arrays) if header["version"] == 1 else arrays
         leaves = [arrays[key] for key in numbers_of({"state": self._state})]
         state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
         state = replaced(state, steps=jax.tree.map(as_float, state.steps))

@@ -12,11 +12,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._base.arrays import as_count, as_float, as_key
 from ..._base.checks import Check, not_finite
 from ..._base.names import listing
+from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.linalg import Matrix, diagonal, dot, factor, identity, mm, mv, take
-from ..base import AbstractMethod, Diagnosis, Posterior
-from ..chain import Chain, Link
-from ..coefficients import Noise, coarseness, noise_checks
+from ..base import AbstractMethod, Diagnosis, Posterior, singular_filter
+from ..chain import Chain
+from ..coarseness import coarseness
+from ..coefficients import Noise, noise_checks
+from ..links import Link
 from ..question import Increments, Question
 
 Members = Float[Array, "members l"]
@@ -55,7 +58,7 @@ def analyse(
     root, whiten = _root(noise + tapers.xx * mm(F.T, F) * dt)
     cross = mm(whiten, tapers.xy * mm(F.T, Y))
     surprise = mv(whiten, step.dx - rates.mean(0) * dt)
-    a, B = mv(cross.T, surprise), -mm(cross.T, cross) * dt
+    a, B = mv(cross.T, surprise), mm(cross.T, cross) * dt
     # Andrews' gain shrinks the anomalies by exactly B, with no perturbed observations.
     summed = factor(root + _root(noise)[0], symmetric=False)  # a triangle, so U = I
     shrink = mm(summed.lower_inverse.T, cross / summed.pivots[:, None])
@@ -67,8 +70,7 @@ def analyse(
 
 def forecast(question: Question, y: Members, step: Increments, key: PRNGKeyArray) -> Members:
     """Move each member on, with the noise that the effect's increment has not revealed."""
-    f_x, f_y = jax.vmap(question.drift, (None, None, 0))(step.t, step.observed, y)
-    sigma_x, sigma_y = jax.vmap(question.diffusion, (None, None, 0))(step.t, step.observed, y)
+    f_x, f_y, sigma_x, sigma_y = question.at_each(step, y)
     dW = jax.random.normal(key, (len(y), sigma_y.shape[-1]))
     dW = _anomalies(dW) * jnp.sqrt(step.dt * (len(y) - 1))
     coupling = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2).coupling
@@ -134,9 +136,7 @@ class Ensemble(AbstractMethod):
 
         def advance(now: tuple[Members, Matrix], inputs: Any) -> tuple[Any, Any]:
             (y, R), (step, key) = now, inputs
-            at = step.t, step.observed, y
-            rates, _ = jax.vmap(question.drift, (None, None, 0))(*at)
-            sigma, _ = jax.vmap(question.diffusion, (None, None, 0))(*at)
+            rates, _, sigma, _ = question.at_each(step, y)
             independent = sigma.ndim == 2
             noise = jnp.diag((sigma**2).mean(0)) if independent else mm(sigma, sigma.mT).mean(0)
             updated, a, B, density = analyse(y, rates, noise, step, tapers)
@@ -148,7 +148,7 @@ class Ensemble(AbstractMethod):
             if self.localization is not None:
                 # Tapering and updating do not commute. Rescaling E from the one order to
                 # the other keeps every lagged covariance positive.
-                E = mm(mm(_root(R + B)[0], _root(cov(updated, updated))[1]), E)
+                E = mm(mm(_root(R - B)[0], _root(cov(updated, updated))[1]), E)
             spread = jnp.sqrt(diagonal(noise)), factor(noise).pivots
             return (ahead, R_ahead), (y.mean(0), R, Link(E, a, B), density, spread)
 
@@ -160,18 +160,21 @@ class Ensemble(AbstractMethod):
             jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (question.increments, keys)
         )
         alive = ~not_finite(mean)
+        lost = (diagonal(R) < (1e3 * jnp.finfo(R.dtype).eps * mean) ** 2).any(1)  # in rounding
         singular = noise_checks(question, level[..., None], variances)
         checks = [
             *self._own_checks(),
+            singular_filter(self, question, prior.cov[None]),
             *(Check(check.failed & alive, check.message) for check in singular),
+            singular_filter(self, question, R),
             Check(
-                ~alive | not_finite(links.E),
+                ~alive | lost | not_finite(links.E),
                 f"The ensemble of {listing(question.roles.unobserved)} diverged or "
                 "collapsed {where}. Use a smaller step, more members or less inflation, "
                 "and check that the model is defined wherever the members go.",
             ),
         ]
-        diagnosis = Diagnosis(checks, [coarseness(question, mean.mean(0))])
+        diagnosis = Diagnosis(checks, coarseness(question, mean.mean(0)))
         return Gaussian(mean, R), links, densities, diagnosis
 
     def _own_checks(self) -> list[Check]:
@@ -187,10 +190,10 @@ class Ensemble(AbstractMethod):
             checks.append(Check(~valid, message))
         return checks
 
-    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
         filter, links, _, diagnosis = self._run(question)
-        chain = Chain.of(filter, links)
-        value = chain.aci(len(question.roles.cause))
+        chain = Chain.from_gains(filter, links, focus)
+        value = focus.standard(*focus.standardised(chain.smoother, filter))
         return Posterior(filter, chain.smoother, value, chain), diagnosis
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:

@@ -3,13 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.linalg import dot, mv, sum_last, total
-from ..._numerics.logarithm import log_excess
 from ..coefficients import Noise
 from ..question import Increments, Question
 
@@ -28,9 +26,7 @@ class Local(NamedTuple):
 
     @classmethod
     def of(cls, question: Question, grid: OnGrid, step: Increments) -> "Local":
-        at = step.t, step.observed, grid[:, None]
-        f_x, f_y = jax.vmap(question.drift, (None, None, 0))(*at)
-        sigma_x, sigma_y = jax.vmap(question.diffusion, (None, None, 0))(*at)
+        f_x, f_y, sigma_x, sigma_y = question.at_each(step, grid[:, None])
         noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
         dt, cell = jnp.where(step.dt > 0, step.dt, 1.0), grid[1] - grid[0]
         residual, shift = step.dx - f_x * step.dt, f_y[:, 0] * step.dt
@@ -100,13 +96,16 @@ def normalised(mass: OnGrid) -> OnGrid:
     return mass / mass.sum(-1, keepdims=True)
 
 
-def divergence(p: OnGrid, q: OnGrid) -> Float[Array, "*batch"]:
-    """KL(p ‖ q) of two mass functions, as a sum of terms that are never negative."""
-    tiny = jnp.finfo(p.dtype).tiny ** 0.4
-    p, q = p + tiny, q + tiny
-    gap = jnp.abs(p - q)
-    excess = p * log_excess(gap / jnp.where(p > q, q, p))
-    return jnp.where(p > q, excess, gap * (gap / q) - excess).sum(-1)
+def largest_ratio(like: OnGrid) -> float:
+    """The most by which a smoother can exceed a filter before that underflows."""
+    return 1e-6 / float(jnp.finfo(like.dtype).tiny)
+
+
+def as_ratio(later: OnGrid, filter: OnGrid) -> OnGrid:
+    """A likelihood, scaled to be the smoother over the filter. Scaled by its largest value,
+    which may lie at a far edge, it would underflow where the filter is."""
+    scale = lax.stop_gradient(1 / (later * filter).sum(-1, keepdims=True))
+    return jnp.minimum(later * scale, largest_ratio(later))
 
 
 def moments(mass: OnGrid, grid: OnGrid) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..._base.trees import Layout
+from ..._divergences.focus import Focus
 
 
 class Densities(NamedTuple):
@@ -21,6 +22,7 @@ class GridLags(eqx.Module):
 
     densities: Densities
     value: Float[Array, " time"]
+    focus: Focus
     arrays: list[Array]
     question: Layout
     width: int = eqx.field(static=True)

@@ -13,11 +13,13 @@ from ..._base.arrays import as_count, as_float, is_traced, replaced
 from ..._base.checks import Caution, Check, Findings
 from ..._base.names import listing
 from ..._base.trees import flatten
+from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
-from ..base import AbstractMethod, Diagnosis, Posterior
-from ..coefficients import coarseness, noise_checks
+from ..base import AbstractMethod, Diagnosis, Posterior, singular_filter
+from ..coarseness import coarseness
+from ..coefficients import noise_checks
 from ..question import Increments, Question
-from .band import Band, Local, OnGrid, divergence, moments, normalised
+from .band import Band, Local, OnGrid, as_ratio, largest_ratio, moments, normalised
 from .densities import Densities, GridLags
 
 
@@ -32,7 +34,8 @@ class Grid(AbstractMethod):
     - `lower`, `upper`, `points`: the grid, in the model's units. It must hold the
       posteriors, with cells no wider than about one step's noise, σ √Δt.
     - `band`: the most cells that one step's noise can span. By default it is measured from
-      the model, or under `jit`, `vmap` and `grad` taken as a twelfth of `points`.
+      the model. Where your own `jit`, `vmap`, `sweep` or loss traces the model, it is a
+      twelfth of `points`.
     """
 
     lower: Float[Array, ""]
@@ -58,7 +61,7 @@ class Grid(AbstractMethod):
     def _width(self) -> int:
         return min(self.band or max(8, self.points // 12), self.points - 1)
 
-    def adapted(self, question: Question) -> "Grid":
+    def adapted(self, question: Question, slack: float = 1.0) -> "Grid":
         names = question.roles.unobserved
         if len(names) != 1:
             raise ValueError(
@@ -68,7 +71,7 @@ class Grid(AbstractMethod):
         if self.band is not None or is_traced(reach := _reach(question, self._grid)):
             return self
         # Rounded up to one of a few widths, so that other values seldom recompile.
-        doublings = math.ceil(2 * math.log2(min(max(float(reach), 4), self.points))) / 2
+        doublings = math.ceil(2 * math.log2(min(max(slack * float(reach), 4), self.points))) / 2
         return replaced(self, band=math.ceil(2**doublings))
 
     def _forward(self, question: Question) -> tuple[OnGrid, Array, Findings, Array]:
@@ -127,6 +130,7 @@ class Grid(AbstractMethod):
         finer = "Use more `points`: at least (upper - lower) / (σ √Δt), for noise σ and step Δt."
         cell = (self.upper - self.lower) / (self.points - 1)
         checks = [
+            singular_filter(self, question, question.prior.cov[None]),
             findings,
             Check(blur[:, 1].mean() > 0.5, f"{coarse}. {finer}"),
             Check(
@@ -148,22 +152,22 @@ class Grid(AbstractMethod):
                 f"The grid is too coarse for the prior of {name!r}: a cell is {{value:.2g}} "
                 "standard deviations wide. Use more `points` or a wider prior.",
             ),
-            coarseness(question, (first.mean(0) * self._grid).sum(keepdims=True)),
+            *coarseness(question, (first.mean(0) * self._grid).sum(keepdims=True)),
         ]
         return Diagnosis(checks, cautions)
 
-    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
         grid, (filter, _, findings, blur) = self._grid, self._forward(question)
 
         def retreat(later: OnGrid, inputs: tuple[Increments, OnGrid]) -> tuple[OnGrid, Any]:
             step, mass = inputs
             band = Band.of(Local.of(question, grid, step), self._width, step.dt > 0)
-            now = band.backward(later)
-            now = now / now.max()
+            now = as_ratio(band.backward(later), mass)
             smoother = normalised(mass * now)
-            return now, (smoother, divergence(smoother, mass))
+            faint = jnp.where(now > 1e-3 * largest_ratio(now), smoother, 0).sum()
+            return now, (smoother, focus.masses(smoother, mass), faint)
 
-        _, (smoother, value) = lax.scan(
+        _, (smoother, value, faint) = lax.scan(
             jax.checkpoint(retreat, prevent_cse=False),
             jnp.ones_like(grid),
             (question.increments, filter),
@@ -175,9 +179,18 @@ class Grid(AbstractMethod):
         ]
         cell = grid[1] - grid[0]
         lags = GridLags(
-            Densities(grid, filter / cell, smoother / cell), value, *flatten(question), self._width
+            Densities(grid, filter / cell, smoother / cell),
+            value,
+            focus,
+            *flatten(question),
+            self._width,
         )
         diagnosis = self._diagnose(question, findings, blur, filter, smoother)
+        underflow = (
+            "The smoother lies so far in the filter's tail that its density underflows, so the "
+            "highest peaks of ACI are too low. Use float64 (`jax_enable_x64`)."
+        )
+        diagnosis.cautions.append(Caution(faint.max(), 1e-3, underflow))
         return Posterior(paths[0], paths[1], value, lags), diagnosis
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:

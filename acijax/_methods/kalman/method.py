@@ -1,36 +1,32 @@
 """Exact Bayes for the Euler–Maruyama form of a conditional Gaussian system."""
 
-from typing import ClassVar
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._base.checks import Findings
+from ..._base.checks import Check, Findings, not_finite
 from ..._base.names import listing
-from ..._divergences.relative_entropy import factored_entropy
+from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import in_chunks
-from ..._numerics.linalg import SMALL, Factors, Matrix, factor, identity, total
-from ..._numerics.schedules import Recursion, Schedule
+from ..._numerics.linalg import clipped, diagonal, identity, sum_last
+from ..._numerics.schedules import Schedule
 from ..base import Diagnosis, Posterior
-from ..chain import Chain, Gap, Link, gaps, smoother_cov
 from ..closed_form import AbstractClosedForm, optional_point
+from ..coefficients import Step
+from ..links import Link
 from ..question import Increments, Question
-from .scalar import scalar_chain, scalar_filter
-from .step import Moments, advance, advance_by_gain, join, unexplained
-
-# What a backward pass needs of a later sample: its gap, its smoother's covariance and
-# the factors of its filter's.
-End = tuple[Gap, Matrix, Factors]
+from .filtering import run_filter
+from .scalar import scalar_chain
+from .smoothing import smooth
+from .step import Moments
 
 
 class Kalman(AbstractClosedForm):
     """The default method: exact Bayes for the time-discretised system.
 
-    Covariances stay positive at any step size, and a missing link gives exactly zero.
+    Unobserved variables need no noise, the prior may be vague or singular, and a missing
+    link gives exactly zero.
 
     **Arguments:**
 
@@ -41,56 +37,19 @@ class Kalman(AbstractClosedForm):
     """
 
     linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
-    symmetric: ClassVar[bool] = True
     parallel: bool | None = eqx.field(default=None, static=True)
 
     def _forward(
-        self, question: Question, start: Moments, data: Increments, active: Array
+        self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
     ) -> tuple[Moments, tuple[Gaussian, Link, Findings]]:
         """The filter after some steps; and before each, with its link and faults."""
         schedule = Schedule.choose(len(active), len(start[0]), self.parallel)
         data, active = schedule.arrange(data, active)
         c, system = self.system(question, data.only(active))
-        if schedule.size == schedule.lanes == 1:
-            end, path = scalar_filter(start, system.steps)
-            _, (_, links) = advance(path, system.steps)
-        elif schedule.size > SMALL and schedule.lanes == 1:
-            end, (path, links) = lax.scan(advance_by_gain, start, system)
-        else:
-            zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
-            recursion = Recursion(advance, join, zero._replace(A=identity(zero.A)))
-            end, (path, links) = schedule.run(recursion, start, system.steps)
-        filter = Gaussian(*path)
+        end, (mean, cov), links = run_filter(schedule, start, system)
+        filter = Gaussian(mean, cov if schedule.size == 1 else clipped(cov))
         checks = self.checks(question, data, c, system, filter)
         return end, schedule.restore((filter, links, Findings(checks, len(active))))
-
-    def _backward(
-        self, question: Question, end: End, inputs: tuple[Increments, Gaussian, Link], active: Array
-    ) -> tuple[End, tuple[Gaussian, Matrix, Float[Array, " time"]]]:
-        """The smoother, E and ACI at some steps, given what follows the last of them."""
-        (end_gap, end_cov, end_factors), (data, filter, links) = end, inputs
-        factors, causes = factor(filter.cov), len(question.roles.cause)
-        ahead = jax.tree.map(
-            lambda x, last: jnp.concatenate([x[1:], last[None]]), factors, end_factors
-        )
-        links = links._replace(E=ahead.solve(links.E.mT).mT)
-        g, G = gaps(links, active, end_gap, self.parallel)
-
-        def directly() -> Matrix:
-            steps = self.system(question, data)[1].steps
-            terms = links._replace(B=unexplained(filter.cov, steps, links.E))
-            # Rarely needed, so compiled in the plainest form that suits the device.
-            parallel = None if jax.default_backend() != "cpu" else False
-            return gaps(terms, active, (end_gap[0], end_cov), parallel)[1]
-
-        cov = smoother_cov(filter.cov, G, directly)
-        own = factor(cov[:, :causes, :causes])
-        smoother = Gaussian(filter.mean + g, cov)
-        shift = (smoother.mean - filter.mean)[:, :causes]
-        value = total(factored_entropy(shift, own, factors.leading(causes)))
-        first = jnp.argmax(active)
-        start = jax.tree.map(lambda x: x[first], ((g, G), cov, factors))
-        return start, (smoother, links.E, value)
 
     def _filtered(self, question: Question) -> tuple[Gaussian, Link, Findings]:
         prior = question.prior
@@ -101,37 +60,45 @@ class Kalman(AbstractClosedForm):
             size=len(prior.mean),
         )
 
+    def _steps(self, question: Question, data: Increments) -> Step:
+        return self.system(question, data)[1].steps
+
     def filter(self, question: Question) -> Gaussian:
         return self._filtered(question)[0]
 
-    def links(self, question: Question) -> tuple[Gaussian, Link, Matrix, Findings]:
-        filter, links, findings = self._filtered(question)
-        ahead = factor(jnp.concatenate([filter.cov[1:], filter.cov[-1:]]))
-        links = links._replace(E=ahead.solve(links.E.mT).mT)
-        steps = self.system(question, question.increments)[1].steps
-        return filter, links, unexplained(filter.cov, steps, links.E), findings
+    def online(self, question: Question) -> tuple[Gaussian, Step, Findings]:
+        filter, _, findings = self._filtered(question)
+        return filter, self._steps(question, question.increments), findings
 
-    def posterior(self, question: Question) -> tuple[Posterior, Diagnosis]:
-        filter, links, findings = self._filtered(question)
-        last, data = filter.cov[-1], question.increments
-        if len(last) == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
-            chain = scalar_chain(filter, self.system(question, data)[1].steps)
-            value = chain.aci(1)
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+        (filter, links, findings), data = self._filtered(question), question.increments
+        steps_of = eqx.Partial(self._steps, question)
+        if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
+            chain, value = scalar_chain(filter, steps_of(data), focus)
         else:
-            smoother, E, value = in_chunks(
-                eqx.Partial(self._backward, question),
-                (links.idle()[1:], last, factor(last)),
-                (data, filter, links),
-                size=len(last),
-                reverse=True,
-            )
-            chain = Chain(filter, smoother, E)
-        diagnosis = Diagnosis([findings], [self.caution(question)])
+            chain, value = smooth(filter, links, focus, steps_of, data, self.parallel)
+        diagnosis = Diagnosis([findings], self.cautions(question))
         return Posterior(filter, chain.smoother, value, chain), diagnosis
 
-    def breakdown(self, question: Question) -> str:
-        return (
-            f"The posterior of {listing(question.roles.unobserved)} overflowed or became "
-            "singular {where}. Give each of them some noise, or use a tighter prior, a "
-            "smaller step or float64 (`jax_enable_x64`)."
+    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
+        return filter_checks(listing(question.roles.unobserved), filter, steps.J)
+
+
+def filter_checks(names: str, filter: Gaussian, J: Float[Array, "time l l"]) -> list[Check]:
+    """Whether the filter is finite, and its sharp directions survive beside its vague ones."""
+    R, remedy = filter.cov, "a tighter prior, a smaller step or float64 (`jax_enable_x64`)"
+    checks = [
+        Check(
+            not_finite(filter.mean) | not_finite(diagonal(R)),
+            f"The posterior of {names} overflowed {{where}}. Check that the model is stable, "
+            f"or use {remedy}.",
         )
+    ]
+    if R.shape[-1] > 1:
+        rounding = jnp.finfo(R.dtype).eps * sum_last(sum_last(jnp.abs(R * J) * (1 - identity(R))))
+        message = (
+            f"The posterior of {names} is so vague in one direction {{where}} that rounding "
+            f"swamps what the record says of another. Use {remedy}."
+        )
+        checks.insert(0, Check(rounding > 0.02, message))
+    return checks

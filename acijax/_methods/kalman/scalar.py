@@ -1,18 +1,20 @@
 """The Kalman filter and smoother of one unobserved variable, as two minimal loops.
 
-The smoother is the filter times the likelihood of the later data, whose recursion is the
-filter's own with the roles of noise and information exchanged. Neither loop waits for the
-other, no variance is ever subtracted, and a missing link leaves the filter untouched.
+These are `advance` and `two_filter` of `step`, tuned. Neither loop waits for the other,
+no variance is ever subtracted or divided by, and a missing link leaves the filter untouched.
 """
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
+from ..._numerics.logarithm import log_excess
 from ..chain import Chain
 from ..coefficients import Step
-from .step import Moments
+from ..links import Column
+from .step import Moments, mirrored
 
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
 
@@ -35,15 +37,25 @@ def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_chain(filter: Gaussian, steps: Step) -> Chain:
-    def retreat(later: Pair, step: Step) -> tuple[Pair, Pair]:
-        now = _step(later, Step(step.A, step.eta, step.J, -step.b, step.Q))
-        return now, now
-
-    # The data after sample j have likelihood exp(h y - K y² / 2) in y_j.
+def scalar_chain(
+    filter: Gaussian, steps: Step, focus: Focus
+) -> tuple[Chain, Float[Array, " time"]]:
+    """The chain, and ACI."""
     nothing = jnp.zeros((), steps.b.dtype)
-    _, (h, K) = lax.scan(retreat, (nothing, nothing), _flat(steps), reverse=True)
-    (A, _, Q, _, J), mean, R = _flat(steps), filter.mean[:, 0], filter.cov[:, 0, 0]
-    mean, cov = (mean + R * h) / (1 + R * K), R / (1 + R * K)
-    E = A * R / ((A * A + Q * J) * R + Q)
-    return Chain(filter, Gaussian(mean[:, None], cov[:, None, None]), E[:, None, None])
+    _, (h, K) = lax.scan(
+        lambda later, step: (_step(later, step),) * 2,
+        (nothing, nothing),
+        _flat(mirrored(steps)),
+        reverse=True,
+    )
+    mean, R = filter.mean[:, 0], filter.cov[:, 0, 0]
+    growth = 1 + R * K
+    pull, resolved = (h - K * mean) / growth, K / growth
+    if focus.is_entropy:
+        value = (R * pull * pull + log_excess(R * K)) / 2
+    else:
+        std = jnp.sqrt(jnp.where(R > 0, R * growth, 1)) * (R > 0)
+        value = focus.standard((std * pull)[:, None], (R * K)[:, None, None])
+    smoother = Gaussian((mean + R * pull)[:, None], (R / growth)[:, None, None])
+    adjoint = Column(pull[:, None], resolved[:, None, None])
+    return Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus), value

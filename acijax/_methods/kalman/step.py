@@ -1,71 +1,127 @@
-"""One step of the Kalman filter, and the joining of two. Each broadcasts over steps."""
+"""One step of the Kalman filter, and the joining of two. Each broadcasts over steps.
 
+Nothing here factors or inverts the filter's covariance R, which may be singular.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.linalg import Matrix, Vector, factor, identity, inverse, mm, mv, sandwich
-from ..chain import Link
+from ..._numerics.linalg import (
+    Factors,
+    Matrix,
+    Vector,
+    cholesky,
+    factor,
+    identity,
+    inverse,
+    mm,
+    mv,
+    sandwich,
+    sum_last,
+    with_diagonal,
+)
 from ..coefficients import Discretised, Step
+from ..links import Link
 
 Moments = tuple[Vector, Matrix]
-# How the next sample moves y_j's mean and covariance, and the covariance it leaves.
-Update = tuple[Vector, Matrix, Matrix]
-# The next filter, and this one with its link.
-Advance = tuple[Moments, tuple[Moments, Link]]
 
 
-def condition(cov: Matrix, J: Matrix) -> tuple[Matrix, Float[Array, "*batch l"]]:
-    """(cov⁻¹ + J)⁻¹, and factors whose product is det(I + cov J).
+class Conditioned(NamedTuple):
+    """What information J does to a covariance R."""
 
-    Nothing is subtracted, so the result stays positive however vague `cov` is.
-    """
-    if cov.shape[-1] == 1:
-        growth = 1 + cov * J
-        return cov / growth, growth[..., 0]
-    prior = factor(cov)
-    precision = identity(cov) * (1 / prior.pivots)[..., None]
-    posterior = factor(precision + sandwich(prior.lower.mT, J))
-    root = mm(prior.lower, posterior.lower_inverse.mT)
-    scaled = root * (1 / posterior.pivots)[..., None, :]
-    return mm(scaled, root.mT), prior.pivots * posterior.pivots
+    U: Matrix  # the covariance that is left, R W
+    W: Matrix  # (I + J R)⁻¹
+    B: Matrix  # W J
+    log_growth: Float[Array, "*batch"]  # log det(I + J R)
 
 
-def update(now: Moments, step: Step) -> Update:
-    """In information form, which serves a run of steps as well as one."""
-    mean, cov = now
-    updated, _ = condition(cov, step.J)
-    return (mv(updated, step.eta - mv(step.J, mean)), -mm(mm(updated, step.J), cov), updated)
+class Gain(NamedTuple):
+    """For data with information J = Hᵀ diag(variances)⁻¹ H dt."""
+
+    gain: Matrix  # Kalman's: R Hᵀ S⁻¹
+    S: Factors  # of H R Hᵀ dt + diag(variances)
 
 
-def update_by_gain(now: Moments, system: Discretised) -> Update:
-    """The same for one step, factoring only a matrix of the effect's size."""
-    (mean, cov), (_, H, surprise, variances, dt) = now, system
-    dt = dt[..., None, None]
-    seen = mm(H, cov)
-    S = mm(seen, H.mT) * dt
-    gain = factor(S + identity(S) * variances[..., None]).solve(seen).mT
-    B = -mm(gain, seen) * dt
-    # Joseph's correction: zero but for the rounding in cov + B, which it removes.
-    error = mm(cov + B, H.mT) - gain * variances[..., None, :]
-    updated = cov + B - mm(error, gain.mT) * dt
-    a = mv(gain, surprise - mv(H, mean) * dt[..., 0])
-    return a, B, (updated + updated.mT) / 2
+def observe(R: Matrix, H: Matrix, variances: Vector, dt: Matrix) -> tuple[Matrix, Gain]:
+    """U and the gain, by factoring a matrix with a row for each of H's."""
+    seen = mm(H, R)
+    S = factor(with_diagonal(mm(seen, H.mT) * dt, variances))
+    gain = S.solve(seen).mT
+    U = R - mm(gain, seen) * dt
+    # Joseph's correction: zero but for the rounding in that difference, which it removes.
+    U = U - mm(mm(U, H.mT) - gain * variances[..., None, :], gain.mT) * dt
+    return (U + U.mT) / 2, Gain(gain, S)
 
 
-def predict(now: Moments, change: Update, step: Step) -> Advance:
-    """The next filter; and this one with its link, whose E is as yet only the
-    covariance of y_j with y_{j+1}."""
-    a, B, updated = change
-    cross = mm(updated, step.A.mT)
-    ahead = mv(step.A, now[0] + a) + step.b, mm(step.A, cross) + step.Q
-    return ahead, (now, Link(cross, a, B))
+def condition(R: Matrix, J: Matrix) -> Conditioned:
+    """For any R and J that are semi-definite."""
+    if R.shape[-1] > 1:
+        return _condition(R, J)
+    growth = 1 + R * J
+    return Conditioned(R / growth, 1 / growth, J / growth, jnp.log(growth[..., 0, 0]))
 
 
-def advance(now: Moments, step: Step) -> Advance:
-    return predict(now, update(now, step), step)
+@jax.custom_jvp
+def _condition(R: Matrix, J: Matrix) -> Conditioned:
+    H = cholesky(J).root.mT
+    U, (gain, S) = observe(R, H, jnp.ones_like(J[..., 0]), jnp.ones((), J.dtype))
+    W = identity(R) - mm(H.mT, gain.mT)
+    return Conditioned(U, W, mm(H.mT, S.solve(H)), sum_last(jnp.log(S.pivots)))
 
 
-def advance_by_gain(now: Moments, system: Discretised) -> Advance:
-    return predict(now, update_by_gain(now, system), system.steps)
+@_condition.defjvp
+def _(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple[Conditioned, ...]:
+    # A root of J has no derivative where J is singular, as it is when a coupling is zero.
+    (U, W, B, _), (dR, dJ) = (found := _condition(*primals)), tangents
+    return found, Conditioned(
+        sandwich(W.mT, dR) - sandwich(U, dJ),
+        -mm(mm(W, dJ), U) - mm(mm(B, dR), W),
+        sandwich(W, dJ) - sandwich(B, dR),
+        sum_last(sum_last(B * dR + U * dJ)),
+    )
+
+
+def advance(now: Moments, step: Step) -> tuple[Moments, Link]:
+    """The next filter, and the link to it. `step` may stand for a run of steps."""
+    (U, W, B, _), pull = condition(now[1], step.J), step.eta - mv(step.J, now[0])
+    return predict(now[0] + mv(U, pull), U, step), Link(mm(W, step.A.mT), mv(W, pull), B)
+
+
+def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, tuple[Gain, Vector]]:
+    """The next filter after one step, factoring only a matrix of the effect's size. Also
+    gives the gain and the innovation, for `link_by_gain`."""
+    step, H, surprise, variances, dt = system
+    U, gain = observe(now[1], H, variances, dt[..., None, None])
+    innovation = surprise - mv(H, now[0]) * dt[..., None]
+    return predict(now[0] + mv(gain.gain, innovation), U, step), (gain, innovation)
+
+
+def link_by_gain(gain: Gain, innovation: Vector, system: Discretised) -> Link:
+    A, H, dt = system.steps.A, system.H, system.dt[..., None, None]
+    weights = gain.S.solve(H).mT
+    transfer = A.mT - mm(H.mT, mm(A, gain.gain).mT) * dt
+    return Link(transfer, mv(weights, innovation), mm(weights, H) * dt)
+
+
+def predict(mean: Vector, U: Matrix, step: Step) -> Moments:
+    return mv(step.A, mean) + step.b, mm(step.A, mm(U, step.A.mT)) + step.Q
+
+
+def mirrored(step: Step) -> Step:
+    """The step that takes the likelihood exp(h·y - y·K y / 2) of later data one sample
+    back, as if (h, K) were a filter: noise and information change places."""
+    return Step(step.A.mT, step.eta, step.J, -step.b, step.Q)
+
+
+def two_filter(now: Moments, later: Moments) -> tuple[Moments, Vector, Matrix]:
+    """The smoother and the adjoint, from the filter and that likelihood. No covariance
+    is found as a difference, so the filter may be as vague as it likes."""
+    (mean, R), (h, K) = now, later
+    found, pull = condition(R, K), h - mv(K, mean)
+    return (mean + mv(found.U, pull), found.U), mv(found.W, pull), found.B
 
 
 def join(first: Step, second: Step) -> Step:
@@ -79,9 +135,3 @@ def join(first: Step, second: Step) -> Step:
         eta=mv(backward, second.eta - mv(second.J, first.b)) + first.eta,
         J=mm(mm(backward, second.J), first.A) + first.J,
     )
-
-
-def unexplained(cov: Matrix, step: Step, E: Matrix) -> Matrix:
-    """The covariance of y_j given y_{j+1}, in Joseph's form: a sum of positive terms."""
-    updated, _ = condition(cov, step.J)
-    return sandwich(identity(E) - mm(E, step.A), updated) + sandwich(E, step.Q)

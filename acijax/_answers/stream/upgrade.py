@@ -1,0 +1,41 @@
+"""The window of a stream that was saved in format 1, as today's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.arrays import as_float, numbers_of
+from ..._inputs.gaussian import Gaussian
+from ..._methods.coefficients import Step
+from ..._methods.links import Link
+from ..._numerics.linalg import Matrix, cholesky, mm, mv, sandwich
+from .fixed_lag import Steps
+
+
+def upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Format 1 held links in the gain form for every method, with B negative, and for
+    `Kalman` the covariance of each step's start given its end."""
+
+    def old(name: str) -> jax.Array:
+        return as_float(arrays[f"state.steps.{name}"])
+
+    filter = Gaussian(old("filter.mean"), old("filter.cov"))
+    moves = Link(old("links.E"), old("links.a"), -old("links.B"))
+    if "state.steps.unexplained" in arrays:
+        moves = _forward(moves, old("unexplained"), filter)
+    return arrays | numbers_of({"state": {"steps": Steps(moves, old("dt"), filter)}})
+
+
+def _forward(link: Link, unexplained: Matrix, end: Gaussian) -> Step:
+    """The steps that give these links. The first has no filter before it, and is never used."""
+
+    def inverse(cov: Matrix) -> Matrix:
+        whiten = cholesky(cov).whiten
+        return mm(whiten.mT, whiten)
+
+    mean, R = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (end.mean, end.cov))
+    U = unexplained + sandwich(link.transfer, end.cov)
+    J = mm(mm(inverse(U), link.B), inverse(R))
+    A, J = mm(mm(end.cov, link.transfer.mT), inverse(U)), (J + J.mT) / 2
+    b, eta = end.mean - mv(A, mean + link.a), mv(J, mean) + mv(inverse(U), link.a)
+    return Step(A, b, end.cov - sandwich(A, U), eta, J)

@@ -1,0 +1,117 @@
+"""A divergence, applied to the cause's part of two posteriors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_float
+from .._inputs.gaussian import Gaussian
+from .._numerics.linalg import Matrix, Vector, cholesky, mm, mv, sandwich, sum_last, total
+from .base import AbstractDivergence
+from .hellinger import Hellinger
+from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
+
+BUILT_IN = {kind.__name__: kind for kind in (RelativeEntropy, Hellinger)}
+
+
+def name_of(divergence: AbstractDivergence) -> str:
+    """As results record it. Only the built-in ones have the names in `BUILT_IN`."""
+    kind = type(divergence)
+    taken = BUILT_IN.get(kind.__name__, kind) is not kind
+    return f"{kind.__module__}." * taken + kind.__name__
+
+
+class Rows(NamedTuple):
+    """The cause's rows Z of some matrix, in coordinates that make its smoother N(0, I).
+
+    Where covariances are not symmetric, that leaves the smoother's as `skewed`.
+    """
+
+    Z: Float[Array, "*batch c l"]
+    skewed: Float[Array, "*batch c c"] | None
+
+    def times(self, matrix: Matrix) -> "Rows":
+        return Rows(mm(self.Z, matrix), self.skewed)
+
+
+class Focus(eqx.Module):
+    """What δ measures: the first `given` components of the state are conditioned on, the
+    next `causes` are compared by `divergence`, and the rest are marginalised."""
+
+    divergence: AbstractDivergence
+    causes: int = eqx.field(static=True)
+    given: int = eqx.field(static=True, default=0)
+    symmetric: bool = eqx.field(static=True, default=True)
+
+    @property
+    def size(self) -> int:
+        return self.given + self.causes
+
+    @property
+    def is_entropy(self) -> bool:
+        return type(self.divergence) is RelativeEntropy
+
+    @property
+    def ceiling(self) -> float | None:
+        """A multiple of the relative entropy that the divergence is proved not to exceed."""
+        return {RelativeEntropy: 1.0, Hellinger: 0.5}.get(type(self.divergence))
+
+    def on_all(self, size: int) -> "Focus":
+        """δ*, the relative entropy on the whole state."""
+        return Focus(RelativeEntropy(), size, 0, self.symmetric)
+
+    def whitening(self, cov: Matrix, *, definite: bool) -> Rows:
+        """The rows that standardise a smoother of covariance `cov`. A direction in which it
+        is certain drops out, or gives NaN if `cov` should have been `definite`."""
+        own = cov[..., : self.size, : self.size]
+        plain = self.symmetric or self.size == 1
+        _, whiten, free = cholesky(own if plain else (own + own.mT) / 2)
+        if definite:
+            whiten = whiten + sum_last(jnp.where(free, 0.0, jnp.nan))[..., None, None]
+        return Rows(whiten, None if plain or not self.is_entropy else sandwich(whiten, own))
+
+    def delta(self, rows: Rows, mean: Vector, cov: Matrix) -> Float[Array, "*batch"]:
+        """The divergence from a posterior that differs by Z `mean` and Z `cov` Zᵀ."""
+        return self.standard(mv(rows.Z, mean), sandwich(rows.Z, cov), rows.skewed)
+
+    def standard(
+        self, shift: Vector, excess: Matrix, skewed: Matrix | None = None
+    ) -> Float[Array, "*batch"]:
+        if self.is_entropy:
+            return total(self.parts(shift, excess, skewed))
+        return _each(self.divergence.gaussian, "(c),(c,c)", shift, (excess + excess.mT) / 2)
+
+    def parts(self, shift: Vector, excess: Matrix, skewed: Matrix | None = None) -> Parts:
+        """The relative entropy's signal and dispersion."""
+        if skewed is None:
+            return standard_entropy(shift, excess, self.given)
+        return entropy(shift, skewed, skewed + excess, self.given, symmetric=False)
+
+    def standardised(self, p: Gaussian, q: Gaussian) -> tuple[Vector, Matrix]:
+        """The shift and excess of q over p, which is positive definite."""
+        Z, c = self.whitening(p.cov, definite=True).Z, slice(self.size)
+        return mv(Z, (q.mean - p.mean)[..., c]), sandwich(Z, (q.cov - p.cov)[..., c, c])
+
+    def masses(
+        self, p: Float[Array, "*batch points"], q: Float[Array, "*batch points"]
+    ) -> Float[Array, "*batch"]:
+        """The divergence between masses on a grid, which may have underflowed."""
+        tiny = 1e3 * jnp.finfo(p.dtype).tiny
+        return _each(self.divergence.discrete, "(n),(n)", p + tiny, q + tiny)
+
+
+def _each(method: Callable[..., Any], shapes: str, *stacks: Array) -> Float[Array, "*batch"]:
+    """A divergence's method for one pair, over stacks of them."""
+
+    def one(*pair: Array) -> Float[Array, ""]:
+        value = as_float(method(*pair), method.__qualname__)
+        if value.shape != ():
+            raise ValueError(
+                f"{method.__qualname__} returned shape {value.shape}. Return one number."
+            )
+        return value
+
+    return jnp.vectorize(one, signature=f"{shapes}->()")(*stacks)

@@ -1,0 +1,105 @@
+"""Unbounded coordinates for bounded parameters, in which the data's units do not show."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_float
+from .parameters import Flat, Parameters
+
+
+class Coordinates(eqx.Module):
+    """A smooth map from all numbers onto each parameter's range. A coordinate times its
+    `unit` is the parameter itself, the logarithm of its distance from its one bound, or
+    its logit between two."""
+
+    lower: Flat
+    upper: Flat
+    unit: Flat
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Coordinates":
+        """With the size of its starting value as an unbounded parameter's unit."""
+        lower, upper = parameters.bounds
+        unit = np.where(np.isinf(lower) & np.isinf(upper), parameters.sizes, 1)
+        return cls(*map(as_float, (lower, upper, np.where(unit > 0, unit, 1))))
+
+    def with_unit(self, unit: Float[np.ndarray, " p"]) -> "Coordinates":
+        return Coordinates(self.lower, self.upper, as_float(unit))
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def _sides(self) -> tuple[Array, Array, Flat, Flat]:
+        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        return (below, above, jnp.where(below, self.lower, 0), jnp.where(above, self.upper, 0))
+
+    @eqx.filter_jit
+    def constrain(self, free: Flat) -> Flat:
+        (below, above, lower, upper), x = self._sides(), self.unit * free
+        distance = jnp.exp(jnp.where(below ^ above, x, 0))
+        between = lower + (upper - lower) * jax.nn.sigmoid(x)
+        return jnp.select(
+            [below & above, below, above], [between, lower + distance, upper - distance], x
+        )
+
+    @eqx.filter_jit
+    def release(self, values: Flat) -> Flat:
+        """The inverse. A value on its bound moves inside by a rounding error."""
+        (below, above, lower, upper), info = self._sides(), jnp.finfo(values.dtype)
+        least = jnp.maximum(info.eps * jnp.abs(values), info.tiny**0.5)
+        low, high = (jnp.log(jnp.maximum(gap, least)) for gap in (values - lower, upper - values))
+        return (
+            jnp.select([below & above, below, above], [low - high, low, high], values) / self.unit
+        )
+
+    @eqx.filter_jit
+    def slopes(self, free: Flat) -> tuple[Flat, Flat]:
+        """The first and second derivatives of `constrain`."""
+        ones = jnp.ones_like(free)
+
+        def first(free: Flat) -> Flat:
+            return jax.jvp(self.constrain, (free,), (ones,))[1]
+
+        return jax.jvp(first, (free,), (ones,))
+
+
+def start(
+    parameters: Parameters, loss: Callable[[Flat], tuple[Array, Flat]]
+) -> tuple[Coordinates, Flat]:
+    """Coordinates, and the values to start from. `loss` gives its value and gradient.
+
+    A value that is zero, or on a bound, says nothing of its own scale. That is found as
+    the power of ten by which moving it lowers the loss most.
+    """
+    coordinates, values = Coordinates.of(parameters), np.array(parameters.values, float)
+    (lower, upper), unit = parameters.bounds, np.array(coordinates.unit)
+    inward = (values == lower).astype(int) - (values == upper)
+    for i in np.flatnonzero(inward):
+        room = min(upper[i] - lower[i], 1e15)
+        distance = _best_decade(loss, values, i, inward[i], room / 2)
+        values[i] += inward[i] * (distance or 0.01 * min(room, abs(values[i]) or 1))
+    unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded)
+    downhill = -np.sign(loss(as_float(values))[1]) if len(unknown) else ()
+    for i in unknown:
+        unit[i] = _best_decade(loss, values, i, downhill[i] or 1, 1e15) or 1
+    return coordinates.with_unit(unit), as_float(values)
+
+
+def _best_decade(
+    loss: Callable[[Flat], tuple[Array, Flat]], values: np.ndarray, i: int, sign: float, most: float
+) -> float:
+    """The longest such move at which the loss is still falling, by bisection; or zero."""
+    low, high = -16, int(np.floor(np.log10(most))) + 1
+    while high - low > 1:
+        middle, trial = (low + high) // 2, values.copy()
+        trial[i] += sign * 10.0**middle
+        value, gradient = loss(as_float(trial))
+        falling = np.isfinite(value) and sign * np.asarray(gradient)[i] < 0
+        low, high = (middle, high) if falling else (low, middle)
+    return 10.0**low if low > -16 else 0.0

@@ -1,0 +1,43 @@
+"""Whether a series is too smooth to be samples of a noisy path.
+
+The likelihood reads every parameter off the increments, so smoothing biases them all.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.names import listing
+from .._inputs.record import Record
+from .._inputs.times import exact_times
+from .._methods.question import USE_SAMPLED
+
+
+def smoothness_doubts(records: Sequence[Record], names: Sequence[str]) -> list[str]:
+    kinds = {name: {_kind(record, name) for record in records} for name in names}
+    messages = {
+        "interpolated": "seems interpolated, which biases every estimate and shrinks its "
+        f"error. {USE_SAMPLED} on the original samples.",
+        "smooth": "is smoother from step to step than noise would leave it, as means over a "
+        f"period, filtered or widely spaced samples are. That biases every estimate. {USE_SAMPLED} "
+        "on unfiltered samples, with `averaged` for means.",
+    }
+    found = {kind: [name for name in names if kind in kinds[name]] for kind in messages}
+    return [f"The series {listing(found[kind])} {messages[kind]}" for kind in found if found[kind]]
+
+
+def _kind(record: Record, name: str) -> str | None:
+    """Noise makes successive changes of slope correlate by -1/2, a mean or filter by about
+    0, and a spline by nearly 1. Straight lines between knots leave most of them zero."""
+    times = exact_times(record.t, record._residual)
+    slopes = np.diff(np.asarray(record[name], float)) / np.diff(times)
+    bends, moving = np.diff(slopes), slopes[1:] != 0
+    if moving.sum() < 30:
+        return None
+    power = bends @ bends
+    straight = np.mean(np.abs(bends[moving]) <= 0.02 * np.sqrt(power / len(bends)))
+    correlation = bends[1:] @ bends[:-1] / power if power else 1
+    smooth = correlation >= -0.5 + max(0.3, 3 / np.sqrt(len(bends)))
+    if straight > (0.25 if smooth else 0.5) or correlation > 0.6:
+        return "interpolated"
+    return "smooth" if smooth else None

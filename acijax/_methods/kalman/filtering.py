@@ -1,0 +1,39 @@
+"""The order in which the filter's steps are taken. The mathematics is in `step`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._numerics.linalg import SMALL, identity
+from ..._numerics.schedules import Recursion, Schedule
+from ..coefficients import Discretised, Step
+from ..links import Link
+from .scalar import scalar_filter
+from .step import Moments, advance, advance_by_gain, join, link_by_gain
+
+
+def run_filter(
+    schedule: Schedule, start: Moments, system: Discretised
+) -> tuple[Moments, Moments, Link]:
+    """The filter after all the steps; and before each, with that step's link."""
+    if schedule.size == schedule.lanes == 1:
+        end, path = scalar_filter(start, system.steps)
+        return end, path, advance(path, system.steps)[1]
+
+    by_gain = schedule.size > SMALL or 1 < schedule.size >= system.H.shape[-2]
+
+    def single(now: Moments, system: Discretised) -> tuple[Moments, tuple[Moments, Any]]:
+        ahead, found = advance_by_gain(now, system) if by_gain else advance(now, system.steps)
+        return ahead, (now, found)
+
+    if schedule.lanes == 1:
+        end, (path, found) = lax.scan(single, start, system)
+    else:
+        zero: Step = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
+        runs = Recursion(advance, join, zero._replace(A=identity(zero.A)))
+        end, edges = schedule.edges(runs, start, system.steps)
+        path, found = schedule.along_lanes(single, edges, system)
+    # Each operation in a loop costs a dispatch, so these links are found outside it.
+    return end, path, link_by_gain(*found, system) if by_gain else found

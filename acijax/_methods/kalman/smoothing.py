@@ -1,0 +1,147 @@
+"""The smoother in the adjoint form of Bryson and Frazier, which inverts no covariance."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._divergences.focus import Focus
+from ..._inputs.gaussian import Gaussian
+from ..._numerics.chunks import in_chunks
+from ..._numerics.linalg import (
+    Matrix,
+    cholesky,
+    clipped,
+    diagonal,
+    dot,
+    identity,
+    inverse,
+    mm,
+    mv,
+    outer,
+)
+from ..chain import Chain
+from ..coefficients import Step
+from ..links import Column, Link, columns
+from .step import Moments, advance, mirrored, two_filter
+
+
+class _Edge(NamedTuple):
+    """What a stretch of samples needs of the one that follows it."""
+
+    filter: Moments
+    adjoint: Column
+    vague: Bool[Array, " l"]  # the variables for which R - R Λ R has begun to cancel
+    likelihood: Moments  # (h, K) of the later data, if any has
+
+
+class _Smoothed(NamedTuple):
+    """The cause's block of R Λ R is left rightᵀ."""
+
+    smoother: Gaussian
+    adjoint: Column
+    left: Float[Array, "time c l"]
+    right: Float[Array, "time c l"]
+
+
+def smooth(
+    filter: Gaussian,
+    links: Link,
+    focus: Focus,
+    steps_of: Callable[[Any], Step],
+    data: Any,
+    parallel: bool | None,
+) -> tuple[Chain, Float[Array, " time"]]:
+    """The chain and ACI. `steps_of` is a PyTree that gives the steps for a stretch of
+    `data`, which only a vague filter needs."""
+    size, nothing = filter.mean.shape[-1], links.nothing()
+    end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
+    smoother, adjoint, value = in_chunks(
+        eqx.Partial(_stretch, focus, steps_of, parallel),
+        end,
+        (data, filter, links),
+        size=size,
+        reverse=True,
+    )
+    return Chain(filter, smoother, links.transfer, adjoint, focus), value
+
+
+def _stretch(
+    focus: Focus,
+    steps_of: Callable[[Any], Step],
+    parallel: bool | None,
+    end: _Edge,
+    inputs: tuple[Any, Gaussian, Link],
+    active: Bool[Array, " time"],
+) -> tuple[_Edge, tuple[Gaussian, Column, Float[Array, " time"]]]:
+    (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
+    mean, R = filter.mean, filter.cov
+    adjoint = columns(links, active, end.adjoint, parallel)
+    product = mm(R, adjoint.cov)
+    cancelled = _cancels(R, adjoint.cov, product) & active[:, None]
+    vague = cancelled.any(0) | end.vague
+
+    def plainly() -> tuple[_Smoothed, Moments]:
+        smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(R - mm(product, R)))
+        return _Smoothed(smoother, adjoint, product[:, :c], R[:, :c]), end.likelihood
+
+    def exactly() -> tuple[_Smoothed, Moments]:
+        later = _likelihoods(end, steps_of(data), active)
+        (m, S), pull, resolved = two_filter((mean, R), later)
+        # The other variables keep their values, so that a missing link stays exactly zero.
+        mask = lax.cummax(cancelled.astype(jnp.int8), reverse=True).astype(bool) | end.vague
+        plain, now = plainly()[0].smoother, mask.any(1)
+        smoother = Gaussian(
+            jnp.where(mask, m, plain.mean), jnp.where(outer(~mask, ~mask), plain.cov, clipped(S))
+        )
+        own = Column(
+            jnp.where(now[:, None], pull, adjoint.mean),
+            jnp.where(now[:, None, None], resolved, adjoint.cov),
+        )
+        # With several causes, rounding in R Λ would mix their vague and sharp directions.
+        sides = (
+            (mm(R[:, :c], cholesky(own.cov).root),) * 2
+            if c > 1
+            else (mm(R[:, :c], own.cov), R[:, :c])
+        )
+        return _Smoothed(smoother, own, *sides), jax.tree.map(lambda x: x[first], later)
+
+    (smoother, adjoint, left, right), likelihood = lax.cond(
+        eqxi.unvmap_any(vague.any()), jax.checkpoint(exactly), plainly
+    )
+    # Whitening each factor first keeps a nearly singular cause right.
+    whiten = focus.whitening(smoother.cov, definite=False).Z
+    shift = mv(whiten, mv(R[:, :c], adjoint.mean))
+    value = focus.standard(shift, mm(mm(whiten, left), mm(whiten, right).mT))
+    start = _Edge(*jax.tree.map(lambda x: x[first], ((mean, R), adjoint)), vague, likelihood)
+    return start, (smoother, adjoint, value)
+
+
+def _cancels(R: Matrix, resolved: Matrix, product: Matrix) -> Bool[Array, "time l"]:
+    """Where the rounding in R Λ R may cost a variance of the smoother half its digits."""
+    size = mv(jnp.abs(R), jnp.sqrt(jnp.abs(diagonal(resolved)))) ** 2
+    return size * jnp.finfo(R.dtype).eps ** 0.5 > jnp.abs(diagonal(R) - dot(product, R))
+
+
+def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:
+    """(h, K) at each sample, by the backward information filter."""
+    (mean, R), (pull, resolved) = end.filter, end.adjoint
+    known = end.vague.any()
+    undo = inverse(identity(R) - jnp.where(known, 0, mm(resolved, R)))  # I + K R
+    K = mm(undo, resolved)
+    derived = mv(undo, pull) + mv(K, mean), (K + K.mT) / 2
+
+    def choose(which: Bool[Array, ""], first: Moments, second: Moments) -> Moments:
+        return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
+
+    def retreat(later: Moments, now: tuple[Step, Array]) -> tuple[Moments, Moments]:
+        earlier = choose(now[1], advance(later, now[0])[0], later)
+        return earlier, earlier
+
+    start = choose(known, end.likelihood, derived)
+    return lax.scan(retreat, start, (mirrored(steps), active), reverse=True)[1]

@@ -1,0 +1,78 @@
+"""The backward recursion of a chain: λ_j = a_j + T_j λ_{j+1}, Λ_j = B_j + T_j Λ_{j+1} T_jᵀ."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich
+from .._numerics.schedules import Recursion, Schedule
+
+
+class Column(NamedTuple):
+    """λ and Λ: what the record after a sample says about the state there."""
+
+    mean: Vector
+    cov: Matrix
+
+
+class Link(NamedTuple):
+    """Step j → j+1. Through the row factor P, the new sample adds P `a` to y_j's mean
+    and takes P `B` Pᵀ off its covariance."""
+
+    transfer: Matrix
+    a: Vector
+    B: Matrix
+
+    def nothing(self) -> Column:
+        """The column of a sample with no record after it."""
+        return Column(jnp.zeros_like(self.a[0]), jnp.zeros_like(self.B[0]))
+
+    def idle(self) -> "Link":
+        """The link of one empty step."""
+        return Link(identity(self.transfer), *self.nothing())
+
+    def only(self, active: Bool[Array, " time"]) -> "Link":
+        """With the other steps made empty."""
+        return jax.tree.map(
+            lambda x, idle: jnp.where(active.reshape(-1, *[1] * idle.ndim), x, idle),
+            self,
+            self.idle(),
+        )
+
+
+def step_back(later: Column, link: Link) -> Column:
+    T, a, B = link
+    return Column(a + mv(T, later.mean), B + sandwich(T, later.cov))
+
+
+def join(later: Link, earlier: Link) -> Link:
+    """Two links as one."""
+    return Link(mm(earlier.transfer, later.transfer), *step_back(Column(*later[1:]), earlier))
+
+
+def columns(
+    links: Link, active: Bool[Array, " time"], end: Column, parallel: bool | None
+) -> Column:
+    """Run the active links backward from the column after the last of them."""
+    schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
+    links, active = schedule.arrange(links, active)
+    if schedule.size > SMALL and schedule.lanes == 1:
+        # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
+        T, a, B = links.only(active)
+        return Column(
+            _backward(lambda mean, T, a: a + mv(T, mean), end.mean, T, a),
+            _backward(lambda cov, T, B: B + sandwich(T, cov), end.cov, T, B),
+        )
+    recursion = Recursion(lambda *both: (step_back(*both),) * 2, join, links.idle())
+    return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
+
+
+def _backward(step: Callable[..., Array], end: Array, *inputs: Array) -> Array:
+    def body(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        return (earlier := step(later, *now)), earlier
+
+    return lax.scan(body, end, inputs, reverse=True)[1]

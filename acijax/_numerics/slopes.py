@@ -1,0 +1,88 @@
+"""Derivatives in some arguments that survive an infinite slope in the others.
+
+A model takes all its variables in one array, so a derivative in one of them gives the
+rest a zero tangent. Where the model takes the root of one of those at zero, that zero
+meets an infinite slope and gives NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array, Float
+
+# The operations that have an infinite slope where their value is finite.
+_STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p, lax.atan2_p}
+
+Point = Float[Array, " n"]
+
+
+def value_and_slopes(
+    fn: Callable[[Point], Float[Array, " m"]], at: Point
+) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
+    """`fn(at)` and its Jacobian, which is NaN only where it is truly infinite."""
+    traced = jax.make_jaxpr(fn)(at)
+    tamed = _tamed(traced)
+    run = core.jaxpr_as_fun(tamed)
+    slopes, value = jax.jacfwd(lambda x: tuple(run(x)) * 2, has_aux=True)(at)
+    if tamed is not traced:
+        slopes = jnp.where(jnp.abs(slopes) < _huge(slopes) ** 0.5, slopes, jnp.nan)
+    return value, slopes
+
+
+def _huge(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max) / 2**10
+
+
+def _tamed(part: Any) -> Any:
+    """A jaxpr, or a parameter of one of its equations, with each steep operation capped.
+    It is the same object if it holds none."""
+    if type(part) is tuple:
+        new = tuple(map(_tamed, part))
+        return part if all(a is b for a, b in zip(new, part, strict=True)) else new
+    if isinstance(part, core.ClosedJaxpr):
+        new = _tamed(part.jaxpr)
+        return part if new is part.jaxpr else core.ClosedJaxpr(new, part.consts)
+    if isinstance(part, core.Jaxpr):
+        new = _tamed(old := tuple(part.eqns))
+        return part if new is old else part.replace(eqns=list(new))
+    if not isinstance(part, core.JaxprEqn):
+        return part
+    if part.primitive in _STEEP:
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in part.invars]  # pyright: ignore
+        (call,) = jax.make_jaxpr(_capped(part))(*shapes).eqns
+        return call.replace(invars=part.invars, outvars=part.outvars)
+    new = _tamed(old := tuple(part.params.values()))
+    return part if new is old else part.replace(params=dict(zip(part.params, new, strict=True)))
+
+
+def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
+    """The operation, with a huge slope in place of an infinite one."""
+
+    def plain(*args: Array) -> Array:
+        return equation.primitive.bind(*args, **equation.params)
+
+    def slope(args: tuple[Array, ...], i: int) -> Array:
+        def along(x: Array) -> Array:
+            return plain(*args[:i], x, *args[i + 1 :])
+
+        return jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),))[1]
+
+    def rule(args: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        value = plain(*args)
+        change, inside = jnp.zeros_like(value), 2.0 if equation.primitive is lax.acosh_p else 0.5
+        for i, tangent in enumerate(tangents):
+            if jnp.issubdtype(args[i].dtype, jnp.floating):
+                steep = ~jnp.isfinite(slope(lax.stop_gradient(args), i))
+                # Moved inside the domain there, so that derivatives of this one are finite.
+                safe = (jnp.where(steep, inside, args[0]), *args[1:])
+                safe = tuple(jnp.broadcast_to(x, value.shape) for x in safe)
+                change += jnp.where(steep, _huge(value), slope(safe, i)) * tangent
+        return value, change
+
+    capped = jax.custom_jvp(plain)
+    capped.defjvp(rule)
+    return capped

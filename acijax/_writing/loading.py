@@ -1,0 +1,123 @@
+"""Results, back from disk."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._answers.results import About, AbstractResult, ACIResult, BackwardCIRResult, CIRResult
+from .._base.arrays import as_float
+from .._divergences.focus import BUILT_IN, Focus
+from .._inputs.frame import Frame
+from .._inputs.gaussian import Gaussian
+from .._inputs.record import unchecked
+from .._methods.chain import Chain
+from .._methods.grid.densities import Densities
+from .._methods.links import Column
+from .._storage.atomic import PathLike
+from .._storage.versions import check_stamp
+from .fields import fields_of, headings_of
+
+
+def load_result(path: PathLike, *, ranges: bool = False) -> Any:
+    """A saved result. With `ranges`, the CIR that was saved beside an ACI result."""
+    import pandas as pd
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        netcdf = file.read(4) == b"\x89HDF"
+    try:
+        if netcdf:
+            source: Any = xr.load_dataset(
+                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            )
+        else:
+            source = pd.read_csv(path, dtype=str)  # so that NumPy converts each number exactly
+        header = json.loads(source.attrs["acijax"] if netcdf else source["acijax"][0])
+    except (KeyError, TypeError, ValueError, OSError):
+        header, source = {}, None
+    check_stamp(header, "result", path)
+    kind = "cir" if ranges else header["kinds"][0]
+    if kind not in header["kinds"]:
+        raise ValueError(f"{path} holds no CIR. Load it without `ranges`, and call `cir`.")
+    try:
+        return _rebuild(kind, header, source, netcdf)
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged or has been edited ({error}). Save it again."
+        ) from None
+
+
+def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> AbstractResult:
+    roles = {key: tuple(header[key]) for key in ("cause", "effect", "hidden", "given")}
+    numbers: dict[str, Any] = {
+        key: {k: as_float(x) for k, x in header[key].items()} for key in ("parameters", "settings")
+    }
+    frame, divergence = (
+        Frame.from_json(header["frame"]),
+        header.get("divergence", "RelativeEntropy"),
+    )
+    about = About(
+        **roles,
+        model=header["model"],
+        method=header["method"],
+        divergence=divergence,
+        frame=frame,
+        **numbers,
+    )
+    names = about.cause + about.hidden
+    fields = fields_of(about, names)
+    labels = {"variable": names, "other": names, "threshold": header.get("thresholds", [])}
+    times = unchecked(np.asarray(source["t"], float), {})
+    if not (np.diff(times.t) > 0).all():
+        raise ValueError("its rows are out of order")
+    if len(times.t) != header["samples"]:
+        raise ValueError(f"it has {len(times.t)} of its {header['samples']} rows")
+
+    def read(name: str) -> Any:
+        dims, scale, *_ = fields[name]
+        axes = [labels.get(dim, ()) for dim in dims]
+        if netcdf and (name in source or all(map(len, axes))):
+            data = source[name].to_numpy()
+        else:
+            headings = headings_of(name, axes)
+            data = source[headings].to_numpy() if headings else np.zeros(0)
+            data = data == "True" if scale is None else data.astype(float)
+            data = data.reshape(len(times.t), *map(len, axes))
+        return jnp.asarray(data.astype(bool)) if scale is None else as_float(data / scale, name)
+
+    def path(name: str) -> Gaussian:
+        return Gaussian(read(f"{name}_mean"), read(f"{name}_cov"))
+
+    if kind == "aci":
+        filter, smoother, value = path("filter"), path("smoother"), read("aci")
+        chain = densities = None
+        if about.method != "Grid" and divergence in BUILT_IN:
+            online = about.method == "KalmanBucy"
+            focus = Focus(
+                BUILT_IN[divergence](), len(about.cause), 0, not online or len(names) == 1
+            )
+            # Format 1 has the gain form for every method.
+            if header.get("form") == "adjoint":
+                links = read("transfer"), Column(read("adjoint_mean"), read("adjoint_cov"))
+            else:
+                links = read("gain"), None
+            chain = Chain(filter, path("online") if online else smoother, *links, focus)
+        elif about.method == "Grid" and netcdf:
+            grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
+            densities = Densities(grid, read("filter_density"), read("smoother_density"))
+        ok = jnp.isfinite(value).all()
+        return ACIResult(
+            times.t, value, filter, smoother, ok, about, chain, times._residual, True, densities
+        )
+    objective, approximate, peak = map(read, ("cir_objective", "cir_approximate", "peak"))
+    if kind == "backward_cir":
+        return BackwardCIRResult(times.t, objective, approximate, peak, about)
+    subjective, thresholds = read("cir_subjective"), as_float(labels["threshold"])
+    bound, censored, ok = (read("error_bound"), read("censored"), jnp.isfinite(objective).all())
+    return CIRResult(
+        times.t, objective, approximate, subjective, thresholds, peak, bound, censored, ok, about
+    )

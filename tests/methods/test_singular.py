@@ -1,0 +1,192 @@
+"""Noiseless variables, known starts and vague priors, against dense conditioning."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acijax as aj
+
+from ..oracles import (
+    Dense,
+    agree,
+    close,
+    in_float32,
+    random_problem,
+    ranges_from_table,
+    singular_problem,
+    streamed,
+)
+
+pytestmark = pytest.mark.core
+SHAPES = {
+    "scalar": dict(l=1, causes=1),
+    "pair": dict(l=2, causes=2),
+    "hidden": dict(l=3, causes=1, k=4),
+    "three": dict(l=3, causes=3, k=2),
+    "large": dict(l=8, causes=7, k=2),
+}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def answers(model, record, question):
+    result, last = aj.aci(model, record, **question), len(record.t) - 1
+    return jax.tree.map(
+        lambda x: np.asarray(x, float),
+        dict(
+            value=result.value,
+            parts=result.signal + result.dispersion,
+            table=aj.lag_divergence(result, range(last + 1), max_lag=last),
+            paths=[result.filter, aj.lagged_smoother(result, 7), result.smoother],
+            ranges=[aj.cir(result, rtol=rtol) for rtol in (0.1, 1e-6)],
+            stream=streamed(model, record, last, **question),
+        ),
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "bits"),
+    [("scalar", 32), ("pair", 64), slow("scalar", 64), slow("pair", 32)]
+    + [slow(shape, bits) for shape in ("hidden", "three", "large") for bits in (32, 64)],
+)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_singular_noise_and_priors_match_dense_conditioning(shape, bits):
+    l, tol = SHAPES[shape]["l"], {32: 5e-3, 64: 1e-7}[bits]
+    for seed, (noises, rank) in enumerate(
+        [(0, l), (0, l), (1, 0), (1, l), (0, 1), (l - 1, 0), (0, 0)]
+    ):
+        model, record, question = singular_problem(seed, noises=noises, rank=rank, **SHAPES[shape])
+        dense = Dense(model, record, **question)
+        table, t, values = dense.careful_table(), np.asarray(record.t), record.values
+        with jax.enable_x64(bits == 64):
+            if bits == 32:
+                model, values, question["prior"] = in_float32((model, values, question["prior"]))
+            found = answers(model, aj.Record(t, values), question)
+
+        close(found["table"], table, tol)
+        for value in (found["value"], found["parts"], found["stream"].value):
+            close(value, table[:, 0], tol)
+        paths = *found["paths"], found["stream"].smoother
+        for path, lag in zip(paths, (0, 7, len(t), len(t)), strict=True):
+            for a, b in zip((path.mean, path.cov), dense.careful_path(lag), strict=True):
+                close(a, b, tol)
+            assert np.isfinite(path.std).all()
+        exact = ranges_from_table(table, t)
+        clear = np.abs(exact["peak"] / 1e-5 - 1) > 0.05  # of the floor, where the ranges jump
+        for name in ("objective", "approximate"):
+            close(getattr(found["stream"], name)[clear], exact[name][clear], tol)
+            for ranges in found["ranges"]:
+                error = np.abs(getattr(ranges, name) - exact[name])
+                assert (error <= ranges.error_bound + tol)[clear].all()
+
+
+def test_a_cause_that_is_known_exactly_has_no_aci():
+    A = [[-1, 1, 1], [0, -0.5, 0], [0, 1, -1]]
+    model = aj.models.Linear(A, [0.5, 0, 0.5], ("x", "a", "b"))
+    record = aj.simulate(model, t1=2, dt=0.02, key=jax.random.key(0), z0=[0, 3, 0])
+    prior = aj.Gaussian([3, 0], [0, 1])
+    known = aj.aci(model, record, cause="a", hidden="b", effect="x", prior=prior)
+    assert not (known.value.any() or known.signal.any() or aj.cir(known).objective.any())
+    close(known.smoother.mean[:, 0], record["a"])
+
+
+def test_a_state_that_decays_to_a_certain_value_far_from_zero():
+    # Smoother less filter is then far below the rounding of either mean.
+    class Settling(aj.Model):
+        variables = ("x", "y")
+
+        def drift(self, t, z):
+            return jnp.array([z[1] - 7, 7 - z[1]])
+
+        def diffusion(self, t, z):
+            return jnp.array([0.3, 0])
+
+    h, pull = 0.02, 0.98 ** np.arange(4000)
+    dx = pull * h + 0.3 * h**0.5 * np.random.default_rng(0).normal(size=4000)
+    record = aj.Record(h * np.arange(4001), {"x": np.r_[0, np.cumsum(dx)]})
+    result = aj.aci(Settling(), record, cause="y", effect="x", prior=aj.Gaussian(7, 1))
+    # It is a regression on y's first value.
+    variances = 1 / np.r_[1, 1 + np.cumsum(pull**2) * h / 0.09]
+    means, ratio = variances * np.r_[0, np.cumsum(pull * dx)] / 0.09, variances[-1] / variances
+    expected = ((means[-1] - means) ** 2 / variances + ratio - 1 - np.log(ratio)) / 2
+    close(result.value, expected)
+    close(result.signal + result.dispersion, expected)
+    close(aj.cir(result).peak[2000:], 0)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [dict(l=2, k=1), slow(dict(l=3, k=4, causes=2)), slow(dict(l=8, k=2, causes=7))],
+    ids=str,
+)
+def test_a_vague_prior_matches_dense_conditioning(shape):
+    model, record, question = random_problem(0, samples=120, **shape)
+    # Rounding a variance leaves an error of 1e-16 times it in all the others.
+    for variance, tol in ((1e5, 1e-7), (1e12, 5e-3)):
+        question["prior"] = aj.Gaussian(np.ones(shape["l"]), variance)
+        dense, found = Dense(model, record, **question), answers(model, record, question)
+        table = dense.careful_table()
+        close(found["table"], table, tol)
+        for value in (found["value"], found["parts"], found["stream"].value):
+            close(value, table[:, 0], tol)
+        for path in (found["paths"][-1], found["stream"].smoother):
+            for a, b in zip((path.mean, path.cov), dense.careful_path(120), strict=True):
+                close(a, b, tol)
+        for ranges in (found["ranges"][-1], found["stream"]):
+            close(ranges.objective, ranges_from_table(table, record.t)["objective"], 20 * tol)
+
+
+def test_a_prior_too_vague_for_the_precision_is_refused():
+    model, record, question = random_problem(0, samples=120, l=2, k=1)
+    with pytest.raises(ValueError, match="so vague.*tighter prior"):
+        aj.aci(model, record, **question | {"prior": aj.Gaussian(np.ones(2), 1e18)})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("variance", [0.0, 1e5], ids=["known", "vague"])
+def test_derivatives_from_a_known_or_vague_start(variance):
+    model, record, question = singular_problem(0, l=2, causes=1, noises=1, rank=0, k=3, samples=30)
+    ask = question | {"prior": aj.Gaussian(np.ones(2), variance)}
+    # With no coupling to y1, J is singular, and its root has no derivative.
+    A = model.A.at[2:, 1].set(0)
+
+    def summary(A):
+        changed = aj.models.Linear(A, model.sigma, model.variables)
+        result = aj.aci(changed, record, **ask)
+        likelihood = aj.log_likelihood(changed, record, hidden=["y0", "y1"], prior=ask["prior"])
+        return jnp.array(
+            [result.value.sum(), aj.cir(result, max_lag=9).objective.sum(), likelihood]
+        )
+
+    agree(summary, A)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [aj.KalmanBucy(), aj.Ensemble(9, jax.random.key(0)), aj.Grid(-3, 3, 101)],
+    ids=["bucy", "ensemble", "grid"],
+)
+def test_the_other_methods_refuse_a_known_start(method):
+    record = aj.Record(np.arange(9) / 100, {"x": np.ones(9)})
+    with pytest.raises(ValueError, match=r"certain in some direction.*Use `Kalman\(\)`"):
+        aj.aci(
+            aj.models.Dyad(), record, cause="y", effect="x", prior=aj.Gaussian(0, 0), method=method
+        )
+
+
+def test_the_other_methods_do_not_return_rounding_for_noiseless_boxes():
+    A = [[-0.5, 1, 0], [0, -0.6, 0.5], [0, 0.5, -0.6]]
+    model, ask = (
+        aj.models.Linear(A, [0.3, 0, 0], ("x", "a", "b")),
+        dict(cause="a", hidden="b", effect="x"),
+    )
+    t = np.arange(600) / 20
+    for method in (aj.KalmanBucy(), aj.Ensemble(9, jax.random.key(0))):
+        with pytest.raises(ValueError, match="certain in some direction"):
+            aj.aci(model, aj.Record(t, {"x": np.sin(t)}), **ask, method=method)
+    with pytest.warns(UserWarning, match="no noise.*magnify"):
+        aj.aci(model, aj.Record(t / 5, {"x": np.sin(t)}), **ask, method=aj.KalmanBucy())
