@@ -73,14 +73,21 @@ def aci_linear() -> Iterator[Row]:
         yield _against_dynamax(label, model, record, 1, names[:20], names[20:])
 
 
+def _gains_and_gaps(result: aj.ACIResult) -> list[np.ndarray]:
+    """The chain as the peers take it: E, g and G."""
+    filter, smoother = result.filter, result.smoother
+    ahead = np.concatenate([filter.cov[1:], filter.cov[-1:]])
+    E = filter.cov @ result._lags.transfer @ np.linalg.inv(ahead)
+    return [np.array(x) for x in (E, smoother.mean - filter.mean, smoother.cov - filter.cov)]
+
+
 def cir_dyad() -> Iterator[Row]:
     model = aj.models.Dyad()
     result = aj.aci(model, simulated(model, 30_000, 1e-3), cause="y", effect="x")
     cold = first_call(lambda: aj.cir(result))
     from . import peers
 
-    chain = result._lags
-    arrays = [np.array(x).ravel() for x in (chain.E, chain.g, chain.G, chain.smoother.cov)]
+    arrays = [x.ravel() for x in (*_gains_and_gaps(result), np.array(result.smoother.cov))]
     agree(aj.cir(result).approximate, peers.scalar_cir(*arrays, 1e-3), 1e-6)
     yield speedup(
         "`cir`, dyad, 30,000 steps",
@@ -103,9 +110,8 @@ def cir_enso() -> Iterator[Row]:
     cold = first_call(ours)
     from . import peers
 
-    chain = result._lags
-    whiten = np.linalg.inv(np.linalg.cholesky(chain.smoother.cov))
-    arrays = [*map(np.array, (chain.E, chain.g, chain.G)), whiten, lags, 5e-3]
+    whiten = np.linalg.inv(np.linalg.cholesky(result.smoother.cov))
+    arrays = [*_gains_and_gaps(result), whiten, lags, 5e-3]
     agree(ours().approximate, peers.three_cause_cir(*arrays), 1e-8)
     yield speedup(
         "`cir`, ENSO, 3 unobserved, 43,200 steps",

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import arrays_of
 from .._base.checks import Caution, Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
@@ -17,7 +16,8 @@ from .._inputs.late_times import rounded_time
 from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .._inputs.record import Record, only
 from .._inputs.times import steps
-from .._numerics.linalg import factor, identity, take
+from .._numerics.linalg import take
+from .validity import collinearity, parameter_checks, prior_checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,7 +213,9 @@ class Question(eqx.Module):
                 f"{USE_SAMPLED}, which takes NaN as a gap."
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
-        return checks + self.setting_checks()
+        return (
+            checks + parameter_checks(self.model) + prior_checks(self.prior, self.roles.unobserved)
+        )
 
     def cautions(self, filter: Gaussian | None = None) -> list[Caution]:
         """Where a variable, or time, is so far from zero that float32 blurs its changes."""
@@ -229,10 +231,18 @@ class Question(eqx.Module):
             offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
             blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
         advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
-        return self.clock_cautions() + [
-            Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
-            for name, (ratio, limit) in blur.items()
-        ]
+        causes = self.roles.cause
+        unresolved = [] if filter is None else collinearity(filter.cov, causes)
+        return (
+            self.clock_cautions()
+            + unresolved
+            + [
+                Caution(
+                    ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}"
+                )
+                for name, (ratio, limit) in blur.items()
+            ]
+        )
 
     def clock_cautions(self) -> list[Caution]:
         """Those for time alone."""
@@ -241,33 +251,3 @@ class Question(eqx.Module):
         z = jax.vmap(self.state, (0, None))(data.observed, y)
         used = self.roles.indices(self.roles.effect + self.roles.unobserved)
         return rounded_time(self.model, data.t, z, used)
-
-    def setting_checks(self) -> list[Check]:
-        """Those that do not concern the record."""
-        unobserved = self.roles.unobserved
-        return parameter_checks(self.model) + (
-            prior_checks(self.prior, unobserved) if unobserved else []
-        )
-
-
-def parameter_checks(model: Model) -> list[Check]:
-    return [
-        Check(jnp.isnan(x).any(), f"The model's parameter {name!r} is NaN. Give it a finite value.")
-        for name, x in arrays_of(model).items()
-    ]
-
-
-def prior_checks(prior: Gaussian, names: tuple[str, ...]) -> list[Check]:
-    cov, slack = prior.cov, jnp.finfo(prior.cov.dtype).eps ** 0.5
-    size = jnp.outer(prior.std, prior.std)
-    symmetric = (jnp.abs(cov - cov.T) <= 1e-5 * size) & (jnp.abs(cov) <= 2 * size)
-    correlation = jnp.where(size > 0, cov / size, 0)
-    semidefinite = factor(correlation + slack * identity(cov)).pivots > 0
-    message = (
-        f"The prior of {listing(names)} must be finite, with a symmetric covariance that is "
-        "positive definite or semi-definite. Give no variable a negative variance, and keep "
-        "correlations between -1 and 1."
-    )
-    return [
-        Check(~(jnp.isfinite(prior.mean).all() & symmetric.all() & semidefinite.all()), message)
-    ]

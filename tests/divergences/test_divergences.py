@@ -85,19 +85,26 @@ def test_a_singular_pair_of_causes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("divergence", [aj.Hellinger(), Jeffreys()], ids=["hellinger", "own"])
-def test_the_other_methods_agree_with_kalman(divergence, dyad):
-    model, record = dyad[0], jax.tree.map(lambda x: x[:500], dyad[1])
-    ask = dict(cause="y", effect="x", divergence=divergence)
-    exact = aj.aci(model, record, **ask)
-    for method, tol in (
-        (aj.Grid(-3, 5, 301), 1e-3),
-        (aj.KalmanBucy(), 0.02),
-        (aj.Ensemble(4000, jax.random.key(0)), 0.06),
-    ):
-        result = aj.aci(model, record, **ask, method=method)
-        close(result.value, exact.value, tol)
-        close(*(aj.cir(x, max_lag=200, stride=1).peak for x in (result, exact)), tol)
+@pytest.mark.parametrize(
+    ("divergence", "formula"),
+    [(aj.Hellinger(), hellinger), (Jeffreys(), jeffreys)],
+    ids=["hellinger", "own"],
+)
+def test_every_other_method_takes_it(divergence, formula):
+    model, record, question = random_problem(0, l=1, samples=70)
+    exact, on_grid = (
+        aj.aci(model, record, **question, divergence=divergence, method=method)
+        for method in (aj.Kalman(), aj.Grid(-6, 6, 241))
+    )
+    close(on_grid.value, exact.value, 1e-5)
+    close(*(aj.cir(x, max_lag=40, stride=1).objective for x in (on_grid, exact)), 1e-4)
+
+    model, record, question = random_problem(0, l=2, samples=70)
+    for method in (aj.KalmanBucy(), aj.Ensemble(40, jax.random.key(0))):
+        result = aj.aci(model, record, **question, divergence=divergence, method=method)
+        moments = result.smoother.mean, result.smoother.cov, result.filter.mean, result.filter.cov
+        close(result.value, [formula(*x) for x in zip(*map(np.array, moments), strict=True)])
+        assert (aj.cir(result, max_lag=40).peak[:-1] > 0).all()
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def answers(model, record, question):
 def test_singular_noise_and_priors_match_dense_conditioning(shape, bits):
     l, tol = SHAPES[shape]["l"], {32: 5e-3, 64: 1e-7}[bits]
     for seed, (noises, rank) in enumerate(
-        [(0, l), (0, l), (1, 0), (1, l), (0, 1), (l - 1, 0), (0, 0)]
+        [(0, l), (0, l), (1, 0), (1, l), (0, 1), (l // 2, 0), (0, 0)]
     ):
         model, record, question = singular_problem(seed, noises=noises, rank=rank, **SHAPES[shape])
         dense = Dense(model, record, **question)
@@ -81,6 +81,17 @@ def test_singular_noise_and_priors_match_dense_conditioning(shape, bits):
             for ranges in found["ranges"]:
                 error = np.abs(getattr(ranges, name) - exact[name])
                 assert (error <= ranges.error_bound + tol)[clear].all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_causes_that_float32_cannot_tell_apart_warn():
+    # The seventh cause has 6e-8 of its variance to itself, and that fixes the hidden one.
+    model, record, question = singular_problem(5, noises=7, rank=0, **SHAPES["large"])
+    t, values = np.asarray(record.t), record.values
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="nearly determine each other"):
+        model, values, question["prior"] = in_float32((model, values, question["prior"]))
+        aj.aci(model, aj.Record(t, values), **question)
 
 
 def test_a_cause_that_is_known_exactly_has_no_aci():

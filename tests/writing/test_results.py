@@ -12,7 +12,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import close, random_problem
+from ..oracles import Dense, close, random_problem
 
 
 class Scaled(aj.Model):
@@ -31,6 +31,7 @@ class Scaled(aj.Model):
         return jax.numpy.ones(2)
 
 
+STORED = Path(__file__).parents[1] / "stored"
 NAME = Scaled.variables[1]
 DAYS = pd.date_range("1999-12-30", periods=100)
 X = np.cumsum(np.random.default_rng(0).normal(size=100))
@@ -79,14 +80,14 @@ def test_saved_results_load_whole(suffix, dated, tmp_path):
 
 
 def test_files_of_every_released_version_still_open(dated):
-    stored, (_, result, ranges) = Path(__file__).parents[1] / "stored", dated
+    _, result, ranges = dated
     for name in ("result-1.csv", "result-1.nc"):
-        close(aj.load_result(stored / name).value, result.value)
-        close(aj.load_result(stored / name, ranges=True).subjective, ranges.subjective)
-    assert aj.load_model(stored / "model-1.npz").gamma == 1.25
-    stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(stored / "stream-1.npz")
+        close(aj.load_result(STORED / name).value, result.value)
+        close(aj.load_result(STORED / name, ranges=True).subjective, ranges.subjective)
+    assert aj.load_model(STORED / "model-1.npz").gamma == 1.25
+    stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(STORED / "stream-1.npz")
     close(stream.flush().value, result.value[-3:])
-    close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=stored / "sweep-1"), [0, 2, 4, 6])
+    close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=STORED / "sweep-1"), [0, 2, 4, 6])
 
 
 def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
@@ -159,3 +160,48 @@ def test_enso_events_follow_their_definitions():
         2002: "CP",
         2003: "La Niña",
     }
+
+
+@pytest.mark.parametrize("method", [aj.Kalman(), aj.KalmanBucy()], ids=["kalman", "bucy"])
+def test_a_stream_of_two_variables_goes_on_from_each_version(method):
+    model, record, question = random_problem(0, l=2, causes=1, samples=70)
+    fresh, rest = (
+        aj.Stream(model, **question, lag=9, method=method),
+        jax.tree.map(lambda x: x[30:], record),
+    )
+    expected = jax.tree.map(lambda x: x[21:], fresh.update(record)[1].lagged)
+    for version in (1, 2):
+        stream = fresh.load(STORED / f"stream-{version}-{type(method).__name__}.npz")
+        jax.tree.map(lambda a, b: close(1.0 * a, 1.0 * b), stream.update(rest)[1].lagged, expected)
+
+
+@pytest.mark.parametrize("name", ["result-1-pair.nc", "result-2.csv", "result-2.nc"])
+def test_lags_work_on_a_stored_result_of_each_version(name, tmp_path):
+    model, record, question = random_problem(0, l=2, causes=1)
+    table, loaded = Dense(model, record, **question).table(), aj.load_result(STORED / name)
+    loaded.save(tmp_path / name)
+    for result in (loaded, aj.load_result(tmp_path / name)):
+        close(aj.lag_divergence(result, range(25), max_lag=24), table)
+        close(result.signal + result.dispersion, table[:, 0])
+
+
+def test_units_are_spelled_as_cf_has_them():
+    model = aj.models.ENSO()
+    record = aj.simulate(model, t1=0.05, dt=0.005, key=jax.random.key(0))
+
+    def units(cause):
+        result = aj.aci(model, record, cause=cause, effect="T_C")
+        data = result.to_xarray()
+        return result, data, {name: x.attrs.get("units") for name, x in data.items()}
+
+    _, _, found = units("u")
+    assert [found[x] for x in ("aci", "filter_mean", "filter_cov", "transfer")] == [
+        "1",
+        "m/s",
+        "(m/s)^2",
+        "1",
+    ]
+    result, data, found = units(["u", "T_E"])
+    assert found["filter_mean"] is found["filter_cov"] is None
+    assert data["variable_units"].values.tolist() == ["m/s", "degC"]
+    assert result.to_pandas().attrs["units"]["smoother_std_T_E"] == "°C"

@@ -137,7 +137,7 @@ class Stream(eqx.Module):
         prior = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
         question = Question(self._model, record, self._roles, prior)
         steps, filter, lagged, verdict = advance(
-            question, self._method, state.steps, np.array(new), self._floor
+            question, self._method, state.steps, np.array(new), np.array(seen == 0), self._floor
         )
         if new:
             where = locator(block_t[idle:], self._frame, first=seen - 1)

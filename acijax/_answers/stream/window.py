@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.checks import Caution, Check, Verdict
 from ..._divergences.focus import Focus
@@ -15,6 +15,7 @@ from ..._methods.coefficients import Step
 from ..._methods.kalman.method import Kalman
 from ..._methods.links import Link
 from ..._methods.question import Question
+from ..._methods.validity import parameter_checks, prior_checks
 from ..._numerics.chunks import window
 from ..lags import BREAKDOWN
 from .fixed_lag import Lagged, Steps, lagged_rows
@@ -34,6 +35,7 @@ def advance(
     method: AbstractClosedForm,
     held: Steps,
     count: Int[Array | np.ndarray, ""],
+    first: Bool[Array | np.ndarray, ""],
     floor: Float[Array, ""],
 ) -> tuple[Steps, Gaussian, Lagged, Verdict]:
     """Take the steps of a block, of which the last `count` are real.
@@ -51,7 +53,12 @@ def advance(
     lagged = lagged_rows(steps, len(dt), focus, floor)
     broken = ~jnp.isfinite(lagged.value + lagged.objective) & (jnp.arange(len(dt)) < count)
     broken = jnp.pad(jnp.roll(broken, -count), (1, 0))
-    checks = [*question.setting_checks(), findings, Check(broken, BREAKDOWN)]
+    # Later, the prior is the last filter, which rounding may have left slightly indefinite.
+    prior = [
+        x._replace(failed=x.failed & first)
+        for x in prior_checks(question.prior, question.roles.unobserved)
+    ]
+    checks = [*parameter_checks(question.model), *prior, findings, Check(broken, BREAKDOWN)]
     return window(steps, count, len(held.dt)), new.filter, lagged, Verdict(checks, len(broken))
 
 

@@ -168,7 +168,7 @@ class Ensemble(AbstractMethod):
             *(Check(check.failed & alive, check.message) for check in singular),
             singular_filter(self, question, R),
             Check(
-                ~alive | lost | not_finite(links.E),
+                ~alive | lost | not_finite(links.transfer),
                 f"The ensemble of {listing(question.roles.unobserved)} diverged or "
                 "collapsed {where}. Use a smaller step, more members or less inflation, "
                 "and check that the model is defined wherever the members go.",
