@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,15 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Compiling is nearly all of the suite's time, so by default it is done in haste.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel is mapped into memory, and past 65,530 maps Linux kills a process."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -81,7 +81,7 @@ def _doubt(
     )
     if not np.isfinite(around).all():
         return descent.reason
-    if (flat := ~around[:, :, 0].any((0, 1))).any():
+    if (flat := np.ravel(~around[:, :, 0].any((0, 1)))).any():
         names = listing([x for x, y in zip(objective.parameters.labels, flat, strict=True) if y])
         return (
             f"the loss has no slope in {names} here, so gradients cannot find its minimum "

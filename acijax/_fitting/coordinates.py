@@ -80,11 +80,11 @@ def start(
     coordinates, values = Coordinates.of(parameters), np.array(parameters.values, float)
     (lower, upper), unit = parameters.bounds, np.array(coordinates.unit)
     inward = (values == lower).astype(int) - (values == upper)
-    for i in np.flatnonzero(inward):
+    for i in np.flatnonzero(inward).tolist():
         room = min(upper[i] - lower[i], 1e15)
         distance = _best_decade(loss, values, i, inward[i], room / 2)
         values[i] += inward[i] * (distance or 0.01 * min(room, abs(values[i]) or 1))
-    unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded)
+    unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded).tolist()
     downhill = -np.sign(loss(as_float(values))[1]) if len(unknown) else ()
     for i in unknown:
         unit[i] = _best_decade(loss, values, i, downhill[i] or 1, 1e15) or 1

@@ -67,7 +67,7 @@ def columns(
             _backward(lambda mean, T, a: a + mv(T, mean), end.mean, T, a),
             _backward(lambda cov, T, B: B + sandwich(T, cov), end.cov, T, B),
         )
-    recursion = Recursion(lambda *both: (step_back(*both),) * 2, join, links.idle())
+    recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, links.idle())
     return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
 
 

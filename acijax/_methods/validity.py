@@ -42,7 +42,7 @@ def collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list
     c, eps = len(causes), jnp.finfo(cov.dtype).eps
     if not 1 < c < cov.shape[-1]:
         return []
-    cov = jnp.concatenate([cov[:16], cov[:: max(1, len(cov) // 251)]])
+    cov = cov[:: max(1, len(cov) // 251)]
     std = jnp.sqrt(diagonal(cov))
     correlation = jnp.nan_to_num(cov / outer(std, std), posinf=0, neginf=0)
     _, remainders, unmix = factor(correlation[:, :c, :c], floor=8 * float(eps))
@@ -51,4 +51,11 @@ def collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list
         f"The causes {listing(causes)} so nearly determine each other that float32 cannot "
         "resolve ACI. Ask about fewer of them, or use float64 (`jax_enable_x64`)."
     )
-    return [Caution(jnp.where(remainders < 100 * eps, told, 0).max(), 0.01, message)]
+    # A tenth of the time, since a variance that passes through zero gives a moment's nonsense.
+    return [
+        Caution(
+            jnp.quantile(jnp.where(jnp.abs(remainders) < 100 * eps, told, 0).max(1), 0.9),
+            0.01,
+            message,
+        )
+    ]

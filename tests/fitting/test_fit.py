@@ -345,8 +345,10 @@ def test_a_fit_on_a_grid_follows_the_noise_as_it_grows(optimised):
     assert found.converged
     close(found.model.sigma_y, exact.model.sigma_y, 1e-2)
 
+    short = jax.tree.map(lambda x: x[:5], record)
+
     def loss(model):
-        return -aj.log_likelihood(model, record, hidden="y", method=grid)
+        return -aj.log_likelihood(model, short, hidden="y", method=aj.Grid(0, 4, 101))
 
     with pytest.raises(ValueError, match="^One step's noise.*larger `band`"):
-        aj.calibrate(Dyad(sigma_y=4), loss, parameters="gamma")
+        aj.calibrate(Dyad(sigma_y=2), loss, parameters="gamma")

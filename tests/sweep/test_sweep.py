@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._sweep.batches import Capacity, Plan
+from acijax._sweep.batches import Capacity, Plan, _sharded
 from acijax._sweep.member import Member
 
 from ..oracles import close
@@ -83,7 +83,7 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
         aj.sweep(lambda x: 2 * x, x, **keep)
 
 
-def test_a_partial_batch_and_new_inputs_are_not_compiled_again(caplog):
+def test_a_partial_batch_and_new_inputs_are_not_compiled_again():
     def fn(member):
         total = jax.nn.relu(member["a"]) + weights @ member["b"]
         return {"sum": total, "key": member["key"], "label": "fixed"}
@@ -92,10 +92,9 @@ def test_a_partial_batch_and_new_inputs_are_not_compiled_again(caplog):
     for shift in (0, 1):
         inputs = {"a": np.arange(11.0) + shift, "b": np.ones((11, 3)), "key": keys}
         weights = np.full(3, 1.0 + shift)
-        caplog.clear()
-        with jax.log_compiles():
-            found = aj.sweep(fn, inputs, batch_size=4)
-        compilations.append(sum("Compiling" in line for line in caplog.messages))
+        before = _sharded._cache_size()
+        found = aj.sweep(fn, inputs, batch_size=4)
+        compilations.append(_sharded._cache_size() - before)
         close(found["sum"], inputs["a"] + weights.sum(), 0)
     assert (found["key"] == keys).all() and found["label"] == "fixed"
     assert compilations[0] > 0 == compilations[1]

@@ -36,4 +36,4 @@ def run_filter(
         end, edges = schedule.edges(runs, start, system.steps)
         path, found = schedule.along_lanes(single, edges, system)
     # Each operation in a loop costs a dispatch, so these links are found outside it.
-    return end, path, link_by_gain(*found, system) if by_gain else found
+    return end, path, link_by_gain(found[0], found[1], system) if by_gain else found

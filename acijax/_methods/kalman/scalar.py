@@ -43,7 +43,7 @@ def scalar_chain(
     """The chain, and ACI."""
     nothing = jnp.zeros((), steps.b.dtype)
     _, (h, K) = lax.scan(
-        lambda later, step: (_step(later, step),) * 2,
+        lambda later, step: ((now := _step(later, step)), now),
         (nothing, nothing),
         _flat(mirrored(steps)),
         reverse=True,

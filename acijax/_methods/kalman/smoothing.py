@@ -104,12 +104,9 @@ def _stretch(
             jnp.where(now[:, None, None], resolved, adjoint.cov),
         )
         # With several causes, rounding in R Λ would mix their vague and sharp directions.
-        sides = (
-            (mm(R[:, :c], cholesky(own.cov).root),) * 2
-            if c > 1
-            else (mm(R[:, :c], own.cov), R[:, :c])
-        )
-        return _Smoothed(smoother, own, *sides), jax.tree.map(lambda x: x[first], later)
+        left = mm(R[:, :c], cholesky(own.cov).root if c > 1 else own.cov)
+        found = _Smoothed(smoother, own, left, left if c > 1 else R[:, :c])
+        return found, jax.tree.map(lambda x: x[first], later)
 
     (smoother, adjoint, left, right), likelihood = lax.cond(
         eqxi.unvmap_any(vague.any()), jax.checkpoint(exactly), plainly
@@ -123,9 +120,9 @@ def _stretch(
 
 
 def _cancels(R: Matrix, resolved: Matrix, product: Matrix) -> Bool[Array, "time l"]:
-    """Where the rounding in R Λ R may cost a variance of the smoother half its digits."""
+    """Where the rounding in R Λ R may cost a variance of the smoother over two fifths of its digits."""
     size = mv(jnp.abs(R), jnp.sqrt(jnp.abs(diagonal(resolved)))) ** 2
-    return size * jnp.finfo(R.dtype).eps ** 0.5 > jnp.abs(diagonal(R) - dot(product, R))
+    return size * jnp.finfo(R.dtype).eps ** 0.4 > jnp.abs(diagonal(R) - dot(product, R))
 
 
 def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:

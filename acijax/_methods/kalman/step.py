@@ -73,7 +73,9 @@ def _condition(R: Matrix, J: Matrix) -> Conditioned:
 
 
 @_condition.defjvp
-def _(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple[Conditioned, ...]:
+def _(
+    primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
+) -> tuple[Conditioned, Conditioned]:
     # A root of J has no derivative where J is singular, as it is when a coupling is zero.
     (U, W, B, _), (dR, dJ) = (found := _condition(*primals)), tangents
     return found, Conditioned(
