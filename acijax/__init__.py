@@ -22,6 +22,7 @@ from ._fitting.sensitivity import sensitivity
 from ._inputs.gaussian import Gaussian
 from ._inputs.model import Model, parameter
 from ._inputs.record import Record
+from ._inputs.sampled import Sampled
 from ._inputs.simulate import simulate
 from ._methods.ensemble.localization import gaspari_cohn
 from ._methods.ensemble.method import Ensemble
@@ -50,6 +51,7 @@ __all__ = [
     "Network",
     "Record",
     "RelativeEntropy",
+    "Sampled",
     "Stream",
     "aci",
     "backward_cir",

@@ -14,9 +14,11 @@ from .._divergences.relative_entropy import RelativeEntropy
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
+from .._inputs.sampled import name_of_model, parameters_of
 from .._inputs.times import locator
-from .._methods.base import AbstractMethod, Posterior, check_method
+from .._methods.base import AbstractMethod, Posterior
 from .._methods.chain import Chain
+from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .results import About, ACIResult
@@ -41,6 +43,9 @@ def aci(
     no role are non-targets: they enter the coefficients with their recorded values and
     are not assimilated. That is conditional ACI.
 
+    A plain model takes the record as a fine, exact path. For sparse, noisy, averaged or
+    missing samples, pass `Sampled(model, ...)`.
+
     **Arguments:**
 
     - `cause`: the unobserved variables to ask about. Their series are never read.
@@ -54,14 +59,12 @@ def aci(
       Lags and CIR use it too.
     - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
     """
-    check_method(method)
     check_divergence(divergence)
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    posterior, verdict, ok, cautions = _assimilate(
-        question, method.adapted(question), divergence, throw
-    )
+    chosen = method_for(method, question)
+    posterior, verdict, ok, cautions = _assimilate(question, chosen, divergence, throw)
     if throw:
         posterior = verdict.enforce(posterior, locator(record.t, record._frame))
     warn(cautions, verdict)
@@ -69,17 +72,18 @@ def aci(
         roles.cause,
         roles.effect,
         roles.hidden,
-        tuple(name for name in roles.observed if name not in roles.effect),
-        type(model).__name__,
+        roles.others,
+        chosen.uncertain(question),
+        name_of_model(model),
         type(method).__name__,
         name_of(divergence),
         record._frame,
-        arrays_of(model),
+        parameters_of(model),
         arrays_of(method),
     )
     filter, smoother, value, lags = posterior
     if isinstance(lags, Chain):
-        lags = replaced(lags, filter=filter, smoother=lags.smoother or smoother)
+        lags = replaced(lags, filter=lags.filter or filter, smoother=lags.smoother or smoother)
     return ACIResult(
         record.t,
         value,
@@ -104,13 +108,14 @@ def _assimilate(
         "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
         "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`).",
     )
-    checks = [*question.checks(), *diagnosis.checks, last_resort]
+    review = method.review(question, posterior.filter)
+    checks = [*review.checks, *diagnosis.checks, last_resort]
     verdict = Verdict(checks, question.samples)
     if isinstance(chain := posterior.lags, Chain):
         # An array returned twice is copied, so `aci` puts these back afterwards.
-        own = None if chain.smoother is posterior.smoother else chain.smoother
-        posterior = posterior._replace(lags=replaced(chain, filter=None, smoother=own))
+        twice = [x for x in ("filter", "smoother") if getattr(chain, x) is getattr(posterior, x)]
+        posterior = posterior._replace(lags=replaced(chain, **dict.fromkeys(twice)))
     if not throw:
         posterior = verdict.blank(posterior)
-    cautions = diagnosis.cautions + question.cautions(posterior.filter)
+    cautions = diagnosis.cautions + review.cautions
     return posterior, verdict, verdict.ok, jax.lax.stop_gradient(cautions)

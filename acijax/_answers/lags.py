@@ -135,7 +135,8 @@ def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
     cov = cov if chain.adjoint is None else clipped(cov)
     broken = not_finite(jnp.where(diagonal(cov) >= 0, mean, jnp.nan))
     verdict = Verdict([Check(broken, BREAKDOWN)], samples)
-    return verdict.blank(Gaussian(mean, cov)), verdict
+    y = slice(chain.focus.given, None)
+    return verdict.blank(Gaussian(mean[:, y], cov[:, y, y])), verdict
 
 
 def enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:

@@ -11,7 +11,8 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.times import locator
-from .._methods.base import AbstractMethod, check_method
+from .._methods.base import AbstractMethod
+from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 
@@ -28,18 +29,19 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log density of the record's increments under the Euler–Maruyama model.
 
+    For a `Sampled` model it is that of the samples, given the first.
+
     **Arguments:**
 
-    - `hidden`: the unobserved variables, which are integrated out. It may be empty.
+    - `hidden`: the unobserved variables, which are integrated out. It may be empty,
+      and then every method gives the same.
     - `given`: observed variables that act as forcing only. All others are explained.
     - `prior`, `method`, `throw`: as for `aci`. Under `throw=False` a failure is NaN.
     """
-    check_method(method)
     roles = Roles.predictive(model, hidden, given)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    method = method.adapted(question) if roles.hidden else Kalman()
-    value, verdict, cautions = _total(question, method)
+    value, verdict, cautions = _total(question, method_for(method, question))
     if throw:
         value = verdict.enforce(value, locator(record.t, record._frame))
     warn(cautions, verdict)
@@ -56,7 +58,8 @@ def _total(
         "The likelihood is not finite {where}: the model finds the record impossible "
         "there, or a posterior overflowed. Check the parameters and the prior.",
     )
-    checks = [*question.checks(), *diagnosis.checks, last_resort]
+    review = method.review(question)
+    checks = [*review.checks, *diagnosis.checks, last_resort]
     verdict = Verdict(checks, question.samples)
-    cautions = jax.lax.stop_gradient(diagnosis.cautions + question.cautions())
+    cautions = jax.lax.stop_gradient(diagnosis.cautions + review.cautions)
     return verdict.blank(densities.sum()), verdict, cautions

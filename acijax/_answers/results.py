@@ -33,6 +33,7 @@ class About(eqx.Module):
     effect: tuple[str, ...] = eqx.field(static=True)
     hidden: tuple[str, ...] = eqx.field(static=True)
     given: tuple[str, ...] = eqx.field(static=True)
+    uncertain: tuple[str, ...] = eqx.field(static=True)  # the observed variables in its chain
     model: str = eqx.field(static=True)
     method: str = eqx.field(static=True)
     divergence: str = eqx.field(static=True)

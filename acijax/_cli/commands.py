@@ -11,6 +11,7 @@ from .._fitting import fit as fitting
 from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
 from .._inputs.record import framed
+from .._inputs.sampled import Sampled, name_of_model
 from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import save_model
 from . import options
@@ -31,7 +32,7 @@ def _claim(overwrite: bool, *paths: Path) -> None:
 @click.command(
     epilog="""\b
 Examples:
-  acijax run --model enso --data monthly.csv --cause h_W --effect T_E --out results/
+  acijax run --model enso --data monthly.csv --sampled --cause h_W --effect T_E --out results/
   acijax run --model enso --data monthly.csv --cause T_C --effect T_E --linearize-at 0 --out cp/
   acijax run --model mine.py:Mine --param gamma=1.5 --data x.nc --cause y --effect x --out y/"""
 )
@@ -53,21 +54,29 @@ Examples:
 def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     """Find ACI and CIR from a file, and write a table and a figure.
 
-    Without --dt, a dated record is interpolated onto the model's own step.
+    Use --sampled for monthly, noisy or gappy data. Without it or --dt, a dated record is
+    interpolated onto the model's own step.
     """
     table, figure = out / "aci.csv", out / "aci.png"
     _claim(overwrite, table, figure)
-    model, method = options.model_from(flags), options.method_from(flags)
-    record = options.record_from(flags, model)
+    method, (model, record) = options.method_from(flags), options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
+    plain = not isinstance(model, Sampled)
     if (
         dated
+        and plain
         and flags["dt"] is None
         and model.step
         and np.median(np.diff(record.t)) > 1.5 * model.step
     ):
         record = record.resample(model.step)
         click.echo(f"Interpolated onto the model's step of {model.step:g} (change it with --dt).")
+        flags["dt"] = model.step
+    if plain and flags["dt"] is not None:
+        click.echo(
+            "Interpolation makes up the path between samples, so spreads are too narrow and ACI "
+            "is biased. --sampled uses the samples alone."
+        )
     question = {key: flags[key] for key in ("cause", "effect", "hidden")}
     result, ranges = analyse(model, record, max_lag, method=method, **question)
     result.save(table, ranges=ranges, overwrite=overwrite)
@@ -100,7 +109,7 @@ def simulate(
     if out.suffix.lower() != ".csv":
         raise ValueError(f"The record is written as CSV, so {out} should end in .csv.")
     if (dt := model.step if dt is None else dt) is None:
-        raise ValueError(f"{type(model).__name__} declares no `step`. Pass --dt.")
+        raise ValueError(f"{name_of_model(model)} declares no `step`. Pass --dt.")
     status("Simulating")
     record = simulation.simulate(model, t1=t1, dt=dt, key=jax.random.key(seed))
     if model.time_unit is not None:
@@ -127,8 +136,7 @@ Example:
 def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
     _claim(overwrite, *[out] if out else [])
-    model, method = options.model_from(flags), options.method_from(flags)
-    record = options.record_from(flags, model)
+    method, (model, record) = options.method_from(flags), options.model_and_record(flags)
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))

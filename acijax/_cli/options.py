@@ -5,7 +5,7 @@ import runpy
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 import jax
@@ -17,6 +17,7 @@ from .._base.names import suggest
 from .._fitting.parameters import Parameters
 from .._inputs.model import Model
 from .._inputs.record import Record
+from .._inputs.sampled import Sampled
 from .._methods.base import AbstractMethod
 from .._methods.ensemble.method import Ensemble
 from .._methods.grid.method import Grid
@@ -67,7 +68,16 @@ data_flags = group(
         metavar="[NAME=]FILE",
         help="The record; repeat to combine files.",
     ),
-    click.option("--dt", type=float, help="Interpolate onto this step, in the model's time."),
+    click.option(
+        "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
+    ),
+    names("--noise", "Measurement errors, as T_E=0.1, in the file's units. Implies --sampled."),
+    names("--averaged", "The series that are means up to the next row. Implies --sampled."),
+    click.option(
+        "--dt",
+        type=float,
+        help="Interpolate onto this step of model time; with --sampled, cap the inner step.",
+    ),
     names("--time", "The time's column, or those of year, month and day."),
     names("--columns", "The series to keep, or OLD=NEW to rename them."),
     click.option(
@@ -150,8 +160,35 @@ def _build(spec: str) -> Model:
     return found if isinstance(found := usable[name], Model) else found()
 
 
-def record_from(flags: dict[str, Any], model: Model) -> Record:
-    """In the model's units, and on the step that was asked for, if one was."""
+def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
+    """The record is in the model's units, and on the step that was asked for, if one was."""
+    model = model_from(flags)
+    if not (flags["sampled"] or flags["noise"] or flags["averaged"] or isinstance(model, Sampled)):
+        record = _read(flags, "interpolate").to_model_units(model)
+        return model, record if flags["dt"] is None else record.resample(flags["dt"])
+    fitted = model if isinstance(model, Sampled) else Sampled(model)
+    record, noise = _read(flags, "keep").to_model_units(model), dict(fitted.noise)
+    for setting in flags["noise"]:
+        name, _, text = (part.strip() for part in setting.rpartition("="))
+        try:
+            # Only a dated record is in physical units.
+            noise[name] = as_float(
+                float(text) / (1 if record._frame.origin is None else record._frame.scale(name))
+            )
+        except ValueError:
+            name = ""
+        if not name:
+            raise ValueError(
+                f"--noise takes NAME=NUMBER, with a decimal point, as in T_E=0.1, not {setting!r}."
+            )
+    averaged, step = (
+        flags["averaged"] or fitted.averaged,
+        fitted.step if flags["dt"] is None else flags["dt"],
+    )
+    return Sampled(fitted.model, noise=noise, averaged=averaged, step=step), record
+
+
+def _read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:
     files = [
         (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
         for x in flags["data"]
@@ -161,14 +198,14 @@ def record_from(flags: dict[str, Any], model: Model) -> Record:
         raise ValueError("Give a name with = to all of --data or none, and likewise for --columns.")
     keys = "max_gap duplicates dayfirst decimal_years decimal encoding sheet".split()
     time = flags["time"]
-    record = read_record(
+    return read_record(
         [file for _, file in files] if files[0][0] is None else dict(files),  # pyright: ignore
         time=time[0] if len(time) == 1 else time or None,
         columns=dict(renames) or flags["columns"] or None,  # pyright: ignore
+        gaps=gaps,
         missing=flags["missing"] or None,
         **{key: flags[key] for key in keys},
-    ).to_model_units(model)
-    return record if flags["dt"] is None else record.resample(flags["dt"])
+    )
 
 
 def method_from(flags: dict[str, Any]) -> AbstractMethod:

@@ -17,7 +17,7 @@ from .demo import demo
     epilog="""\b
 Examples:
   acijax demo
-  acijax run --model enso --data monthly.csv --cause h_W --effect T_E --out results/
+  acijax run --model enso --data monthly.csv --sampled --cause h_W --effect T_E --out results/
   acijax simulate --model dyad --t1 200 --dt 0.005 --out path.csv
   acijax fit --model dyad --data path.csv --hidden y --fit gamma --out fitted.npz""",
     commands=[demo, run, simulate, fit],
@@ -33,7 +33,11 @@ _FLAGS = {
     r"`decimal_years=False`": "--plain-times",
     r"`dayfirst=`": "--day-first or --month-first",
     r"`overwrite=True` \(.*?\)": "--overwrite",
-    r"`record\.resample\(dt\)`": "--dt",
+    r"(`gaps='keep'` with )?`Sampled\(model\)`": "--sampled",
+    r"`Sampled\(model, noise=\.\.\.\)`": "--noise",
+    r"`noise=\{'(.*?)': \.\.\.\}`": lambda m: f"--noise {m[1]}=...",
+    r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
+    r"`(averaged|noise|linearize_at)`": lambda m: f"--{m[1].replace('_', '-')}",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
     r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
     r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden)(=(.*?))?`": (

@@ -11,7 +11,7 @@ from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import Matrix, Vector, cholesky, mm, mv, sandwich, sum_last, total
 from .base import AbstractDivergence
-from .hellinger import Hellinger
+from .hellinger import Hellinger, conditional_hellinger
 from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
 
 BUILT_IN = {kind.__name__: kind for kind in (RelativeEntropy, Hellinger)}
@@ -82,6 +82,14 @@ class Focus(eqx.Module):
     ) -> Float[Array, "*batch"]:
         if self.is_entropy:
             return total(self.parts(shift, excess, skewed))
+        if self.given and type(self.divergence) is Hellinger:
+            return conditional_hellinger(shift, (excess + excess.mT) / 2, self.given)
+        if self.given:
+            raise ValueError(
+                f"Where observed variables are uncertain, ACI is conditional on them, and "
+                f"{name_of(self.divergence)} has no such form. Use `RelativeEntropy()` "
+                "or `Hellinger()`."
+            )
         return _each(self.divergence.gaussian, "(c),(c,c)", shift, (excess + excess.mT) / 2)
 
     def parts(self, shift: Vector, excess: Matrix, skewed: Matrix | None = None) -> Parts:

@@ -14,7 +14,8 @@ from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
-from .._methods.base import AbstractMethod, check_method
+from .._methods.base import AbstractMethod
+from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .._sweep.sweep import sweep
@@ -56,9 +57,8 @@ def uncertainty_band(
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, as 0.9 does, not {level}.")
     record = in_model_units(record, fitted.model)
-    check_method(method)
     roles = Roles.causal(fitted.model, cause, effect, hidden)
-    method = method.adapted(Question(fitted.model, record, roles, prior), 1.5)
+    method = method_for(method, Question(fitted.model, record, roles, prior), 1.5)
     question: dict[str, Any] = {
         "cause": cause,
         "effect": effect,

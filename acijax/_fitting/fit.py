@@ -16,7 +16,9 @@ from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
-from .._methods.base import AbstractMethod, check_method
+from .._inputs.sampled import Sampled, name_of_model
+from .._methods.base import AbstractMethod
+from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .._numerics.linalg import cholesky, total
@@ -76,7 +78,7 @@ class FitResult(eqx.Module):
         chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
         rows = zip(chosen.labels, np.asarray(chosen.values), errors, strict=True)
         lines = [f"  {name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
-        head = f"FitResult({type(self.model).__name__}, {len(self.losses)} steps: {self.reason})"
+        head = f"FitResult({name_of_model(self.model)}, {len(self.losses)} steps: {self.reason})"
         return "\n".join([head, *lines[:20], *["  ..."] * (len(lines) > 20)])
 
 
@@ -129,20 +131,17 @@ def fit(
     records = [in_model_units(each, model) for each in records]  # pyright: ignore
     if not records:
         raise ValueError("`record` is an empty list. Pass at least one record.")
-    check_method(method)
     check_optimizer(optimizer, max_steps)
-    forcing = tuple(name for name in roles.observed if name not in roles.effect)
 
     def loss_near(model: Model) -> _Loss:
-        methods = [method] * len(records)
-        if roles.hidden:
-            methods = [method.adapted(Question(model, each, roles, prior), 1.5) for each in records]
-        return _Loss(records, prior, methods, roles.hidden, forcing)
+        methods = [method_for(method, Question(model, x, roles, prior), 1.5) for x in records]
+        return _Loss(records, prior, methods, roles.hidden, roles.others)
 
     best, losses, found, reason = _maximise(chosen, loss_near, optimizer, max_steps, progress)
     loss_near(best)(best)  # untraced, so that it warns if the step is too coarse
     converged, reason = reason is None, conclude(reason)
-    for message in [*_doubts(chosen, found, converged), *smoothness_doubts(records, roles.effect)]:
+    smooth = smoothness_doubts(records, roles.effect, sampled=isinstance(model, Sampled))
+    for message in [*_doubts(chosen, found, converged), *smooth]:
         warnings.warn(message, stacklevel=2)
     return FitResult(
         best, as_float(losses), as_float(found.covariance), converged, reason, chosen.names

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.arrays import arrays_of, as_float, dotted, is_traced
 from .._base.names import Names, as_names, suggest
 from .._inputs.model import Model, variables_of
+from .._inputs.sampled import Sampled, name_of_model, parameters_of, plain
 
 Flat = Float[Array, " p"]
 
@@ -29,15 +30,17 @@ class Parameters(eqx.Module):
     def __init__(self, model: Model, names: Names):
         variables_of(model)
         self.model, self.names = model, as_names(names, "parameters")
-        arrays, paths = arrays_of(model), []
+        arrays, paths = parameters_of(model), []
         for name in self.names:
-            inside = [path for path in arrays if f"{path}.".startswith(f"{name}.")]
+            inside = [name] if name in arrays else [x for x in arrays if x.startswith(f"{name}.")]
             if not inside:
                 known = list(dict.fromkeys(path.split(".")[0] for path in arrays))
                 advice = suggest(name, known)
-                if isinstance(getattr(model, name, None), int | float):
+                if name.split(".")[0] == "noise" and "noise" not in arrays_of(plain(model)):
+                    advice = "Give a measurement error its start with `Sampled(model, noise=...)`."
+                if isinstance(getattr(plain(model), name, None), int | float):
                     advice = "It is a plain number: declare it with `parameter(...)`."
-                raise ValueError(f"{type(model).__name__} has no parameter {name!r}. {advice}")
+                raise ValueError(f"{name_of_model(model)} has no parameter {name!r}. {advice}")
             paths += inside
         if not paths or len(set(paths)) < len(paths):
             raise ValueError("`parameters` must name at least one parameter, each once.")
@@ -45,13 +48,13 @@ class Parameters(eqx.Module):
 
     @property
     def values(self) -> Flat:
-        arrays = arrays_of(self.model)
+        arrays = parameters_of(self.model)
         return jnp.concatenate([as_float(arrays[path]).ravel() for path in self.paths])
 
     @property
     def labels(self) -> list[str]:
         """A name for each entry of the vector, such as "A[0, 1]"."""
-        arrays = arrays_of(self.model)
+        arrays = parameters_of(self.model)
         return [
             f"{path}{list(index) or ''}"
             for path in self.paths
@@ -65,7 +68,11 @@ class Parameters(eqx.Module):
         def choose(path: Any, leaf: Any) -> Any:
             return new.get(dotted(path), leaf)
 
-        return jax.tree.map_with_path(choose, self.model)
+        inner = jax.tree.map_with_path(choose, plain(self.model))
+        if not isinstance(self.model, Sampled):
+            return inner
+        noise = {name: new.get(f"noise.{name}", x) for name, x in self.model.noise.items()}
+        return eqx.tree_at(lambda x: (x.model, x.noise), self.model, (inner, noise))
 
     def by_name(self, values: Float[Array, "*batch p"]) -> dict[str, PyTree]:
         """Split the last axis into the shape of each named parameter."""
@@ -75,7 +82,7 @@ class Parameters(eqx.Module):
         }
 
     def _pieces(self, values: Float[Array, "*batch p"]) -> dict[str, Array]:
-        arrays, pieces, start = arrays_of(self.model), {}, 0
+        arrays, pieces, start = parameters_of(self.model), {}, 0
         for path in self.paths:
             shape = arrays[path].shape
             stop = start + math.prod(shape)
@@ -85,7 +92,7 @@ class Parameters(eqx.Module):
 
     @property
     def bounds(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
-        arrays, sides = arrays_of(self.model), ([], [])
+        arrays, sides = parameters_of(self.model), ([], [])
         for path in self.paths:
             declared = _follow(self.model, path)[1]
             for side, bound, free in zip(sides, declared, (-np.inf, np.inf), strict=True):
@@ -97,7 +104,7 @@ class Parameters(eqx.Module):
     @property
     def sizes(self) -> Float[np.ndarray, " p"]:
         """For each entry, the root mean square of the array that it is in."""
-        arrays = [np.asarray(arrays_of(self.model)[path], float) for path in self.paths]
+        arrays = [np.asarray(parameters_of(self.model)[path], float) for path in self.paths]
         return np.repeat([np.sqrt(np.mean(x**2)) for x in arrays], [x.size for x in arrays])
 
     def check_start(self) -> None:
@@ -113,7 +120,13 @@ class Parameters(eqx.Module):
 
 def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
     """What lies at a dotted path, and the bounds last declared on the way."""
-    node, bounds = model, (None, None)
+    node, bounds, (field, _, name) = plain(model), (None, None), path.partition(".")
+    if (
+        isinstance(model, Sampled)
+        and field == "noise"
+        and (name in model.noise or not hasattr(node, field))
+    ):
+        return model.noise[name] if name else model.noise, (0.0, None)
     for part in path.split("."):
         if isinstance(node, Mapping):
             node = {str(key): value for key, value in node.items()}[part]

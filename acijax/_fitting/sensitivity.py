@@ -7,9 +7,11 @@ from .._answers.aci import aci
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record
+from .._inputs.record import Record, in_model_units
 from .._methods.base import AbstractMethod
+from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
+from .._methods.question import Question, Roles
 from .parameters import Flat, Parameters
 
 
@@ -29,7 +31,9 @@ def sensitivity(
     Each entry has time as its leading axis, followed by the parameter's own shape. The
     other arguments are those of `aci`.
     """
-    chosen = Parameters(model, parameters)
+    chosen, record = Parameters(model, parameters), in_model_units(record, model)
+    roles = Roles.causal(model, cause, effect, hidden)
+    method = method_for(method, Question(model, record, roles, prior))
 
     def value(values: Flat) -> Float[Array, " time"]:
         return aci(

@@ -13,8 +13,11 @@ from .._inputs.times import exact_times
 from .._methods.question import USE_SAMPLED
 
 
-def smoothness_doubts(records: Sequence[Record], names: Sequence[str]) -> list[str]:
-    kinds = {name: {_kind(record, name) for record in records} for name in names}
+def smoothness_doubts(
+    records: Sequence[Record], names: Sequence[str], *, sampled: bool
+) -> list[str]:
+    """A `sampled` model can explain a smooth series, but not straight lines."""
+    kinds = {name: {_kind(record, name, sampled) for record in records} for name in names}
     messages = {
         "interpolated": "seems interpolated, which biases every estimate and shrinks its "
         f"error. {USE_SAMPLED} on the original samples.",
@@ -26,11 +29,11 @@ def smoothness_doubts(records: Sequence[Record], names: Sequence[str]) -> list[s
     return [f"The series {listing(found[kind])} {messages[kind]}" for kind in found if found[kind]]
 
 
-def _kind(record: Record, name: str) -> str | None:
+def _kind(record: Record, name: str, sampled: bool) -> str | None:
     """Noise makes successive changes of slope correlate by -1/2, a mean or filter by about
     0, and a spline by nearly 1. Straight lines between knots leave most of them zero."""
-    times = exact_times(record.t, record._residual)
-    slopes = np.diff(np.asarray(record[name], float)) / np.diff(times)
+    times, x = exact_times(record.t, record._residual), np.asarray(record[name], float)
+    slopes = np.diff(x[~np.isnan(x)]) / np.diff(times[~np.isnan(x)])
     bends, moving = np.diff(slopes), slopes[1:] != 0
     if moving.sum() < 30:
         return None
@@ -38,6 +41,6 @@ def _kind(record: Record, name: str) -> str | None:
     straight = np.mean(np.abs(bends[moving]) <= 0.02 * np.sqrt(power / len(bends)))
     correlation = bends[1:] @ bends[:-1] / power if power else 1
     smooth = correlation >= -0.5 + max(0.3, 3 / np.sqrt(len(bends)))
-    if straight > (0.25 if smooth else 0.5) or correlation > 0.6:
+    if straight > (0.25 if smooth else 0.5) or (correlation > 0.6 and not sampled):
         return "interpolated"
-    return "smooth" if smooth else None
+    return "smooth" if smooth and not sampled else None

@@ -14,6 +14,7 @@ from .._base.arrays import as_float, is_traced, replaced
 from .._base.names import as_names, match_name, suggest
 from .frame import Frame, same_unit
 from .model import Model, variables_of
+from .sampled import name_of_model
 from .times import checked_times, even_times, exact_times, span, split_times
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ class AbsentSeries(KeyError, ValueError):
 class Record(eqx.Module):
     """Series sampled at common, increasing times: `Record(t, {"x": x, "y": y})`.
 
-    Steps may be uneven. A series may hold NaN as long as no question reads it.
+    Steps may be uneven. NaN is a gap for a `Sampled` model; any other must not read it.
     Without `jax_enable_x64`, `t` stays a float64 NumPy array, so that late times keep
     their steps.
     """
@@ -90,7 +91,8 @@ class Record(eqx.Module):
     def resample(self, dt: float) -> "Record":
         """Interpolate linearly onto steps of `dt`, from the first time to the last.
 
-        The times must be concrete, since they fix the length of the result.
+        That makes up the path between samples, which biases ACI and every fitted parameter:
+        `Sampled` does without. The times must be concrete, since they fix the length of the result.
         """
         if is_traced((self.t, dt)):
             raise ValueError("Resample outside `jit` and `vmap`: it changes shapes.")
@@ -185,7 +187,7 @@ def _adopted(record: Record, model: Model) -> Record:
             )
     if record._frame.origin is None and (model.scales or model.time_unit):
         warnings.warn(
-            f"The record has no dates, so it is taken to be in {type(model).__name__}'s own "
+            f"The record has no dates, so it is taken to be in {name_of_model(model)}'s own "
             "time and scales already. If it is in physical units, give it dates or decimal years.",
             stacklevel=2,
         )

@@ -18,6 +18,7 @@ from .frame import Frame
 from .late_times import rounded_time
 from .model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .record import Record, framed
+from .sampled import Sampled, bad_noise
 from .times import even_times, locator
 
 # Noise is drawn this many steps at a time, so that it stays in cache. Changing the
@@ -39,6 +40,10 @@ def simulate(
     """Simulate every variable of a model from `t0` to `t1` in steps of `dt`.
 
     A key fixes the path, and a later `t1` extends the same one.
+
+    For a `Sampled` model, `dt` is the time between samples, and the record is what the
+    instrument would give: with its errors, and its means. The inner steps are no longer than
+    its `step`, nor than the inner model's, or else a hundredth of `dt`.
 
     **Arguments:**
 
@@ -66,6 +71,9 @@ def simulate(
         if z0.shape != (len(variables),):
             raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
     t = even_times(t0, t1, dt)
+    if isinstance(model, Sampled):
+        longest = min(model.step or math.inf, model.model.step or dt / 100)
+        substeps *= math.ceil(dt / longest * (1 - 1e-9))
     clock = as_float(t0), as_float(dt / substeps), len(t), substeps
     series, verdict, cautions = _solve(model, solver, *clock, z0, as_key(key))
     frame = Frame.of(model)
@@ -86,7 +94,9 @@ def _solve(
     z0: Float[Array, " n"] | None,
     key: PRNGKeyArray,
 ) -> tuple[list[Float[Array, " time"]], Verdict, list[Caution]]:
-    points = (samples - 1) * substeps + 1
+    averaged = model.averaged if isinstance(model, Sampled) else ()
+    # The last mean is over an interval that begins at the last time.
+    points = (samples - (not averaged)) * substeps + 1
     z0 = as_float(prior_of(model).mean) if z0 is None else z0
     zero = jnp.zeros_like(dt)
     noises = jax.eval_shape(lambda: diffusion_of(model, t0, z0)).shape[-1]
@@ -123,20 +133,48 @@ def _solve(
         z, path = lax.scan(step, z, (t, dW * jnp.sqrt(dt), index < points - 1))
         return z, list(path.T)
 
-    _, chunks = lax.scan(chunk, z0, jnp.arange(math.ceil(points / _CHUNK)))
-    series = [x.reshape(-1)[:points:substeps] for x in chunks]
+    # So many chunks make a whole number of samples, to which they are then reduced.
+    group = min(substeps // math.gcd(substeps, _CHUNK), math.ceil(points / _CHUNK))
+
+    def recorded(z: Array, number: Array) -> tuple[Array, list[Array]]:
+        z, paths = lax.scan(chunk, z, number * group + jnp.arange(group))
+        found = []
+        for name, x, end in zip(model.variables, paths, z, strict=True):
+            x = jnp.pad(jnp.append(x, end), (0, -x.size % substeps), "edge")
+            means = ((x[:-1] + x[1:]) / 2).reshape(-1, substeps).mean(1)
+            found.append(means if name in averaged else x[:-1:substeps])
+        return z, found
+
+    groups = jnp.arange(math.ceil(points / _CHUNK / group))
+    _, parts = lax.scan(chunk if substeps == 1 and not averaged else recorded, z0, groups)
+    series, checks = [x.reshape(-1)[:samples] for x in parts], []
+    for name, level in model.noise.items() if isinstance(model, Sampled) else ():
+        # Chunks count up from zero, and never reach these numbers.
+        i = model.variables.index(name)
+        series[i] += level * _normals(jax.random.fold_in(key, np.uint32(2**32 - 1 - i)), samples)
+        checks.append(Check(~(level >= 0), bad_noise(name)))
     some = np.unique(np.linspace(0, samples - 2, 251).astype(int))
     states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
     cautions = rounded_time(model, t0 + dt * substeps * some.astype(dt.dtype), *states)
-    return series, _verdict(model, series), lax.stop_gradient(cautions)
+    return (
+        series,
+        Verdict(checks + _divergence(model, series), samples),
+        lax.stop_gradient(cautions),
+    )
 
 
-def _verdict(model: Model, series: list[Float[Array, " time"]]) -> Verdict:
+def _normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """Of which a larger count extends a smaller."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(math.ceil(count / _CHUNK)))
+    return jax.vmap(lambda key: jax.random.normal(key, (_CHUNK,)))(keys).ravel()[:count]
+
+
+def _divergence(model: Model, series: list[Float[Array, " time"]]) -> list[Check]:
     """Blame the variable that left the finite numbers first."""
     bad = [~jnp.isfinite(x) for x in series]
     anywhere = jnp.stack(bad).any(0)
     onset = anywhere & ~jnp.pad(anywhere[:-1], (1, 0))
-    checks = [
+    return [
         Check(
             onset & failed,
             f"The simulation diverged: {name!r} is not finite {{where}}. Try a smaller "
@@ -144,4 +182,3 @@ def _verdict(model: Model, series: list[Float[Array, " time"]]) -> Verdict:
         )
         for name, failed in zip(model.variables, bad, strict=True)
     ]
-    return Verdict(checks, len(anywhere))

@@ -40,6 +40,14 @@ class AbstractMethod(eqx.Module):
         `slack` it also suits models whose noise is that many times larger."""
         return self
 
+    def review(self, question: Question, filter: Gaussian | None = None) -> Diagnosis:
+        """Of the question itself, which comes before the method's own."""
+        return Diagnosis(question.checks(), question.cautions(filter))
+
+    def uncertain(self, question: Question) -> tuple[str, ...]:
+        """The observed variables that come before the cause in its chain."""
+        return ()
+
     @abc.abstractmethod
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
         """Filter, smoother and their divergence."""

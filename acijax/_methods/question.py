@@ -15,6 +15,7 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.late_times import rounded_time
 from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .._inputs.record import Record, only
+from .._inputs.sampled import name_of_model
 from .._inputs.times import steps
 from .._numerics.linalg import take
 from .validity import collinearity, parameter_checks, prior_checks
@@ -60,6 +61,11 @@ class Roles:
     def observed(self) -> tuple[str, ...]:
         return tuple(name for name in self.variables if name not in self.unobserved)
 
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The non-targets."""
+        return tuple(name for name in self.observed if name not in self.effect)
+
     def indices(self, names: tuple[str, ...]) -> list[int]:
         return [self.variables.index(name) for name in names]
 
@@ -72,7 +78,7 @@ def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
             if name not in variables:
                 raise ValueError(
                     f"`{role}` names {name!r}, an unknown variable for "
-                    f"{type(model).__name__}. {suggest(name, variables)}"
+                    f"{name_of_model(model)}. {suggest(name, variables)}"
                 )
     for first, second in itertools.combinations(named, 2):
         if overlap := [name for name in named[first] if name in named[second]]:
@@ -197,16 +203,17 @@ class Question(eqx.Module):
         x, y = map(self.roles.indices, (self.roles.effect, self.roles.unobserved))
         return take(full, x, 0), take(full, y, 0)
 
-    def checks(self) -> list[Check]:
-        """What every method asks of the data, the parameters and the prior."""
+    def time_check(self) -> Check:
         dt, real = self.increments.dt, jnp.arange(self.samples) < self.samples - 1
-        checks = [
-            Check(
-                real & ~((dt > 0) & jnp.isfinite(dt)),
-                "Times must be finite and strictly increasing, but repeat or go "
-                "backward in the step that starts {where}. Sort the samples and remove duplicates.",
-            )
-        ]
+        return Check(
+            real & ~((dt > 0) & jnp.isfinite(dt)),
+            "Times must be finite and strictly increasing, but repeat or go backward in the "
+            "step that starts {where}. Sort the samples and remove duplicates.",
+        )
+
+    def checks(self) -> list[Check]:
+        """What a plain model asks of the data, the parameters and the prior."""
+        checks = [self.time_check()]
         for name in self.roles.observed:
             message = (
                 f"The series {name!r} is not finite (NaN or infinity) {{where}}. "
@@ -223,8 +230,8 @@ class Question(eqx.Module):
             return []
         dx, blur = self.increments.dx, {}
         for i, name in enumerate(self.roles.effect):
-            change = jnp.abs(dx[:, i]).mean()
-            level = jnp.abs(self.record[name]).mean()
+            change = jnp.nanmean(jnp.abs(dx[:, i]))
+            level = jnp.nanmean(jnp.abs(self.record[name]))
             blur[name] = jnp.where(change > 0, level / change, 0), 3e5
         if filter is not None:
             spread = filter.std.mean(0)
@@ -249,5 +256,6 @@ class Question(eqx.Module):
         data = jax.tree.map(lambda x: x[self.some_steps], self.increments)
         y = self.prior.mean + self.prior.std
         z = jax.vmap(self.state, (0, None))(data.observed, y)
+        z = jnp.where(jnp.isnan(z), 1, z)  # in a gap
         used = self.roles.indices(self.roles.effect + self.roles.unobserved)
         return rounded_time(self.model, data.t, z, used)

@@ -55,7 +55,7 @@ def collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list
     return [
         Caution(
             jnp.quantile(jnp.where(jnp.abs(remainders) < 100 * eps, told, 0).max(1), 0.9),
-            0.01,
+            0.03,
             message,
         )
     ]

@@ -66,7 +66,7 @@ def outer(x: Vector, y: Vector) -> Matrix:
 def mm(a: Matrix, b: Matrix) -> Matrix:
     """a @ b."""
     inner = a.shape[-1]
-    if inner == 1 or (inner > 0 and max(*a.shape[-2:], b.shape[-1]) <= SMALL):
+    if inner == 1 or (0 < inner <= SMALL and max(a.shape[-2], b.shape[-1]) <= 2 * SMALL):
         return total(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
     # A GPU would otherwise round float32 operands to ten bits.
     return jnp.matmul(a, b, precision="highest")

@@ -1,4 +1,4 @@
-"""Series as found, made into one record: ordered, without gaps, on one grid."""
+"""Series as found, made into one record: ordered, and on one grid."""
 
 import dataclasses
 import re
@@ -17,6 +17,7 @@ from .series import Options, Series, Times, find
 _CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
 # Codes that could also be measurements: gaps only if far outside all the other values.
 _SUSPECT = re.compile(r"-?(9[9.]+|8{3,}|32767|1000000+)")
+_KEEP = "`gaps='keep'` with `Sampled(model)`"
 
 
 def assemble(found: list[Series], options: Options, source: str) -> Record:
@@ -26,16 +27,24 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
         raise ValueError(
             f"`duplicates` must be 'first', 'last' or 'mean', not {options.duplicates!r}."
         )
+    if options.gaps not in ("interpolate", "keep"):
+        raise ValueError(f"`gaps` must be 'interpolate' or 'keep', not {options.gaps!r}.")
+    if options.gaps == "keep" and options.max_gap:
+        raise ValueError("Gaps are kept, so `max_gap` has nothing to interpolate. Leave it out.")
     found = _named(found, options)
     if len({series.times.dated for series in found}) > 1:
         raise ValueError(
             "Some series have dates and others plain times. Give them all the same kind."
         )
-    found = [
-        _without_gaps(_ordered(_masked(series, options), options), options) for series in found
-    ]
-    times = _common_grid(found, options)
-    values = {x.name: np.interp(times.t, x.times.t, x.values) for x in found}
+    found = [_ordered(_masked(series, options), options) for series in found]
+    if options.gaps == "keep":
+        times, values = _on_all_times(found, options)
+    else:
+        found = [_without_gaps(series, options) for series in found]
+        times = _common_grid(found, options)
+        values = {x.name: np.interp(times.t, x.times.t, x.values) for x in found}
+        if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
+            options.notes.append(f"that biases results, so prefer {_KEEP}")
     frame = dataclasses.replace(
         DECIMAL_YEARS if times.dated else Frame(),
         units=tuple((x.name, x.unit) for x in found if x.unit),
@@ -141,6 +150,21 @@ def _ordered(series: Series, options: Options) -> Series:
     return series._replace(times=series.times._replace(t=distinct), values=values)
 
 
+def _on_all_times(found: list[Series], options: Options) -> tuple[Times, dict[str, np.ndarray]]:
+    """The union of the series' times, and each series there, with NaN where it has no value."""
+    every = np.unique(np.concatenate([x.times.t for x in found]))
+    shortest = min(np.diff(x.times.t).min(initial=np.inf) for x in found)
+    # Two files may round one time differently.
+    times = Times(
+        every[np.diff(every, prepend=-np.inf) > min(1e-4 * shortest, 1e-4 * np.ptp(every))],
+        found[0].times.dated,
+    )
+    values = {x.name: np.full(len(times.t), np.nan) for x in found}
+    for series in found:
+        values[series.name][np.searchsorted(times.t, series.times.t, "right") - 1] = series.values
+    return times, values
+
+
 def _without_gaps(series: Series, options: Options) -> Series:
     name, (t, dated), x = series.name, series.times, series.values
     known = np.flatnonzero(~np.isnan(x))
@@ -176,8 +200,8 @@ def _without_gaps(series: Series, options: Options) -> Series:
 
 def _gap(series: Series, length: int, start: float | Float[np.ndarray, ""]) -> ValueError:
     return ValueError(
-        f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. To "
-        f"interpolate across it, pass `max_gap={length}`."
+        f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. Use "
+        f"{_KEEP}, or to interpolate across it, pass `max_gap={length}`."
     )
 
 

@@ -19,6 +19,7 @@ def read_record(
     *,
     time: Any = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
+    gaps: Literal["interpolate", "keep"] = "interpolate",
     max_gap: int = 0,
     missing: Sequence[float] | float | None = None,
     duplicates: Literal["first", "last", "mean"] | None = None,
@@ -41,6 +42,8 @@ def read_record(
     - `time`: the time's column, or the columns for year, month, day and hour. For .mat
       and .npz it may be the times themselves.
     - `columns`: a list of the series to keep, or a mapping of old names to new.
+    - `gaps`: "keep" leaves them as NaN, and puts several series on the union of their times,
+      for a `Sampled` model. Otherwise the record has no gaps, and one grid.
     - `max_gap`: the most missing samples in a row to interpolate across.
     - `missing`: the numbers that stand for a gap, in place of -99.99 and its like.
     - `duplicates`: which of two values for one time to keep.
@@ -59,6 +62,7 @@ def read_record(
         decimal,
         encoding,
         sheet,
+        gaps,
     )
     if isinstance(path, Mapping):
         files = list(path.items())

@@ -43,6 +43,7 @@ class Options:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    gaps: Literal["interpolate", "keep"] = "interpolate"
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def wants(self, name: str) -> bool:

@@ -14,48 +14,55 @@ KINDS = {ACIResult: "aci", CIRResult: "cir", BackwardCIRResult: "backward_cir"}
 
 
 class Field(NamedTuple):
-    """A stored quantity. Model units times `scale` are in `unit`, or else in those of the
-    variables along `dims`, each to its power."""
+    """A stored quantity. Model units times `scale` are in `units`: one for each entry, or
+    one for all."""
 
     dims: tuple[str, ...]  # after time
     scale: Any
-    unit: str = ""
-    powers: tuple[int, ...] = ()
+    units: Sequence[str]
 
 
-def fields_of(about: About, names: Sequence[str]) -> dict[str, Field]:
-    frame = about.frame
-    scale, (length, word) = np.array([frame.scale(x) for x in names]), frame.duration()
+def labels_of(about: About) -> dict[str, list[str]]:
+    """The names along each axis. A chain's state may hold observed variables too."""
+    names = list(about.cause + about.hidden)
+    joint = [*about.uncertain, *names] if about.uncertain else []
+    return {"variable": names, "other": names, "state": joint, "other_state": joint}
 
-    def by_variable(*powers: int) -> Field:
-        scales = functools.reduce(np.multiply.outer, [scale**power for power in powers])
-        return Field(("variable", "other")[: len(powers)], scales, powers=powers)
 
-    strength = Field((), 1.0, "nats" if about.in_nats else "1")
-    span = Field((), length, f"{word}s" if word else "1")
+def fields_of(about: About) -> dict[str, Field]:
+    frame, labels, (length, word) = about.frame, labels_of(about), about.frame.duration()
+
+    def by(dims: tuple[str, str], *powers: int) -> Field:
+        """In the units of the variables along each axis, to that power."""
+        scale = np.array([frame.scale(x) for x in labels[dims[0]]])
+        each = itertools.product(map(frame.unit, labels[dims[0]]), repeat=len(powers))
+        return Field(
+            dims[: len(powers)],
+            functools.reduce(np.multiply.outer, [scale**power for power in powers]),
+            [product(zip(units, powers, strict=True)) for units in each],
+        )
+
+    own = "variable", "other"
+    chain = ("state", "other_state") if about.uncertain else own
+    strength = Field((), 1.0, ["nats" if about.in_nats else "1"])
+    span = Field((), length, [f"{word}s" if word else "1"])
+    density = Field(
+        ("grid",), 1 / frame.scale(about.cause[0]), [product([(frame.unit(about.cause[0]), -1)])]
+    )
     fields = dict.fromkeys(("aci", "signal", "dispersion", "peak"), strength)
     fields |= dict.fromkeys(("cir_objective", "cir_approximate", "error_bound"), span)
-    for path in ("filter", "smoother", "online"):
-        fields |= dict.fromkeys((f"{path}_mean", f"{path}_std"), by_variable(1))
-        fields[f"{path}_cov"] = by_variable(1, 1)
-        fields[f"{path}_density"] = Field(
-            ("grid",), 1 / scale[0], product([(frame.unit(names[0]), -1)])
-        )
+    for path in ("filter", "smoother", "online", "joint_filter", "joint_smoother"):
+        dims = chain if path.startswith("joint") else own
+        fields |= dict.fromkeys((f"{path}_mean", f"{path}_std"), by(dims, 1))
+        fields |= {f"{path}_cov": by(dims, 1, 1), f"{path}_density": density}
     return fields | {
         "cir_subjective": span._replace(dims=("threshold",)),
-        "censored": Field((), None),
-        "gain": by_variable(1, -1),
-        "transfer": by_variable(-1, 1),
-        "adjoint_mean": by_variable(-1),
-        "adjoint_cov": by_variable(-1, -1),
+        "censored": Field((), None, [""]),
+        "gain": by(chain, 1, -1),
+        "transfer": by(chain, -1, 1),
+        "adjoint_mean": by(chain, -1),
+        "adjoint_cov": by(chain, -1, -1),
     }
-
-
-def units_of(field: Field, about: About, names: Sequence[str]) -> list[str]:
-    """The unit of each of a field's entries, or the one for all."""
-    units = [about.frame.unit(name) for name in names]
-    each = itertools.product(units, repeat=len(field.powers))
-    return [product(zip(x, field.powers, strict=True)) if x else field.unit for x in each]
 
 
 def headings_of(name: str, labels: Sequence[Any]) -> list[str]:

@@ -18,7 +18,7 @@ from .._methods.grid.densities import Densities
 from .._methods.links import Column
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
-from .fields import fields_of, headings_of
+from .fields import fields_of, headings_of, labels_of
 
 
 def load_result(path: PathLike, *, ranges: bool = False) -> Any:
@@ -53,6 +53,7 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
 
 def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> AbstractResult:
     roles = {key: tuple(header[key]) for key in ("cause", "effect", "hidden", "given")}
+    roles["uncertain"] = tuple(header.get("uncertain", ()))
     numbers: dict[str, Any] = {
         key: {k: as_float(x) for k, x in header[key].items()} for key in ("parameters", "settings")
     }
@@ -69,8 +70,8 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
         **numbers,
     )
     names = about.cause + about.hidden
-    fields = fields_of(about, names)
-    labels = {"variable": names, "other": names, "threshold": header.get("thresholds", [])}
+    fields = fields_of(about)
+    labels = labels_of(about) | {"threshold": header.get("thresholds", [])}
     times = unchecked(np.asarray(source["t"], float), {})
     if not (np.diff(times.t) > 0).all():
         raise ValueError("its rows are out of order")
@@ -78,7 +79,7 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
         raise ValueError(f"it has {len(times.t)} of its {header['samples']} rows")
 
     def read(name: str) -> Any:
-        dims, scale, *_ = fields[name]
+        dims, scale, _ = fields[name]
         axes = [labels.get(dim, ()) for dim in dims]
         if netcdf and (name in source or all(map(len, axes))):
             data = source[name].to_numpy()
@@ -98,14 +99,20 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
         if about.method != "Grid" and divergence in BUILT_IN:
             online = about.method == "KalmanBucy"
             focus = Focus(
-                BUILT_IN[divergence](), len(about.cause), 0, not online or len(names) == 1
+                BUILT_IN[divergence](),
+                len(about.cause),
+                len(about.uncertain),
+                not online or len(names) == 1,
             )
             # Format 1 has the gain form for every method.
             if header.get("form") == "adjoint":
                 links = read("transfer"), Column(read("adjoint_mean"), read("adjoint_cov"))
             else:
                 links = read("gain"), None
-            chain = Chain(filter, path("online") if online else smoother, *links, focus)
+            own = filter, path("online") if online else smoother
+            if about.uncertain:
+                own = path("joint_filter"), path("joint_smoother")
+            chain = Chain(*own, *links, focus)
         elif about.method == "Grid" and netcdf:
             grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
             densities = Densities(grid, read("filter_density"), read("smoother_density"))

@@ -5,29 +5,48 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import models
 from .._base.arrays import as_float, dotted, is_key, numbers_of
 from .._base.names import listing
 from .._inputs.model import Model, variables_of
+from .._inputs.sampled import Sampled, plain
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
 
 
 def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
     """Save all of a model's arrays and numbers, as for `fit(...).model`."""
+    variables, inner, instrument = variables_of(model), plain(model), None
+    if isinstance(model, Sampled):
+        noise = {name: np.asarray(level).tolist() for name, level in model.noise.items()}
+        instrument = {"noise": noise, "averaged": model.averaged, "step": model.step}
     header = {
-        "variables": variables_of(model),
-        "class": type(model).__name__,
-        "built_in": getattr(models, type(model).__name__, None) is type(model),
+        "variables": variables,
+        "class": type(inner).__name__,
+        "built_in": getattr(models, type(inner).__name__, None) is type(inner),
+        "sampled": instrument,
     }
-    write_archive(path, "model", header, numbers_of(model), overwrite=overwrite)
+    write_archive(path, "model", header, numbers_of(inner), overwrite=overwrite)
 
 
 def load_model(path: PathLike, like: Model | None = None) -> Model:
     """Load a saved model. For a class of your own, `like` is any instance of it with
-    the same shapes; built-in models need none."""
+    the same shapes; built-in models need none.
+
+    A `Sampled` model comes back as one. A plain one is wrapped only if `like` is.
+    """
     header, numbers = read_archive(path, "model")
+    model = _equations(path, header, numbers, None if like is None else plain(like))
+    if header.get("sampled"):
+        return Sampled(model, **header["sampled"])
+    return eqx.tree_at(lambda x: x.model, like, model) if isinstance(like, Sampled) else model
+
+
+def _equations(
+    path: PathLike, header: dict[str, Any], numbers: dict[str, np.ndarray], like: Model | None
+) -> Model:
     name, variables = header["class"], tuple(header["variables"])
     if like is None:
         if not (header["built_in"] and name in models.__all__):

@@ -13,7 +13,7 @@ from .._answers.results import AbstractResult, ACIResult, BackwardCIRResult, CIR
 from .._methods.chain import Chain
 from .._storage.atomic import PathLike, atomic
 from .._storage.versions import stamp
-from .fields import KINDS, fields_of, headings_of, units_of
+from .fields import KINDS, fields_of, headings_of, labels_of
 from .units import spelled
 
 if TYPE_CHECKING:
@@ -33,11 +33,11 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
         if isinstance(chain := result._lags, Chain):  # so that `cir` works on what is loaded
             yield "gain" if chain.adjoint is None else "transfer", chain.transfer
             yield from zip(("adjoint_mean", "adjoint_cov"), chain.adjoint or (), strict=False)
-            if result._about.method == "KalmanBucy":
-                yield from (
-                    ("online_mean", chain.smoother.mean),
-                    ("online_cov", chain.smoother.cov),
-                )
+            own = {"online": chain.smoother} if result._about.method == "KalmanBucy" else {}
+            if result._about.uncertain:
+                own = {"joint_filter": chain.filter, "joint_smoother": chain.smoother}
+            for name, path in own.items():
+                yield from ((f"{name}_mean", path.mean), (f"{name}_cov", path.cov))
         if result.densities is not None:
             yield from zip(
                 ("filter_density", "smoother_density"), result.densities[1:], strict=True
@@ -73,7 +73,7 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
     if len(questions) > 1 or not all(np.array_equal(x.t, results[0].t) for x in results[1:]):
         raise ValueError("These results are for different questions or times. Save them apart.")
     names = list(about.cause + about.hidden)
-    fields = fields_of(about, names)
+    fields = fields_of(about)
     coords: dict[str, Any] = {
         "time": time_index(results[0].t, about.frame).to_numpy(),
         "t": ("time", t),
@@ -83,7 +83,16 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
         "kinds": [KINDS[type(x)] for x in results],
         **{
             key: getattr(about, key)
-            for key in ("cause", "effect", "hidden", "given", "model", "method", "divergence")
+            for key in (
+                "cause",
+                "effect",
+                "hidden",
+                "given",
+                "uncertain",
+                "model",
+                "method",
+                "divergence",
+            )
         },
         **{
             key: {k: np.asarray(x).tolist() for k, x in getattr(about, key).items()}
@@ -94,7 +103,7 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
     variables = {}
     for result in results:
         if isinstance(result, ACIResult):
-            coords |= {"variable": names, "other": names}
+            coords |= labels_of(about)
             coords["variable_units"] = (
                 "variable",
                 [spelled(about.frame.unit(x)) or "1" for x in names],
@@ -104,12 +113,12 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
         elif isinstance(result, CIRResult):
             coords["threshold"] = header["thresholds"] = np.asarray(result.thresholds).tolist()
         for name, data in _arrays(result):
-            dims, scale, *_ = fields[name]
+            dims, scale, units = fields[name]
             data = np.asarray(data) if scale is None else np.asarray(data, float) * scale
             variables[name] = (
                 ("time", *dims),
                 data,
-                _attributes(units_of(fields[name], about, names)),
+                _attributes(units),
             )
     if "transfer" in variables:
         header["form"] = "adjoint"
@@ -126,13 +135,12 @@ def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
     from .records import time_index
 
     data, about, columns, units = to_xarray(results), results[0]._about, {}, {}
-    index, names = time_index(results[0].t, about.frame), about.cause + about.hidden
-    fields = fields_of(about, names)
+    index, fields = time_index(results[0].t, about.frame), fields_of(about)
     if index.name != "t":
         columns["t"] = data["t"].to_numpy()
     for name, variable in data.data_vars.items():
         if "grid" not in variable.dims and (
-            whole or (variable.ndim < 3 and name != "adjoint_mean")
+            whole or (variable.ndim < 3 and "joint_" not in str(name))
         ):
             headings = headings_of(str(name), [data[dim].to_numpy() for dim in variable.dims[1:]])
             if len({*headings, *columns}) < len(headings) + len(columns):
@@ -142,7 +150,7 @@ def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
             columns |= dict(
                 zip(headings, variable.to_numpy().reshape(len(index), -1).T, strict=True)
             )
-            units |= dict(zip(headings, itertools.cycle(units_of(fields[str(name)], about, names))))
+            units |= dict(zip(headings, itertools.cycle(fields[str(name)].units)))
     table = pd.DataFrame(columns, index)
     table.attrs = {**data.attrs, "units": units}
     return table

@@ -31,8 +31,17 @@ def _whiskers(
     forward = isinstance(ranges, CIRResult)
     reach = t[picks] + (1 if forward else -1) * np.asarray(ranges.objective)[picks]
     start, end = (style.clock(times, frame)[0] for times in (t[picks], reach))  # pyright: ignore
+    known = np.isfinite(y)
     name = "objective CIR" if forward else "backward CIR"
-    ax.hlines(np.interp(start, x, y), start, end, style.RED, linewidth=0.7, label=name, zorder=3)
+    ax.hlines(
+        np.interp(start, x[known], y[known]),
+        start,
+        end,
+        style.RED,
+        linewidth=0.7,
+        label=name,
+        zorder=3,
+    )
     if isinstance(ranges, CIRResult):
         style.mark_censored(ax, style.clock(ranges.t, frame)[0], ranges.censored)
 
@@ -53,7 +62,7 @@ def series(
     """One series, with a whisker as long as the objective CIR at evenly spaced times."""
     ax, (x, y) = style.axes(ax), _physical(record, name)
     style.time_axis(ax, record.t, record._frame)
-    style.line(ax, x, y, color=color, label=style.literal(name))
+    style.samples(ax, x, y, color=color, label=style.literal(name))
     labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
     ax.set_ylabel(style.label(name, labelled))
     if ranges is not None:
@@ -124,7 +133,7 @@ def posterior(
         style.ribbon(ax, x, mean - 2 * spread, mean + 2 * spread, color=color)
         style.line(ax, x, mean, color=color, label=f"{text} ± 2 sd")
     if truth is not None:
-        style.line(ax, *_physical(truth, name), color=style.INK, linewidth=0.5, label="recorded")
+        style.samples(ax, *_physical(truth, name), color=style.INK, linewidth=0.5, label="recorded")
     ax.set_ylabel(style.label(name, frame))
     style.legend(ax)
     return ax
@@ -147,7 +156,7 @@ def overview(
         series(record, name, ax=ax, color=style.GREEN)
     for i, (result, ranges) in enumerate(results):
         name, source, (upper, lower) = (result.cause[0], record, panels[len(effects) + 2 * i :][:2])
-        if match_name(name, record.variables) is None:
+        if match_name(name, record.variables) is None or np.isnan(record[name]).all():
             source = _estimated(result, result._about.frame)
         series(source, name, ranges, ax=upper)
         aci(result, ax=lower)

@@ -14,10 +14,11 @@ _EVENTS = {"extreme EP": style.INK, "EP": style.RED, "CP": style.ORANGE, "La Ni�
 
 
 def _temperatures(record: Record) -> tuple[style.Line, str, style.Line, style.Line]:
-    """Years, their label, and T_C and T_E in °C."""
+    """Years, their label, and T_C and T_E in °C, where both are known."""
     record = in_model_units(record, ENSO())
     central, eastern = (np.asarray(record[name]) * ENSO.scales[name] for name in ("T_C", "T_E"))
-    return *style.clock(record.t, record._frame), central, eastern
+    (years, text), known = style.clock(record.t, record._frame), np.isfinite(central + eastern)
+    return years[known], text, central[known], eastern[known]
 
 
 def enso_events(record: Record) -> dict[int, str]:

@@ -88,11 +88,20 @@ def line(ax: Axes, x: Line, y: Any, **style: Any) -> None:
     y = np.asarray(y)
     if len(y) > 25 * _BINS:
         bins = _binned(y)
-        picks = np.sort([bins.argmin(1), bins.argmax(1)], 0) + np.arange(len(bins)) * bins.shape[1]
+        ends = np.nan_to_num(bins, nan=np.inf).argmin(1), np.nan_to_num(bins, nan=-np.inf).argmax(1)
+        picks = np.sort(ends, 0) + np.arange(len(bins)) * bins.shape[1]
         keep = np.minimum(picks.T.ravel(), len(y) - 1)
         x, y = x[keep], y[keep]
     style.setdefault("linewidth", 1.0)
     ax.plot(x, y, **style)
+
+
+def samples(ax: Axes, x: Line, y: Line, **style: Any) -> None:
+    """A curve that may have gaps. A sample with no neighbour to join is a dot."""
+    known = np.pad(np.isfinite(y), 1)
+    line(ax, x, y, **style)
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        ax.plot(x[alone], y[alone], ".", color=style["color"], markersize=3)
 
 
 def ribbon(ax: Axes, x: Line, low: Any, high: Any, **style: Any) -> None:

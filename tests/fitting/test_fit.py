@@ -334,7 +334,9 @@ def test_any_parameter_fitted_to_smoothed_data_warns_of_what_was_done(decays):
 
 def test_raw_monthly_means_are_not_called_interpolated(shared):
     record = aj.read_record(shared / "enso/monthly.csv")
-    assert "interpolated" not in " ".join(smoothness_doubts([record], ["u", "h_W", "T_C", "T_E"]))
+    assert "interpolated" not in " ".join(
+        smoothness_doubts([record], ["u", "h_W", "T_C", "T_E"], sampled=False)
+    )
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
 from ..._inputs.record import Record, unchecked
+from ..._inputs.sampled import Sampled
 from ..._inputs.times import exact_times, locator
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
@@ -90,6 +91,11 @@ class Stream(eqx.Module):
     ):
         if not isinstance(method, AbstractClosedForm):
             raise ValueError(f"A stream needs `Kalman()` or `KalmanBucy()`, not {method!r}.")
+        if isinstance(model, Sampled):
+            raise ValueError(
+                "A stream takes fine, exact samples, and so no `Sampled` model. Call `aci` on the "
+                "record so far, and `lagged_smoother` for a fixed lag."
+            )
         self._model, self._method, self._frame = model, method, Frame.of(model)
         self._roles = roles = Roles.causal(model, cause, effect, hidden)
         self._floor, held = non_negative(floor, "floor"), as_count(lag, "lag") + 1

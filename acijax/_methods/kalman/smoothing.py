@@ -115,12 +115,14 @@ def _stretch(
     whiten = focus.whitening(smoother.cov, definite=False).Z
     shift = mv(whiten, mv(R[:, :c], adjoint.mean))
     value = focus.standard(shift, mm(mm(whiten, left), mm(whiten, right).mT))
-    start = _Edge(*jax.tree.map(lambda x: x[first], ((mean, R), adjoint)), vague, likelihood)
+    start = _Edge(
+        (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
+    )
     return start, (smoother, adjoint, value)
 
 
 def _cancels(R: Matrix, resolved: Matrix, product: Matrix) -> Bool[Array, "time l"]:
-    """Where the rounding in R Λ R may cost a variance of the smoother over two fifths of its digits."""
+    """Where the rounding in R Λ R may cost a variance two fifths of its digits."""
     size = mv(jnp.abs(R), jnp.sqrt(jnp.abs(diagonal(resolved)))) ** 2
     return size * jnp.finfo(R.dtype).eps ** 0.4 > jnp.abs(diagonal(R) - dot(product, R))
 

@@ -1,0 +1,1 @@
+"""Assimilation for a `Sampled` model: sparse, noisy, averaged and missing samples."""

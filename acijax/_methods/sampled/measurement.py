@@ -1,0 +1,126 @@
+"""A flow through an interval, and the samples at its end, as one step of the chain."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.elimination import reciprocal
+from ..._numerics.linalg import (
+    Factors,
+    Matrix,
+    Vector,
+    diagonal,
+    factor,
+    identity,
+    mm,
+    mv,
+    outer,
+    take,
+    with_diagonal,
+)
+from ..coefficients import Discretised, Step
+from ..kalman.step import Gain, Moments
+from .flow import Flow, Forcing
+from .question import Intervals, SampledQuestion
+
+
+class Forecast(NamedTuple):
+    """For a known state at an interval's start, the samples o at its end and the next state
+    given them. A sample that is missing stands in as a zero of unit variance."""
+
+    surprise: Float[Array, " k"]  # o less its mean
+    S: Float[Array, "k k"]  # its covariance
+    mean: Float[Array, " n"]
+    Q: Float[Array, "n n"]
+
+
+class Measured(NamedTuple):
+    forecast: Forecast
+    factors: Factors  # of S
+    H: Float[Array, "k n"]  # the slope of o's mean in the starting state
+    A: Float[Array, "n n"]  # and that of the next state's
+    seen: Bool[Array, " k"]
+    impossible: Bool[Array, " k"]  # the samples that the model allows just one value
+
+
+def measure(
+    question: SampledQuestion, flow: Flow, interval: Intervals, forcing: Forcing | None = None
+) -> Measured:
+    n, k, errors = flow.Phi.shape[1], len(question.observed), question.errors
+    means = iter(range(n, len(flow.mean)))
+    rows = [next(means) if is_mean else i for i, is_mean in enumerate(question.is_mean)]
+    forced = (
+        jnp.zeros(k, bool)
+        if forcing is None
+        else jnp.pad(forcing.which, (0, k - len(forcing.which)))
+    )
+    seen = interval.seen & ~forced
+
+    H, cross = (jnp.where(seen[:, None], take(x, rows, 0), 0) for x in (flow.Phi, flow.Q))
+    surprise = jnp.where(seen, interval.values - take(flow.mean, rows, 0), 0)
+    S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
+    factors = factor(S)
+    gain = factors.solve(cross[:, :n]).mT
+    mean, A = flow.mean[:n] + mv(gain, surprise), flow.Phi[:n] - mm(gain, H)
+    Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
+
+    # What is now known exactly has exactly no variance, and not a rounding error's.
+    known = forced | (seen & (errors == 0) & ~question.is_mean)
+    values = jnp.where(
+        forced, jnp.pad(interval.guide, (0, k - len(interval.guide))), interval.values
+    )
+    mean, Q = pinned((mean, (Q + Q.T) / 2), known, values)
+    A = jnp.where(jnp.pad(known, (0, n - k))[:, None], 0, A)
+    impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
+    return Measured(Forecast(surprise, S, mean, Q), factors, H, A, seen, impossible)
+
+
+def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"]) -> Moments:
+    """With the first components at these values, where they are `known`."""
+    (mean, cov), rest = state, (0, len(state[0]) - len(known))
+    known = jnp.pad(known, rest)
+    return jnp.where(known, jnp.pad(values, rest), mean), jnp.where(outer(~known, ~known), cov, 0)
+
+
+def as_system(measured: Measured, start: Float[Array, " n"]) -> Discretised:
+    """For a flow that began from the mean `start`. Each sample is taken given the earlier ones."""
+    (surprise, _, mean, Q), (_, variances, unmix), H, A = measured[:4]
+    H, surprise = mm(unmix, H), mv(unmix, surprise + mv(H, start))
+    weighted = H.mT / variances
+    step = Step(A, mean - mv(A, start), Q, mv(weighted, surprise), mm(weighted, H))
+    return Discretised(step, H, surprise, variances, jnp.ones((), mean.dtype))
+
+
+def log_density(
+    question: SampledQuestion, gain: Gain, innovation: Vector, seen: Bool[Array, "*time k"]
+) -> Float[Array, "*time"]:
+    """Of the effect's samples, given the past and the non-targets' samples."""
+    variances = gain.S.pivots
+    terms = mv(gain.S.lower_inverse, innovation) ** 2 / variances + jnp.log(2 * math.pi * variances)
+    return -jnp.where(seen, terms, 0)[..., len(question.others) :].sum(-1) / 2
+
+
+def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]:
+    """The prior given the first sample, and which of its values the prior rules out."""
+    prior, (values, seen), errors = question.prior, question.first, question.errors
+    info, k = jnp.finfo(values.dtype), len(values)
+    mean, cov, impossible = prior.mean, prior.cov, []
+    for i in np.flatnonzero(~question.is_mean):
+        variance, surprise = cov[i, i] + errors[i], values[i] - mean[i]
+        certain = variance <= 64 * info.eps * prior.cov[i, i]
+        gain = cov[i] * reciprocal(jnp.where(seen[i] & ~certain, variance, 0), 0)
+        # Joseph's form, since the prior may be vague.
+        kept: Matrix = identity(cov) - outer(gain, identity(cov)[i])
+        mean, cov = (
+            mean + gain * surprise,
+            mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),
+        )
+        off = jnp.abs(surprise) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
+        impossible.append((i, seen[i] & certain & off & (i >= len(question.others))))
+    flags = dict(impossible)
+    return pinned((mean, cov), seen & (errors == 0), values), jnp.array(
+        [flags.get(i, False) for i in range(k)]
+    )

@@ -1,0 +1,222 @@
+"""`Kalman`, as it treats a `Sampled` model."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.arrays import T, is_traced, replaced
+from ..._base.checks import Caution, Check, not_finite
+from ..._base.devices import on_cpu
+from ..._base.names import listing
+from ..._divergences.focus import Focus
+from ..._inputs.gaussian import Gaussian
+from ..._numerics.linalg import clipped, mv, take
+from ..base import AbstractMethod, Diagnosis, Posterior
+from ..coefficients import Step
+from ..kalman.method import Kalman, filter_checks
+from ..kalman.smoothing import smooth
+from ..question import Question
+from .filtering import filter_constant, filter_in_turns
+from .forms import AbstractForm, Outcome, Scoring, WholeGaussian
+from .measurement import first_filter
+from .plan import Plan, inner_step
+from .question import SampledQuestion
+
+_SCORED = 3  # the most variables for `Scoring`, whose cost grows as their sixth power
+_MOST_TURNS = 10**7
+
+
+class SampledKalman(AbstractMethod):
+    """Exact for a linear model, and a Gaussian approximation for any other.
+
+    - `known`: the observed variables that are exact in every row, and so can leave the chain.
+    - `step`: the longest inner step, if the values were concrete.
+    - `turns`: the length of the loop over the inner steps.
+    """
+
+    parallel: bool | None = eqx.field(static=True)
+    known: tuple[str, ...] = eqx.field(static=True)
+    step: Float[Array, ""] | None
+    turns: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, method: AbstractMethod, question: Question) -> "SampledKalman":
+        if not isinstance(method, Kalman):
+            raise ValueError(
+                f"`{type(method).__name__}` needs a fine, exact record, so it cannot treat a "
+                "`Sampled` model. Use `Kalman()`, which takes any nonlinearity here."
+            )
+        if method.linearize_at is not None:
+            raise ValueError(
+                "A `Sampled` model is expanded about its filter as it goes, so `linearize_at` "
+                "has no meaning for it. Leave that out."
+            )
+        sampled = SampledQuestion(question)
+        exact = set(sampled.observed) - {*sampled.model.noise, *sampled.model.averaged}
+        whole = [
+            x
+            for x in exact
+            if not (is_traced(question.record[x]) or np.isnan(question.record[x]).any())
+        ]
+        known = tuple(name for name in sampled.observed if name in whole)
+        found = None if is_traced(question) else _needs(sampled)
+        if is_traced((question, found)):
+            return cls(method.parallel, known, None, _room(sampled))
+        if found is None:
+            return cls(method.parallel, known, None, 0)
+        step, turns = found
+        if turns > _MOST_TURNS:
+            raise ValueError(
+                f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
+                "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
+                "longer `step` if it has one."
+            )
+        # One of a few lengths, so that other values seldom recompile.
+        least = sampled.question.samples
+        return cls(
+            method.parallel,
+            known,
+            step,
+            math.ceil(least * 2 ** (math.ceil(2 * math.log2(float(turns) / least)) / 2)),
+        )
+
+    def _parallel(self, question: Question) -> bool | None:
+        """Step by step compiles soonest, which on a CPU matters more until a record is long."""
+        short = self.parallel is None and question.samples < 50_000 and on_cpu()
+        return False if short else self.parallel
+
+    def _filtered(self, question: SampledQuestion) -> tuple[Gaussian, Outcome, Diagnosis]:
+        (start, ruled_out), (form, most) = first_filter(question), _form(question)
+        checks, cautions = [], []
+        shorter = "Give `Sampled` a shorter `step`"
+        if form is None:
+            outcome = filter_constant(question, start, self._parallel(question.question))
+        else:
+            step = inner_step(question, *question.structure()) if self.step is None else self.step
+            plan = Plan.of(question.intervals.dt, step, most, form.passes)
+            outcome, share = filter_in_turns(form, start, plan, self.turns)
+            checks = [
+                Check(
+                    plan.length > self.turns,
+                    "This record needs more inner steps than a traced call has room for. Give "
+                    "`Sampled` a short `step` and keep the times out of the traced arguments, or "
+                    "make this call outside `jit`, `vmap` and `grad`.",
+                )
+            ]
+            cautions = [
+                Caution(
+                    share.max(),
+                    1.0,
+                    "An inner step is {value:.2g} of the model's fastest time scale, so results may "
+                    f"be off. {shorter}.",
+                )
+            ]
+        mean, cov = jax.tree.map(
+            lambda x, ahead: jnp.concatenate([x[None], ahead[:-1]]), start, outcome.ahead
+        )
+        filter = Gaussian(mean, clipped(cov))
+
+        # Whatever fails first spoils all that follows, so only that counts.
+        blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.link.a)
+        spoiled = blown | outcome.impossible.any(1)
+        first = jnp.arange(len(blown)) == jnp.argmax(spoiled)
+        for i, name in enumerate(question.observed):
+            failed = outcome.impossible[:, i] & first
+            remedy = f"Give it measurement error, with `noise={{{name!r}: ...}}`"
+            checks += [
+                Check(
+                    ruled_out[i],
+                    f"The first sample of {name!r} is impossible: the prior is certain of another "
+                    f"value. {remedy}, or some variance in the prior.",
+                ),
+                Check(
+                    failed if question.is_mean[i] else jnp.roll(failed, 1),
+                    f"The model finds the sample of {name!r} impossible {{where}}: no noise reaches "
+                    f"it, or only that of other series. {remedy}, or noise in the model.",
+                ),
+            ]
+        checks.append(
+            Check(
+                blown,
+                "The moments blow up in the interval that starts {where}: the model is unstable "
+                "or undefined within the state's spread there. Check the parameters, the units and "
+                f"that the prior is not too wide. {shorter}, if the model is stiff.",
+            )
+        )
+        checks += filter_checks(listing(question.state), filter, outcome.step.J)
+        return (
+            filter,
+            outcome,
+            Diagnosis(checks, cautions),
+        )
+
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
+        _, outcome, diagnosis = self._filtered(SampledQuestion(question))
+        return jnp.roll(outcome.log_density, 1), diagnosis
+
+    def review(self, question: Question, filter: Gaussian | None = None) -> Diagnosis:
+        sampled = SampledQuestion(question)
+        return Diagnosis(sampled.checks(), sampled.cautions() + question.cautions(filter))
+
+    def uncertain(self, question: Question) -> tuple[str, ...]:
+        return tuple(x for x in SampledQuestion(question).observed if x not in self.known)
+
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+        sampled = SampledQuestion(question)
+        filter, outcome, diagnosis = self._filtered(sampled)
+        kept = [i for i, name in enumerate(sampled.state) if name not in self.known]
+        # The known variables' part in each step is a constant.
+        step, known = outcome.step, filter.mean * np.isin(sampled.state, self.known)
+        step = step._replace(b=step.b + mv(step.A, known), eta=step.eta - mv(step.J, known))
+        filter, links, step = _only((filter, outcome.link, step), kept)
+        focus = replaced(focus, given=len(self.uncertain(question)))
+        chain, value = smooth(
+            filter, links, focus, eqx.Partial(Step._make), step, self._parallel(question)
+        )
+        paths = chain.filter, chain.smoother
+        if focus.given:
+            paths = _only(paths, list(range(focus.given, len(kept))))
+        return Posterior(paths[0], paths[1], value, chain), diagnosis
+
+
+def _only(paths: T, kept: list[int]) -> T:
+    """These components of each path of vectors or matrices."""
+
+    def cut(x: Array) -> Array:
+        return take(x if x.ndim == 2 else take(x, kept, 2), kept, 1)
+
+    return jax.tree.map(cut, paths)
+
+
+def _form(question: SampledQuestion) -> tuple[AbstractForm | None, int]:
+    """How to take an interval, or `None` if that has a closed form; and the steps in a turn."""
+    linear, steady = question.structure()
+    if linear:
+        return (None if steady and not question.others else WholeGaussian(question, True)), 32
+    if len(question.state) <= _SCORED and not question.others:
+        return Scoring(question), 8
+    return WholeGaussian(question, False), 8
+
+
+def _room(question: SampledQuestion) -> int:
+    """The turns to allow when the inner step is traced: those that a stated `step` needs,
+    and up to eight for each interval."""
+    (form, most), t, step = _form(question), question.question.record.t, question.model.step
+    stated = (
+        0 if step is None or is_traced(t) else math.ceil(float(np.ptp(np.asarray(t))) / step / most)
+    )
+    return 0 if form is None else form.passes * (len(t) + max(stated, min(7 * len(t), 2**14)) + 256)
+
+
+@eqx.filter_jit
+def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Float[Array, ""]] | None:
+    """The inner step and the number of turns, unless there is a closed form."""
+    form, most = _form(question)
+    if form is None:
+        return None
+    step = inner_step(question, *question.structure())
+    return step, Plan.of(question.intervals.dt, step, most, form.passes).length
