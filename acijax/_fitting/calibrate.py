@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,7 +12,8 @@ from .._base.arrays import as_float
 from .._base.names import Names, listing
 from .._inputs.model import Model
 from .coordinates import Coordinates, start
-from .descent import Descent, Objective, check_optimizer, conclude, descend
+from .descent import Descent, check_optimizer, conclude, descend
+from .objective import Objective
 from .parameters import Flat, Parameters
 
 
@@ -46,7 +46,7 @@ def calibrate(
     check_optimizer(optimizer, max_steps)
     # Wrapped anew, so that a loss whose globals have changed is not taken from a cache.
     objective, eps = Objective(lambda model: loss(model), chosen), float(jnp.finfo(float).eps)
-    coordinates, values = start(chosen, lambda values: _value_and_grad(objective, values))
+    coordinates, values = start(chosen, objective.evaluate)
     steps = range(max_steps)
     descent = descend(
         objective, coordinates, values, optimizer, lambda x: eps**0.75 * abs(x), steps, progress
@@ -54,11 +54,6 @@ def calibrate(
     doubt = descent.reason if descent.broke else _doubt(objective, coordinates, descent, eps)
     best = chosen.at(coordinates.constrain(descent.best))
     return CalibrationResult(best, as_float(descent.losses), doubt is None, conclude(doubt))
-
-
-@eqx.filter_jit
-def _value_and_grad(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
-    return jax.value_and_grad(lambda values: objective(values))(values)
 
 
 def _doubt(
@@ -72,7 +67,7 @@ def _doubt(
 
     def gradient(free: Flat) -> tuple[np.ndarray, np.ndarray]:
         """In the parameters, and in the coordinates."""
-        natural = np.asarray(_value_and_grad(objective, coordinates.constrain(free))[1], float)
+        natural = objective.evaluate(coordinates.constrain(free))[1]
         return natural, natural * np.asarray(coordinates.slopes(free)[0])
 
     best, h = descent.best, max(1e-4, eps ** (1 / 3))

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from .._base.arrays import as_float
 from .parameters import Flat, Parameters
 
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
 
 class Coordinates(eqx.Module):
     """A smooth map from all numbers onto each parameter's range. A coordinate times its
@@ -69,9 +71,7 @@ class Coordinates(eqx.Module):
         return jax.jvp(first, (free,), (ones,))
 
 
-def start(
-    parameters: Parameters, loss: Callable[[Flat], tuple[Array, Flat]]
-) -> tuple[Coordinates, Flat]:
+def start(parameters: Parameters, loss: Loss) -> tuple[Coordinates, Flat]:
     """Coordinates, and the values to start from. `loss` gives its value and gradient.
 
     A value that is zero, or on a bound, says nothing of its own scale. That is found as
@@ -85,21 +85,19 @@ def start(
         distance = _best_decade(loss, values, i, inward[i], room / 2)
         values[i] += inward[i] * (distance or 0.01 * min(room, abs(values[i]) or 1))
     unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded).tolist()
-    downhill = -np.sign(loss(as_float(values))[1]) if len(unknown) else ()
+    downhill = -np.sign(loss(values)[1]) if len(unknown) else ()
     for i in unknown:
         unit[i] = _best_decade(loss, values, i, downhill[i] or 1, 1e15) or 1
     return coordinates.with_unit(unit), as_float(values)
 
 
-def _best_decade(
-    loss: Callable[[Flat], tuple[Array, Flat]], values: np.ndarray, i: int, sign: float, most: float
-) -> float:
+def _best_decade(loss: Loss, values: np.ndarray, i: int, sign: float, most: float) -> float:
     """The longest such move at which the loss is still falling, by bisection; or zero."""
     low, high = -16, int(np.floor(np.log10(most))) + 1
     while high - low > 1:
         middle, trial = (low + high) // 2, values.copy()
         trial[i] += sign * 10.0**middle
-        value, gradient = loss(as_float(trial))
-        falling = np.isfinite(value) and sign * np.asarray(gradient)[i] < 0
+        value, gradient = loss(trial)
+        falling = np.isfinite(value) and sign * gradient[i] < 0
         low, high = (middle, high) if falling else (low, middle)
     return 10.0**low if low > -16 else 0.0

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._base.arrays import as_float
 from .coordinates import Coordinates
-from .descent import Objective
+from .objective import Objective
 from .parameters import Flat
 
 
@@ -18,41 +18,50 @@ class Curvature(NamedTuple):
     unidentified: Bool[np.ndarray, " p"]
     pressed: Bool[np.ndarray, " p"]  # held back by a bound
     gain: float  # the log-likelihood that a Newton step would add
-    firmness: Float[np.ndarray, " p"]  # the size of the curvature along each coordinate
+    hessian: Float[np.ndarray, "p p"]  # in the unbounded coordinates
 
 
 @eqx.filter_jit
-def _along(
-    objective: Objective, values: Flat, direction: Flat
-) -> tuple[Float[Array, ""], Flat, Flat]:
-    (value, gradient), (_, column) = jax.jvp(
-        jax.value_and_grad(lambda x: objective(x)), (values,), (direction,)
-    )
-    return value, gradient, column
+def _product(objective: Objective, values: Flat, direction: Flat) -> Flat:
+    return jax.jvp(jax.grad(lambda x: objective(x)), (values,), (direction,))[1]
 
 
-def value_and_gradient(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
-    """By the code that gives the Hessian, so that nothing more is compiled."""
-    return _along(objective, values, values)[:2]
+def _column(
+    objective: Objective, values: Flat, gradient: Float[np.ndarray, " p"], i: int, size: float
+) -> Float[np.ndarray, " p"]:
+    """Of the Hessian, for a parameter whose scale is about `size`.
+
+    In float64 a difference of gradients is good to six digits, and saves compiling a
+    program three times the gradient's size.
+    """
+    along = np.eye(len(values))[i]
+    if values.dtype != np.float64:
+        return np.asarray(_product(objective, values, as_float(size * along)), float) / size
+    (lower, upper), here = objective.parameters.bounds, np.asarray(values)
+    room = max(upper[i] - here[i], lower[i] - here[i], key=abs)
+    steps = np.copysign(np.minimum(abs(size) * 1e-6 * 100.0 ** np.arange(9), abs(room) / 2), room)
+    for step in steps:  # until it is 1e-7 of a standard error, and so clear of rounding
+        change = objective.evaluate(here + step * along)[1] - gradient
+        if not abs(change[i] * step) < 1e-14:
+            break
+    return change / step  # pyright: ignore[reportPossiblyUnbound, reportPossiblyUnboundVariable]
 
 
 def curvature(objective: Objective, coordinates: Coordinates, free: Flat) -> Curvature:
-    values = coordinates.constrain(free)
+    values, count = coordinates.constrain(free), len(free)
     slope, bend = (np.array(x, float) for x in coordinates.slopes(free))
-    # Along steps of the parameters' own sizes, so that float32 holds the products.
-    size = np.where(slope != 0, slope, 1)
-    _, gradients, columns = zip(
-        *(_along(objective, values, e) for e in as_float(np.diag(size))), strict=True
+    gradient = objective.evaluate(values)[1]
+    hessian = np.array(
+        [_column(objective, values, gradient, i, slope[i] or 1) for i in range(count)]
     )
-    gradient, hessian = np.array(gradients[0], float), np.array(columns, float) / size[:, None]
-    hessian, count = (hessian + hessian.T) / 2, len(values)
+    hessian = (hessian + hessian.T) / 2
     if not np.isfinite(hessian).all():
         return Curvature(
             np.full((count, count), np.inf),
             np.ones(count, bool),
             np.zeros(count, bool),
             np.inf,
-            np.zeros(count),
+            np.zeros((count, count)),
         )
     tolerance = max(1e-5, float(np.finfo(values.dtype).eps) ** 0.5)
     covariance, flat, _ = _invert(hessian, tolerance)
@@ -63,7 +72,20 @@ def curvature(objective: Objective, coordinates: Coordinates, free: Flat) -> Cur
     gain = np.inf if saddle else (gradient * slope) @ inverse @ (gradient * slope) / 2
     pressed = (gradient * bend > np.abs(np.diag(hessian)) * slope**2) & ~flat
     covariance[np.ix_(flat, flat)] = np.inf
-    return Curvature(covariance, flat, pressed, float(gain), np.abs(np.diag(unbounded)))
+    return Curvature(covariance, flat, pressed, float(gain), unbounded)
+
+
+def conditioned(
+    coordinates: Coordinates, found: Curvature, *, first: bool
+) -> tuple[Coordinates, Float[np.ndarray, "p p"]]:
+    """Coordinates in units of the standard errors, and directions in them along which the
+    curvature is about 1. At `first`, little curvature may only mean a poor start, so
+    no unit grows."""
+    firmness, old = np.abs(np.diag(found.hessian)), np.asarray(coordinates.unit)
+    unit = old / np.sqrt(np.where(firmness > 0, firmness, 1))
+    unit = np.minimum(unit, np.where(coordinates.bounded, 1, old if first else np.inf))
+    strength, directions = np.linalg.eigh(found.hessian * np.outer(unit / old, unit / old))
+    return coordinates.with_unit(unit), directions / np.sqrt(np.maximum(np.abs(strength), 0.01))
 
 
 def _invert(

@@ -1,9 +1,8 @@
-"""The optimisation loop that `fit` and `calibrate` share."""
+"""The optimisation loops that `fit` and `calibrate` share."""
 
-import re
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,46 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_count
-from .._base.checks import collecting
+from .._base.arrays import as_count, as_float
 from .._base.progress import progress_bar
-from .._inputs.model import Model
 from .coordinates import Coordinates
-from .parameters import Flat, Parameters
+from .objective import Objective
+from .parameters import Flat
 
-_LBFGS = optax.lbfgs(memory_size=30)
-
-
-class Objective(eqx.Module):
-    """A loss as a function of the parameters. It is NaN where a check fails, so that a
-    line search can back away from a model that does not run."""
-
-    loss: Callable[[Model], Any]
-    parameters: Parameters
-
-    def __call__(self, values: Flat) -> Float[Array, ""]:
-        with collecting() as passed:
-            value = self.loss(self.parameters.at(values))
-        if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-            found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
-            raise ValueError(
-                f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
-            )
-        return jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
-
-    def explain(self, values: Flat, what: str) -> NoReturn:
-        """Raise the error that makes the loss or its gradient NaN at the start."""
-        model = self.parameters.at(values)
-        self.loss(model)
-        try:  # some checks fail only once the model is traced
-            jax.block_until_ready(eqx.filter_jit(lambda model: self.loss(model))(model))
-        except eqx.EquinoxRuntimeError as error:
-            found = re.search(r"EquinoxRuntimeError: (.*)", str(error))
-            raise ValueError(found[1] if found else str(error)) from None
-        raise ValueError(
-            f"The {what} is not finite (NaN or infinity) at the starting parameters. Start "
-            "elsewhere, or look for a root, logarithm or division at zero in the model or the loss."
-        )
+_STALLED = "the steps stopped making progress"
 
 
 class Descent(NamedTuple):
@@ -94,6 +60,41 @@ def check_optimizer(optimizer: optax.GradientTransformation | None, max_steps: i
         )
 
 
+class _Finished(Exception):
+    """The descent is over, for this reason."""
+
+
+class _Log:
+    """The points that a descent has accepted, and whether it should go on."""
+
+    def __init__(self, steps: range, patience: int, bar: Any):
+        self.steps, self.patience, self.bar = steps, patience, bar
+        self.losses: list[float] = []
+        self.best: tuple[Any, Any] | None = None
+        self.idle, self.broke = 0, ""
+
+    def accept(self, free: Any, value: float, gradient: Any, *, idle: bool) -> None:
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            self.broke, number = (
+                "gradient" if np.isfinite(value) else "loss",
+                self.steps.start + len(self.losses),
+            )
+            raise _Finished(
+                f"the {self.broke} turned NaN or infinite at step {number}; this is the best model before that"
+            )
+        # Within rounding, the later point is the better: the gradient led to it.
+        if value <= min(self.losses, default=np.inf) + 4 * jnp.finfo(float).eps * abs(value):
+            self.best = free, gradient
+        self.losses.append(value)
+        self.bar.set_postfix_str(f"loss {value:.8g}", refresh=False)
+        self.bar.update()
+        self.idle = self.idle + 1 if idle else 0
+        if self.idle >= self.patience:
+            raise _Finished(_STALLED)
+        if len(self.losses) == len(self.steps):
+            raise _Finished(f"it reached max_steps={self.steps.stop}")
+
+
 def descend(
     objective: Objective,
     coordinates: Coordinates,
@@ -102,38 +103,89 @@ def descend(
     negligible: Callable[[float], float],
     steps: range,
     progress: bool,
+    basis: Float[np.ndarray, "p p"] | None = None,
 ) -> Descent:
-    """Take these `steps` from `values`, until they gain no more than `negligible(loss)`."""
-    patience, optimizer = (2, _LBFGS) if optimizer is None else (20, optimizer)
-    free = coordinates.release(values)
-    # Weakly typed entries would have the step compiled a second time.
-    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(free))
-    losses: list[float] = []
-    eps, first = float(jnp.finfo(free.dtype).eps), np.asarray(free)
-    best, lowest, idle = (free, jnp.zeros_like(free)), np.inf, 0
+    """Take these `steps` from `values`, until they gain no more than `negligible(loss)`.
 
+    The default optimiser moves along the columns of `basis`, if there is one.
+    """
+    free, reason = coordinates.release(values), _STALLED
     with progress_bar("fit", "step", None, progress, steps.start) as bar:
-        for number in steps:
-            value, gradient, move, state = _step(objective, coordinates, optimizer, free, state)
-            value, slope, stride = (float(value), np.asarray(gradient), np.asarray(move))
-            if not (np.isfinite(value) and np.isfinite(slope).all()):
-                what = "gradient" if np.isfinite(value) else "loss"
-                if number == 0:
-                    objective.explain(values, what)
-                reason = f"the {what} turned NaN or infinite at step {number}"
-                return Descent(*best, losses, f"{reason}; this is the best model before that", True)
-            losses.append(value)
-            # Within rounding, the later point is the better: the gradient led to it.
-            if value <= lowest + 4 * eps * abs(value):
-                best, lowest = (free, gradient), min(value, lowest)
-            bar.set_postfix_str(f"loss {value:.8g}", refresh=False)
-            bar.update()
-            small = np.abs(stride).max() <= eps**0.6 * (1 + np.abs(free - first).max())
-            idle = idle + 1 if small or abs(slope @ stride) <= negligible(value) else 0
-            if idle >= patience:
-                return Descent(*best, losses, "the steps stopped making progress", False)
-            free = free + move
-    return Descent(*best, losses, f"it reached max_steps={steps.stop}", False)
+        log = _Log(steps, 2 if optimizer is None else 20, bar)
+        try:
+            if optimizer is None:
+                _by_lbfgs(objective, coordinates, np.asarray(free, float), basis, negligible, log)
+            else:
+                _by_optax(objective, coordinates, free, optimizer, negligible, log)
+        except _Finished as finished:
+            reason = str(finished)
+    if log.best is None and steps.start == 0:
+        objective.explain(values, log.broke)
+    best, gradient = map(as_float, log.best or (free, 0 * free))
+    return Descent(best, gradient, log.losses, reason, bool(log.broke))
+
+
+def _by_lbfgs(
+    objective: Objective,
+    coordinates: Coordinates,
+    first: Float[np.ndarray, " p"],
+    basis: Float[np.ndarray, "p p"] | None,
+    negligible: Callable[[float], float],
+    log: _Log,
+) -> None:
+    """SciPy's, which runs on the host, so that the loss is compiled once and not into each
+    branch of a line search."""
+    from scipy.optimize import minimize
+
+    latest: list[Any] = []  # the point last tried, with its loss and gradient
+
+    def loss(moves: np.ndarray) -> tuple[float, np.ndarray]:
+        free = first + (moves if basis is None else basis @ moves)
+        value, gradient = objective.evaluate(coordinates.constrain(as_float(free)))
+        gradient = gradient * np.asarray(coordinates.slopes(as_float(free))[0])
+        latest[:] = free, value, gradient
+        if not log.losses:
+            log.accept(free, value, gradient, idle=False)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A wall, from which the line search backs away.
+            assert log.best is not None
+            value, gradient = (
+                log.losses[-1] + np.abs(log.best[1] @ (free - log.best[0])),
+                -log.best[1],
+            )
+        return value, gradient if basis is None else gradient @ basis
+
+    def accept(_: np.ndarray) -> None:
+        log.accept(*latest, idle=log.losses[-1] - latest[1] <= negligible(latest[1]))
+
+    settings = {
+        "maxcor": 50,
+        "maxls": 40,
+        "ftol": 0,
+        "gtol": 0,
+        "maxiter": len(log.steps),
+        "maxfun": 2**30,
+    }
+    minimize(loss, 0 * first, jac=True, method="L-BFGS-B", callback=accept, options=settings)
+
+
+def _by_optax(
+    objective: Objective,
+    coordinates: Coordinates,
+    first: Flat,
+    optimizer: optax.GradientTransformation,
+    negligible: Callable[[float], float],
+    log: _Log,
+) -> None:
+    # Weakly typed entries would have the step compiled a second time.
+    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(first))
+    free, eps = first, float(jnp.finfo(first.dtype).eps)
+    while True:
+        value, gradient, move, state = _step(objective, coordinates, optimizer, free, state)
+        value, slope, stride = float(value), np.asarray(gradient), np.asarray(move)
+        small = np.abs(stride).max() <= eps**0.6 * (1 + np.abs(free - first).max())
+        log.accept(free, value, slope, idle=small or abs(slope @ stride) <= negligible(value))
+        free = free + move
 
 
 def conclude(reason: str | None) -> str:

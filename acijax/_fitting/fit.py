@@ -23,8 +23,9 @@ from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .._numerics.linalg import cholesky, total
 from .coordinates import start
-from .curvature import Curvature, curvature, value_and_gradient
-from .descent import Objective, check_optimizer, conclude, descend
+from .curvature import Curvature, conditioned, curvature
+from .descent import check_optimizer, conclude, descend
+from .objective import Objective
 from .parameters import Parameters
 from .smoothness import smoothness_doubts
 
@@ -162,19 +163,16 @@ def _maximise(
     starts afresh for as long as that helps.
     """
     objective, losses = Objective(loss_near(chosen.model), chosen), []
-    coordinates, values = start(chosen, lambda values: value_and_gradient(objective, values))
+    coordinates, values = start(chosen, objective.evaluate)
     negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
     found = None if optimizer else curvature(objective, coordinates, coordinates.release(values))
+    basis = None
     while True:
         if found is not None and optimizer is None:
-            # At first, a parameter with little curvature may only be far from its place.
-            cautious = coordinates.bounded | (not losses)
-            unit = coordinates.unit / np.sqrt(np.where(found.firmness > 0, found.firmness, 1))
-            largest = np.where(coordinates.bounded, 1, coordinates.unit)
-            coordinates = coordinates.with_unit(np.where(cautious, np.minimum(unit, largest), unit))
+            coordinates, basis = conditioned(coordinates, found, first=not losses)
         steps = range(len(losses), max_steps)
         descent = descend(
-            objective, coordinates, values, optimizer, lambda _: negligible, steps, progress
+            objective, coordinates, values, optimizer, lambda _: negligible, steps, progress, basis
         )
         values, losses = coordinates.constrain(descent.best), losses + descent.losses
         best = chosen.at(values)

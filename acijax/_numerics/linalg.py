@@ -4,9 +4,11 @@ A library call costs far more than the arithmetic of a 3×3 matrix. Up to `SMALL
 operations here are written out elementwise, which XLA fuses into plain loops.
 """
 
+import contextlib
+import contextvars
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +22,27 @@ SMALL = 6
 
 Vector = Float[Array, "*batch n"]
 Matrix = Float[Array, "*batch m n"]
+
+
+_compact = contextvars.ContextVar("compact", default=False)
+
+
+@contextlib.contextmanager
+def compactly() -> Iterator[None]:
+    """Trace few and small operations, with nothing written out.
+
+    That suits a loop over single matrices, which has no stack to vectorise over: it runs
+    as fast, and it and its derivatives compile several times sooner.
+    """
+    token = _compact.set(True)
+    try:
+        yield
+    finally:
+        _compact.reset(token)
+
+
+def _written_out(n: int) -> bool:
+    return n <= (2 if _compact.get() else SMALL)
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -46,11 +69,13 @@ def take(x: Array, indices: Sequence[int], axis: int) -> Array:
 def diagonal(a: Matrix) -> Vector:
     if a.shape[-1] > SMALL:
         return jnp.diagonal(a, axis1=-2, axis2=-1)
+    if not _written_out(a.shape[-1]):
+        return jnp.where(np.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
     return jnp.stack([a[..., i, i] for i in range(a.shape[-1])], -1)
 
 
 def sum_last(x: Vector) -> Float[Array, "*batch"]:
-    if not 0 < x.shape[-1] <= SMALL:
+    if not (x.shape[-1] and _written_out(x.shape[-1])):
         return x.sum(-1)
     return total(x[..., i] for i in range(x.shape[-1]))
 
@@ -67,6 +92,8 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     """a @ b."""
     inner = a.shape[-1]
     if inner == 1 or (0 < inner <= SMALL and max(a.shape[-2], b.shape[-1]) <= 2 * SMALL):
+        if not _written_out(inner):
+            return (a[..., None] * b[..., None, :, :]).sum(-2)
         return total(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
     # A GPU would otherwise round float32 operands to ten bits.
     return jnp.matmul(a, b, precision="highest")
@@ -105,7 +132,7 @@ def factor(x: Matrix, *, symmetric: bool = True, floor: float | None = None) -> 
     """Gaussian elimination without exchanges. A pivot that is at most `floor` eliminates
     nothing."""
     n = x.shape[-1]
-    if n > SMALL:
+    if not _written_out(n):
         return Factors(*eliminate(x, symmetric, floor))
 
     rest = [[x[..., i, j] for j in range(n)] for i in range(n)]

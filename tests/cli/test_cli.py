@@ -1,6 +1,9 @@
+import functools
+import runpy
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +61,47 @@ def test_run_agrees_with_python_on_the_real_record(shared, folder):
     )
 
 
+LAKE = """
+import jax, acijax as aj
+
+class Lake(aj.Model):
+    variables = ("level", "inflow")
+    scales, time_unit, step = {"level": 10.0}, "month", 0.02
+    drain: jax.Array = aj.parameter(1.0, lower=0.0)
+
+    def drift(self, t, z):
+        return [z[1] - self.drain * z[0], -0.5 * z[1]]
+
+    def diffusion(self, t, z):
+        return [0.5, 1.0]
+"""
+
+
+@pytest.mark.slow
+def test_fit_and_run_on_sampled_data_agree_with_python(folder, capsys):
+    (folder / "lake.py").write_text(LAKE)
+    lake = runpy.run_path("lake.py")["Lake"]
+    model = aj.Sampled(lake(0.5), noise={"level": 0.2}, averaged="level")
+    level = np.array(aj.simulate(model, t1=299, dt=1, key=jax.random.key(0))["level"])
+    level[40:50], record = np.nan, functools.partial(aj.Record, np.arange(300))
+    dates = pd.date_range("1990", periods=300, freq="MS", name="date")
+    pd.DataFrame({"level": 10 * level}, dates).to_csv("lake.csv")
+
+    common = "--model lake.py:Lake --data lake.csv"
+    main(
+        f"fit {common} --hidden inflow --noise level=2 --averaged level --fit drain --out fit.npz".split()
+    )
+    fitted = aj.load_model("fit.npz", lake())
+    assert abs(fitted.model.drain - 0.5) < 0.15 and fitted.noise["level"] == 0.2
+    main(f"run {common} --fitted fit.npz --cause inflow --effect level".split())
+    expected = aj.aci(fitted, record({"level": level}), cause="inflow", effect="level")
+    close(pd.read_csv("results/aci.csv")["aci"], expected.value)
+    assert "nterpolat" not in capsys.readouterr().out
+
+    main(f"run {common} --max-gap 10 --cause inflow --effect level --overwrite".split())
+    assert "ACI is biased. --sampled" in capsys.readouterr().out
+
+
 def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
     (folder / "mine.py").write_text(OWN_MODEL)
     main("simulate --model mine.py:Decay --param rate=3 --t1 200 --dt 0.01 --out path.csv".split())
@@ -76,6 +120,10 @@ def test_simulate_then_fit_a_model_of_ones_own(folder, capsys):
         ("run --model enzo --data x.csv --cause y --effect x", "Did you mean 'enso'"),
         ("run --model dyad --data no.csv --cause y --effect x", "no file no.csv"),
         ("run --model dyad --data x.csv --cause y --effect x", "--max-gap 1"),
+        ("run --model dyad --data x.csv --cause y --effect x", "Use --sampled, or"),
+        ("run --model dyad --data x.csv --cause y --effect x --noise 0.1", "NAME=NUMBER"),
+        ("run --model dyad --data x.csv --cause y --effect x --noise x=-1", "is negative"),
+        ("run --model dyad --data x.csv --cause y --effect x --averaged z", "--averaged names 'z'"),
         ("run --model dyad --data x.csv --cause y", "Missing option '--effect'"),
         ("run --model dyad --param gamma=big --data x.csv --cause y --effect x", "needs a number"),
         ("run --model dyad --method grid --data x.csv --cause y --effect x", "needs --grid"),

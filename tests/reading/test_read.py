@@ -317,3 +317,30 @@ def test_the_published_files_read(shared):
         "tau_obs",
         "tau_smoothed",
     )
+
+
+def test_gaps_can_be_kept_on_the_union_of_the_times(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "date,a\n2000-01-01,1\n2000-02-01,\n2000-03-01,3\n2000-04-01,4\n"
+    )
+    (tmp_path / "b.csv").write_text("date,b\n2000-03-01,7\n2000-03-16,8\n2000-05-01,9\n")
+    expected = pd.DataFrame(
+        {"a": [1, np.nan, 3, np.nan, 4, np.nan], "b": [np.nan, np.nan, 7, 8, np.nan, 9]},
+        pd.to_datetime(
+            ["2000-01-01", "2000-02-01", "2000-03-01", "2000-03-16", "2000-04-01", "2000-05-01"]
+        ),
+    )
+    for record in (
+        aj.read_record([tmp_path / "a.csv", tmp_path / "b.csv"], gaps="keep"),
+        aj.Record.from_pandas(expected, gaps="keep"),
+        aj.Record.from_xarray(expected.rename_axis("time").to_xarray(), gaps="keep"),
+    ):
+        found = record.to_pandas()
+        assert (found.index == expected.index).all()
+        np.testing.assert_array_equal(found, expected)
+    with pytest.raises(ValueError, match="gaps='keep'.*Sampled"):
+        aj.read_record(tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="interpolated 1 missing.*Sampled"):
+        aj.read_record(tmp_path / "a.csv", max_gap=1)
+    with pytest.raises(ValueError, match="`gaps` must be"):
+        aj.read_record(tmp_path / "a.csv", gaps="drop")

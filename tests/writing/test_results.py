@@ -85,6 +85,8 @@ def test_files_of_every_released_version_still_open(dated):
         close(aj.load_result(STORED / name).value, result.value)
         close(aj.load_result(STORED / name, ranges=True).subjective, ranges.subjective)
     assert aj.load_model(STORED / "model-1.npz").gamma == 1.25
+    sampled = aj.load_model(STORED / "model-2.npz")
+    assert (sampled.model.gamma, sampled.noise["x"], sampled.averaged) == (1.25, 0.5, ("y",))
     stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(STORED / "stream-1.npz")
     close(stream.flush().value, result.value[-3:])
     close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=STORED / "sweep-1"), [0, 2, 4, 6])
@@ -205,3 +207,20 @@ def test_units_are_spelled_as_cf_has_them():
     assert found["filter_mean"] is found["filter_cov"] is None
     assert data["variable_units"].values.tolist() == ["m/s", "degC"]
     assert result.to_pandas().attrs["units"]["smoother_std_T_E"] == "°C"
+
+
+@pytest.mark.parametrize("suffix", [".csv", pytest.param(".nc", marks=pytest.mark.slow)])
+def test_a_sampled_result_loads_whole_and_is_drawn_with_its_gaps(suffix, tmp_path):
+    x = np.where(np.arange(100) % 4 == 1, np.nan, X)
+    table = pd.DataFrame({"x": x, NAME: np.where(np.arange(100) % 2, np.nan, X)}, DAYS)
+    record = aj.Record.from_pandas(table, gaps="keep")
+    result = aj.aci(aj.Sampled(Scaled(), noise={"x": 0.1}), record, cause=NAME, effect="x")
+    ranges = aj.cir(result)
+    result.save(tmp_path / f"result{suffix}")
+    same(loaded := aj.load_result(tmp_path / f"result{suffix}"), result)
+    same(aj.cir(loaded), ranges)
+    assert "Sampled(Scaled)" in repr(loaded) and not result.to_pandas().filter(like="joint").size
+    figure = aj.plot.overview(record, [(result, ranges)])
+    assert np.isfinite(figure.axes[1].collections[0].get_segments()).all()
+    assert len(figure.axes[1].lines[1].get_xdata()) == 50  # each stands alone, as a dot
+    plt.close(figure)

@@ -14,7 +14,7 @@ from ..._base.devices import on_cpu
 from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.linalg import clipped, mv, take
+from ..._numerics.linalg import clipped, compactly, mv, take
 from ..base import AbstractMethod, Diagnosis, Posterior
 from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
@@ -89,6 +89,7 @@ class SampledKalman(AbstractMethod):
         short = self.parallel is None and question.samples < 50_000 and on_cpu()
         return False if short else self.parallel
 
+    @compactly()
     def _filtered(self, question: SampledQuestion) -> tuple[Gaussian, Outcome, Diagnosis]:
         (start, ruled_out), (form, most) = first_filter(question), _form(question)
         checks, cautions = [], []
@@ -103,7 +104,7 @@ class SampledKalman(AbstractMethod):
                 Check(
                     plan.length > self.turns,
                     "This record needs more inner steps than a traced call has room for. Give "
-                    "`Sampled` a short `step` and keep the times out of the traced arguments, or "
+                    "`Sampled` a short `step`, and keep the times out of the traced arguments; or "
                     "make this call outside `jit`, `vmap` and `grad`.",
                 )
             ]
@@ -165,6 +166,7 @@ class SampledKalman(AbstractMethod):
     def uncertain(self, question: Question) -> tuple[str, ...]:
         return tuple(x for x in SampledQuestion(question).observed if x not in self.known)
 
+    @compactly()
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
         sampled = SampledQuestion(question)
         filter, outcome, diagnosis = self._filtered(sampled)
@@ -213,6 +215,7 @@ def _room(question: SampledQuestion) -> int:
 
 
 @eqx.filter_jit
+@compactly()
 def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Float[Array, ""]] | None:
     """The inner step and the number of turns, unless there is a closed form."""
     form, most = _form(question)

@@ -1,0 +1,58 @@
+"""A loss, as a function of some of a model's parameters."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_float
+from .._base.checks import collecting
+from .._inputs.model import Model
+from .parameters import Flat, Parameters
+
+
+class Objective(eqx.Module):
+    """A loss as a function of the parameters. It is NaN where a check fails, so that a
+    line search can back away from a model that does not run."""
+
+    loss: Callable[[Model], Any]
+    parameters: Parameters
+
+    def __call__(self, values: Flat) -> Float[Array, ""]:
+        with collecting() as passed:
+            value = self.loss(self.parameters.at(values))
+        if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+            found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+            raise ValueError(
+                f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
+            )
+        return jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
+
+    def explain(self, values: Flat, what: str) -> NoReturn:
+        """Raise the error that makes the loss or its gradient NaN at the start."""
+        model = self.parameters.at(values)
+        self.loss(model)
+        try:  # some checks fail only once the model is traced
+            jax.block_until_ready(eqx.filter_jit(lambda model: self.loss(model))(model))
+        except eqx.EquinoxRuntimeError as error:
+            found = re.search(r"EquinoxRuntimeError: (.*)", str(error))
+            raise ValueError(found[1] if found else str(error)) from None
+        raise ValueError(
+            f"The {what} is not finite (NaN or infinity) at the starting parameters. Start "
+            "elsewhere, or look for a root, logarithm or division at zero in the model or the loss."
+        )
+
+    def evaluate(self, values: Any) -> tuple[float, Float[np.ndarray, " p"]]:
+        """The loss and its gradient. This is all that a fit compiles."""
+        value, gradient = _value_and_grad(self, as_float(values))
+        return float(value), np.asarray(gradient, float)
+
+
+@eqx.filter_jit
+def _value_and_grad(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
+    return jax.value_and_grad(lambda values: objective(values))(values)
