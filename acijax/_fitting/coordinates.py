@@ -79,16 +79,29 @@ def start(parameters: Parameters, loss: Loss) -> tuple[Coordinates, Flat]:
     """
     coordinates, values = Coordinates.of(parameters), np.array(parameters.values, float)
     (lower, upper), unit = parameters.bounds, np.array(coordinates.unit)
-    inward = (values == lower).astype(int) - (values == upper)
-    for i in np.flatnonzero(inward).tolist():
-        room = min(upper[i] - lower[i], 1e15)
-        distance = _best_decade(loss, values, i, inward[i], room / 2)
-        values[i] += inward[i] * (distance or 0.01 * min(room, abs(values[i]) or 1))
+    for i in np.flatnonzero((values == lower) | (values == upper)).tolist():
+        room, inward = min(upper[i] - lower[i], 1e15), 1 if values[i] == lower[i] else -1
+        distance = _best_decade(loss, values, i, inward, room / 2)
+        values[i] += inward * (distance or 0.01 * min(room, abs(values[i]) or 1))
     unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded).tolist()
     downhill = -np.sign(loss(values)[1]) if len(unknown) else ()
     for i in unknown:
         unit[i] = _best_decade(loss, values, i, downhill[i] or 1, 1e15) or 1
     return coordinates.with_unit(unit), as_float(values)
+
+
+def freed(parameters: Parameters, start: Flat, loss: Loss) -> Flat:
+    """With each value that sank toward a bound, and now pulls away, moved back out. Its
+    logarithm has too little slope there for a descent to do that."""
+    (lower, upper), values = parameters.bounds, np.array(start, float)
+    gap, inward = (
+        np.minimum(values - lower, upper - values),
+        np.where(values - lower < upper - values, 1, -1),
+    )
+    for i in np.flatnonzero(np.isfinite(gap) & (inward * loss(values)[1] < 0)).tolist():
+        distance = _best_decade(loss, values, i, inward[i], min(upper[i] - lower[i], 1e15) / 2)
+        values[i] += inward[i] * distance * (distance > gap[i])
+    return as_float(values)
 
 
 def _best_decade(loss: Loss, values: np.ndarray, i: int, sign: float, most: float) -> float:

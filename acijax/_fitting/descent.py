@@ -75,12 +75,10 @@ class _Log:
 
     def accept(self, free: Any, value: float, gradient: Any, *, idle: bool) -> None:
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            self.broke, number = (
-                "gradient" if np.isfinite(value) else "loss",
-                self.steps.start + len(self.losses),
-            )
+            self.broke = "gradient" if np.isfinite(value) else "loss"
+            when = f"at step {self.steps.start + len(self.losses)}"
             raise _Finished(
-                f"the {self.broke} turned NaN or infinite at step {number}; this is the best model before that"
+                f"the {self.broke} turned NaN or infinite {when}; this is the best model so far"
             )
         # Within rounding, the later point is the better: the gradient led to it.
         if value <= min(self.losses, default=np.inf) + 4 * jnp.finfo(float).eps * abs(value):

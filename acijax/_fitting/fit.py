@@ -22,7 +22,7 @@ from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .._numerics.linalg import cholesky, total
-from .coordinates import start
+from .coordinates import freed, start
 from .curvature import Curvature, conditioned, curvature
 from .descent import check_optimizer, conclude, descend
 from .objective import Objective
@@ -134,9 +134,12 @@ def fit(
         raise ValueError("`record` is an empty list. Pass at least one record.")
     check_optimizer(optimizer, max_steps)
 
+    methods = [method] * len(records)
+
     def loss_near(model: Model) -> _Loss:
-        methods = [method_for(method, Question(model, x, roles, prior), 1.5) for x in records]
-        return _Loss(records, prior, methods, roles.hidden, roles.others)
+        for i, each in enumerate(records):
+            methods[i] = method_for(method, Question(model, each, roles, prior), 1.5, methods[i])
+        return _Loss(records, prior, methods.copy(), roles.hidden, roles.others)
 
     best, losses, found, reason = _maximise(chosen, loss_near, optimizer, max_steps, progress)
     loss_near(best)(best)  # untraced, so that it warns if the step is too coarse
@@ -180,8 +183,12 @@ def _maximise(
         found = curvature(objective, coordinates, descent.best)
         if not descent.broke and found.gain < _CONVERGED:
             return best, losses, found, None
-        helped = descent.losses and descent.losses[0] - min(descent.losses) > _CONVERGED
-        if descent.broke or len(losses) == max_steps or not helped:
+        if descent.broke or len(losses) == max_steps:
+            return best, losses, found, descent.reason
+        before, values = values, freed(chosen, values, objective.evaluate)
+        if (values != before).any():
+            found = curvature(objective, coordinates, coordinates.release(values))
+        elif descent.losses[0] - min(descent.losses) <= _CONVERGED:
             return best, losses, found, descent.reason
 
 

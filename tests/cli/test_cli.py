@@ -87,10 +87,8 @@ def test_fit_and_run_on_sampled_data_agree_with_python(folder, capsys):
     dates = pd.date_range("1990", periods=300, freq="MS", name="date")
     pd.DataFrame({"level": 10 * level}, dates).to_csv("lake.csv")
 
-    common = "--model lake.py:Lake --data lake.csv"
-    main(
-        f"fit {common} --hidden inflow --noise level=2 --averaged level --fit drain --out fit.npz".split()
-    )
+    common, instrument = "--model lake.py:Lake --data lake.csv", "--noise level=2 --averaged level"
+    main(f"fit {common} {instrument} --hidden inflow --fit drain --out fit.npz".split())
     fitted = aj.load_model("fit.npz", lake())
     assert abs(fitted.model.drain - 0.5) < 0.15 and fitted.noise["level"] == 0.2
     main(f"run {common} --fitted fit.npz --cause inflow --effect level".split())

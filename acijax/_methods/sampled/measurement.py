@@ -74,6 +74,9 @@ def measure(
     )
     mean, Q = pinned((mean, (Q + Q.T) / 2), known, values)
     A = jnp.where(jnp.pad(known, (0, n - k))[:, None], 0, A)
+    # Past this much growth within one interval, the differences above are rounding.
+    growth = jnp.abs(flow.Phi[:n] * flow.Phi[:n].T).max()
+    A = jnp.where(growth * jnp.finfo(S.dtype).eps > 1e-3, jnp.nan, A)
     impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
     return Measured(Forecast(surprise, S, mean, Q), factors, H, A, seen, impossible)
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import T, is_traced, replaced
-from ..._base.checks import Caution, Check, not_finite
 from ..._base.devices import on_cpu
 from ..._base.names import listing
 from ..._divergences.focus import Focus
@@ -20,6 +19,7 @@ from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
 from ..question import Question
+from .faults import long_steps, out_of_room, sample_checks
 from .filtering import filter_constant, filter_in_turns
 from .forms import AbstractForm, Outcome, Scoring, WholeGaussian
 from .measurement import first_filter
@@ -27,7 +27,7 @@ from .plan import Plan, inner_step
 from .question import SampledQuestion
 
 _SCORED = 3  # the most variables for `Scoring`, whose cost grows as their sixth power
-_MOST_TURNS = 10**7
+_MOST_TURNS = 2 * 10**6  # beyond those that any record of its length needs
 
 
 class SampledKalman(AbstractMethod):
@@ -44,7 +44,10 @@ class SampledKalman(AbstractMethod):
     turns: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, method: AbstractMethod, question: Question) -> "SampledKalman":
+    def of(
+        cls, method: AbstractMethod, question: Question, slack: float, room: int
+    ) -> "SampledKalman":
+        """With `room` turns if that is enough, or else with `slack` for more."""
         if not isinstance(method, Kalman):
             raise ValueError(
                 f"`{type(method).__name__}` needs a fine, exact record, so it cannot treat a "
@@ -69,20 +72,16 @@ class SampledKalman(AbstractMethod):
         if found is None:
             return cls(method.parallel, known, None, 0)
         step, turns = found
-        if turns > _MOST_TURNS:
+        if turns > _MOST_TURNS + 2 * question.samples:
             raise ValueError(
                 f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
                 "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
                 "longer `step` if it has one."
             )
-        # One of a few lengths, so that other values seldom recompile.
-        least = sampled.question.samples
-        return cls(
-            method.parallel,
-            known,
-            step,
-            math.ceil(least * 2 ** (math.ceil(2 * math.log2(float(turns) / least)) / 2)),
-        )
+        if turns > room:  # one of a few lengths, so that other values seldom recompile
+            doublings = math.ceil(math.log2(slack * float(turns) / question.samples))
+            room = question.samples * 2**doublings
+        return cls(method.parallel, known, step, room)
 
     def _parallel(self, question: Question) -> bool | None:
         """Step by step compiles soonest, which on a CPU matters more until a record is long."""
@@ -90,70 +89,25 @@ class SampledKalman(AbstractMethod):
         return False if short else self.parallel
 
     @compactly()
-    def _filtered(self, question: SampledQuestion) -> tuple[Gaussian, Outcome, Diagnosis]:
-        (start, ruled_out), (form, most) = first_filter(question), _form(question)
+    def _filtered(
+        self, question: SampledQuestion, *, scoring: bool = True
+    ) -> tuple[Gaussian, Outcome, Diagnosis]:
+        (start, ruled_out), (form, most) = first_filter(question), _form(question, scoring)
         checks, cautions = [], []
-        shorter = "Give `Sampled` a shorter `step`"
         if form is None:
             outcome = filter_constant(question, start, self._parallel(question.question))
         else:
             step = inner_step(question, *question.structure()) if self.step is None else self.step
             plan = Plan.of(question.intervals.dt, step, most, form.passes)
-            outcome, share = filter_in_turns(form, start, plan, self.turns)
-            checks = [
-                Check(
-                    plan.length > self.turns,
-                    "This record needs more inner steps than a traced call has room for. Give "
-                    "`Sampled` a short `step`, and keep the times out of the traced arguments; or "
-                    "make this call outside `jit`, `vmap` and `grad`.",
-                )
-            ]
-            cautions = [
-                Caution(
-                    share.max(),
-                    1.0,
-                    "An inner step is {value:.2g} of the model's fastest time scale, so results may "
-                    f"be off. {shorter}.",
-                )
-            ]
+            outcome, shares = filter_in_turns(form, start, plan, self.turns)
+            checks, cautions = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
         mean, cov = jax.tree.map(
             lambda x, ahead: jnp.concatenate([x[None], ahead[:-1]]), start, outcome.ahead
         )
         filter = Gaussian(mean, clipped(cov))
-
-        # Whatever fails first spoils all that follows, so only that counts.
-        blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.link.a)
-        spoiled = blown | outcome.impossible.any(1)
-        first = jnp.arange(len(blown)) == jnp.argmax(spoiled)
-        for i, name in enumerate(question.observed):
-            failed = outcome.impossible[:, i] & first
-            remedy = f"Give it measurement error, with `noise={{{name!r}: ...}}`"
-            checks += [
-                Check(
-                    ruled_out[i],
-                    f"The first sample of {name!r} is impossible: the prior is certain of another "
-                    f"value. {remedy}, or some variance in the prior.",
-                ),
-                Check(
-                    failed if question.is_mean[i] else jnp.roll(failed, 1),
-                    f"The model finds the sample of {name!r} impossible {{where}}: no noise reaches "
-                    f"it, or only that of other series. {remedy}, or noise in the model.",
-                ),
-            ]
-        checks.append(
-            Check(
-                blown,
-                "The moments blow up in the interval that starts {where}: the model is unstable "
-                "or undefined within the state's spread there. Check the parameters, the units and "
-                f"that the prior is not too wide. {shorter}, if the model is stiff.",
-            )
-        )
+        checks += sample_checks(question, ruled_out, outcome)
         checks += filter_checks(listing(question.state), filter, outcome.step.J)
-        return (
-            filter,
-            outcome,
-            Diagnosis(checks, cautions),
-        )
+        return filter, outcome, Diagnosis(checks, cautions)
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
         _, outcome, diagnosis = self._filtered(SampledQuestion(question))
@@ -194,12 +148,12 @@ def _only(paths: T, kept: list[int]) -> T:
     return jax.tree.map(cut, paths)
 
 
-def _form(question: SampledQuestion) -> tuple[AbstractForm | None, int]:
+def _form(question: SampledQuestion, scoring: bool = True) -> tuple[AbstractForm | None, int]:
     """How to take an interval, or `None` if that has a closed form; and the steps in a turn."""
     linear, steady = question.structure()
     if linear:
         return (None if steady and not question.others else WholeGaussian(question, True)), 32
-    if len(question.state) <= _SCORED and not question.others:
+    if scoring and len(question.state) <= _SCORED and not question.others:
         return Scoring(question), 8
     return WholeGaussian(question, False), 8
 

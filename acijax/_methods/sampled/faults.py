@@ -1,0 +1,56 @@
+"""What can go wrong between and at the samples."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.checks import Caution, Check, not_finite
+from .forms import Outcome
+from .question import SampledQuestion
+
+_SHORTER = "Give `Sampled` a shorter `step`"
+
+
+def out_of_room(failed: Bool[Array, ""]) -> Check:
+    return Check(
+        failed,
+        "This record needs more inner steps than a traced call has room for. Give `Sampled` a "
+        "short `step`, and keep the times out of the traced arguments; or make this call "
+        "outside `jit`, `vmap` and `grad`.",
+    )
+
+
+def long_steps(shares: Float[Array, " time"]) -> Caution:
+    message = (
+        "An inner step is {value:.2g} of the model's fastest time scale, so results may be off."
+    )
+    return Caution(shares.max(), 1.0, f"{message} {_SHORTER}.")
+
+
+def sample_checks(
+    question: SampledQuestion, ruled_out: Bool[Array, " k"], outcome: Outcome
+) -> list[Check]:
+    """`ruled_out` is for the first sample. Whatever fails first spoils all that follows,
+    so only that counts."""
+    blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.link.a)
+    first, checks = jnp.arange(len(blown)) == jnp.argmax(blown | outcome.impossible.any(1)), []
+    for i, name in enumerate(question.observed):
+        failed = outcome.impossible[:, i] & first
+        remedy = f"Give it measurement error, with `noise={{{name!r}: ...}}`"
+        checks += [
+            Check(
+                ruled_out[i],
+                f"The first sample of {name!r} is impossible: the prior is certain of another "
+                f"value. {remedy}, or some variance in the prior.",
+            ),
+            Check(
+                failed if question.is_mean[i] else jnp.roll(failed, 1),
+                f"The model finds the sample of {name!r} impossible {{where}}: no noise reaches "
+                f"it, or only that of other series. {remedy}, or noise in the model.",
+            ),
+        ]
+    message = (
+        "The moments blow up in the interval that starts {where}: the model is unstable or "
+        "undefined within the state's spread there. Check the parameters, the units and that "
+        f"the prior is not too wide. {_SHORTER}, if the model is stiff."
+    )
+    return [*checks, Check(blown, message)]
