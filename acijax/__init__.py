@@ -7,6 +7,7 @@ from . import datasets, models
 from ._answers.aci import aci
 from ._answers.backward import backward_cir
 from ._answers.cir.ranges import cir
+from ._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ._answers.lags import lag_divergence, lagged_smoother
 from ._answers.likelihood import log_likelihood
 from ._answers.network import Network, network
@@ -40,6 +41,7 @@ __all__ = [
     "BackwardCIRResult",
     "CIRResult",
     "CalibrationResult",
+    "Diagnosis",
     "Ensemble",
     "FitResult",
     "Gaussian",
@@ -58,6 +60,7 @@ __all__ = [
     "calibrate",
     "cir",
     "datasets",
+    "diagnose",
     "fit",
     "gaspari_cohn",
     "lag_divergence",

@@ -34,11 +34,14 @@ _SHA256 = {
 _FIRST, _END, _STEPS = 1982, 2018, 43_200
 
 
-def enso(path: PathLike | None = None) -> Record:
+def enso(path: PathLike | None = None, *, monthly: bool = False) -> Record:
     """The paper's ENSO record of 1982–2017: 43,200 steps, in `models.ENSO`'s units.
 
     The calendar year is 1982 + t / 6. `path` is a copy of the folder ENSO_DATA of the
     authors' repository. Without it, the files are downloaded once and cached.
+
+    The paper interpolates. With `monthly`, it is the 432 monthly means themselves, for
+    `Sampled(models.ENSO(), averaged=models.ENSO.variables)`.
     """
     u, h_W, T_C, T_E = _load(path, _OCEAN, "u_obs", "h_W_obs", "T_C_obs", "T_E_obs")
     (walker,) = _load(path, _WALKER, "I_obs")
@@ -63,8 +66,14 @@ def enso(path: PathLike | None = None) -> Record:
                 f"The files in {path} do not hold all of {name!r} for 1982–2017. Copy "
                 "them again, or leave out the folder to download them."
             )
-        spread = np.interp(grid, np.linspace(0, 1, len(x)), x)
-        values[name] = spread / ENSO.scales.get(name, 1.0)
+        if not monthly:
+            x = np.interp(grid, np.linspace(0, 1, len(x)), x)
+        elif name == "tau":
+            days = np.tile([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], _END - _FIRST)
+            x = np.add.reduceat(x, np.cumsum(days) - days) / days
+        values[name] = x / ENSO.scales.get(name, 1.0)
+    if monthly:
+        return framed(Record(np.arange(len(values["I"])) / 2, values), Frame.of(ENSO(), _FIRST))
     values["I"] = values["I"].clip(0.01, 3.99)  # where the model's noise on I is not zero
     return framed(Record(0.005 * np.arange(1, _STEPS + 2), values), Frame.of(ENSO(), _FIRST))
 

@@ -2,10 +2,14 @@
 
 import jax
 
-from . import accuracy, scale, speed
+from . import accuracy, misfit, sampled, scale, speed
 from .harness import Row
 
-WORKLOADS = {fn.__name__: fn for module in (speed, scale, accuracy) for fn in module.WORKLOADS}
+WORKLOADS = {
+    fn.__name__: fn
+    for module in (speed, scale, accuracy, sampled, misfit)
+    for fn in module.WORKLOADS
+}
 
 
 def measure(name: str) -> list[Row]:

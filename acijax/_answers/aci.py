@@ -1,11 +1,14 @@
 """Assimilative causal inference: one call for each question."""
 
+import warnings
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import arrays_of, replaced
+from .._base.arrays import arrays_of, is_traced, replaced
 from .._base.checks import Caution, Check, Verdict, warn
 from .._base.names import Names
 from .._divergences.base import AbstractDivergence, check_divergence
@@ -16,11 +19,12 @@ from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.sampled import name_of_model, parameters_of
 from .._inputs.times import locator
-from .._methods.base import AbstractMethod, Posterior
+from .._methods.base import AbstractMethod
 from .._methods.chain import Chain
 from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
+from .diagnosis.excess import Glimpse
 from .results import About, ACIResult
 
 
@@ -43,6 +47,9 @@ def aci(
     no role are non-targets: they enter the coefficients with their recorded values and
     are not assimilated. That is conditional ACI.
 
+    A record that surprises the model raises ACI too. There is a warning if ACI is far above
+    the result's `expected`, and `diagnose` tests the model.
+
     A plain model takes the record as a fine, exact path. For sparse, noisy, averaged or
     missing samples, pass `Sampled(model, ...)`.
 
@@ -64,9 +71,9 @@ def aci(
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
     chosen = method_for(method, question)
-    posterior, verdict, ok, cautions = _assimilate(question, chosen, divergence, throw)
+    found, verdict, ok, cautions, glimpse = _assimilate(question, chosen, divergence, throw)
     if throw:
-        posterior = verdict.enforce(posterior, locator(record.t, record._frame))
+        found = verdict.enforce(found, locator(record.t, record._frame))
     warn(cautions, verdict)
     about = About(
         roles.cause,
@@ -81,7 +88,14 @@ def aci(
         parameters_of(model),
         arrays_of(method),
     )
-    filter, smoother, value, lags = posterior
+    if not is_traced(glimpse) and bool(ok) and (means := glimpse.excess()):
+        warnings.warn(
+            f"The relative entropy of {about} averages {means[0]:.2g} nats, where the model "
+            f"expects {means[1]:.2g}. The record surprises the model, and that looks like a strong "
+            "cause. Run `diagnose` before you believe this ACI.",
+            stacklevel=2,
+        )
+    filter, smoother, value, expected, lags = found
     if isinstance(lags, Chain):
         lags = replaced(lags, filter=lags.filter or filter, smoother=lags.smoother or smoother)
     return ACIResult(
@@ -95,27 +109,36 @@ def aci(
         record._residual,
         throw,
         None if isinstance(lags, Chain) else lags.densities,
+        expected,
     )
+
+
+class _Found(NamedTuple):
+    filter: Gaussian
+    smoother: Gaussian
+    value: Float[Array, " time"]
+    expected: Float[Array, " time"] | None  # only if the lags cannot give it later
+    lags: Any
 
 
 @eqx.filter_jit
 def _assimilate(
     question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
-) -> tuple[Posterior, Verdict, Bool[Array, ""], list[Caution]]:
-    posterior, diagnosis = method.posterior(question, Focus(divergence, len(question.roles.cause)))
+) -> tuple[_Found, Verdict, Bool[Array, ""], list[Caution], Glimpse]:
+    causes = len(question.roles.cause)
+    posterior, review = method.posterior(question, Focus(divergence, causes))
+    filter, smoother, (value, _, expected), lags = posterior
     last_resort = Check(
-        ~jnp.isfinite(posterior.value),
+        ~jnp.isfinite(value),
         "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
         "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`).",
     )
-    review = method.review(question, posterior.filter)
-    checks = [*review.checks, *diagnosis.checks, last_resort]
-    verdict = Verdict(checks, question.samples)
-    if isinstance(chain := posterior.lags, Chain):
+    asked = method.review(question, filter)
+    verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
+    if isinstance(lags, Chain):
         # An array returned twice is copied, so `aci` puts these back afterwards.
-        twice = [x for x in ("filter", "smoother") if getattr(chain, x) is getattr(posterior, x)]
-        posterior = posterior._replace(lags=replaced(chain, **dict.fromkeys(twice)))
-    if not throw:
-        posterior = verdict.blank(posterior)
-    cautions = diagnosis.cautions + review.cautions
-    return posterior, verdict, verdict.ok, jax.lax.stop_gradient(cautions)
+        twice = [x for x in ("filter", "smoother") if getattr(lags, x) is getattr(posterior, x)]
+        lags, expected = replaced(lags, **dict.fromkeys(twice)), None
+    found = _Found(filter, smoother, value, expected, lags)
+    notes = jax.lax.stop_gradient((review.cautions + asked.cautions, Glimpse.of(posterior, causes)))
+    return found if throw else verdict.blank(found), verdict, verdict.ok, *notes

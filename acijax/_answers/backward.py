@@ -62,7 +62,7 @@ class Revision(NamedTuple):
         """P_j."""
         shift, change, remainder = self.carried(rows.Z)
         after = remainder + (identity(remainder) if rows.skewed is None else rows.skewed)
-        return total(entropy(shift, after, after + change, focus.given, symmetric=focus.symmetric))
+        return entropy(shift, after, after + change, focus.given, symmetric=focus.symmetric).total
 
 
 @eqx.filter_jit

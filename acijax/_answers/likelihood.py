@@ -52,14 +52,14 @@ def log_likelihood(
 def _total(
     question: Question, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Verdict, list[Caution]]:
-    densities, diagnosis = method.log_densities(question)
+    densities, review = method.log_densities(question)
     last_resort = Check(
         ~jnp.isfinite(densities),
         "The likelihood is not finite {where}: the model finds the record impossible "
         "there, or a posterior overflowed. Check the parameters and the prior.",
     )
-    review = method.review(question)
-    checks = [*review.checks, *diagnosis.checks, last_resort]
+    asked = method.review(question)
+    checks = [*asked.checks, *review.checks, last_resort]
     verdict = Verdict(checks, question.samples)
-    cautions = jax.lax.stop_gradient(diagnosis.cautions + review.cautions)
+    cautions = jax.lax.stop_gradient(review.cautions + asked.cautions)
     return verdict.blank(densities.sum()), verdict, cautions

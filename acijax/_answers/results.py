@@ -115,6 +115,7 @@ class ACIResult(AbstractResult):
 
     - `value`: the divergence of the smoother from the filter; by default in nats.
     - `signal`, `dispersion`: the relative entropy's parts from the means and from the covariances.
+    - `expected`: what the model expects `value` to be. A mean far above it is misfit.
     - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
     - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
@@ -130,28 +131,38 @@ class ACIResult(AbstractResult):
     _residual: Float[Array, " time"] | None
     _throw: bool = eqx.field(static=True)
     densities: Densities | None = None
+    _expected: Float[Array, " time"] | None = None
 
     @property
     def signal(self) -> Float[Array, " time"]:
-        return self._parts[0]
+        return self._parts.signal
 
     @property
     def dispersion(self) -> Float[Array, " time"]:
-        return self._parts[1]
+        return self._parts.dispersion
+
+    @property
+    def expected(self) -> Float[Array, " time"]:
+        stored = self._expected is not None and self._about.in_nats
+        return self._expected if stored else self._parts.expected  # pyright: ignore[reportReturnType]
 
     @property
     def _parts(self) -> Parts:
         if not self._about.in_nats:
             raise ValueError(
-                f"Only the relative entropy splits into `signal` and `dispersion`, but this result "
-                f"is for {self._about.divergence}. Ask again without `divergence`."
+                "Only the relative entropy splits into `signal` and `dispersion`, and has an "
+                f"`expected` value, but this result is for {self._about.divergence}. Ask again "
+                "without `divergence`."
             )
         if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
             return _chain_parts(chain)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
-        return self._summary("ACI", self.value)
+        summary = self._summary("ACI", self.value)
+        if self._about.in_nats and not is_traced(self) and np.ndim(self.value) == 1:
+            return f"{summary[:-1]}; expected mean {np.mean(self.expected):.3g})"
+        return summary
 
 
 # Found on request: storing them would slow every call by a fifth.

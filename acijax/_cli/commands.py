@@ -1,5 +1,6 @@
 """`acijax run`, `simulate` and `fit`."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import click
 import jax
 import numpy as np
 
+from .._answers.diagnosis.diagnose import diagnose
 from .._fitting import fit as fitting
 from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
@@ -15,7 +17,7 @@ from .._inputs.sampled import Sampled, name_of_model
 from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import save_model
 from . import options
-from .report import analyse, draw, status
+from .report import analyse, draw, status, tell
 
 _hidden = options.names("--hidden", "Unobserved variables to integrate out.")
 
@@ -143,5 +145,11 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     if out is not None:
         save_model(out, fitted.model, overwrite=overwrite)
         click.echo(f"Wrote {out}")
+    with warnings.catch_warnings(action="ignore"):  # the fit has given the same ones
+        tell(
+            diagnose(
+                fitted.model, record, hidden=flags["hidden"], given=flags["given"], method=method
+            )
+        )
     if not fitted.converged:
         raise ValueError(f"The fit did not converge: {fitted.reason}.")

@@ -1,6 +1,5 @@
 """The `acijax` command."""
 
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ import jax
 
 from .commands import fit, run, simulate
 from .demo import demo
+from .wording import with_flags
 
 
 @click.group(
@@ -27,31 +27,8 @@ def acijax() -> None:
     """Assimilative causal inference: what drives what, when, and for how long."""
 
 
-_FLAGS = {
-    r"`dayfirst=True`": "--day-first",
-    r"`dayfirst=False`": "--month-first",
-    r"`decimal_years=False`": "--plain-times",
-    r"`dayfirst=`": "--day-first or --month-first",
-    r"`overwrite=True` \(.*?\)": "--overwrite",
-    r"(`gaps='keep'` with )?`Sampled\(model\)`": "--sampled",
-    r"`Sampled\(model, noise=\.\.\.\)`": "--noise",
-    r"`noise=\{'(.*?)': \.\.\.\}`": lambda m: f"--noise {m[1]}=...",
-    r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
-    r"`(averaged|noise|linearize_at)`": lambda m: f"--{m[1].replace('_', '-')}",
-    r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
-    r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
-    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden)(=(.*?))?`": (
-        lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
-    ),
-}
-
-
 def _say(kind: str, message: object) -> None:
-    """One line on standard error, with flags in place of Python's keywords."""
-    text = " ".join(str(message).split())
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)
-    click.echo(f"{kind}: {text}", err=True)
+    click.echo(f"{kind}: {with_flags(message)}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

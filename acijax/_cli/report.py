@@ -9,10 +9,14 @@ import numpy as np
 
 from .._answers.aci import aci
 from .._answers.cir.ranges import cir
+from .._answers.diagnosis.diagnose import Diagnosis, diagnose_result
 from .._answers.results import ACIResult, CIRResult
 from .._inputs.model import Model
 from .._inputs.record import Record
+from .._methods.base import AbstractMethod
+from .._methods.kalman.method import Kalman
 from .._storage.atomic import atomic
+from .wording import with_flags
 
 
 def status(text: str) -> None:
@@ -22,10 +26,14 @@ def status(text: str) -> None:
 
 
 def analyse(
-    model: Model, record: Record, max_lag: int | None = None, **question: Any
+    model: Model,
+    record: Record,
+    max_lag: int | None = None,
+    method: AbstractMethod = Kalman(),
+    **question: Any,
 ) -> tuple[ACIResult, CIRResult]:
     status(f"Assimilating {len(record.t):,} samples")
-    result = aci(model, record, **question)
+    result = aci(model, record, method=method, **question)
     status("Finding the influence ranges")
     ranges = cir(result, max_lag=max_lag)
 
@@ -39,12 +47,18 @@ def analyse(
     unit = f" {word}s" * bool(word)
     click.echo(
         f"{result._about}  ({len(t) - 1:,} steps)\n"
-        f"  ACI  mean {value.mean():.3g} nats, peak {value.max():.3g} at {when}\n"
+        f"  ACI  mean {value.mean():.3g} nats (the model expects {np.mean(result.expected):.3g}), "
+        f"peak {value.max():.3g} at {when}\n"
         f"  CIR  median {length * np.median(ranges.objective):.3g}{unit}, "
         f"longest {length * np.max(ranges.objective):.3g}{unit}; "
         f"{np.mean(np.asarray(ranges.censored)):.0%} of times censored"
     )
+    tell(diagnose_result(model, record, result, method), "  ")
     return result, ranges
+
+
+def tell(diagnosis: Diagnosis, indent: str = "") -> None:
+    click.echo(f"{indent}Diagnosis: {with_flags(diagnosis._headline())}")
 
 
 def draw(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Matrix, Vector, cholesky, mm, mv, sandwich, sum_last, total
+from .._numerics.linalg import Matrix, Vector, cholesky, mm, mv, sandwich, sum_last
 from .base import AbstractDivergence
 from .hellinger import Hellinger, conditional_hellinger
 from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
@@ -35,6 +35,15 @@ class Rows(NamedTuple):
 
     def times(self, matrix: Matrix) -> "Rows":
         return Rows(mm(self.Z, matrix), self.skewed)
+
+
+class Measures(NamedTuple):
+    """ACI; and to judge misfit by, whatever the divergence, the relative entropy and what
+    the model expects of that."""
+
+    value: Float[Array, " time"]
+    entropy: Float[Array, " time"]
+    expected: Float[Array, " time"]
 
 
 class Focus(eqx.Module):
@@ -81,7 +90,7 @@ class Focus(eqx.Module):
         self, shift: Vector, excess: Matrix, skewed: Matrix | None = None
     ) -> Float[Array, "*batch"]:
         if self.is_entropy:
-            return total(self.parts(shift, excess, skewed))
+            return self.parts(shift, excess, skewed).total
         if self.given and type(self.divergence) is Hellinger:
             return conditional_hellinger(shift, (excess + excess.mT) / 2, self.given)
         if self.given:
@@ -91,6 +100,11 @@ class Focus(eqx.Module):
                 "or `Hellinger()`."
             )
         return _each(self.divergence.gaussian, "(c),(c,c)", shift, (excess + excess.mT) / 2)
+
+    def measures(self, shift: Vector, excess: Matrix) -> Measures:
+        parts = self.parts(shift, excess)
+        value = parts.total if self.is_entropy else self.standard(shift, excess)
+        return Measures(value, parts.total, parts.expected)
 
     def parts(self, shift: Vector, excess: Matrix, skewed: Matrix | None = None) -> Parts:
         """The relative entropy's signal and dispersion."""
@@ -109,6 +123,14 @@ class Focus(eqx.Module):
         """The divergence between masses on a grid, which may have underflowed."""
         tiny = 1e3 * jnp.finfo(p.dtype).tiny
         return _each(self.divergence.discrete, "(n),(n)", p + tiny, q + tiny)
+
+
+def mass_measures(focus: Focus, p: Float[Array, " points"], q: Float[Array, " points"]) -> Measures:
+    """For masses on a grid. What is expected is the fall in their entropy."""
+    entropy = Focus(RelativeEntropy(), 1).masses(p, q)
+    tiny = jnp.finfo(p.dtype).tiny ** 0.5
+    expected = (p * jnp.log(p + tiny) - q * jnp.log(q + tiny)).sum()
+    return Measures(entropy if focus.is_entropy else focus.masses(p, q), entropy, expected)
 
 
 def _each(method: Callable[..., Any], shapes: str, *stacks: Array) -> Float[Array, "*batch"]:

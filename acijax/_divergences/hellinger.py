@@ -23,8 +23,8 @@ class Hellinger(AbstractDivergence):
 def _bhattacharyya(shift: Vector, excess: Matrix) -> Float[Array, "*batch"]:
     """-log ∫ √(p q), from the relative entropy of each covariance from their mean, so that
     it cannot round below zero."""
-    signal, narrow = standard_entropy(shift, excess / 2)
-    _, wide = entropy(shift, identity(excess) + excess, identity(excess) + excess / 2)
+    signal, narrow, _ = standard_entropy(shift, excess / 2)
+    _, wide, _ = entropy(shift, identity(excess) + excess, identity(excess) + excess / 2)
     return signal / 4 + (narrow + wide) / 2
 
 

@@ -1,21 +1,34 @@
 """The relative entropy: the paper's divergence, and the default."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import Factors, Matrix, Vector, factor, identity, mm, mv, sum_last, total
+from .._numerics.linalg import Factors, Matrix, Vector, factor, identity, mm, mv, sum_last
 from .._numerics.logarithm import log_excess
 from .base import AbstractDivergence
 
-Parts = tuple[Float[Array, "*batch"], Float[Array, "*batch"]]
+
+class Parts(NamedTuple):
+    """A relative entropy's parts from the means and from the covariances, and what it
+    is `expected` to be if q is p's prior: half the log ratio of their determinants."""
+
+    signal: Float[Array, "*batch"]
+    dispersion: Float[Array, "*batch"]
+    expected: Float[Array, "*batch"]
+
+    @property
+    def total(self) -> Float[Array, "*batch"]:
+        return self.signal + self.dispersion
 
 
 class RelativeEntropy(AbstractDivergence):
     """The Kullback–Leibler divergence ∫ p log(p / q), in nats."""
 
     def gaussian(self, shift: Vector, excess: Matrix) -> Float[Array, "*batch"]:
-        return total(standard_entropy(shift, excess))
+        return standard_entropy(shift, excess).total
 
     def discrete(
         self, p: Float[Array, "*batch points"], q: Float[Array, "*batch points"]
@@ -24,7 +37,7 @@ class RelativeEntropy(AbstractDivergence):
 
 
 def standard_entropy(shift: Vector, excess: Matrix, given: int = 0) -> Parts:
-    """The signal and dispersion of KL(N(0, I) ‖ N(shift, I + excess)).
+    """KL(N(0, I) ‖ N(shift, I + excess)).
 
     Each component adds its divergence given those before it. So leaving out the first
     `given` is the chain rule's mean divergence of the rest given those, with nothing
@@ -32,7 +45,8 @@ def standard_entropy(shift: Vector, excess: Matrix, given: int = 0) -> Parts:
     """
     if shift.shape[-1] == 1:
         u = excess[..., 0, 0]
-        return shift[..., 0] ** 2 / (2 + 2 * u), log_excess(u) / 2
+        dispersion = log_excess(u) / 2
+        return Parts(shift[..., 0] ** 2 / (2 + 2 * u), dispersion, dispersion + u / (2 + 2 * u))
     q = factor(identity(excess) + excess)
     mixing = sum_last((q.lower_inverse - identity(excess)) ** 2)
     return _summed(mv(q.lower_inverse, shift) ** 2, mixing, q.pivots - 1, q.pivots, given)
@@ -60,8 +74,9 @@ def _whitened(shift: Vector, p: Factors, q: Factors) -> tuple[Vector, Matrix]:
 
 def _summed(squares: Vector, mixing: Vector, growth: Vector, pivots: Vector, given: int) -> Parts:
     """No term can round below zero, and equal distributions give exactly zero."""
-    signal, dispersion = squares / pivots, log_excess(growth) + mixing / pivots
-    return sum_last(signal[..., given:]) / 2, sum_last(dispersion[..., given:]) / 2
+    excess = log_excess(growth)
+    terms = squares / pivots, excess + mixing / pivots, excess + growth / (1 + growth)
+    return Parts(*(sum_last(x[..., given:]) / 2 for x in terms))
 
 
 @jax.custom_jvp

@@ -39,12 +39,13 @@ def _column(
         return np.asarray(_product(objective, values, as_float(size * along)), float) / size
     (lower, upper), here = objective.parameters.bounds, np.asarray(values)
     room = max(upper[i] - here[i], lower[i] - here[i], key=abs)
-    steps = np.copysign(np.minimum(abs(size) * 1e-6 * 100.0 ** np.arange(9), abs(room) / 2), room)
-    for step in steps:  # until it is 1e-7 of a standard error, and so clear of rounding
-        change = objective.evaluate(here + step * along)[1] - gradient
-        if not abs(change[i] * step) < 1e-14:
-            break
-    return change / step  # pyright: ignore[reportPossiblyUnbound, reportPossiblyUnboundVariable]
+    step, longest = abs(size) * 1e-6, min(abs(size) * 1e10, abs(room) / 2)
+    while True:  # until it is 1e-7 of a standard error, and so clear of rounding
+        move = np.copysign(min(step, longest), room)
+        change = objective.evaluate(here + move * along)[1] - gradient
+        if step >= longest or not abs(change[i] * move) < 1e-14:
+            return change / move
+        step *= 100
 
 
 def curvature(objective: Objective, coordinates: Coordinates, free: Flat) -> Curvature:

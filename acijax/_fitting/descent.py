@@ -182,7 +182,7 @@ def _by_optax(
         value, gradient, move, state = _step(objective, coordinates, optimizer, free, state)
         value, slope, stride = float(value), np.asarray(gradient), np.asarray(move)
         small = np.abs(stride).max() <= eps**0.6 * (1 + np.abs(free - first).max())
-        log.accept(free, value, slope, idle=small or abs(slope @ stride) <= negligible(value))
+        log.accept(free, value, slope, idle=bool(small or abs(slope @ stride) <= negligible(value)))
         free = free + move
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._answers.diagnosis.smoothness import smoothness_doubts
 from .._answers.likelihood import log_likelihood
 from .._base.arrays import as_count, as_float, as_key
 from .._base.names import Names, listing
@@ -27,7 +28,6 @@ from .curvature import Curvature, conditioned, curvature
 from .descent import check_optimizer, conclude, descend
 from .objective import Objective
 from .parameters import Parameters
-from .smoothness import smoothness_doubts
 
 # A fit has converged when less log-likelihood than this is left to gain, which puts it
 # within a seventh of a standard error of the maximum.

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from .._base.checks import Caution, Check, Findings
 from .._base.names import listing
-from .._divergences.focus import Focus
+from .._divergences.focus import Focus, Measures
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import diagonal, factor
-from .question import Question
+from .._numerics.linalg import diagonal, factor, mv
+from .question import Increments, Question
 
 
 class Posterior(NamedTuple):
@@ -21,11 +21,11 @@ class Posterior(NamedTuple):
 
     filter: Gaussian
     smoother: Gaussian
-    value: Float[Array, " time"]
+    measures: Measures
     lags: Any
 
 
-class Diagnosis(NamedTuple):
+class Review(NamedTuple):
     """A method's checks, most basic first, and what it may warn of."""
 
     checks: Sequence[Check | Findings]
@@ -40,21 +40,39 @@ class AbstractMethod(eqx.Module):
         `slack` it also suits models whose noise is that many times larger."""
         return self
 
-    def review(self, question: Question, filter: Gaussian | None = None) -> Diagnosis:
+    def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         """Of the question itself, which comes before the method's own."""
-        return Diagnosis(question.checks(), question.cautions(filter))
+        return Review(question.checks(), question.cautions(filter))
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         """The observed variables that come before the cause in its chain."""
         return ()
 
     @abc.abstractmethod
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         """Filter, smoother and their divergence."""
 
     @abc.abstractmethod
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
         """The log density of each increment of the effect, given the earlier ones."""
+
+    @abc.abstractmethod
+    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
+        """How far each series of the effect lands from its forecast in each step, in that
+        forecast's standard deviations. NaN where it has no sample."""
+
+
+def standardised(
+    step: Increments,
+    rates: Float[Array, "many k"],
+    sigma: Float[Array, "many k *d"],
+    weights: Float[Array, " many"],
+) -> Float[Array, " k"]:
+    """A step's innovation, for a filter of weighted values of y, at which the effect has
+    this drift and diffusion."""
+    mean, noise = mv(rates.T, weights), (sigma.reshape(*rates.shape, -1) ** 2).sum(2)
+    variance = mv((noise + (rates - mean) ** 2 * step.dt).T, weights) * step.dt
+    return (step.dx - mean * step.dt) / jnp.sqrt(variance)
 
 
 def singular_filter(

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +14,8 @@ from .._base.checks import Caution, Check, Findings
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import in_chunks
-from .._numerics.linalg import dot, mv, sum_last
-from .base import AbstractMethod, Diagnosis
+from .._numerics.linalg import dot, mm, mv, sum_last
+from .base import AbstractMethod, Review
 from .coarseness import coarseness
 from .coefficients import (
     Coefficients,
@@ -28,6 +29,8 @@ from .kalman.step import condition
 from .linearity import finite_checks, linearity_checks
 from .links import Link
 from .question import Increments, Question
+
+Score = Callable[[Increments, Coefficients, Discretised, Gaussian | None], Array]
 
 
 def optional_point(value: Any) -> Float[Array, " #l"] | None:
@@ -86,19 +89,37 @@ class AbstractClosedForm(AbstractMethod):
     def cautions(self, question: Question) -> list[Caution]:
         return coarseness(question, self._about(question))
 
-    def _densities(
-        self, question: Question, _: None, inputs: Any, active: Array
-    ) -> tuple[None, tuple[Float[Array, " time"], Findings]]:
+    def _each_step(
+        self, question: Question, score: Score, _: None, inputs: Any, active: Array
+    ) -> tuple[None, tuple[Array, Findings]]:
         data, filter = inputs
         c, system = self.system(question, data)
         checks = self.checks(question, data, c, system, filter)
-        return None, (_log_density(system, filter), Findings(checks, len(active)))
+        return None, (score(data, c, system, filter), Findings(checks, len(active)))
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
+    def _scored(self, question: Question, score: Score) -> tuple[Array, Review]:
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
-        found, findings = in_chunks(eqx.Partial(self._densities, question), None, inputs, size=size)
-        return found, Diagnosis([findings], self.cautions(question))
+        step = eqx.Partial(self._each_step, question, score)
+        found, findings = in_chunks(step, None, inputs, size=size)
+        return found, Review([findings], self.cautions(question))
+
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
+        return self._scored(question, lambda _, c, system, filter: _log_density(system, filter))
+
+    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
+        return self._scored(question, lambda data, c, _, filter: _innovation(data, c, filter))
+
+
+def _innovation(
+    data: Increments, c: Coefficients, filter: Gaussian | None
+) -> Float[Array, "time k"]:
+    dt, mean = data.dt[:, None], c.f_x
+    variance = sum_last(c.sigma_x.reshape(*data.dx.shape, -1) ** 2)
+    if filter is not None:
+        mean += mv(c.lambda_x, filter.mean)
+        variance += dot(mm(c.lambda_x, filter.cov), c.lambda_x) * dt
+    return (data.dx - mean * dt) / jnp.sqrt(variance * dt)
 
 
 def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:

@@ -12,7 +12,7 @@ from .._base.names import listing
 from .._divergences.focus import Focus
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, mv, sandwich
-from .base import Diagnosis, Posterior, singular_filter
+from .base import Posterior, Review, singular_filter
 from .chain import Chain
 from .closed_form import AbstractClosedForm, optional_point
 from .coefficients import Coefficients, Step
@@ -122,17 +122,17 @@ class KalmanBucy(AbstractClosedForm):
         links = online_links(c, filter, data.dx, data.dt).only(data.dt > 0)
         return filter, links, Findings(checks, question.samples)
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         filter, links, findings = self.online(question)
         steps = self.system(question, question.increments)[1].steps
         smoother = smooth(filter, steps)
-        value = focus.standard(*focus.standardised(smoother, filter))
+        measures = focus.measures(*focus.standardised(smoother, filter))
         # The smoother runs backward, so its fault starts at the last bad sample.
         bad = _indefinite(smoother)
         onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self._breakdown(question))
         chain = Chain.from_gains(filter, links, replaced(focus, symmetric=filter.cov.shape[1] == 1))
         cautions = [*self.cautions(question), _undamped(filter, steps)]
-        return Posterior(filter, smoother, value, chain), Diagnosis([findings, onset], cautions)
+        return Posterior(filter, smoother, measures, chain), Review([findings, onset], cautions)
 
     def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
         broken = not_finite(filter.mean) | _indefinite(filter)

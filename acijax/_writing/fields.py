@@ -49,7 +49,7 @@ def fields_of(about: About) -> dict[str, Field]:
     density = Field(
         ("grid",), 1 / frame.scale(about.cause[0]), [product([(frame.unit(about.cause[0]), -1)])]
     )
-    fields = dict.fromkeys(("aci", "signal", "dispersion", "peak"), strength)
+    fields = dict.fromkeys(("aci", "expected", "signal", "dispersion", "peak"), strength)
     fields |= dict.fromkeys(("cir_objective", "cir_approximate", "error_bound"), span)
     for path in ("filter", "smoother", "online", "joint_filter", "joint_smoother"):
         dims = chain if path.startswith("joint") else own

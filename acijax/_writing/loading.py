@@ -117,8 +117,19 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
             grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
             densities = Densities(grid, read("filter_density"), read("smoother_density"))
         ok = jnp.isfinite(value).all()
+        expected = read("expected") if about.method == "Grid" and "expected" in source else None
         return ACIResult(
-            times.t, value, filter, smoother, ok, about, chain, times._residual, True, densities
+            times.t,
+            value,
+            filter,
+            smoother,
+            ok,
+            about,
+            chain,
+            times._residual,
+            True,
+            densities,
+            expected,
         )
     objective, approximate, peak = map(read, ("cir_objective", "cir_approximate", "peak"))
     if kind == "backward_cir":

@@ -25,11 +25,14 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
     if isinstance(result, ACIResult):
         yield "aci", result.value
         if result._about.in_nats:
-            yield from (("signal", result.signal), ("dispersion", result.dispersion))
+            signal, dispersion, _ = result._parts
+            yield from (("signal", signal), ("dispersion", dispersion))
         paths = {"filter": result.filter, "smoother": result.smoother}
         for name, path in paths.items():
             yield from ((f"{name}_mean", path.mean), (f"{name}_std", path.std))
         yield from ((f"{name}_cov", path.cov) for name, path in paths.items())
+        if result._about.in_nats:
+            yield "expected", result.expected
         if isinstance(chain := result._lags, Chain):  # so that `cir` works on what is loaded
             yield "gain" if chain.adjoint is None else "transfer", chain.transfer
             yield from zip(("adjoint_mean", "adjoint_cov"), chain.adjoint or (), strict=False)

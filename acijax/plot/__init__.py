@@ -5,6 +5,7 @@ Stretches where the CIR is censored are hatched.
 """
 
 from ._curves import aci, cir, overview, posterior, series
+from ._diagnosis import diagnosis
 from ._enso import enso_events, hovmoller
 from ._fits import fit
 from ._maps import divergence, subjective
@@ -13,6 +14,7 @@ from ._networks import network
 __all__ = [
     "aci",
     "cir",
+    "diagnosis",
     "divergence",
     "enso_events",
     "fit",

@@ -74,7 +74,8 @@ def series(
 def aci(
     result: ACIResult, *, ax: Axes | None = None, parts: bool = False, band: Band | None = None
 ) -> Axes:
-    """ACI; with `parts` over its signal stacked on its dispersion, and with a `band` its limits."""
+    """ACI beside what the model expects; with `parts` over its signal stacked on its dispersion,
+    and with a `band` its limits."""
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
@@ -85,6 +86,8 @@ def aci(
         style.ribbon(ax, x, 0, low, color=style.BLUE, alpha=1, label="dispersion")
     text, width = style.literal(result._about), 0.2 if parts else 0.7
     style.line(ax, x, result.value, color=style.INK, linewidth=width, label=text)
+    if result._about.in_nats:
+        style.line(ax, x, result.expected, color=style.GREEN, linewidth=0.9, label="expected")
     ax.set(ylabel=result._about.label("ACI"), ylim=(0, None))
     style.legend(ax)
     return ax

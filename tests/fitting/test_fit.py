@@ -9,7 +9,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import acijax as aj
-from acijax._fitting.smoothness import smoothness_doubts
+from acijax._answers.diagnosis.smoothness import smoothness_doubts
 
 from ..oracles import Dense, close, random_problem
 

@@ -15,7 +15,7 @@ from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.linalg import Matrix, diagonal, dot, factor, identity, mm, mv, take
-from ..base import AbstractMethod, Diagnosis, Posterior, singular_filter
+from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
 from ..chain import Chain
 from ..coarseness import coarseness
 from ..coefficients import Noise, noise_checks
@@ -128,7 +128,8 @@ class Ensemble(AbstractMethod):
         x, y = roles.indices(roles.effect), roles.indices(roles.unobserved)
         return Tapers(*(take(take(taper, i, 0), j, 1) for i, j in ((y, y), (x, y), (x, x))))
 
-    def _run(self, question: Question) -> tuple[Gaussian, Link, Array, Diagnosis]:
+    def _run(self, question: Question) -> tuple[Gaussian, Link, tuple[Array, Array], Review]:
+        """The filter, the links, and each step's log density and innovation."""
         tapers, prior = self._tapers(question), question.prior
 
         def cov(a: Members, b: Members) -> Matrix:
@@ -140,6 +141,7 @@ class Ensemble(AbstractMethod):
             independent = sigma.ndim == 2
             noise = jnp.diag((sigma**2).mean(0)) if independent else mm(sigma, sigma.mT).mean(0)
             updated, a, B, density = analyse(y, rates, noise, step, tapers)
+            innovation = standardised(step, rates, sigma, jnp.full(self.size, 1 / self.size))
             moved = forecast(question, updated, step, key)
             ahead = moved + (jnp.sqrt(self.inflation) - 1) * (moved - moved.mean(0))
             R_ahead = cov(ahead, ahead)
@@ -150,13 +152,13 @@ class Ensemble(AbstractMethod):
                 # the other keeps every lagged covariance positive.
                 E = mm(mm(_root(R - B)[0], _root(cov(updated, updated))[1]), E)
             spread = jnp.sqrt(diagonal(noise)), factor(noise).pivots
-            return (ahead, R_ahead), (y.mean(0), R, Link(E, a, B), density, spread)
+            return (ahead, R_ahead), (y.mean(0), R, Link(E, a, B), (density, innovation), spread)
 
         first, rest = jax.random.split(self.key)
         draws = _anomalies(jax.random.normal(first, (self.size, len(prior.mean))))
         y = prior.mean + mm(draws, _root(prior.cov)[0].T) * math.sqrt(self.size - 1)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(question.samples))
-        _, (mean, R, links, densities, (level, variances)) = lax.scan(
+        _, (mean, R, links, scores, (level, variances)) = lax.scan(
             jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (question.increments, keys)
         )
         alive = ~not_finite(mean)
@@ -174,8 +176,8 @@ class Ensemble(AbstractMethod):
                 "and check that the model is defined wherever the members go.",
             ),
         ]
-        diagnosis = Diagnosis(checks, coarseness(question, mean.mean(0)))
-        return Gaussian(mean, R), links, densities, diagnosis
+        review = Review(checks, coarseness(question, mean.mean(0)))
+        return Gaussian(mean, R), links, scores, review
 
     def _own_checks(self) -> list[Check]:
         checks = [Check(~(self.inflation >= 1), "`inflation` must be at least 1.")]
@@ -190,11 +192,16 @@ class Ensemble(AbstractMethod):
             checks.append(Check(~valid, message))
         return checks
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
-        filter, links, _, diagnosis = self._run(question)
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
+        filter, links, _, review = self._run(question)
         chain = Chain.from_gains(filter, links, focus)
-        value = focus.standard(*focus.standardised(chain.smoother, filter))
-        return Posterior(filter, chain.smoother, value, chain), diagnosis
+        measures = focus.measures(*focus.standardised(chain.smoother, filter))
+        return Posterior(filter, chain.smoother, measures, chain), review
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
-        return self._run(question)[2:]
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
+        _, _, (densities, _), review = self._run(question)
+        return densities, review
+
+    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
+        _, _, (_, innovations), review = self._run(question)
+        return innovations, review

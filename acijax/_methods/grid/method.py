@@ -13,9 +13,9 @@ from ..._base.arrays import as_count, as_float, is_traced, replaced
 from ..._base.checks import Caution, Check, Findings
 from ..._base.names import listing
 from ..._base.trees import flatten
-from ..._divergences.focus import Focus
+from ..._divergences.focus import Focus, mass_measures
 from ..._inputs.gaussian import Gaussian
-from ..base import AbstractMethod, Diagnosis, Posterior, singular_filter
+from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
 from ..coarseness import coarseness
 from ..coefficients import noise_checks
 from ..question import Increments, Question
@@ -119,9 +119,9 @@ class Grid(AbstractMethod):
         )
         return mass, densities, jax.tree.map(jnp.ravel, findings), blur
 
-    def _diagnose(
+    def _review(
         self, question: Question, findings: Findings, blur: Array, first: OnGrid, last: OnGrid
-    ) -> Diagnosis:
+    ) -> Review:
         """`first` is the filter's masses, and `last` those of the best posterior known."""
         (name,) = question.roles.unobserved
         edge = [jnp.maximum(x[:, 0], x[:, -1]) / x.max(1) for x in (first, last)]
@@ -154,9 +154,9 @@ class Grid(AbstractMethod):
             ),
             *coarseness(question, (first.mean(0) * self._grid).sum(keepdims=True)),
         ]
-        return Diagnosis(checks, cautions)
+        return Review(checks, cautions)
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         grid, (filter, _, findings, blur) = self._grid, self._forward(question)
 
         def retreat(later: OnGrid, inputs: tuple[Increments, OnGrid]) -> tuple[OnGrid, Any]:
@@ -165,9 +165,9 @@ class Grid(AbstractMethod):
             now = as_ratio(band.backward(later), mass)
             smoother = normalised(mass * now)
             faint = jnp.where(now > 1e-3 * largest_ratio(now), smoother, 0).sum()
-            return now, (smoother, focus.masses(smoother, mass), faint)
+            return now, (smoother, mass_measures(focus, smoother, mass), faint)
 
-        _, (smoother, value, faint) = lax.scan(
+        _, (smoother, measures, faint) = lax.scan(
             jax.checkpoint(retreat, prevent_cse=False),
             jnp.ones_like(grid),
             (question.increments, filter),
@@ -180,22 +180,32 @@ class Grid(AbstractMethod):
         cell = grid[1] - grid[0]
         lags = GridLags(
             Densities(grid, filter / cell, smoother / cell),
-            value,
+            measures.value,
             focus,
             *flatten(question),
             self._width,
         )
-        diagnosis = self._diagnose(question, findings, blur, filter, smoother)
+        review = self._review(question, findings, blur, filter, smoother)
         underflow = (
             "The smoother lies so far in the filter's tail that its density underflows, so the "
             "highest peaks of ACI are too low. Use float64 (`jax_enable_x64`)."
         )
-        diagnosis.cautions.append(Caution(faint.max(), 1e-3, underflow))
-        return Posterior(paths[0], paths[1], value, lags), diagnosis
+        review.cautions.append(Caution(faint.max(), 1e-3, underflow))
+        return Posterior(paths[0], paths[1], measures, lags), review
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
         filter, densities, findings, blur = self._forward(question)
-        return densities, self._diagnose(question, findings, blur, filter, filter)
+        return densities, self._review(question, findings, blur, filter, filter)
+
+    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
+        filter, _, findings, blur = self._forward(question)
+
+        def one(now: tuple[Increments, OnGrid]) -> Float[Array, " k"]:
+            rates, _, sigma, _ = question.at_each(now[0], self._grid[:, None])
+            return standardised(now[0], rates, sigma, now[1])
+
+        found = lax.map(one, (question.increments, filter))
+        return found, self._review(question, findings, blur, filter, filter)
 
 
 @eqx.filter_jit

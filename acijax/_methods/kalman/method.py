@@ -11,7 +11,7 @@ from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import in_chunks
 from ..._numerics.linalg import clipped, diagonal, identity, sum_last
 from ..._numerics.schedules import Schedule
-from ..base import Diagnosis, Posterior
+from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
 from ..coefficients import Step
 from ..links import Link
@@ -70,15 +70,15 @@ class Kalman(AbstractClosedForm):
         filter, _, findings = self._filtered(question)
         return filter, self._steps(question, question.increments), findings
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         (filter, links, findings), data = self._filtered(question), question.increments
         steps_of = eqx.Partial(self._steps, question)
         if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
-            chain, value = scalar_chain(filter, steps_of(data), focus)
+            chain, measures = scalar_chain(filter, steps_of(data), focus)
         else:
-            chain, value = smooth(filter, links, focus, steps_of, data, self.parallel)
-        diagnosis = Diagnosis([findings], self.cautions(question))
-        return Posterior(filter, chain.smoother, value, chain), diagnosis
+            chain, measures = smooth(filter, links, focus, steps_of, data, self.parallel)
+        review = Review([findings], self.cautions(question))
+        return Posterior(filter, chain.smoother, measures, chain), review
 
     def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
         return filter_checks(listing(question.roles.unobserved), filter, steps.J)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._divergences.focus import Focus
+from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.logarithm import log_excess
 from ..chain import Chain
@@ -37,9 +37,7 @@ def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_chain(
-    filter: Gaussian, steps: Step, focus: Focus
-) -> tuple[Chain, Float[Array, " time"]]:
+def scalar_chain(filter: Gaussian, steps: Step, focus: Focus) -> tuple[Chain, Measures]:
     """The chain, and ACI."""
     nothing = jnp.zeros((), steps.b.dtype)
     _, (h, K) = lax.scan(
@@ -51,11 +49,12 @@ def scalar_chain(
     mean, R = filter.mean[:, 0], filter.cov[:, 0, 0]
     growth = 1 + R * K
     pull, resolved = (h - K * mean) / growth, K / growth
-    if focus.is_entropy:
-        value = (R * pull * pull + log_excess(R * K)) / 2
-    else:
+    dispersion = log_excess(R * K) / 2
+    value = entropy = R * pull * pull / 2 + dispersion
+    if not focus.is_entropy:
         std = jnp.sqrt(jnp.where(R > 0, R * growth, 1)) * (R > 0)
         value = focus.standard((std * pull)[:, None], (R * K)[:, None, None])
+    measures = Measures(value, entropy, dispersion + R * resolved / 2)
     smoother = Gaussian((mean + R * pull)[:, None], (R / growth)[:, None, None])
     adjoint = Column(pull[:, None], resolved[:, None, None])
-    return Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus), value
+    return Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus), measures

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._divergences.focus import Focus
+from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import in_chunks
 from ..._numerics.linalg import (
@@ -56,19 +56,19 @@ def smooth(
     steps_of: Callable[[Any], Step],
     data: Any,
     parallel: bool | None,
-) -> tuple[Chain, Float[Array, " time"]]:
+) -> tuple[Chain, Measures]:
     """The chain and ACI. `steps_of` is a PyTree that gives the steps for a stretch of
     `data`, which only a vague filter needs."""
     size, nothing = filter.mean.shape[-1], links.nothing()
     end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
-    smoother, adjoint, value = in_chunks(
+    smoother, adjoint, measures = in_chunks(
         eqx.Partial(_stretch, focus, steps_of, parallel),
         end,
         (data, filter, links),
         size=size,
         reverse=True,
     )
-    return Chain(filter, smoother, links.transfer, adjoint, focus), value
+    return Chain(filter, smoother, links.transfer, adjoint, focus), measures
 
 
 def _stretch(
@@ -78,7 +78,7 @@ def _stretch(
     end: _Edge,
     inputs: tuple[Any, Gaussian, Link],
     active: Bool[Array, " time"],
-) -> tuple[_Edge, tuple[Gaussian, Column, Float[Array, " time"]]]:
+) -> tuple[_Edge, tuple[Gaussian, Column, Measures]]:
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
     adjoint = columns(links, active, end.adjoint, parallel)
@@ -114,11 +114,11 @@ def _stretch(
     # Whitening each factor first keeps a nearly singular cause right.
     whiten = focus.whitening(smoother.cov, definite=False).Z
     shift = mv(whiten, mv(R[:, :c], adjoint.mean))
-    value = focus.standard(shift, mm(mm(whiten, left), mm(whiten, right).mT))
+    measures = focus.measures(shift, mm(mm(whiten, left), mm(whiten, right).mT))
     start = _Edge(
         (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
     )
-    return start, (smoother, adjoint, value)
+    return start, (smoother, adjoint, measures)
 
 
 def _cancels(R: Matrix, resolved: Matrix, product: Matrix) -> Bool[Array, "time l"]:

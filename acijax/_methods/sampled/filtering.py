@@ -15,7 +15,7 @@ from ..kalman.filtering import run_filter
 from ..kalman.step import Moments, advance_by_gain
 from .constant import constant_flows
 from .forms import AbstractForm, Outcome
-from .measurement import as_system, log_density, measure
+from .measurement import as_system, log_density, measure, standardised
 from .plan import Plan, Turns
 from .question import SampledQuestion
 
@@ -31,9 +31,17 @@ def filter_constant(question: SampledQuestion, start: Moments, parallel: bool | 
     # Padding repeats the last interval, which is empty.
     _, path, links = run_filter(schedule, start, schedule.arrange(system, intervals.dt > 0)[0])
     path, links = schedule.restore((path, links))
-    density = log_density(question, *advance_by_gain(path, system)[1], measured.seen)
+    found = advance_by_gain(path, system)[1]
+    density = log_density(question, *found, measured.seen)
     ahead = jax.tree.map(lambda x: jnp.roll(x, -1, 0), path)
-    return Outcome(ahead, system.steps, links, density, measured.impossible)
+    return Outcome(
+        ahead,
+        system.steps,
+        links,
+        density,
+        measured.impossible,
+        standardised(question, measured, *found),
+    )
 
 
 def filter_in_turns(

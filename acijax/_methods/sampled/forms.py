@@ -14,7 +14,7 @@ from ..coefficients import Step
 from ..kalman.step import Moments, advance, advance_by_gain, condition, link_by_gain
 from ..links import Link
 from .flow import Equations, Flow, Forcing, sigma_points
-from .measurement import Forecast, as_system, log_density, measure, pinned
+from .measurement import Forecast, as_system, log_density, measure, pinned, standardised
 from .question import Intervals, SampledQuestion
 
 
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     link: Link
     log_density: Float[Array, "*time"]
     impossible: Bool[Array, "*time k"]
+    innovation: Float[Array, "*time effect"] | None = None  # standardised
 
 
 class AbstractForm(eqx.Module):
@@ -73,7 +74,12 @@ class WholeGaussian(AbstractForm):
         ahead, found = advance_by_gain(now, system)
         density = log_density(self.question, *found, measured.seen)
         return Outcome(
-            ahead, system.steps, link_by_gain(*found, system), density, measured.impossible
+            ahead,
+            system.steps,
+            link_by_gain(*found, system),
+            density,
+            measured.impossible,
+            standardised(self.question, measured, *found),
         ), work
 
 

@@ -106,6 +106,18 @@ def log_density(
     return -jnp.where(seen, terms, 0)[..., len(question.others) :].sum(-1) / 2
 
 
+def standardised(
+    question: SampledQuestion, measured: Measured, gain: Gain, innovation: Vector
+) -> Float[Array, "*time effect"]:
+    """Each effect's innovation given the non-targets' samples, and not given each other's."""
+    b = len(question.others)
+    own, variances = mv(gain.S.lower_inverse, innovation)[..., b:], gain.S.pivots[..., b:]
+    mixing = mm(measured.factors.lower, gain.S.lower)[..., b:, b:]
+    return jnp.where(
+        measured.seen[..., b:], mv(mixing, own) / jnp.sqrt(mv(mixing**2, variances)), jnp.nan
+    )
+
+
 def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]:
     """The prior given the first sample, and which of its values the prior rules out."""
     prior, (values, seen), errors = question.prior, question.first, question.errors

@@ -14,7 +14,7 @@ from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.linalg import clipped, compactly, mv, take
-from ..base import AbstractMethod, Diagnosis, Posterior
+from ..base import AbstractMethod, Posterior, Review
 from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
@@ -91,7 +91,7 @@ class SampledKalman(AbstractMethod):
     @compactly()
     def _filtered(
         self, question: SampledQuestion, *, scoring: bool = True
-    ) -> tuple[Gaussian, Outcome, Diagnosis]:
+    ) -> tuple[Gaussian, Outcome, Review]:
         (start, ruled_out), (form, most) = first_filter(question), _form(question, scoring)
         checks, cautions = [], []
         if form is None:
@@ -107,36 +107,42 @@ class SampledKalman(AbstractMethod):
         filter = Gaussian(mean, clipped(cov))
         checks += sample_checks(question, ruled_out, outcome)
         checks += filter_checks(listing(question.state), filter, outcome.step.J)
-        return filter, outcome, Diagnosis(checks, cautions)
+        return filter, outcome, Review(checks, cautions)
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Diagnosis]:
-        _, outcome, diagnosis = self._filtered(SampledQuestion(question))
-        return jnp.roll(outcome.log_density, 1), diagnosis
+    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
+        _, outcome, review = self._filtered(SampledQuestion(question))
+        return jnp.roll(outcome.log_density, 1), review
 
-    def review(self, question: Question, filter: Gaussian | None = None) -> Diagnosis:
+    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
+        # Scoring never forms a forecast for the filter as a whole.
+        _, outcome, review = self._filtered(SampledQuestion(question), scoring=False)
+        assert outcome.innovation is not None
+        return outcome.innovation, review
+
+    def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         sampled = SampledQuestion(question)
-        return Diagnosis(sampled.checks(), sampled.cautions() + question.cautions(filter))
+        return Review(sampled.checks(), sampled.cautions() + question.cautions(filter))
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         return tuple(x for x in SampledQuestion(question).observed if x not in self.known)
 
     @compactly()
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Diagnosis]:
+    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         sampled = SampledQuestion(question)
-        filter, outcome, diagnosis = self._filtered(sampled)
+        filter, outcome, review = self._filtered(sampled)
         kept = [i for i, name in enumerate(sampled.state) if name not in self.known]
         # The known variables' part in each step is a constant.
         step, known = outcome.step, filter.mean * np.isin(sampled.state, self.known)
         step = step._replace(b=step.b + mv(step.A, known), eta=step.eta - mv(step.J, known))
         filter, links, step = _only((filter, outcome.link, step), kept)
         focus = replaced(focus, given=len(self.uncertain(question)))
-        chain, value = smooth(
+        chain, measures = smooth(
             filter, links, focus, eqx.Partial(Step._make), step, self._parallel(question)
         )
         paths = chain.filter, chain.smoother
         if focus.given:
             paths = _only(paths, list(range(focus.given, len(kept))))
-        return Posterior(paths[0], paths[1], value, chain), diagnosis
+        return Posterior(paths[0], paths[1], measures, chain), review
 
 
 def _only(paths: T, kept: list[int]) -> T:

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.names import listing
-from .._inputs.record import Record
-from .._inputs.times import exact_times
-from .._methods.question import USE_SAMPLED
+from ..._base.names import listing
+from ..._inputs.record import Record
+from ..._inputs.times import exact_times
+from ..._methods.question import USE_SAMPLED
 
 
 def smoothness_doubts(
     records: Sequence[Record], names: Sequence[str], *, sampled: bool
 ) -> list[str]:
     """A `sampled` model can explain a smooth series, but not straight lines."""
-    kinds = {name: {_kind(record, name, sampled) for record in records} for name in names}
+    kinds = {name: {smoothing_of(record, name, sampled) for record in records} for name in names}
     messages = {
         "interpolated": "seems interpolated, which biases every estimate and shrinks its "
         f"error. {USE_SAMPLED} on the original samples.",
@@ -29,7 +29,7 @@ def smoothness_doubts(
     return [f"The series {listing(found[kind])} {messages[kind]}" for kind in found if found[kind]]
 
 
-def _kind(record: Record, name: str, sampled: bool) -> str | None:
+def smoothing_of(record: Record, name: str, sampled: bool) -> str | None:
     """Noise makes successive changes of slope correlate by -1/2, a mean or filter by about
     0, and a spline by nearly 1. Straight lines between knots leave most of them zero."""
     times, x = exact_times(record.t, record._residual), np.asarray(record[name], float)

@@ -1,0 +1,68 @@
+"""One series' tests, and what to tell a user of those that fail."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .statistics import Finding, Slack, level, tails, variances, whiteness
+
+TESTS = "level", "variance", "whiteness", "tails"
+
+
+class Tested(NamedTuple):
+    level: Finding
+    variances: list[Finding]  # by window, from a single step up
+    whiteness: Finding
+    tails: Finding  # `at` is a sample of the record
+
+    @classmethod
+    def of(cls, innovations: Float[np.ndarray, " time"], slack: Slack) -> "Tested":
+        (samples,) = np.nonzero(~np.isnan(innovations))
+        e = innovations[samples]
+        extreme = tails(e, slack)
+        extreme = extreme._replace(at=int(samples[extreme.at]))
+        return cls(level(e, slack), variances(e, slack), whiteness(e, slack), extreme)
+
+    @property
+    def variance(self) -> Finding:
+        """The window that fails most."""
+        return min(self.variances, key=lambda x: (x.p, -abs(np.log(x.size or 1e-99))))
+
+    def advice(self, name: str, limit: float, where: Callable[[int], str]) -> list[str]:
+        """The failures, the most basic first. One that follows from another is left out."""
+        single, lines, own = self.variances[0], [], f"{name}'s innovations"
+        if single.p < limit:
+            lines.append(f"{own} are {_factor(single.size)}: fit its noise.")
+        longer = [x for x in self.variances[1:] if x.p < limit]
+        if single.p < limit:
+            longer = [x for x in longer if not 0.5 < x.size / (single.size or np.inf) < 2]
+        _, correlation, lag = self.whiteness
+        drivers = "fit its drift, and the equations of any hidden variable that drives it"
+        # On a fine record a faint correlation is a wrong drift, which the sums show better.
+        if self.whiteness.p < limit and (abs(correlation) > 0.1 or not longer):
+            remedy = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
+            if correlation < 0 and lag == 1:
+                remedy = "give it measurement error, with `Sampled(model, noise=...)`"
+            lines.append(f"{own} correlate by {correlation:+.2f} at lag {lag}: {remedy}.")
+        elif longer:
+            _, size, window = min(longer)
+            lines.append(f"{own}, summed over {window:,} steps, are {_factor(size)}: {drivers}.")
+        if self.level.p < limit:
+            size = f"{self.level.size:+.2g} standard deviations"
+            lines.append(f"{own} average {size}, not zero: {drivers}, or subtract its mean.")
+        if self.tails.p < limit:
+            lines.append(
+                f"{own} have too many outliers, up to {self.tails.size:.1f} standard deviations "
+                f"{where(self.tails.at)}: check the data there, or let its noise vary."
+            )
+        return lines
+
+
+def _factor(size: float) -> str:
+    if size == 0:
+        return "all zero"
+    ratio, side = (size, "large") if size > 1 else (1 / size, "small")
+    digits = ".2f" if ratio < 1.5 else ".1f" if ratio < 10 else ",.0f"
+    return f"{ratio:{digits}} times too {side}"

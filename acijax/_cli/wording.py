@@ -1,0 +1,30 @@
+"""The library's messages, in the command line's terms."""
+
+import re
+
+_FLAGS = {
+    r"Run `diagnose`": "Read the diagnosis",
+    r"`dayfirst=True`": "--day-first",
+    r"`dayfirst=False`": "--month-first",
+    r"`decimal_years=False`": "--plain-times",
+    r"`dayfirst=`": "--day-first or --month-first",
+    r"`overwrite=True` \(.*?\)": "--overwrite",
+    r"(`gaps='keep'` with )?`Sampled\(model\)`": "--sampled",
+    r"`Sampled\(model, noise=\.\.\.\)`": "--noise",
+    r"`noise=\{'(.*?)': \.\.\.\}`": lambda m: f"--noise {m[1]}=...",
+    r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
+    r"`(averaged|noise|linearize_at)`": lambda m: f"--{m[1].replace('_', '-')}",
+    r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
+    r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
+    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden)(=(.*?))?`": (
+        lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
+    ),
+}
+
+
+def with_flags(message: object) -> str:
+    """On one line, with flags in place of Python's keywords."""
+    text = " ".join(str(message).split())
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text
