@@ -28,15 +28,15 @@ from .statistics import Slack
 from .verdicts import TESTS, Tested
 
 # Between its samples a nonlinear model is only nearly Gaussian.
-_APPROXIMATE = Slack(spread=1.05, dof=8)
+_APPROXIMATE = Slack(spread=1.05, dof=10)
 
 
 class Diagnosis(eqx.Module):
     """Whether a model fits a record. Printed, it says what failed and what to try.
 
     - `passed`: false for a right model at most `alpha` of the time.
-    - `p_values`: by (series, test), for "level", "variance", "whiteness" and "tails". Each
-      is held to `alpha` over their number.
+    - `p_values`: by (series, test), for "level", "variance", "steadiness", "whiteness" and
+      "tails". Each is held to `alpha` over their number.
     - `innovations`: by series, how far each sample at the times `t` landed from its forecast,
       in standard deviations. NaN where there is no sample or no forecast.
     - `coverage`: for each hidden variable that the record has a series of, how often the
@@ -92,7 +92,8 @@ def diagnose(
 
     ACI grows when a record surprises the model, so a wrong model looks like a strong cause.
     A right one's forecasts miss by independent, standard normal amounts: this tests their
-    level, their variance over windows of every length, their whiteness and their tails.
+    level, their variance over windows of every length, their steadiness in time, their
+    whiteness and their tails.
 
     **Arguments:**
 

@@ -60,6 +60,25 @@ def variances(e: Series, slack: Slack) -> list[Finding]:
     return found
 
 
+def steadiness(e: Series, slack: Slack) -> Finding:
+    """Whether their size stays the same from one stretch to the next, by Kruskal and Wallis's
+    test on its ranks. `size` is the ratio of the largest stretch's to the smallest's."""
+    from scipy.special import chdtrc
+
+    length = max(12, len(e) // 24)
+    if (count := len(e) // length) < 2 or not e.any():
+        return Finding(1.0, 1.0, 0)
+    sizes = np.abs(e[: count * length])
+    ranks = (sizes.argsort().argsort().reshape(count, -1) + 0.5) / sizes.size - 0.5
+    departures = np.maximum(np.abs(ranks.mean(1)) - (slack.spread - 1) / 2, 0)
+    powers = (sizes.reshape(count, -1) ** 2).mean(1)
+    p, ratio = (
+        chdtrc(count - 1, 12 * length * departures @ departures),
+        powers.max() / (powers.min() or 1e-99),
+    )
+    return Finding(float(p), float(np.sqrt(ratio)), int(powers.argmax()) * length + length // 2)
+
+
 def whiteness(e: Series, slack: Slack) -> Finding:
     """Whether they are uncorrelated at the first lags. Each lag is measured by its own
     products, so a size that varies in time does not count as a correlation."""

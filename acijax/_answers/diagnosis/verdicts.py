@@ -6,24 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .statistics import Finding, Slack, level, tails, variances, whiteness
+from .statistics import Finding, Slack, level, steadiness, tails, variances, whiteness
 
-TESTS = "level", "variance", "whiteness", "tails"
+TESTS = "level", "variance", "steadiness", "whiteness", "tails"
 
 
 class Tested(NamedTuple):
     level: Finding
     variances: list[Finding]  # by window, from a single step up
     whiteness: Finding
-    tails: Finding  # `at` is a sample of the record
+    # For these two, `at` is a sample of the record.
+    steadiness: Finding
+    tails: Finding
 
     @classmethod
     def of(cls, innovations: Float[np.ndarray, " time"], slack: Slack) -> "Tested":
         (samples,) = np.nonzero(~np.isnan(innovations))
         e = innovations[samples]
-        extreme = tails(e, slack)
-        extreme = extreme._replace(at=int(samples[extreme.at]))
-        return cls(level(e, slack), variances(e, slack), whiteness(e, slack), extreme)
+        dated = (x._replace(at=int(samples[x.at])) for x in (steadiness(e, slack), tails(e, slack)))
+        return cls(level(e, slack), variances(e, slack), whiteness(e, slack), *dated)
 
     @property
     def variance(self) -> Finding:
@@ -52,7 +53,12 @@ class Tested(NamedTuple):
         if self.level.p < limit:
             size = f"{self.level.size:+.2g} standard deviations"
             lines.append(f"{own} average {size}, not zero: {drivers}, or subtract its mean.")
-        if self.tails.p < limit:
+        if self.steadiness.p < limit:
+            lines.append(
+                f"{own} vary {self.steadiness.size:.2g}-fold in size over time, and are largest "
+                f"{where(self.steadiness.at)}: change how its noise depends on the state or season."
+            )
+        elif self.tails.p < limit:
             lines.append(
                 f"{own} have too many outliers, up to {self.tails.size:.1f} standard deviations "
                 f"{where(self.tails.at)}: check the data there, or let its noise vary."
