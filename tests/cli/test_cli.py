@@ -38,14 +38,22 @@ def folder(tmp_path, monkeypatch):
 def test_the_demo_saves_a_figure_and_keeps_an_earlier_one(folder, capsys):
     (folder / "acijax-dyad.png").write_text("earlier")
     main(["demo"])
-    assert "y → x  (30,000 steps)" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "y → x  (30,000 steps)" in printed and "the model expects 0.2" in printed
+    assert "Diagnosis: no misfit found. The 95% band held y 9" in printed
     assert imread(folder / "acijax-dyad-2.png").std() > 0.05
     assert (folder / "acijax-dyad.png").read_text() == "earlier"
 
 
-def test_run_agrees_with_python_on_the_real_record(shared, folder):
+@pytest.mark.slow
+def test_run_agrees_with_python_on_the_real_record(shared, folder, capsys):
     data, model = shared / "enso/monthly.csv", aj.models.ENSO()
     main([*"run --model enso --cause h_W --effect T_E --out results/ --data".split(), str(data)])
+    printed = capsys.readouterr()
+    assert (
+        "does NOT fit. T_E seems interpolated" in printed.out
+        and "Read the diagnosis" in printed.err
+    )
     raw = pd.read_csv(data, index_col="date")
     scaled = {name: x / model.scales.get(name, 1) for name, x in raw.items()}
     result = aj.aci(
@@ -94,7 +102,8 @@ def test_fit_and_run_on_sampled_data_agree_with_python(folder, capsys):
     main(f"run {common} --fitted fit.npz --cause inflow --effect level".split())
     expected = aj.aci(fitted, record({"level": level}), cause="inflow", effect="level")
     close(pd.read_csv("results/aci.csv")["aci"], expected.value)
-    assert "nterpolat" not in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "nterpolat" not in printed and printed.count("Diagnosis: no misfit found.") == 2
 
     main(f"run {common} --max-gap 10 --cause inflow --effect level --overwrite".split())
     assert "ACI is biased. --sampled" in capsys.readouterr().out

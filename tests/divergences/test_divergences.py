@@ -134,6 +134,7 @@ def test_what_a_divergence_cannot_serve_says_so(tmp_path):
     assert "Jeffreys" in repr(loaded) and "signal" not in own.to_pandas()
     for message, call in {
         "Only the relative entropy splits": lambda: own.signal,
+        "has an `expected` value": lambda: own.expected,
         "No bound is known.*`max_lag`": lambda: aj.cir(own),
         "defined by the relative entropy": lambda: aj.backward_cir(own),
         "holds no code": lambda: aj.cir(loaded, max_lag=5),

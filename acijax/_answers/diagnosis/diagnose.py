@@ -25,10 +25,10 @@ from ..._methods.question import USE_SAMPLED, Question, Roles
 from ..._methods.sampled.question import SampledQuestion
 from .smoothness import smoothing_of
 from .statistics import Slack
-from .verdicts import TESTS, Tested
+from .verdicts import TESTS, Outcomes
 
 # Between its samples a nonlinear model is only nearly Gaussian.
-_APPROXIMATE = Slack(spread=1.05, dof=10)
+_APPROXIMATE = Slack(spread=1.03, dof=12)
 
 
 class Diagnosis(eqx.Module):
@@ -161,7 +161,7 @@ def _judged(
         name: np.insert(e, len(e) if name in means else 0, np.nan)
         for name, e in zip(effect, steps.T, strict=True)
     }
-    tested = {name: Tested.of(e, slack) for name, e in innovations.items()}
+    tested = {name: Outcomes.of(e, slack) for name, e in innovations.items()}
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
     limit, where = alpha / len(p_values), locator(record.t, record._frame)
     each = {name: tested[name].advice(name, limit, where) for name in effect}

@@ -49,9 +49,11 @@ def variances(e: Series, slack: Slack) -> list[Finding]:
 
     windows, found = 4 ** np.arange(max(1, int(np.log2(max(len(e), 1)) / 2))), []
     for window in windows.tolist():
-        x = sums(e, window)
+        # Long sums would repeat a failure of the level, so that is taken out of them.
+        x, spent = sums(e - e.mean() * (window > 1), window), window > 1
         # Heavier tails make a mean of squares less certain.
-        count, power = len(x) / (1 + 3 / (slack.dof - 4) / window), np.mean(x**2)
+        count = (len(x) - spent) / (1 + 3 / (slack.dof - 4) / window)
+        power = x @ x / (len(x) - spent)
         p = 2 * min(
             chdtrc(count, count * power / slack.spread**2),
             chdtr(count, count * power * slack.spread**2),
@@ -70,7 +72,7 @@ def steadiness(e: Series, slack: Slack) -> Finding:
         return Finding(1.0, 1.0, 0)
     sizes = np.abs(e[: count * length])
     ranks = (sizes.argsort().argsort().reshape(count, -1) + 0.5) / sizes.size - 0.5
-    departures = np.maximum(np.abs(ranks.mean(1)) - (slack.spread - 1) / 2, 0)
+    departures = np.maximum(np.abs(ranks.mean(1)) - np.log(slack.spread) / np.pi, 0)
     powers = (sizes.reshape(count, -1) ** 2).mean(1)
     p, ratio = (
         chdtrc(count - 1, 12 * length * departures @ departures),

@@ -11,7 +11,7 @@ from .statistics import Finding, Slack, level, steadiness, tails, variances, whi
 TESTS = "level", "variance", "steadiness", "whiteness", "tails"
 
 
-class Tested(NamedTuple):
+class Outcomes(NamedTuple):
     level: Finding
     variances: list[Finding]  # by window, from a single step up
     whiteness: Finding
@@ -20,7 +20,7 @@ class Tested(NamedTuple):
     tails: Finding
 
     @classmethod
-    def of(cls, innovations: Float[np.ndarray, " time"], slack: Slack) -> "Tested":
+    def of(cls, innovations: Float[np.ndarray, " time"], slack: Slack) -> "Outcomes":
         (samples,) = np.nonzero(~np.isnan(innovations))
         e = innovations[samples]
         dated = (x._replace(at=int(samples[x.at])) for x in (steadiness(e, slack), tails(e, slack)))
