@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.stats import multivariate_normal
 
@@ -273,3 +274,8 @@ def streamed(model, record, lag, **question):
 
 def in_float32(tree):
     return jax.tree.map(lambda x: jnp.asarray(np.asarray(x), jnp.float32), tree)
+
+
+def slow(*values):
+    """One case of a test, for the slow tier."""
+    return pytest.param(*values, marks=pytest.mark.slow)

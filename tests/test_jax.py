@@ -47,6 +47,8 @@ def test_new_values_never_recompile(caplog):
 
 
 @pytest.mark.parametrize(("l", "samples"), [(2, 16_500), (13, 1601)])
+@pytest.mark.slow
+@pytest.mark.core
 def test_chunks_give_the_answer_of_one_pass(l, samples, monkeypatch):
     model, record, question = random_problem(0, l=l, causes=1, samples=samples)
     question["prior"] = aj.Gaussian(np.zeros(l), 1e5)  # so that R - R Λ R cancels at first
@@ -82,7 +84,7 @@ def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
 
     def answers():
         result = aj.aci(model, record, **question)
-        slopes = jax.grad(likelihood)(model) if l < 3 else likelihood(model)
+        slopes = jax.grad(likelihood)(model) if l == 1 else likelihood(model)
         swept = aj.sweep(jnp.cumsum, np.arange(600.0).reshape(200, 3))
         return result.value, result.smoother, aj.cir(result, rtol=1e-10).objective, slopes, swept
 

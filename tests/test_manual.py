@@ -18,6 +18,7 @@ def python_in(page):
 
 
 @pytest.mark.parametrize("page", list(filter(python_in, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(python_in(page), page.name, "exec"), {"__name__": __name__})
@@ -29,6 +30,7 @@ def test_the_interface_page_has_every_public_name():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_notebooks_run_clean(path, tmp_path, monkeypatch):
     def outputs():
         return [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -35,6 +35,7 @@ def by_definition(result, max_lag):
 @pytest.mark.parametrize(
     "build", [lambda: random_result(l=1), lambda: random_result(l=2), slow_hidden_driver]
 )
+@pytest.mark.core
 def test_the_truncation_error_is_within_its_bound(build):
     result = build()
     exact = by_definition(result, len(result.t) - 1)
@@ -69,6 +70,7 @@ def test_censored_marks_what_a_longer_record_would_change(dyad):
     assert change[~short.censored].max() < 0.05 < change[short.censored].max()
 
 
+@pytest.mark.slow
 def test_a_batch_gives_each_members_own_ranges(dyad):
     _, record, _ = dyad
     record = jax.tree.map(lambda x: x[:3000], record)

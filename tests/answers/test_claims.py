@@ -10,6 +10,7 @@ import acijax as aj
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_dyad():
     model = aj.models.Dyad()
     record = aj.simulate(model, t1=600, dt=0.005, key=KEY)
@@ -26,6 +27,7 @@ def test_the_dyad():
 
 
 @pytest.mark.parametrize("real", [False, True], ids=["simulated", "real"])
+@pytest.mark.slow
 def test_enso(real, request, optimised):
     model, method = aj.models.ENSO(), aj.Kalman(linearize_at=0.0)
     if real:

@@ -9,16 +9,16 @@ from jax.flatten_util import ravel_pytree
 
 import acijax as aj
 
-from ..oracles import agree, close, random_problem
+from ..oracles import agree, close, random_problem, slow
 
 
 @pytest.mark.parametrize(
     ("l", "method", "reverse"),
     [
         (1, aj.Kalman(), True),
-        (1, aj.KalmanBucy(), True),
-        (3, aj.Kalman(), True),
-        (3, aj.KalmanBucy(), False),
+        slow(1, aj.KalmanBucy(), True),
+        slow(3, aj.Kalman(), True),
+        slow(3, aj.KalmanBucy(), False),
         (1, aj.Kalman(), False),
     ],
 )
@@ -42,6 +42,7 @@ def test_derivatives_in_parameters_prior_and_data(l, method, reverse):
     agree(summaries, (model, prior.mean, np.linalg.cholesky(prior.cov), record.values), reverse)
 
 
+@pytest.mark.slow
 def test_derivatives_through_simulation_under_vmap():
     def mean_aci(gamma):
         model = aj.models.Dyad(gamma=gamma)
@@ -52,12 +53,14 @@ def test_derivatives_through_simulation_under_vmap():
     assert float(slopes[1]) == pytest.approx(float(values[2] - values[0]) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_large_model_in_chunks():
     model, record, question = random_problem(0, l=13, causes=1, samples=1601)
     ask = dict(hidden=question["cause"] + question["hidden"], given="z0", prior=question["prior"])
     agree(lambda model: aj.log_likelihood(model, record, **ask), model)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_at_the_awkward_points():
     # I sits on its bounds, and u has no link to T_E, so its peak is under the floor.
     model = aj.models.ENSO()

@@ -94,6 +94,7 @@ def test_units_and_order_change_nothing(seed):
 
 
 @pytest.mark.parametrize("name", ["Dyad", "ENSO"])
+@pytest.mark.slow
 def test_float32_is_close_to_float64_even_at_late_times(name):
     build = getattr(aj.models, name)
     joint = dict(cause=["u", "h_W", "tau"], effect=["T_C", "T_E"])

@@ -8,7 +8,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import Dense, close, joined, random_problem
+from ..oracles import Dense, close, joined, random_problem, slow
 
 
 def chunks(record, sizes):
@@ -31,7 +31,7 @@ def consume(stream, pieces):
 
 @pytest.mark.parametrize(
     ("l", "lag", "method"),
-    [(1, 300, aj.Kalman()), (2, 9, aj.Kalman()), (1, 9, aj.KalmanBucy()), (1, 0, aj.Kalman())],
+    [(1, 300, aj.Kalman()), slow(2, 9, aj.Kalman()), (1, 9, aj.KalmanBucy()), (1, 0, aj.Kalman())],
 )
 def test_it_equals_the_lagged_smoother_however_chunked(l, lag, method):
     model, record, question = random_problem(0, l=l, causes=1, samples=600)
@@ -49,6 +49,7 @@ def test_it_equals_the_lagged_smoother_however_chunked(l, lag, method):
         close(lagged.smoother.cov, expected.cov)
 
 
+@pytest.mark.core
 def test_aci_and_cir_are_those_of_the_record_so_far():
     model, record, question = random_problem(0, l=2, causes=1, samples=70)
     result = aj.aci(model, record, **question)
@@ -117,6 +118,7 @@ def test_backward_cir_matches_its_definition(shape):
         close(found.objective[n], np.minimum.accumulate(c[::-1])[::-1] @ dt[:n] / c.max(), 1e-7)
 
 
+@pytest.mark.slow
 def test_backward_cir_stops_early_within_its_tolerance():
     model, record, question = random_problem(4, l=2, causes=1, samples=1500)
     result = aj.aci(model, record, **question)

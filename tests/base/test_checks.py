@@ -41,6 +41,7 @@ def test_without_throw_the_derivative_is_nan_and_not_zero():
     assert np.isnan(jax.grad(likelihood)(2.0, throw=False))
 
 
+@pytest.mark.slow
 def test_under_eqx_on_error_nan_a_bad_member_fails_alone():
     code = """
 import jax, numpy as np, acijax as aj

@@ -64,6 +64,7 @@ def test_aci_lags_and_cir_match_the_textbook_formula(divergence, formula, shape)
     assert (error <= ranges.error_bound + 1e-8).all()
 
 
+@pytest.mark.slow
 def test_hellingers_ranges_stop_early_within_their_bound():
     model, record, question = random_problem(5, l=1, samples=1200)
     result = aj.aci(model, record, **question, divergence=aj.Hellinger())

@@ -85,6 +85,7 @@ def test_noise_fitted_to_an_interpolated_record_warns(decays):
         aj.fit(Decay(), smooth, hidden=(), parameters=["rate", "sigma"])
 
 
+@pytest.mark.slow
 def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band(optimised):
     truth, names = Dyad(), ["gamma", "d_y", "f_y", "sigma_x", "sigma_y"]
     record = aj.simulate(truth, t1=1000, dt=0.005, key=KEY)
@@ -107,6 +108,7 @@ def test_the_dyad_is_recovered_from_x_alone_and_gives_a_band(optimised):
         assert np.mean((limits[:, 0] < centre) & (centre < limits[:, 1])) > 0.9
 
 
+@pytest.mark.slow
 def test_enso_is_recovered_with_the_thermocline_hidden():
     truth = aj.models.ENSO()
     record = aj.simulate(truth, t1=600, dt=0.01, key=KEY)
@@ -232,6 +234,7 @@ def learned(seed, width=4):
     return Learned(eqx.nn.MLP(1, "scalar", width, 1, jnp.tanh, key=jax.random.key(seed)))
 
 
+@pytest.mark.slow
 def test_a_network_is_fitted_saved_and_loaded(tmp_path):
     truth = aj.models.Linear([[-2, 1], [0, -1]], [0.5, 0.3], ("x", "y"))
     record = aj.simulate(truth, t1=200, dt=0.02, key=KEY)

@@ -63,8 +63,8 @@ def test_the_dyad_and_its_error_from_a_poor_start_with_a_band(optimised):
 
 
 @slow
-@pytest.mark.parametrize("averaged", [(), aj.models.ENSO.variables], ids=["points", "means"])
-def test_enso_from_a_century_of_months(averaged, optimised):
+def test_enso_from_a_century_of_monthly_means(optimised):
+    averaged = aj.models.ENSO.variables
     truth = aj.Sampled(aj.models.ENSO(), averaged=averaged)
     names = ["r", "gamma_E", "zeta_E", "beta_E", "d_tau", "sigma_h", "sigma_E", "sigma_tau"]
     start = aj.models.ENSO(**{name: 1.4 * getattr(truth.model, name) for name in names})

@@ -129,6 +129,7 @@ def test_times_that_float32_rounds_warn_only_if_the_model_feels_it(t0):
                 call()
 
 
+@pytest.mark.slow
 def test_grid_in_float32_keeps_a_high_peak_or_warns():
     def peaks(height):
         model = aj.models.Linear([[-1, 3], [0, -1]], [0.3, 1], ("x", "y"))

@@ -9,6 +9,7 @@ from ..oracles import close, random_problem, relative_l2
 KEY = jax.random.key(7)
 
 
+@pytest.mark.slow
 def test_it_approaches_kalman_as_members_are_added(dyad, optimised):
     model, record, exact = dyad
     few, many = (
@@ -20,6 +21,7 @@ def test_it_approaches_kalman_as_members_are_added(dyad, optimised):
     assert relative_l2(aj.cir(many).objective, aj.cir(exact).objective) < 0.1
 
 
+@pytest.mark.slow
 def test_shared_noise_hidden_variables_and_the_likelihood(optimised):
     model, record, question = random_problem(0, l=2, k=2, causes=1, samples=60)
     method = aj.Ensemble(20_000, KEY)
@@ -42,6 +44,7 @@ def test_a_missing_link_gives_zero_and_not_noise():
     assert not aj.aci(model, record, cause="y", effect="x", method=aj.Ensemble(7, KEY)).value.any()
 
 
+@pytest.mark.slow
 def test_few_members_need_localisation_and_work_with_it():
     model = aj.models.Lorenz96(16, sigma=np.tile([5**0.5, 0.1**0.5], 8))
     record = aj.simulate(model, t1=5, dt=1e-3, key=jax.random.key(0))

@@ -24,6 +24,7 @@ def test_it_matches_kalman_on_a_gaussian_question(dyad):
     close(np.trapezoid(smoother * grid, grid), exact.smoother.mean[:, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_likelihood_and_cir_match_kalman_with_shared_noise_and_a_non_target(optimised):
     model, record, question = random_problem(0, l=1, k=2, samples=150)
     grid, ask = (aj.Grid(-6, 6, 241), dict(hidden="y0", given="z0", prior=question["prior"]))
@@ -67,6 +68,7 @@ def particle_smoother(y, dt, count=400_000):
         )
 
 
+@pytest.mark.slow
 def test_a_non_gaussian_question_converges_and_agrees_with_particles():
     record = aj.simulate(Dyad(), t1=0.8, dt=0.01, key=jax.random.key(3), z0=[0.5, 1.0])
     ask = dict(cause="x", effect="y", prior=aj.Gaussian(0.2, 0.36))
@@ -105,6 +107,7 @@ def test_state_dependent_noise_follows_its_moment_equation():
     assert result.value.max() < 1e-14
 
 
+@pytest.mark.slow
 def test_gradients(dyad):
     record, method = head(dyad[1], 400).resample(0.01), aj.Grid(-3, 4, 121, band=12)
 

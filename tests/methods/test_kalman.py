@@ -7,7 +7,7 @@ from scipy.linalg import solve_continuous_are
 
 import acijax as aj
 
-from ..oracles import Dense, close, random_problem, ranges_from_table
+from ..oracles import Dense, close, random_problem, ranges_from_table, slow
 
 SHAPES = {
     "scalar": dict(l=1, k=2),
@@ -17,7 +17,8 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", ["scalar", "hidden", slow("independent"), slow("large")])
+@pytest.mark.core
 def test_everything_matches_dense_conditioning(shape):
     for seed in range(2):
         model, record, question = random_problem(seed, samples=70, **SHAPES[shape])
@@ -43,6 +44,8 @@ def test_everything_matches_dense_conditioning(shape):
 
 
 @pytest.mark.parametrize(("l", "parallel"), [(1, True), (2, True), (4, None)])
+@pytest.mark.slow
+@pytest.mark.core
 def test_every_schedule_gives_the_sequential_answer(l, parallel):
     samples = 77 if parallel else 2101
     model, record, question = random_problem(3, l=l, samples=samples)
@@ -74,6 +77,8 @@ def test_covariances_converge_to_the_riccati_solution():
 
 
 @pytest.mark.parametrize("shape", ["scalar", "hidden", "large"])
+@pytest.mark.slow
+@pytest.mark.core
 def test_a_vague_prior_gives_the_diffuse_limit(shape):
     model, record, question = random_problem(0, samples=70, **SHAPES[shape])
     mean = question.pop("prior").mean

@@ -6,7 +6,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import close, relative_l2
+from ..oracles import close, relative_l2, slow
 
 FILES = """dyad dyad_correlated dyad_long predator_to_prey enso_T_C_to_T_E
 enso_h_W_to_T_E enso_tau_to_T_E enso_u_to_T_C enso_joint enso_tau_to_T_E_1997
@@ -42,7 +42,8 @@ def ask(shared, name, method):
     )
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.core
+@pytest.mark.parametrize("name", [FILES[0], *map(slow, FILES[1:])])
 def test_kalman_bucy_gives_the_authors_numbers(shared, name):
     file, result = ask(shared, name, aj.KalmanBucy)
     kept = file["index"]

@@ -15,10 +15,10 @@ from ..oracles import (
     random_problem,
     ranges_from_table,
     singular_problem,
+    slow,
     streamed,
 )
 
-pytestmark = pytest.mark.core
 SHAPES = {
     "scalar": dict(l=1, causes=1),
     "pair": dict(l=2, causes=2),
@@ -26,10 +26,6 @@ SHAPES = {
     "three": dict(l=3, causes=3, k=2),
     "large": dict(l=8, causes=7, k=2),
 }
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def answers(model, record, question):
@@ -49,10 +45,11 @@ def answers(model, record, question):
 
 @pytest.mark.parametrize(
     ("shape", "bits"),
-    [("scalar", 32), ("pair", 64), slow("scalar", 64), slow("pair", 32)]
+    [slow("scalar", 32), ("pair", 64), slow("scalar", 64), slow("pair", 32)]
     + [slow(shape, bits) for shape in ("hidden", "three", "large") for bits in (32, 64)],
 )
 @pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.core
 def test_singular_noise_and_priors_match_dense_conditioning(shape, bits):
     l, tol = SHAPES[shape]["l"], {32: 5e-3, 64: 1e-7}[bits]
     for seed, (noises, rank) in enumerate(
@@ -130,9 +127,11 @@ def test_a_state_that_decays_to_a_certain_value_far_from_zero():
 
 @pytest.mark.parametrize(
     "shape",
-    [dict(l=2, k=1), slow(dict(l=3, k=4, causes=2)), slow(dict(l=8, k=2, causes=7))],
+    [dict(l=2, k=1), dict(l=3, k=4, causes=2), dict(l=8, k=2, causes=7)],
     ids=str,
 )
+@pytest.mark.slow
+@pytest.mark.core
 def test_a_vague_prior_matches_dense_conditioning(shape):
     model, record, question = random_problem(0, samples=120, **shape)
     # Rounding a variance leaves an error of 1e-16 times it in all the others.
@@ -189,6 +188,7 @@ def test_the_other_methods_refuse_a_known_start(method):
         )
 
 
+@pytest.mark.slow
 def test_the_other_methods_do_not_return_rounding_for_noiseless_boxes():
     A = [[-0.5, 1, 0], [0, -0.6, 0.5], [0, 0.5, -0.6]]
     model, ask = (

@@ -31,6 +31,7 @@ def start(*arguments, **environment):
     return subprocess.Popen(command, env=os.environ | {"no_proxy": "127.0.0.1"} | environment)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_numbers(expected, tmp_path):
     assert start(tmp_path / "out.npz", 4).wait(200) == 0
     found = np.load(tmp_path / "out.npz")
@@ -38,6 +39,7 @@ def test_four_devices_give_the_same_numbers(expected, tmp_path):
     close(found["values"], expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_two_hosts_with_different_cores_give_the_same_numbers(expected, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -56,6 +58,7 @@ def test_two_hosts_with_different_cores_give_the_same_numbers(expected, tmp_path
         close(found["values"], expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(expected, tmp_path):
     assert start(tmp_path / "out", 1, DIE="1").wait(200) == -signal.SIGKILL
     folder = tmp_path / "out.checkpoint"

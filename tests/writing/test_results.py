@@ -187,6 +187,7 @@ def test_lags_work_on_a_stored_result_of_each_version(name, tmp_path):
         close(result.signal + result.dispersion, table[:, 0])
 
 
+@pytest.mark.slow
 def test_units_are_spelled_as_cf_has_them():
     model = aj.models.ENSO()
     record = aj.simulate(model, t1=0.05, dt=0.005, key=jax.random.key(0))
