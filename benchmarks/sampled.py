@@ -13,6 +13,7 @@ import numpy as np
 import acijax as aj
 
 from .harness import Row, first_call, race
+from .scale import analyse, buffers
 
 
 def data_folder() -> Path:
@@ -80,18 +81,12 @@ def sampled_growth() -> Iterator[Row]:
         "`aci` and `cir`, sampled dyad, 60,000 samples",
     )
 
-    def analyse(record: aj.Record) -> aj.CIRResult:
-        return aj.cir(aj.aci(model, record, cause="y", effect="x"))
-
-    def buffers(record: aj.Record) -> int:
-        plan = jax.jit(analyse).lower(record).compile().memory_analysis()
-        assert plan is not None
-        return plan.temp_size_in_bytes + plan.output_size_in_bytes
-
     short, long = (aj.simulate(model, t1=t1, dt=0.1, key=jax.random.key(0)) for t1 in (600, 6000))
-    less, more = race(lambda: analyse(short), lambda: analyse(long), rounds=3)
+    less, more = race(lambda: analyse(model, short), lambda: analyse(model, long), rounds=3)
     yield Row(label, "times the time of 6,000", more / less, most=13, detail=f"{more:.1f} s")
-    yield Row(label, "times the buffers of 6,000", buffers(long) / buffers(short), most=11)
+    yield Row(
+        label, "times the buffers of 6,000", buffers(model, long) / buffers(model, short), most=11
+    )
 
 
 def sampled_fit() -> Iterator[Row]:

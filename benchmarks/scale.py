@@ -12,22 +12,25 @@ from .harness import Row, peak_megabytes, race, seconds
 from .speed import simulated
 
 
+def analyse(model: aj.Model, record: aj.Record) -> aj.CIRResult:
+    return aj.cir(aj.aci(model, record, cause="y", effect="x"))
+
+
+def buffers(model: aj.Model, record: aj.Record) -> int:
+    plan = jax.jit(lambda record: analyse(model, record)).lower(record).compile().memory_analysis()
+    assert plan is not None
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes
+
+
 def growth() -> Iterator[Row]:
     model, label = aj.models.Dyad(), "`aci` and `cir`, dyad, 3,000,000 steps"
-
-    def analyse(record: aj.Record) -> aj.CIRResult:
-        return aj.cir(aj.aci(model, record, cause="y", effect="x"))
-
-    def buffers(record: aj.Record) -> int:
-        plan = jax.jit(analyse).lower(record).compile().memory_analysis()
-        assert plan is not None
-        return plan.temp_size_in_bytes + plan.output_size_in_bytes
-
     short, long = (simulated(model, steps, 1e-3) for steps in (300_000, 3_000_000))
-    less, more = race(lambda: analyse(short), lambda: analyse(long), rounds=1)
+    less, more = race(lambda: analyse(model, short), lambda: analyse(model, long), rounds=1)
     yield Row(label, "peak memory, MB", peak_megabytes(), most=2000)
     yield Row(label, "times the time of 300,000", more / less, most=13, detail=f"{more:.0f} s")
-    yield Row(label, "times the buffers of 300,000", buffers(long) / buffers(short), most=11)
+    yield Row(
+        label, "times the buffers of 300,000", buffers(model, long) / buffers(model, short), most=11
+    )
 
 
 def large_sweep() -> Iterator[Row]:

@@ -35,7 +35,7 @@ def is_clean(record):
     close(record.t, YEARS, 1e-13)
     close(record["T_E"], A, 1e-13)
     close(record["h_W"], B, 1e-13)
-    assert len(record.variables) == 2 and record.to_pandas().index.equals(DATES)
+    assert len(record.variables) == 2 and (record.to_pandas().index == DATES).all()
 
 
 def comma(x):

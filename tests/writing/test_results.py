@@ -48,7 +48,7 @@ def test_tables_are_in_calendar_time_and_physical_units(dated):
     _, result, ranges = dated
     by_hand = aj.aci(Scaled(), aj.Record(np.arange(100) / 2, {"x": X / 2}), cause=NAME, effect="x")
     table = result.to_pandas()
-    assert table.index.equals(DAYS) and "1999-12-30" in repr(result)
+    assert (table.index == DAYS).all() and "1999-12-30" in repr(result)
     close(table["aci"], by_hand.value)
     close(table[f"smoother_std_{NAME}"], 10 * by_hand.smoother.std[:, 0])
     days = ranges.to_xarray()["cir_objective"]
