@@ -142,6 +142,13 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))
+    if isinstance(fitted.model, Sampled) and fitted.model.noise:
+        errors = (
+            f"{x}={y * options.file_unit(record, x):.4g}" for x, y in fitted.model.noise.items()
+        )
+        click.echo(
+            f"Parameters are in the model's units. In the file's: --noise {','.join(errors)}"
+        )
     if out is not None:
         save_model(out, fitted.model, overwrite=overwrite)
         click.echo(f"Wrote {out}")

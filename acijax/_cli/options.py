@@ -58,7 +58,9 @@ model_flags = group(
         "--model", required=True, metavar="NAME", help=f"{', '.join(_BUILT_IN)}, or file.py:Class."
     ),
     click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
-    click.option("--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter."),
+    click.option(
+        "--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter, in model units."
+    ),
 )
 data_flags = group(
     click.option(
@@ -171,10 +173,7 @@ def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
     for setting in flags["noise"]:
         name, _, text = (part.strip() for part in setting.rpartition("="))
         try:
-            # Only a dated record is in physical units.
-            noise[name] = as_float(
-                float(text) / (1 if record._frame.origin is None else record._frame.scale(name))
-            )
+            noise[name] = as_float(float(text) / file_unit(record, name))
         except ValueError:
             name = ""
         if not name:
@@ -186,6 +185,11 @@ def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
         fitted.step if flags["dt"] is None else flags["dt"],
     )
     return Sampled(fitted.model, noise=noise, averaged=averaged, step=step), record
+
+
+def file_unit(record: Record, name: str) -> float:
+    """One model unit, as the file has it. Only a dated record is in physical units."""
+    return 1.0 if record._frame.origin is None else record._frame.scale(name)
 
 
 def _read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import arrays_of, as_float, dotted, is_traced
+from .._base.arrays import as_float, dotted, is_traced
 from .._base.names import Names, as_names, suggest
 from .._inputs.model import Model, variables_of
 from .._inputs.sampled import Sampled, name_of_model, parameters_of, plain
@@ -36,7 +36,7 @@ class Parameters(eqx.Module):
             if not inside:
                 known = list(dict.fromkeys(path.split(".")[0] for path in arrays))
                 advice = suggest(name, known)
-                if name.split(".")[0] == "noise" and "noise" not in arrays_of(plain(model)):
+                if name.split(".")[0] == "noise":
                     advice = "Give a measurement error its start with `Sampled(model, noise=...)`."
                 if isinstance(getattr(plain(model), name, None), int | float):
                     advice = "It is a plain number: declare it with `parameter(...)`."

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import as_float, as_key, is_traced
 from .._base.checks import Caution, Check, Verdict, warn
+from .._numerics.slopes import fastest_rate, value_and_slopes
 from .frame import Frame
 from .late_times import rounded_time
 from .model import Model, diffusion_of, drift_of, prior_of, variables_of
@@ -155,12 +156,28 @@ def _solve(
         checks.append(Check(~(level >= 0), bad_noise(name)))
     some = np.unique(np.linspace(0, samples - 2, 251).astype(int))
     states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
-    cautions = rounded_time(model, t0 + dt * substeps * some.astype(dt.dtype), *states)
+    times = t0 + dt * substeps * some.astype(dt.dtype)
+    cautions = rounded_time(model, times, *states)
+    if isinstance(model, Sampled):
+        cautions.append(_coarseness(model, times, states[0], dt))
     return (
         series,
         Verdict(checks + _divergence(model, series), samples),
         lax.stop_gradient(cautions),
     )
+
+
+def _coarseness(
+    model: Model, t: Float[Array, " some"], z: Float[Array, "some n"], dt: Float[Array, ""]
+) -> Caution:
+    def slopes(t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "n n"]:
+        return value_and_slopes(lambda z: drift_of(model, t, z), z)[1]
+
+    message = (
+        "The inner steps are {value:.2g} of the model's fastest time scale, which biases the "
+        "path's statistics by about as much. Give `Sampled` a shorter `step`."
+    )
+    return Caution(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z))), 0.05, message)
 
 
 def _normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:

@@ -1,4 +1,4 @@
-"""Derivatives in some arguments that survive an infinite slope in the others.
+"""Jacobians that survive an infinite slope in another argument, and the rates that they imply.
 
 A model takes all its variables in one array, so a derivative in one of them gives the
 rest a zero tangent. Where the model takes the root of one of those at zero, that zero
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
+
+from .linalg import Matrix, mm
 
 # The operations that have an infinite slope where their value is finite.
 _STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p, lax.atan2_p}
@@ -86,3 +88,14 @@ def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
     capped = jax.custom_jvp(plain)
     capped.defjvp(rule)
     return capped
+
+
+def fastest_rate(A: Matrix) -> Float[Array, "*batch"]:
+    """A bound on A's eigenvalues that hardly depends on units: the 128th root of ‖|A|¹²⁸‖."""
+
+    def square(X: Matrix, power: Array) -> tuple[Matrix, Array]:
+        size = jnp.maximum(X.max((-2, -1)), jnp.finfo(X.dtype).tiny)
+        X = X / size[..., None, None]
+        return mm(X, X), size**power
+
+    return lax.scan(square, jnp.abs(A), 0.5 ** jnp.arange(8, dtype=A.dtype))[1].prod(0)

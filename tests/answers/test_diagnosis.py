@@ -166,6 +166,8 @@ def test_no_test_rejects_white_noise_more_than_its_level(count):
 
 WHITE = np.random.default_rng(0).normal(size=3000)
 FAULTS = {
+    "average +3 standard": ("level", WHITE - WHITE.mean() + 3),
+    "up to 200.0 standard": ("tails", np.where(np.arange(3000) == 9, -200, WHITE)),
     "are 3.0 times too large: fit its noise": ("variance", 3 * WHITE / np.sqrt(np.mean(WHITE**2))),
     "average +0.2 standard deviations": ("level", WHITE - WHITE.mean() + 0.2),
     "measurement error": ("whiteness", lfilter([0.9, -0.436], 1, WHITE)),

@@ -104,3 +104,17 @@ def test_means_over_a_longer_period_than_a_row_warn():
     ask(model, np.where(np.arange(12) % 5 == 2, np.nan, X))
     with pytest.warns(UserWarning, match="'x' has a value only every 3 rows"):
         ask(model, np.where(np.arange(12) % 3, np.nan, X))
+
+
+def test_a_missing_row_of_means_warns_and_putting_it_back_mends_that():
+    model, t = aj.Sampled(PAIR, averaged="x"), T + (T > 2)
+    with pytest.warns(UserWarning, match="Rows seem to be missing.*over 3 of the usual"):
+        aj.aci(model, aj.Record(t, {"x": X}), cause="y", effect="x")
+    ask(model, np.where((T == 2.5) | (T == 3), np.nan, X))
+
+
+def test_inner_steps_too_coarse_to_simulate_warn():
+    decay = Linear([[-1]], 1.0, "x")
+    with pytest.warns(UserWarning, match="inner steps are 1 of.*shorter `step`"):
+        aj.simulate(aj.Sampled(decay), t1=1e3, dt=100, key=KEY)
+    close(aj.simulate(aj.Sampled(decay, step=0.04), t1=2e5, dt=100, key=KEY)["x"].var(), 0.5, 0.04)

@@ -10,7 +10,14 @@ from .blocks import Blocks
 from .cells import cells_for, sensitivities
 from .layout import Layout
 from .linear_tail import LinearTail
-from .stopping import Anchors, Tail, correlation_with_end, error_bound, time_left
+from .stopping import (
+    Anchors,
+    Tail,
+    correlation_with_end,
+    correlation_with_last_sample,
+    error_bound,
+    time_left,
+)
 from .totals import FADED, Ranges, Tolerances
 from .walk import Walk
 
@@ -47,8 +54,11 @@ def chain_ranges(
     ceiling = focus.ceiling
     tail = Tail(*((ceiling or 1) * x for x in tail))
     bound = error_bound(*lax.stop_gradient((totals, objective, w)), tail, tolerances.floor)
-    rho2 = correlation_with_end(anchors, lax.stop_gradient(H)).reshape(-1)[:samples]
-    censored = (rho2 > FADED) & (anchors.peak.max() > 0)
+    if focus.given:
+        censored = correlation_with_last_sample(*lax.stop_gradient((chain, balanced))) > FADED
+    else:
+        rho2 = correlation_with_end(anchors, lax.stop_gradient(H)).reshape(-1)[:samples]
+        censored = (rho2 > FADED) & (anchors.peak.max() > 0)
     if max_lag is not None:
         # Rows that `max_lag` does not cut either met the rule or ran to the end.
         cut, allowed = jnp.arange(samples) < samples - 1 - max_lag, tolerances.rtol * approximate

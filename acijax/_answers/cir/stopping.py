@@ -153,6 +153,22 @@ def correlation_with_end(anchors: Anchors, H: Float[Array, "blocks size l l"]) -
     return sum_last(sum_last(H * carried[:, None]))
 
 
+def correlation_with_last_sample(chain: Chain, balanced: Balanced) -> Float[Array, " time"]:
+    """The same for a sampled record, which ends at the last sample that says anything of
+    the unobserved variables. Later rows of gaps must not pass for a fading influence."""
+    assert chain.adjoint is not None
+    informed = diagonal(chain.adjoint.cov)[:, chain.focus.given :].any(1)
+    ended = jnp.cumsum(informed[::-1])[::-1] == 0
+    last = _covariance(balanced.information[jnp.argmax(ended)])
+
+    def step(later: Matrix, now: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
+        return (earlier := jnp.where(now[1], last, sandwich(now[0], later))), earlier
+
+    _, carried = lax.scan(step, last, (balanced.transfer, ended), reverse=True)
+    Z = chain.rows(balanced.row).Z[:, chain.focus.given :]
+    return jnp.where(ended, informed.any(), sum_last(diagonal(sandwich(Z, carried))))
+
+
 def _covariance(information: Matrix) -> Matrix:
     """The inverse, of which no eigenvalue passes ε^(-2/3). A direction that certain adds
     no more than rounding to any δ, and its inverse would drown the others."""

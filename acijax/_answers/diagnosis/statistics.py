@@ -28,6 +28,11 @@ def sums(e: Series, window: int) -> Series:
     return e[: len(e) // window * window].reshape(-1, window).sum(1) / np.sqrt(window)
 
 
+def usual_size(e: Series) -> float:
+    """A standard deviation that neither outliers nor an offset move."""
+    return float(np.median(np.abs(e - np.median(e))) / 0.6745)
+
+
 def level(e: Series, slack: Slack) -> Finding:
     """Whether their mean is zero, by Student's test, so that a wrong size is not blamed here."""
     from scipy.special import stdtr
@@ -86,6 +91,7 @@ def whiteness(e: Series, slack: Slack) -> Finding:
     products, so a size that varies in time does not count as a correlation."""
     from scipy.special import chdtrc
 
+    e = e - e.mean()
     lags, power = range(1, min(10, len(e) // 4) + 1), e @ e
     if not (lags and power):
         return Finding(1.0, 0.0, 1)

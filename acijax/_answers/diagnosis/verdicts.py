@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .statistics import Finding, Slack, level, steadiness, tails, variances, whiteness
+from .statistics import Finding, Slack, level, steadiness, tails, usual_size, variances, whiteness
 
 TESTS = "level", "variance", "steadiness", "whiteness", "tails"
 
 
 class Outcomes(NamedTuple):
+    usual: float  # the size of most of them
     level: Finding
     variances: list[Finding]  # by window, from a single step up
     whiteness: Finding
@@ -24,7 +25,7 @@ class Outcomes(NamedTuple):
         (samples,) = np.nonzero(~np.isnan(innovations))
         e = innovations[samples]
         dated = (x._replace(at=int(samples[x.at])) for x in (steadiness(e, slack), tails(e, slack)))
-        return cls(level(e, slack), variances(e, slack), whiteness(e, slack), *dated)
+        return cls(usual_size(e), level(e, slack), variances(e, slack), whiteness(e, slack), *dated)
 
     @property
     def variance(self) -> Finding:
@@ -34,36 +35,38 @@ class Outcomes(NamedTuple):
     def advice(self, name: str, limit: float, where: Callable[[int], str]) -> list[str]:
         """The failures, the most basic first. One that follows from another is left out."""
         single, lines, own = self.variances[0], [], f"{name}'s innovations"
-        if single.p < limit:
+        # An offset or a few outliers make them too large as well, but are named below.
+        explained = self.usual**2 < single.size > 1 and min(self.level.p, self.tails.p) < limit
+        if single.p < limit and not explained:
             lines.append(f"{own} are {_factor(single.size)}: fit its noise.")
         longer = [x for x in self.variances[1:] if x.p < limit]
         if single.p < limit:
             longer = [x for x in longer if not 0.5 < x.size / (single.size or np.inf) < 2]
         _, correlation, lag = self.whiteness
-        drivers = "fit its drift, and the equations of any hidden variable that drives it"
+        drivers, memory, offset, spells = "fit its drift, and that of any hidden driver", [], [], []
         # On a fine record a faint correlation is a wrong drift, which the sums show better.
         if self.whiteness.p < limit and (abs(correlation) > 0.1 or not longer):
             remedy = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
             if correlation < 0 and lag == 1:
                 remedy = "give it measurement error, with `Sampled(model, noise=...)`"
-            lines.append(f"{own} correlate by {correlation:+.2f} at lag {lag}: {remedy}.")
+            memory = [f"{own} correlate by {correlation:+.2f} at lag {lag}: {remedy}."]
         elif longer:
             _, size, window = min(longer)
-            lines.append(f"{own}, summed over {window:,} steps, are {_factor(size)}: {drivers}.")
+            memory = [f"{own}, summed over {window:,} steps, are {_factor(size)}: {drivers}."]
         if self.level.p < limit:
             size = f"{self.level.size:+.2g} standard deviations"
-            lines.append(f"{own} average {size}, not zero: {drivers}, or subtract its mean.")
+            offset = [f"{own} average {size}, not zero: {drivers}, or subtract its mean."]
         if self.steadiness.p < limit:
-            lines.append(
-                f"{own} vary {self.steadiness.size:.2g}-fold in size over time, and are largest "
+            spells = [
+                f"{own} vary {self.steadiness.size:,.1f}-fold in size over time, and are largest "
                 f"{where(self.steadiness.at)}: change how its noise depends on the state or season."
-            )
+            ]
         elif self.tails.p < limit:
-            lines.append(
+            spells = [
                 f"{own} have too many outliers, up to {self.tails.size:.1f} standard deviations "
                 f"{where(self.tails.at)}: check the data there, or let its noise vary."
-            )
-        return lines
+            ]
+        return offset + spells + memory if explained else lines + memory + offset + spells
 
 
 def _factor(size: float) -> str:

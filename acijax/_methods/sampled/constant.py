@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.linalg import mm, mv, sandwich
+from ..._numerics.slopes import fastest_rate
 from .flow import Flow, Rates
-from .plan import fastest_rate
 from .question import SampledQuestion
 
 _DOUBLINGS = 40  # enough for a gap of 1e10 time scales

@@ -1,5 +1,6 @@
 """What can go wrong between and at the samples."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -54,3 +55,39 @@ def sample_checks(
         f"the prior is not too wide. {_SHORTER}, if the model is stiff."
     )
     return [*checks, Check(blown, message)]
+
+
+def sampling_cautions(question: SampledQuestion) -> list[Caution]:
+    """Where the samples probably do not mean what they are taken to."""
+    intervals, some, cautions = question.intervals, question.question.some_steps, []
+    for i in question.averaged:
+        name, seen = question.observed[i], intervals.seen[:-1, i]
+        count, adjacent = seen.sum(), (seen[1:] & seen[:-1]).sum()
+        sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), (len(seen) + 1) / count, 0)
+        lengths = intervals.dt / jnp.median(intervals.dt[some])
+        regular = jnp.mean(jnp.abs(lengths[:-1] - 1) < 0.15) > 0.8
+        longest = jnp.where(regular & intervals.seen[:, i], lengths, 0).max()
+        cautions += [
+            Caution(
+                sparse,
+                1.0,
+                f"The averaged series {name!r} has a value only every {{value:.2g}} rows, but each "
+                "is taken as the mean up to the very next row. If they are means over a longer "
+                "period, average the other series over it too.",
+            ),
+            Caution(
+                longest,
+                1.8,
+                f"Rows seem to be missing, so a value of {name!r} is taken as the mean over "
+                "{value:.3g} of the usual steps. Put those rows back, with gaps for their values.",
+            ),
+        ]
+    silent = jax.vmap(question.silent)(intervals.t[some], question.typical_states()[some])
+    for i, name in enumerate(question.others):
+        if name in question.model.noise:
+            message = (
+                f"The model gives {name!r} no noise, so it is forcing, and its samples are taken "
+                "as exact. For its measurement error to count, give it noise in the model."
+            )
+            cautions.append(Caution(silent[:, i].mean() * (question.errors[i] > 0), 0.5, message))
+    return cautions

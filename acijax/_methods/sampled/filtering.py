@@ -54,9 +54,7 @@ def filter_in_turns(
         now, work, worst = state
 
         def inner(state: tuple[Any, Array], i: Array) -> tuple[Any, Array]:
-            work, share = form.step(
-                state[0], now, interval, interval.t + (turn.done + i) * turn.h, turn.h
-            )
+            work, share = form.step(state[0], now, interval, (turn.done + i) * turn.h, turn.h)
             return work, jnp.maximum(state[1], share)
 
         work, worst = _repeat(inner, (work, worst), turn.steps, plan.most)

@@ -62,21 +62,25 @@ def sigma_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Ar
 
 
 class Forcing(NamedTuple):
-    """The non-targets that have no noise in an interval, and so go straight to their data."""
+    """The non-targets that have no noise in an interval, and so go straight to their data.
+    One that is averaged bulges, as a parabola, so as to have its recorded mean."""
 
     which: Bool[Array, " others"]
-    slope: Float[Array, " others"]
+    slope: Float[Array, " others"]  # at the interval's start
+    bend: Float[Array, " others"]
 
     @classmethod
     def of(
         cls, question: SampledQuestion, mean: Float[Array, " n"], interval: Intervals
     ) -> "Forcing":
-        b = len(question.others)
-        noise = question.diffusion(interval.t, mean).reshape(len(mean), -1)[:b]
-        span = jnp.where(interval.dt > 0, interval.dt, 1)
-        return cls(
-            (sum_last(noise**2) == 0) & (interval.dt > 0), (interval.guide - mean[:b]) / span
-        )
+        b, span = len(question.others), jnp.where(interval.dt > 0, interval.dt, 1)
+        bulge = interval.values[:b] - (mean[:b] + interval.guide) / 2
+        bulge = jnp.where(interval.seen[:b] & question.is_mean[:b], bulge, 0)
+        which = question.silent(interval.t, mean) & interval.bridged
+        return cls(which, (interval.guide - mean[:b] + 6 * bulge) / span, -12 * bulge / span**2)
+
+    def after(self, elapsed: Float[Array, ""]) -> "Forcing":
+        return self._replace(slope=self.slope + self.bend * elapsed)
 
 
 def bridged(rates: Rates, P: Matrix, forcing: Forcing, spacing: Float[Array, " others"]) -> Rates:
@@ -118,8 +122,8 @@ class Equations(NamedTuple):
     R: Float[Array, "n n"] | None  # None for a start that is known exactly
     forcing: Forcing | None
 
-    def rates(self, t: Float[Array, ""], flow: Flow) -> Rates:
-        n = flow.Phi.shape[1]
+    def rates(self, elapsed: Float[Array, ""], flow: Flow) -> Rates:
+        n, t = flow.Phi.shape[1], self.interval.t + elapsed
         mean, P = flow.mean[:n], flow.Q[:n, :n]
         P = P if self.R is None else P + sandwich(flow.Phi[:n], self.R)
         if self.linear:
@@ -127,20 +131,18 @@ class Equations(NamedTuple):
         else:
             each = jax.vmap(Rates.at, (None, None, 0))(self.question, t, sigma_points(mean, P))
             rates = jax.tree.map(lambda x: x.mean(0), each)
-        return (
-            rates
-            if self.forcing is None
-            else bridged(rates, P, self.forcing, self.interval.spacing)
-        )
+        if self.forcing is None:
+            return rates
+        return bridged(rates, P, self.forcing.after(elapsed), self.interval.spacing)
 
     def step(
-        self, flow: Flow, t: Float[Array, ""], h: Float[Array, ""]
+        self, flow: Flow, elapsed: Float[Array, ""], h: Float[Array, ""]
     ) -> tuple[Flow, Float[Array, ""]]:
         """One classical Runge–Kutta step, and its length as a share of the fastest time scale."""
 
         def stage(state: tuple[Flow, Flow, Array], now: tuple[Array, ...]) -> tuple[tuple, None]:
             (trial, total, _), (offset, weight, reach) = state, now
-            rates = self.rates(t + offset * h, trial)
+            rates = self.rates(elapsed + offset * h, trial)
             slope = change(trial, rates, self.question.averaged, self.interval.dt)
             trial = jax.tree.map(lambda x, k: x + reach * h * k, flow, slope)
             return (

@@ -41,7 +41,7 @@ class AbstractForm(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, work: Any, now: Moments, interval: Intervals, t: Array, h: Array
+        self, work: Any, now: Moments, interval: Intervals, elapsed: Array, h: Array
     ) -> tuple[Any, Array]:
         """The work after one inner step, and its share of the fastest time scale."""
 
@@ -63,10 +63,12 @@ class WholeGaussian(AbstractForm):
         return Flow.starting(now[0], len(self.question.averaged))
 
     def step(
-        self, work: Flow, now: Moments, interval: Intervals, t: Array, h: Array
+        self, work: Flow, now: Moments, interval: Intervals, elapsed: Array, h: Array
     ) -> tuple[Flow, Array]:
         forcing = self._forcing(now, interval)
-        return Equations(self.question, self.linear, interval, now[1], forcing).step(work, t, h)
+        return Equations(self.question, self.linear, interval, now[1], forcing).step(
+            work, elapsed, h
+        )
 
     def end(self, work: Flow, now: Moments, interval: Intervals) -> tuple[Outcome, Flow]:
         measured = measure(self.question, work, interval, self._forcing(now, interval))
@@ -121,10 +123,12 @@ class Scoring(AbstractForm):
         )
 
     def step(
-        self, work: _Runs, now: Moments, interval: Intervals, t: Array, h: Array
+        self, work: _Runs, now: Moments, interval: Intervals, elapsed: Array, h: Array
     ) -> tuple[_Runs, Array]:
         equations = Equations(self.question, False, interval, None, None)
-        (flows, shares), (tangents, _) = _pushed(lambda flow: equations.step(flow, t, h), work)
+        (flows, shares), (tangents, _) = _pushed(
+            lambda flow: equations.step(flow, elapsed, h), work
+        )
         return work._replace(flows=flows, tangents=tangents), shares.max()
 
     def end(self, work: _Runs, now: Moments, interval: Intervals) -> tuple[Outcome, _Runs]:

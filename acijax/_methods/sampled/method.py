@@ -19,7 +19,7 @@ from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
 from ..question import Question
-from .faults import long_steps, out_of_room, sample_checks
+from .faults import long_steps, out_of_room, sample_checks, sampling_cautions
 from .filtering import filter_constant, filter_in_turns
 from .forms import AbstractForm, Outcome, Scoring, WholeGaussian
 from .measurement import first_filter
@@ -121,7 +121,7 @@ class SampledKalman(AbstractMethod):
 
     def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         sampled = SampledQuestion(question)
-        return Review(sampled.checks(), sampled.cautions() + question.cautions(filter))
+        return Review(sampled.checks(), sampling_cautions(sampled) + question.cautions(filter))
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         return tuple(x for x in SampledQuestion(question).observed if x not in self.known)

@@ -12,21 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.linalg import Matrix, mm
-from ..._numerics.slopes import value_and_slopes
+from ..._numerics.linalg import Matrix
+from ..._numerics.slopes import fastest_rate, value_and_slopes
 from .flow import Rates
 from .question import SampledQuestion
-
-
-def fastest_rate(A: Matrix) -> Float[Array, "*batch"]:
-    """A bound on A's eigenvalues that hardly depends on units: the 128th root of ‖|A|¹²⁸‖."""
-
-    def square(X: Matrix, power: Array) -> tuple[Matrix, Array]:
-        size = jnp.maximum(X.max((-2, -1)), jnp.finfo(X.dtype).tiny)
-        X = X / size[..., None, None]
-        return mm(X, X), size**power
-
-    return lax.scan(square, jnp.abs(A), 0.5 ** jnp.arange(8, dtype=A.dtype))[1].prod(0)
 
 
 def inner_step(question: SampledQuestion, linear: bool, steady: bool) -> Float[Array, ""]:

@@ -8,8 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.checks import Caution, Check
-from ..._base.names import listing
+from ..._base.checks import Check
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import diffusion_of, drift_of, prior_of
 from ..._inputs.sampled import Sampled, bad_noise
@@ -27,6 +26,7 @@ class Intervals(NamedTuple):
     dt: Float[Array, " time"]
     values: Float[Array, "time observed"]  # those that are known at its end, or zero
     seen: Bool[Array, "time observed"]
+    bridged: Bool[Array, "time others"]  # whether a non-target has a sample to come
     guide: Float[Array, "time others"]  # the non-targets at its end, by interpolation
     spacing: Float[Array, "time others"]  # the time between their samples around it
 
@@ -127,10 +127,11 @@ class SampledQuestion(eqx.Module):
         values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
         seen, t = ~jnp.isnan(values), jnp.asarray(record.t, float)
         guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
+        bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
         # The empty last interval starts where the one before did.
         starts = jnp.append(t[:-1], t[-2])
         return Intervals(
-            starts, jnp.pad(dt, (0, 1)), jnp.where(seen, values, 0), seen, guide, spacing
+            starts, jnp.pad(dt, (0, 1)), jnp.where(seen, values, 0), seen, bridged, guide, spacing
         )
 
     def typical_states(self) -> Float[Array, "time n"]:
@@ -163,18 +164,9 @@ class SampledQuestion(eqx.Module):
             ]
         return checks + parameter_checks(self.model.model) + prior_checks(self.prior, self.state)
 
-    def cautions(self) -> list[Caution]:
-        seen, cautions = ~jnp.isnan(self.table), []
-        for i in self.averaged:
-            count, adjacent = seen[:, i].sum(), (seen[1:, i] & seen[:-1, i]).sum()
-            message = (
-                f"The averaged series {listing([self.observed[i]])} has a value only every "
-                "{value:.3g} rows, but each is taken as the mean up to the very next row. If they "
-                "are means over a longer period, average the other series over it too."
-            )
-            rows = jnp.where((count > 2) & (adjacent < 0.05 * count), len(seen) / count, 0)
-            cautions.append(Caution(rows, 1.0, message))
-        return cautions
+    def silent(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Bool[Array, " others"]:
+        """Which non-targets have no noise there."""
+        return ~self.diffusion(t, z).reshape(len(z), -1)[: len(self.others)].any(1)
 
 
 def _bridged(

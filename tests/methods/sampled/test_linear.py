@@ -202,3 +202,36 @@ def test_hellinger_is_averaged_over_the_true_effect():
     overlap = np.sqrt(2 * np.sqrt(u * v) / (u + v)) * np.exp(-((a - b) ** 2) / (4 * (u + v)))
     found = aj.aci(model, record, **question, divergence=aj.Hellinger())
     close(found.value, 1 - weights @ overlap / weights.sum())
+
+
+@slow
+def test_forcing_keeps_its_means_and_follows_its_drift_after_its_last_sample():
+    # x sums u, so with the means kept, these samples of x hold no surprise.
+    t, u = np.arange(21) / 2, np.resize([5.0, -5.0, 2.0], 21)
+    summing = Linear([[0, 1], [0, -0.5]], [1, 0], ("x", "u"))
+    model, ask = (
+        aj.Sampled(summing, averaged="u"),
+        dict(hidden=(), given="u", prior=aj.Gaussian([0, 0], [1, 0])),
+    )
+    record = aj.Record(t, {"x": np.r_[0, np.cumsum(u[:-1]) / 2], "u": u})
+    unsurprised = -10 * np.log(np.pi)
+    close(aj.log_likelihood(model, record, **ask), unsurprised)
+    decay = aj.Record(t, {"x": 20 * (1 - np.exp(-t / 2)), "u": np.where(t > 0, np.nan, 10)})
+    close(aj.log_likelihood(aj.Sampled(summing), decay, **ask), unsurprised, 1e-7)
+    with pytest.warns(UserWarning, match="'u' no noise, so it is forcing"):
+        aj.log_likelihood(aj.Sampled(summing, averaged="u", noise={"u": 1}), record, **ask)
+
+
+@slow
+def test_gaps_at_the_end_do_not_hide_censoring():
+    model = aj.Sampled(Linear([[-1, 1], [0, -0.3]], 1.0, ("x", "y")), noise={"x": 0.3})
+    t, x = np.arange(80) / 2, np.random.default_rng(0).normal(size=80)
+    cut, gappy = (
+        aj.cir(aj.aci(model, record, cause="y", effect="x"))
+        for record in (
+            aj.Record(t[:50], {"x": x[:50]}),
+            aj.Record(t, {"x": np.where(t < 25, x, np.nan)}),
+        )
+    )
+    assert 3 < cut.censored.sum() < 20
+    assert gappy.censored.tolist() == cut.censored.tolist() + [True] * 30
