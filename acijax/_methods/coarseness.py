@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._base.checks import Caution
 from .coefficients import Coefficients, coefficients, discretise
@@ -13,8 +13,7 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     """The mean step and the worst, as shares of the fastest time scale, judged from some
     hundreds of steps across the record and from its longest."""
     steps, index = question.increments, jnp.arange(question.samples, dtype=jnp.int32)
-    longest = jnp.where(steps.dt == steps.dt.max(), index, 0).max()
-    chosen = jnp.append(index[question.some_steps], longest)
+    chosen = jnp.append(index[question.some_steps], _longest(steps.dt))
     data = jax.tree.map(lambda x: x[chosen], steps)
     c = coefficients(question, data, about)
     system, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
@@ -23,7 +22,7 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     learning = (system.Q * system.J).sum(2).max(1, initial=0)
     share = jnp.sqrt(jnp.maximum(dynamics, learning))
     worst = jnp.maximum(share, _effect_share(question, data, c, about)).max()
-    mean = share[:-1].mean(where=data.dt[:-1] > 0)
+    mean = share[:-2].mean(where=data.dt[:-2] > 0)
     remedy = (
         "of the fastest time scale, so results may be far from the continuous-time ones. "
         f"{USE_SAMPLED}, which follows the model between samples."
@@ -38,6 +37,14 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
             f"A gap or step is too coarse for this model: the worst is {{value:.2g}} {remedy}",
         ),
     ]
+
+
+def _longest(dt: Float[Array, " time"]) -> Int[Array, " 2"]:
+    """Two steps, of which one is the longest. `argmax` over them all would slow `aci` by a tenth."""
+    size = min(256, len(dt))
+    stretch = dt[: len(dt) // size * size].reshape(-1, size).max(1).argmax()
+    starts = jnp.array([stretch * size, len(dt) - size], jnp.int32)
+    return starts + dt[starts[:, None] + jnp.arange(size)].argmax(1).astype(jnp.int32)
 
 
 def _effect_share(

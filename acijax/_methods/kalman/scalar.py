@@ -39,11 +39,15 @@ def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
 
 def scalar_chain(filter: Gaussian, steps: Step, focus: Focus) -> tuple[Chain, Measures]:
     """The chain, and ACI."""
+
+    def retreating(step: Step) -> Step:  # inside the loop, where it costs no array
+        return Step(*(x.reshape(()) for x in mirrored(step._replace(A=step.A[None, None]))))
+
     nothing = jnp.zeros((), steps.b.dtype)
     _, (h, K) = lax.scan(
-        lambda later, step: ((now := _step(later, step)), now),
+        lambda later, step: ((now := _step(later, retreating(step))), now),
         (nothing, nothing),
-        _flat(mirrored(steps)),
+        _flat(steps),
         reverse=True,
     )
     mean, R = filter.mean[:, 0], filter.cov[:, 0, 0]
