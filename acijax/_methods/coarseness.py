@@ -40,7 +40,7 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
 
 
 def _longest(dt: Float[Array, " time"]) -> Int[Array, " 2"]:
-    """Two steps, of which one is the longest. `argmax` over them all would slow `aci` by a tenth."""
+    """Two steps, one of them the longest. One `argmax` over all would slow `aci` by a tenth."""
     size = min(256, len(dt))
     stretch = dt[: len(dt) // size * size].reshape(-1, size).max(1).argmax()
     starts = jnp.array([stretch * size, len(dt) - size], jnp.int32)

@@ -33,11 +33,9 @@ def coefficients(question: Question, data: Increments, about: Float[Array, " l"]
     """Expand the model to first order in y about a point."""
 
     def expand(t: Float[Array, ""], observed: Observed) -> Coefficients:
-        value, slopes = value_and_slopes(
-            lambda y: jnp.concatenate(question.drift(t, observed, y)), about
+        (at_x, at_y), (lambda_x, lambda_y) = value_and_slopes(
+            lambda y: question.drift(t, observed, y), about
         )
-        k = len(question.roles.effect)
-        (lambda_x, lambda_y), (at_x, at_y) = jnp.split(slopes, [k]), jnp.split(value, [k])
         f_x, f_y = at_x - mv(lambda_x, about), at_y - mv(lambda_y, about)
         noise = question.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
+from .._base.arrays import T
 from .linalg import Matrix, mm
 
 # The operations that have an infinite slope where their value is finite.
@@ -22,17 +23,15 @@ _STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p
 Point = Float[Array, " n"]
 
 
-def value_and_slopes(
-    fn: Callable[[Point], Float[Array, " m"]], at: Point
-) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
-    """`fn(at)` and its Jacobian, which is NaN only where it is truly infinite."""
-    traced = jax.make_jaxpr(fn)(at)
-    tamed = _tamed(traced)
+def value_and_slopes(fn: Callable[[Point], T], at: Point) -> tuple[T, T]:
+    """`fn(at)`, a tree of vectors, and their Jacobians: NaN only where truly infinite."""
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(at)
+    tamed, structure = _tamed(traced), jax.tree.structure(shapes)
     run = core.jaxpr_as_fun(tamed)
-    slopes, value = jax.jacfwd(lambda x: tuple(run(x)) * 2, has_aux=True)(at)
+    slopes, values = jax.jacfwd(lambda x: (run(x),) * 2, has_aux=True)(at)
     if tamed is not traced:
-        slopes = jnp.where(jnp.abs(slopes) < _huge(slopes) ** 0.5, slopes, jnp.nan)
-    return value, slopes
+        slopes = [jnp.where(jnp.abs(x) < _huge(x) ** 0.5, x, jnp.nan) for x in slopes]
+    return structure.unflatten(values), structure.unflatten(slopes)
 
 
 def _huge(like: Array) -> float:
