@@ -53,7 +53,9 @@ class AbstractClosedForm(AbstractMethod):
         the faults."""
 
     @abc.abstractmethod
-    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
+    def filter_checks(
+        self, question: Question, filter: Gaussian, system: Discretised
+    ) -> list[Check]:
         """Whether the filter has broken down."""
 
     def _about(self, question: Question) -> Float[Array, " l"]:
@@ -83,7 +85,7 @@ class AbstractClosedForm(AbstractMethod):
             checks += linearity_checks(question, data, c, filter)
         checks += noise_checks(question, c.sigma_x, system.variances)
         if filter is not None:
-            checks += self.filter_checks(question, filter, system.steps)
+            checks += self.filter_checks(question, filter, system)
         return checks
 
     def cautions(self, question: Question) -> list[Caution]:

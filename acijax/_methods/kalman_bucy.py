@@ -15,7 +15,7 @@ from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, m
 from .base import Posterior, Review, singular_filter
 from .chain import Chain
 from .closed_form import AbstractClosedForm, optional_point
-from .coefficients import Coefficients, Step
+from .coefficients import Coefficients, Discretised, Step
 from .kalman.step import Moments
 from .links import Link
 from .question import Question
@@ -134,7 +134,9 @@ class KalmanBucy(AbstractClosedForm):
         cautions = [*self.cautions(question), _undamped(filter, steps)]
         return Posterior(filter, smoother, measures, chain), Review([findings, onset], cautions)
 
-    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
+    def filter_checks(
+        self, question: Question, filter: Gaussian, system: Discretised
+    ) -> list[Check]:
         broken = not_finite(filter.mean) | _indefinite(filter)
         return [
             singular_filter(self, question, filter.cov),

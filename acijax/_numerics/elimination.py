@@ -71,7 +71,9 @@ def _packed(x: Square, floor: float | None) -> Square:
         freed = (index[:, None] > k) & (index == k)
         return jnp.where(freed, -multiplier, x - multiplier * row)
 
-    return lax.fori_loop(0, len(index) - 1, clear, x)
+    # On one matrix in a filter's loop, this loop's own bookkeeping would take most of the time.
+    alone = x.ndim == 2 and floor is None and len(index) > 6
+    return lax.fori_loop(0, len(index) - 1, clear, x, unroll=alone)
 
 
 @eliminate.defjvp

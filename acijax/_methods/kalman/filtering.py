@@ -6,12 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._numerics.linalg import SMALL, identity
+from ..._numerics.linalg import SMALL, Matrix, Vector, identity, mv
 from ..._numerics.schedules import Recursion, Schedule
 from ..coefficients import Discretised, Step
 from ..links import Link
 from .scalar import scalar_filter
-from .step import Moments, advance, advance_by_gain, join, link_by_gain
+from .step import (
+    Gain,
+    Moments,
+    advance,
+    advance_by_gain,
+    join,
+    link_by_gain,
+    observe,
+    predict,
+    transfer_by_gain,
+)
 
 
 def run_filter(
@@ -21,6 +31,9 @@ def run_filter(
     if schedule.size == schedule.lanes == 1:
         end, path = scalar_filter(start, system.steps)
         return end, path, advance(path, system.steps)[1]
+
+    if schedule.size > SMALL and schedule.lanes == 1:
+        return _large(start, system)
 
     by_gain = schedule.size > SMALL or 1 < schedule.size >= system.H.shape[-2]
 
@@ -37,3 +50,25 @@ def run_filter(
         path, found = schedule.along_lanes(single, edges, system)
     # Each operation in a loop costs a dispatch, so these links are found outside it.
     return end, path, link_by_gain(found[0], found[1], system) if by_gain else found
+
+
+def _large(start: Moments, system: Discretised) -> tuple[Moments, Moments, Link]:
+    """`advance_by_gain` as two loops of few operations, since the covariance does not depend
+    on the mean, and all that can be is done between them."""
+    steps, H, surprise, _, dt = system
+
+    def covariance(R: Matrix, now: Discretised) -> tuple[Matrix, tuple[Matrix, Gain]]:
+        U, gain = observe(R, now.H, now.variances, now.dt)
+        return predict(start[0], U, now.steps)[1], (R, gain)
+
+    def mean(mu: Vector, now: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
+        return (now[0] * mu[:, None]).sum(0) + now[1], mu
+
+    last_cov, (R, gain) = lax.scan(covariance, start[1], system)
+    pushes = mv(steps.A, mv(gain.gain, surprise)) + steps.b
+    last_mean, mu = lax.scan(mean, start[0], (transfer_by_gain(gain, system), pushes))
+    return (
+        (last_mean, last_cov),
+        (mu, R),
+        link_by_gain(gain, surprise - mv(H, mu) * dt[:, None], system),
+    )

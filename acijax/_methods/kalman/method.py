@@ -9,11 +9,11 @@ from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import in_chunks
-from ..._numerics.linalg import clipped, diagonal, identity, sum_last
+from ..._numerics.linalg import clipped, diagonal, dot, identity, mv, sum_last
 from ..._numerics.schedules import Schedule
 from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
-from ..coefficients import Step
+from ..coefficients import Discretised, Step
 from ..links import Link
 from ..question import Increments, Question
 from .filtering import run_filter
@@ -80,12 +80,16 @@ class Kalman(AbstractClosedForm):
         review = Review([findings], self.cautions(question))
         return Posterior(filter, chain.smoother, measures, chain), review
 
-    def filter_checks(self, question: Question, filter: Gaussian, steps: Step) -> list[Check]:
-        return filter_checks(listing(question.roles.unobserved), filter, steps.J)
+    def filter_checks(
+        self, question: Question, filter: Gaussian, system: Discretised
+    ) -> list[Check]:
+        information = sum_last(system.H.mT**2 / system.variances[:, None]) * system.dt[:, None]
+        return filter_checks(listing(question.roles.unobserved), filter, information)
 
 
-def filter_checks(names: str, filter: Gaussian, J: Float[Array, "time l l"]) -> list[Check]:
-    """Whether the filter is finite, and its sharp directions survive beside its vague ones."""
+def filter_checks(names: str, filter: Gaussian, information: Float[Array, "time l"]) -> list[Check]:
+    """Whether the filter is finite, and its sharp directions survive beside its vague ones.
+    `information` is the diagonal of J."""
     R, remedy = filter.cov, "a tighter prior, a smaller step or float64 (`jax_enable_x64`)"
     checks = [
         Check(
@@ -95,7 +99,8 @@ def filter_checks(names: str, filter: Gaussian, J: Float[Array, "time l l"]) -> 
         )
     ]
     if R.shape[-1] > 1:
-        rounding = jnp.finfo(R.dtype).eps * sum_last(sum_last(jnp.abs(R * J) * (1 - identity(R))))
+        root = jnp.sqrt(information)
+        rounding = jnp.finfo(R.dtype).eps * dot(root, mv(jnp.abs(R) * (1 - identity(R)), root))
         message = (
             f"The posterior of {names} is so vague in one direction {{where}} that rounding "
             f"swamps what the record says of another. Use {remedy}."

@@ -102,10 +102,19 @@ def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, tuple[G
 
 
 def link_by_gain(gain: Gain, innovation: Vector, system: Discretised) -> Link:
-    A, H, dt = system.steps.A, system.H, system.dt[..., None, None]
-    weights = gain.S.solve(H).mT
-    transfer = A.mT - mm(H.mT, mm(A, gain.gain).mT) * dt
-    return Link(transfer, mv(weights, innovation), mm(weights, H) * dt)
+    unmixed = mm(gain.S.lower_inverse, system.H)
+    weighted = unmixed.mT / gain.S.pivots[..., None, :]
+    a, B = (
+        mv(weighted, mv(gain.S.lower_inverse, innovation)),
+        mm(weighted * system.dt[..., None, None], unmixed),
+    )
+    return Link(transfer_by_gain(gain, system), a, B)
+
+
+def transfer_by_gain(gain: Gain, system: Discretised) -> Matrix:
+    """Ψᵀ."""
+    A, H = system.steps.A, system.H * system.dt[..., None, None]
+    return A.mT - mm(H.mT, mm(gain.gain.mT, A.mT))
 
 
 def predict(mean: Vector, U: Matrix, step: Step) -> Moments:

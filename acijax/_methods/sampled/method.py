@@ -13,7 +13,7 @@ from ..._base.devices import on_cpu
 from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.linalg import clipped, compactly, mv, take
+from ..._numerics.linalg import clipped, compactly, diagonal, mv, take
 from ..base import AbstractMethod, Posterior, Review
 from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
@@ -106,7 +106,7 @@ class SampledKalman(AbstractMethod):
         )
         filter = Gaussian(mean, clipped(cov))
         checks += sample_checks(question, ruled_out, outcome)
-        checks += filter_checks(listing(question.state), filter, outcome.step.J)
+        checks += filter_checks(listing(question.state), filter, diagonal(outcome.step.J))
         return filter, outcome, Review(checks, cautions)
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
