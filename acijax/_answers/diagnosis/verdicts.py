@@ -36,7 +36,7 @@ class Outcomes(NamedTuple):
         """The failures, the most basic first. One that follows from another is left out."""
         single, lines, own = self.variances[0], [], f"{name}'s innovations"
         # An offset or a few outliers make them too large as well, but are named below.
-        explained = self.usual**2 < single.size > 1 and min(self.level.p, self.tails.p) < limit
+        explained = single.size > max(1, self.usual**2) and min(self.level.p, self.tails.p) < limit
         if single.p < limit and not explained:
             lines.append(f"{own} are {_factor(single.size)}: fit its noise.")
         longer = [x for x in self.variances[1:] if x.p < limit]
