@@ -43,4 +43,8 @@ def test_the_notebooks_run_clean(path, tmp_path, monkeypatch):
     saved = figures()
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert figures() == saved > 0
-    assert not [output.text for output in outputs() if "Warning" in output.get("text", "")]
+    lines = [line for output in outputs() for line in output.get("text", "").splitlines()]
+    warned = [line for line in lines if "Warning" in line]
+    # The paper's linearised T_C is the one model that is wrong on purpose.
+    assert bool(warned) == (path.stem == "3_enso"), warned
+    assert all("T_C → T_E" in line and "diagnose" in line for line in warned)
