@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 T = TypeVar("T")
 
@@ -51,6 +51,11 @@ def as_count(value: Any, what: str, least: int = 0) -> int:
             f"`jit`, not {value!r}."
         )
     return int(value)
+
+
+def choose(which: Bool[Array, ""], first: T, second: T) -> T:
+    """`jnp.where`, over two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
 def replaced(module: T, **changes: Any) -> T:

@@ -6,11 +6,11 @@ unobserved variables, hidden ones too. docs/mathematics.md has the proof.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import choose
 from ..._methods.chain import Balanced, Chain
 from ..._numerics.chunks import window
 from ..._numerics.linalg import Matrix, cholesky, diagonal, factor, identity, mm, sandwich, sum_last
@@ -118,7 +118,7 @@ def search(
         bridge, span = mm(bridge, at.total), span + at.duration
         new = tail_after(depth, bridge, span)
         if whole is not None:
-            new = jax.tree.map(lambda a, b: jnp.where(depth <= whole, a, b), new, tail)
+            new = choose(depth <= whole, new, tail)
         return depth, bridge, span, new
 
     own = window(anchors, first, count)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._base.arrays import choose
 from ..._divergences.focus import Rows
 from ..._numerics.chunks import window
 from ..._numerics.linalg import identity, mm
@@ -108,7 +109,7 @@ class Walk(NamedTuple):
             w, columns = window(later[1:], start + d, layout.width)
             lags = d * layout.size - jnp.arange(layout.size)
             new = self._tile(totals, self.cells.extend(rows, bridges[d - 1]), w, columns, lags)
-            return jax.tree.map(lambda a, b: jnp.where(d <= depth, a, b), new, totals)
+            return choose(d <= depth, new, totals)
 
         # Under `vmap` all members go equally deep, but each counts only its own depth.
         deepest = eqxi.unvmap_max(depth)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._base.arrays import choose
 from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import in_chunks
@@ -134,9 +135,6 @@ def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Momen
     undo = inverse(identity(R) - jnp.where(known, 0, mm(resolved, R)))  # I + K R
     K = mm(undo, resolved)
     derived = mv(undo, pull) + mv(K, mean), (K + K.mT) / 2
-
-    def choose(which: Bool[Array, ""], first: Moments, second: Moments) -> Moments:
-        return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
     def retreat(later: Moments, now: tuple[Step, Array]) -> tuple[Moments, Moments]:
         earlier = choose(now[1], advance(later, now[0])[0], later)

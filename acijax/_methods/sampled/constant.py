@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._base.arrays import choose
 from ..._numerics.linalg import mm, mv, sandwich
 from ..._numerics.slopes import fastest_rate
 from .flow import Flow, Rates
@@ -50,7 +51,7 @@ def constant_flows(question: SampledQuestion, dt: Float[Array, " time"]) -> Flow
 
     def perhaps(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:
         def doubled() -> tuple[Array, ...]:
-            return jax.tree.map(lambda a, b: jnp.where(i < doublings, a, b), double(state), state)
+            return choose(i < doublings, double(state), state)
 
         return lax.cond(eqxi.unvmap_any(i < doublings), doubled, lambda: state), None
 

@@ -7,9 +7,9 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..._base.arrays import T
+from ..._base.arrays import T, choose
 from ..._numerics.schedules import Schedule
 from ..kalman.filtering import run_filter
 from ..kalman.step import Moments, advance_by_gain
@@ -60,8 +60,8 @@ def filter_in_turns(
         work, worst = _repeat(inner, (work, worst), turn.steps, plan.most)
         outcome, again = form.end(work, now, interval)
         finished = outcome.ahead, form.begin(outcome.ahead), jnp.zeros_like(worst)
-        going_on = now, _choose(turn.ends_pass, again, work), worst
-        return _choose(turn.ends_interval, finished, going_on), (outcome, worst)
+        going_on = now, choose(turn.ends_pass, again, work), worst
+        return choose(turn.ends_interval, finished, going_on), (outcome, worst)
 
     turns = plan.laid_out(intervals.dt, length)
     inputs = turns, jax.tree.map(lambda x: x[turns.interval], intervals)
@@ -79,17 +79,13 @@ def filter_in_turns(
     return jax.tree.map(lambda x: x[plan.last_turns], found)
 
 
-def _choose(which: Bool[Array, ""], first: T, second: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
-
-
 def _repeat(body: Callable[[T, Array], T], state: T, count: Array, most: int) -> T:
     """`count` times, in a loop of fixed length so that it has a reverse mode."""
 
     def perhaps(state: T, i: Array) -> tuple[T, None]:
         taken = lax.cond(
             eqxi.unvmap_any(i < count),
-            lambda: _choose(i < count, body(state, i), state),
+            lambda: choose(i < count, body(state, i), state),
             lambda: state,
         )
         return taken, None
