@@ -13,6 +13,8 @@ from ._answers.likelihood import log_likelihood
 from ._answers.network import Network, network
 from ._answers.results import ACIResult, BackwardCIRResult, CIRResult
 from ._answers.stream.stream import Stream
+from ._discovery.discover import discover
+from ._discovery.result import Discovery
 from ._divergences.base import AbstractDivergence
 from ._divergences.hellinger import Hellinger
 from ._divergences.relative_entropy import RelativeEntropy
@@ -42,6 +44,7 @@ __all__ = [
     "CIRResult",
     "CalibrationResult",
     "Diagnosis",
+    "Discovery",
     "Ensemble",
     "FitResult",
     "Gaussian",
@@ -61,6 +64,7 @@ __all__ = [
     "cir",
     "datasets",
     "diagnose",
+    "discover",
     "fit",
     "gaspari_cohn",
     "lag_divergence",

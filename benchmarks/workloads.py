@@ -2,12 +2,12 @@
 
 import jax
 
-from . import accuracy, misfit, sampled, scale, speed
+from . import accuracy, discovery, misfit, sampled, scale, speed
 from .harness import Row
 
 WORKLOADS = {
     fn.__name__: fn
-    for module in (speed, scale, accuracy, sampled, misfit)
+    for module in (speed, scale, accuracy, sampled, misfit, discovery)
     for fn in module.WORKLOADS
 }
 

@@ -14,6 +14,7 @@ from .model import Model
 # a seasonal cycle keeps its phase. Shorter units count elapsed time.
 _MONTHS = {"year": 12, "month": 1}
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
+_YEAR = 365.2425 * 86400  # seconds, on average
 _MILLISECOND = np.timedelta64(1, "ms")
 
 
@@ -67,6 +68,15 @@ class Frame:
     def duration(self) -> tuple[float, str]:
         """One unit of t as a count and a word: (2.0, "month"), or (1.0, "")."""
         return (1.0, "") if self.time_unit is None else parse_time_unit(self.time_unit)
+
+    @property
+    def year(self) -> float | None:
+        """The length of a year in units of t, if those are known."""
+        count, word = self.duration()
+        lengths = {x: 12 / y for x, y in _MONTHS.items()} | {
+            x: _YEAR / y for x, y in _SECONDS.items()
+        }
+        return lengths[word] / count if word else None
 
     def dates(self, t: Float[np.ndarray, " time"]) -> Shaped[np.ndarray, " time"]:
         """The times of a dated record as `datetime64[ms]`."""

@@ -195,13 +195,17 @@ def _adopted(record: Record, model: Model) -> Record:
     return replaced(record, variables=tuple(new.values()), _frame=frame)
 
 
-def in_model_units(record: Record, model: Model) -> Record:
-    """`record.to_model_units(model)`, for an argument that may not be a record."""
+def check_record(record: Record) -> None:
     if not isinstance(record, Record):
         raise ValueError(
             f"Expected an `acijax.Record`, not a {type(record).__name__}. Build one "
             "with `Record(t, values)` or `Record.from_pandas`."
         )
+
+
+def in_model_units(record: Record, model: Model) -> Record:
+    """`record.to_model_units(model)`, for an argument that may not be a record."""
+    check_record(record)
     return record.to_model_units(model)
 
 

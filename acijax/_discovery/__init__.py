@@ -1,0 +1,1 @@
+"""A sparse model, learned from a record."""

@@ -1,0 +1,183 @@
+"""From a record alone to a model and its links."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._answers.diagnosis.diagnose import diagnose
+from .._answers.diagnosis.smoothness import smoothness_doubts
+from .._base.arrays import as_count, is_traced
+from .._base.names import Names, as_names, listing, match_name, suggest
+from .._base.progress import progress_bar
+from .._inputs.record import Record, check_record
+from .assembly import Assembly
+from .candidates import Candidates
+from .doubts import doubts
+from .estimate import Estimate
+from .regression import Fineness, Steps, regress
+from .result import Discovery
+from .search import parameters, search
+from .table import Table
+
+_SAMPLES_EACH = 5  # for each candidate of an equation
+_MOST_CANDIDATES = 2_000  # in an equation
+_MOST_PARAMETERS = 700  # in a likelihood
+_MOST_DERIVATIVES = 30_000_000  # its parameters times the record's values
+
+
+def discover(
+    record: Record,
+    *,
+    degree: int = 1,
+    seasonal: int = 0,
+    noise: Names = (),
+    averaged: Names = (),
+    alpha: float = 0.01,
+    progress: bool = True,
+) -> Discovery:
+    """Learn a sparse stochastic model from a record, and with it which series drive which.
+
+    A fine, exact record is searched by regression and causation entropy, and any other with
+    the `Sampled` likelihood, which follows the model between samples and takes NaN as a gap.
+    Noises may be correlated: a shared shock is not a link. But a driver that is not in the
+    record can make a false one, and p-values after selection are optimistic.
+
+    **Arguments:**
+
+    - `degree`: the candidates are a constant and all products of up to this many series.
+    - `seasonal`: the number of annual harmonics of the constant and the linear terms.
+    - `noise`: the series whose measurement error is to be estimated. Any other gets one only
+      if the record clearly shows it.
+    - `averaged`: the series whose values are means, each from its own time to the next row's.
+    - `alpha`: the chance that each absent link is reported.
+    """
+    check_record(record)
+    if is_traced((record, alpha)) or record.t.ndim != 1:
+        raise ValueError("`discover` takes one record, and runs outside `jit`, `vmap` and `sweep`.")
+    if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
+        raise ValueError(f"`alpha` must lie between 0 and 1, as 0.01 does, not {alpha!r}.")
+    noise, averaged = _series(record, noise, "noise"), _series(record, averaged, "averaged")
+    degree, seasonal = as_count(degree, "degree", least=1), as_count(seasonal, "seasonal")
+    table, candidates = Table.of(record), Candidates(len(record.variables), degree, seasonal)
+    _check_room(table, candidates)
+    table.refuse_copies()
+
+    with progress_bar("discover", "pass", None, progress) as bar:
+        found = _find(table, candidates, noise, averaged, float(alpha), bar.update)
+    assembly = Assembly(table, found.estimate, record.variables)
+    smooth = smoothness_doubts([record], record.variables, sampled=found.sampled)
+    for message in [*found.doubts, *smooth, *doubts(table, found.estimate, alpha)]:
+        warnings.warn(message, stacklevel=2)
+    instrument = averaged if found.sampled else None
+    diagnosis = diagnose(assembly.model(instrument, padded=found.sampled), record, hidden=())
+    return assembly.result(assembly.model(instrument), diagnosis, found.reason)
+
+
+class _Found(NamedTuple):
+    estimate: Estimate
+    sampled: bool
+    reason: str
+    doubts: list[str]
+
+
+def _find(
+    table: Table,
+    candidates: Candidates,
+    noise: tuple[str, ...],
+    averaged: tuple[str, ...],
+    alpha: float,
+    tick: Callable[[], object],
+) -> _Found:
+    """By regression if its own result bears that out, and otherwise by the likelihood."""
+    steps, size = Steps.of(table), parameters(candidates)
+    affordable = size <= _MOST_PARAMETERS and size * table.z.size <= _MOST_DERIVATIVES
+    whole, needed = len(steps.dt) / (len(table.t) - 1), _SAMPLES_EACH * candidates.count - 1
+    if noise or averaged:
+        why = "some series are means" if averaged else "the samples have errors"
+    elif whole < 0.5 or len(steps.dt) < needed:
+        why = "the record has many gaps"
+    else:
+        estimate, fineness = regress(table, steps, candidates, alpha, tick)
+        how = "by regression and causation entropy"
+        if (why := _fault(fineness)) is None:
+            gaps = " between its gaps" * (whole < 1)
+            return _Found(estimate, whole < 1, f"{how}, as the record is fine and exact{gaps}.", [])
+        if not (affordable or fineness.jittery) and fineness.share < 0.2:
+            doubt = (
+                f"This search is too large for anything but regression, though {why}. Weak links "
+                "may be false. Use more frequent samples, or fewer series."
+            )
+            return _Found(estimate, whole < 1, f"{how}, as the search is large.", [doubt])
+    if not affordable:
+        raise ValueError(
+            f"This search is too large. It needs the `Sampled` likelihood, as {why}, and has "
+            f"{size:,} parameters for {table.z.size:,} values. The limits are {_MOST_PARAMETERS} "
+            f"parameters, and {_MOST_DERIVATIVES:,} for the product. Use fewer series or rows, "
+            "or a lower `degree` or `seasonal`."
+        )
+    with jax.enable_x64(True):
+        estimate, converged = search(table, candidates, noise, averaged, alpha, tick)
+    reason = f"by the Sampled likelihood, as {why}."
+    if shown := sorted({table.names[i] for i in estimate.measurement} - {*noise}):
+        reason += f" It found measurement error in {listing(shown)}."
+    doubt = (
+        "The last fit did not converge, so the coefficients and the links are uncertain. Try a "
+        "lower `degree`, or fewer series."
+    )
+    return _Found(estimate, True, reason, [doubt] * (not converged))
+
+
+def _fault(fineness: Fineness) -> str | None:
+    """Why a regression would mislead."""
+    if fineness.share > 0.05:
+        return "the samples are far apart for how fast they change"
+    if fineness.jittery:
+        return f"the samples of {listing(sorted(fineness.jittery))} seem to have errors"
+    return "the record is long enough for its step to show" if fineness.bias > 0.4 else None
+
+
+def _series(record: Record, names: Names, role: str) -> tuple[str, ...]:
+    if hasattr(names, "keys"):
+        raise ValueError(f"`{role}` takes just the names of series here, as in {list(names)}.")
+    found = {name: match_name(name, record.variables) for name in as_names(names, role)}
+    if unknown := [name for name, match in found.items() if match is None]:
+        raise ValueError(
+            f"`{role}` names {unknown[0]!r}, which is not in the record. "
+            f"{suggest(unknown[0], record.variables)}"
+        )
+    return tuple(name for name in record.variables if name in found.values())
+
+
+def _check_room(table: Table, candidates: Candidates) -> None:
+    count, fewer = candidates.count, "fewer series, or a lower `degree` or `seasonal`"
+    if candidates.seasonal and table.frame.year is None:
+        raise ValueError(
+            "`seasonal` needs a record with dates or decimal years, but this one has plain times. "
+            "Give it dates, or leave that out."
+        )
+    if (
+        candidates.seasonal
+        and not 2 * candidates.seasonal * table.spacings.max() < table.year - 0.01
+    ):
+        raise ValueError(
+            f"`seasonal={candidates.seasonal}` needs more than {2 * candidates.seasonal} samples "
+            f"a year, but a series has {table.year / table.spacings.max():.3g}. Lower it."
+        )
+    if candidates.seasonal and np.ptp(table.years) < 1.9:
+        raise ValueError(
+            "The record is too short for `seasonal`, which needs two years. Leave that out."
+        )
+    if count > _MOST_CANDIDATES or candidates.degree > 7:
+        raise ValueError(
+            f"This search is too large: each equation has {count:,} candidates. The limits are "
+            f"{_MOST_CANDIDATES:,}, and a degree of 7. Use {fewer}."
+        )
+    if table.counts.min() < _SAMPLES_EACH * count:
+        raise ValueError(
+            f"The record is too short for {count} candidates in each equation: "
+            f"{table.names[table.counts.argmin()]!r} has {table.counts.min()} samples, and needs "
+            f"{_SAMPLES_EACH * count}. Supply a longer record, or use {fewer}."
+        )

@@ -1,0 +1,121 @@
+"""What `discover` returns."""
+
+import collections
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .._answers.diagnosis.diagnose import Diagnosis
+from .._inputs.model import Model
+from .._inputs.sampled import Sampled, plain
+from ..models._polynomial import Polynomial, Term
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Discovery(eqx.Module):
+    """A model learned from a record. Printed, it shows the equations with standard errors.
+
+    - `model`: in the record's own units and time; a `Sampled` one unless the record is fine,
+      exact and whole. For `fit`, its parameters are "coefficients", "sigma" and "mixing".
+    - `links`: (cause, effect) → p-value, the most certain first.
+    - `terms`: a table, with a row for each of the model's `coefficients`.
+    - `diagnosis`: that of `diagnose`. Links are only as good as the model's fit.
+    - `reason`: which search was used, and why.
+    """
+
+    model: Model
+    links: dict[tuple[str, str], float]
+    diagnosis: Diagnosis
+    reason: str = eqx.field(static=True)
+    _columns: dict[str, Float[np.ndarray, " terms"]]
+    _shared: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @property
+    def _polynomial(self) -> Polynomial:
+        assert isinstance(model := plain(self.model), Polynomial)
+        return model
+
+    @property
+    def terms(self) -> "pd.DataFrame":
+        """Each term's `effect`, name, `coefficient`, standard `error`, `causation_entropy` in
+        nats for each sample, and `p_value`."""
+        import pandas as pd
+
+        model = self._polynomial
+        names = {
+            "effect": [model.variables[i] for i, _ in model.terms],
+            "term": [self._name(term) or "1" for _, term in model.terms],
+            "coefficient": np.asarray(model.coefficients, float),
+        }
+        order = "error", "causation_entropy", "p_value"
+        return pd.DataFrame(names | {key: self._columns[key] for key in order})
+
+    def _name(self, term: Term) -> str:
+        model, words = self._polynomial, []
+        for i, power in collections.Counter(term.factors).items():
+            name, origin = model.variables[i], float(model.origin[i])
+            name = f"({name} {'+-'[origin > 0]} {abs(origin):.7g})" if origin else name
+            words.append(name + f"^{power}" * (power > 1))
+        if term.wave:
+            years = "t" if abs((year := model.frame.year or 1) - 1) < 1e-9 else f"t/{year:g}"
+            words.append(f"{('sin', 'cos')[term.wave % 2]}({(term.wave + 1) // 2 * 2}π{years})")
+        return " ".join(words)
+
+    @property
+    def _equations(self) -> dict[str, list[str]]:
+        """The pieces of each right-hand side."""
+        model, found = self._polynomial, {name: [] for name in self.model.variables}
+        rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
+        for (i, term), value, error in rows:
+            piece = f"{'+-'[int(value < 0)]} ({with_error(abs(value), error)}) {self._name(term)}"
+            found[model.variables[i]].append(piece.strip())
+        for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
+            found[name].append(f"+ {level:.3g} noise")
+        return found
+
+    @property
+    def _remarks(self) -> list[str]:
+        model, lines = self._polynomial, []
+        if model.time_unit:
+            unit = "year" if abs((model.frame.year or 0) - 1) < 1e-9 else model.time_unit
+            lines.append(f"Rates are per {unit}.")
+        if self._shared:
+            rows = np.asarray(model.diffusion(model.sigma[0], model.sigma) / model.sigma[:, None])
+            pairs = sorted(self._shared, key=lambda x: -abs(rows[x[0]] @ rows[x[1]]))
+            names = model.variables
+            words = [f"{names[i]} and {names[j]} {rows[i] @ rows[j]:+.2f}" for i, j in pairs[:8]]
+            more = f", and {len(pairs) - 8} more" * (len(pairs) > 8)
+            lines.append(f"Noises correlate, which is no link: {', '.join(words)}{more}.")
+        if isinstance(self.model, Sampled) and self.model.noise:
+            errors = (f"{name} {float(x):.2g}" for name, x in self.model.noise.items())
+            lines.append(f"Measurement errors: {', '.join(errors)}.")
+        return lines
+
+    def __repr__(self) -> str:
+        lines = [f"Discovery: {self.reason}"]
+        for name, pieces in self._equations.items():
+            lines.append(head := f"  d{name}/dt =")
+            for piece in [pieces[0].removeprefix("+ "), *pieces[1:]]:
+                if len(lines[-1]) + len(piece) > 99:
+                    lines.append(" " * len(head))
+                lines[-1] += f" {piece}"
+        links = [f"{cause} → {effect}" for cause, effect in self.links]
+        more = f", and {len(links) - 30} more" * (len(links) > 30)
+        lines += [f"  {remark}" for remark in self._remarks]
+        lines.append(f"Links: {', '.join(links[:30]) or 'none'}{more}")
+        return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}"])
+
+
+def with_error(value: float, error: float) -> str:
+    """To two digits of the error, as in "1.234 ± 0.056"."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return f"{value:.4g} ± {error:.2g}"
+    places = 1 - int(np.floor(np.log10(error)))
+    if 0 <= places <= 6:
+        return f"{value:.{places}f} ± {error:.{places}f}"
+    digits = int(np.clip(np.floor(np.log10(abs(value) or error)) + places, 0, 8))
+    return f"{value:.{digits}e} ± {error:.1e}"
