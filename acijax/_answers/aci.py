@@ -1,6 +1,7 @@
 """Assimilative causal inference: one call for each question."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -70,17 +71,34 @@ def aci(
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    chosen = method_for(method, question)
-    found, verdict, ok, cautions, glimpse = _assimilate(question, chosen, divergence, throw)
+    posed = question, method_for(method, question), str
+    return answer(question, record, method, divergence, throw, posed)
+
+
+def answer(
+    question: Question,
+    record: Record,
+    method: AbstractMethod,
+    divergence: AbstractDivergence,
+    throw: bool,
+    posed: tuple[Question, AbstractMethod, Callable[[str], str]],
+) -> ACIResult:
+    """`posed` is the question and the method as they are to run, and what puts their names
+    back into the user's."""
+    (asked, chosen, worded), model, roles = posed, question.model, question.roles
+    found, verdict, ok, cautions, glimpse = _assimilate(asked, chosen, divergence, throw)
+    if asked is not question:
+        verdict = replaced(verdict, messages=tuple(map(worded, verdict.messages)))
+        cautions = [replaced(x, message=worded(x.message)) for x in cautions]
     if throw:
         found = verdict.enforce(found, locator(record.t, record._frame))
-    warn(cautions, verdict)
+    warn(cautions, verdict, stacklevel=3)
     about = About(
         roles.cause,
         roles.effect,
         roles.hidden,
         roles.others,
-        chosen.uncertain(question),
+        tuple(map(worded, chosen.uncertain(asked))),
         name_of_model(model),
         type(method).__name__,
         name_of(divergence),
@@ -93,7 +111,7 @@ def aci(
             f"The relative entropy of {about} averages {means[0]:.2g} nats, where the model "
             f"expects {means[1]:.2g}. The record surprises the model, and that looks like a strong "
             "cause. Run `diagnose` before you believe this ACI.",
-            stacklevel=2,
+            stacklevel=3,
         )
     filter, smoother, value, expected, lags = found
     if isinstance(lags, Chain):

@@ -18,7 +18,7 @@ from .._inputs.times import span
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._methods.question import Roles
-from .aci import aci
+from .pairs import Pairs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,15 +90,11 @@ def network(
             f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}."
         )
     pairs = list(itertools.permutations(roles.observed, 2))
-    links, skipped = {}, {}
+    links, skipped, ask = {}, {}, Pairs(model, record, roles.hidden)
     with progress_bar("network", "pair", len(pairs), progress) as bar:
         for cause, effect in pairs:
             try:
-                chosen = methods.get(cause, Kalman())
-                result = aci(
-                    model, record, cause=cause, effect=effect, hidden=roles.hidden, method=chosen
-                )
-                links[cause, effect] = result.value
+                links[cause, effect] = ask(cause, effect, methods.get(cause, Kalman())).value
             except ValueError as error:
                 skipped[cause, effect] = str(error)
             bar.update()

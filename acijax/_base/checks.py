@@ -147,10 +147,12 @@ class Caution(eqx.Module):
     message: str = eqx.field(static=True)
 
 
-def warn(cautions: Sequence[Caution], verdict: Verdict) -> None:
-    """Warn the caller's caller, if the values are concrete and nothing failed."""
+def warn(cautions: Sequence[Caution], verdict: Verdict, stacklevel: int = 2) -> None:
+    """Warn, as the caller would, if the values are concrete and nothing failed."""
     if is_traced((cautions, verdict)) or int(verdict.code) != _NONE:
         return
     for caution in cautions:
         if (value := float(caution.value)) > caution.limit:
-            warnings.warn(_SLOT.sub(lambda m: format(value, m[1]), caution.message), stacklevel=3)
+            warnings.warn(
+                _SLOT.sub(lambda m: format(value, m[1]), caution.message), stacklevel=stacklevel + 1
+            )

@@ -14,21 +14,11 @@ from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
 from .._inputs.record import framed
 from .._inputs.sampled import Sampled, name_of_model
-from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import save_model
 from . import options
-from .report import analyse, draw, status, tell
+from .summary import analyse, draw, status, tell
 
 _hidden = options.names("--hidden", "Unobserved variables to integrate out.")
-
-
-def _claim(overwrite: bool, *paths: Path) -> None:
-    """Refuse before the work, not after it."""
-    for path in paths:
-        if path.parent.is_file():
-            raise ValueError(f"{path.parent} is a file, but --out needs a folder there.")
-        if not overwrite:
-            refuse_to_overwrite(path)
 
 
 @click.command(
@@ -38,7 +28,7 @@ Examples:
   acijax run --model enso --data monthly.csv --cause T_C --effect T_E --linearize-at 0 --out cp/
   acijax run --model mine.py:Mine --param gamma=1.5 --data x.nc --cause y --effect x --out y/"""
 )
-@options.model_flags
+@options.model_flags()
 @options.names("--cause", "The unobserved variables to ask about.", required=True)
 @options.names("--effect", "The observed variables that they may drive.", required=True)
 @_hidden
@@ -60,7 +50,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     interpolated onto the model's own step.
     """
     table, figure = out / "aci.csv", out / "aci.png"
-    _claim(overwrite, table, figure)
+    options.claim(overwrite, table, figure)
     method, (model, record) = options.method_from(flags), options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
     plain = not isinstance(model, Sampled)
@@ -91,7 +81,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
 Example:
   acijax simulate --model dyad --param gamma=1.5 --t1 200 --dt 0.005 --out path.csv"""
 )
-@options.model_flags
+@options.model_flags()
 @click.option("--t1", type=float, required=True, help="The end, in the model's time.")
 @click.option("--dt", type=float, help="The step. Default: the model's own.")
 @click.option("--seed", default=0, help="Fixes the path.")
@@ -106,7 +96,7 @@ def simulate(
     """
     from .._writing.records import write_record
 
-    _claim(overwrite, out)
+    options.claim(overwrite, out)
     model = options.model_from(flags)
     if out.suffix.lower() != ".csv":
         raise ValueError(f"The record is written as CSV, so {out} should end in .csv.")
@@ -126,7 +116,7 @@ Example:
   acijax fit --model dyad --data path.csv --hidden y --fit gamma,sigma_x --out fitted.npz
   acijax run --model dyad --fitted fitted.npz --data path.csv --cause y --effect x"""
 )
-@options.model_flags
+@options.model_flags()
 @options.names("--fit", "The parameters to estimate, starting from their values.", required=True)
 @_hidden
 @options.names("--given", "Observed variables that act as forcing only.")
@@ -137,7 +127,7 @@ Example:
 @options.data_flags
 def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
-    _claim(overwrite, *[out] if out else [])
+    options.claim(overwrite, *[out] if out else [])
     method, (model, record) = options.method_from(flags), options.model_and_record(flags)
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)

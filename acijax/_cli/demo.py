@@ -11,7 +11,7 @@ from .._inputs.simulate import simulate
 from .._methods.kalman.method import Kalman
 from .._storage.atomic import refuse_to_overwrite
 from . import options
-from .report import analyse, draw
+from .summary import analyse, draw
 
 
 @click.command(

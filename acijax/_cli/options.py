@@ -24,6 +24,7 @@ from .._methods.grid.method import Grid
 from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
 from .._reading.read import read_record
+from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import load_model
 
 _BUILT_IN = {
@@ -52,34 +53,20 @@ def names(flag: str, text: str, **settings: Any) -> Callable[[Any], Any]:
     return click.option(flag, multiple=True, callback=split, metavar="NAMES", help=text, **settings)
 
 
+def claim(overwrite: bool, *paths: Path) -> None:
+    """Refuse before the work, not after it."""
+    for path in paths:
+        if path.parent.is_file():
+            raise ValueError(f"{path.parent} is a file, but --out needs a folder there.")
+        if not overwrite:
+            refuse_to_overwrite(path)
+
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
-model_flags = group(
-    click.option(
-        "--model", required=True, metavar="NAME", help=f"{', '.join(_BUILT_IN)}, or file.py:Class."
-    ),
-    click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
-    click.option(
-        "--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter, in model units."
-    ),
+sampled = click.option(
+    "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
 )
-data_flags = group(
-    click.option(
-        "--data",
-        required=True,
-        multiple=True,
-        metavar="[NAME=]FILE",
-        help="The record; repeat to combine files.",
-    ),
-    click.option(
-        "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
-    ),
-    names("--noise", "Measurement errors, as T_E=0.1, in the file's units. Implies --sampled."),
-    names("--averaged", "The series that are means up to the next row. Implies --sampled."),
-    click.option(
-        "--dt",
-        type=float,
-        help="Interpolate onto this step of model time; with --sampled, cap the inner step.",
-    ),
+reader_flags = group(
     names("--time", "The time's column, or those of year, month and day."),
     names("--columns", "The series to keep, or OLD=NEW to rename them."),
     click.option(
@@ -99,6 +86,24 @@ data_flags = group(
     click.option("--encoding", help="The text's encoding."),
     click.option("--sheet", help="The workbook's sheet."),
 )
+data_flags = group(
+    click.option(
+        "--data",
+        required=True,
+        multiple=True,
+        metavar="[NAME=]FILE",
+        help="The record; repeat to combine files.",
+    ),
+    sampled,
+    names("--noise", "Measurement errors, as T_E=0.1, in the file's units. Implies --sampled."),
+    names("--averaged", "The series that are means up to the next row. Implies --sampled."),
+    click.option(
+        "--dt",
+        type=float,
+        help="Interpolate onto this step of model time; with --sampled, cap the inner step.",
+    ),
+    reader_flags,
+)
 method_flags = group(
     click.option(
         "--method",
@@ -117,6 +122,17 @@ method_flags = group(
     click.option("--members", type=click.IntRange(2), help="For --method ensemble. Default: 500."),
     click.option("--seed", default=0, help="For --method ensemble."),
 )
+
+
+def model_flags(required: bool = True) -> Callable[[Any], Any]:
+    choices = f"{', '.join(_BUILT_IN)}, file.py:Class, or a saved model.npz."
+    return group(
+        click.option("--model", required=required, metavar="NAME", help=choices),
+        click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
+        click.option(
+            "--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter, in model units."
+        ),
+    )
 
 
 def model_from(flags: dict[str, Any]) -> Model:
@@ -139,6 +155,8 @@ def model_from(flags: dict[str, Any]) -> Model:
 
 
 def _build(spec: str) -> Model:
+    if spec.lower().endswith(".npz"):
+        return load_model(spec)
     file, colon, name = spec.rpartition(":")
     if not colon:
         known = {key.replace("-", ""): value for key, value in _BUILT_IN.items()}
@@ -148,28 +166,43 @@ def _build(spec: str) -> Model:
                 "Or give file.py:Class."
             )
         return found()
+    return found if isinstance(found := defined(file, name), Model) else found()
+
+
+def defined(file: str, name: str) -> Model | Callable[[], Model]:
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
     sys.path.append(str(Path(file).resolve().parent))  # for the files beside it
-    defined = runpy.run_path(file, run_name=Path(file).stem)
+    everything = runpy.run_path(file, run_name=Path(file).stem)
     usable = {
         key: x
-        for key, x in defined.items()
+        for key, x in everything.items()
         if isinstance(x, Model) or (isinstance(x, type) and issubclass(x, Model) and x is not Model)
     }
     if name not in usable:
         raise ValueError(f"{file} defines no model {name!r}. {suggest(name, list(usable))}")
-    return found if isinstance(found := usable[name], Model) else found()
+    return usable[name]
 
 
 def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
     """The record is in the model's units, and on the step that was asked for, if one was."""
     model = model_from(flags)
-    if not (flags["sampled"] or flags["noise"] or flags["averaged"] or isinstance(model, Sampled)):
-        record = _read(flags, "interpolate").to_model_units(model)
+    if not is_sampled(model, flags):
+        record = read(flags, "interpolate").to_model_units(model)
         return model, record if flags["dt"] is None else record.resample(flags["dt"])
+    record = read(flags, "keep").to_model_units(model)
+    return as_sampled(model, record, flags), record
+
+
+def is_sampled(model: Model, flags: dict[str, Any]) -> bool:
+    return bool(flags["sampled"] or flags["noise"] or flags["averaged"]) or isinstance(
+        model, Sampled
+    )
+
+
+def as_sampled(model: Model, record: Record, flags: dict[str, Any]) -> Sampled:
     fitted = model if isinstance(model, Sampled) else Sampled(model)
-    record, noise = _read(flags, "keep").to_model_units(model), dict(fitted.noise)
+    noise = dict(fitted.noise)
     for setting in flags["noise"]:
         name, _, text = (part.strip() for part in setting.rpartition("="))
         try:
@@ -184,7 +217,7 @@ def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
         flags["averaged"] or fitted.averaged,
         fitted.step if flags["dt"] is None else flags["dt"],
     )
-    return Sampled(fitted.model, noise=noise, averaged=averaged, step=step), record
+    return Sampled(fitted.model, noise=noise, averaged=averaged, step=step)
 
 
 def file_unit(record: Record, name: str) -> float:
@@ -192,7 +225,13 @@ def file_unit(record: Record, name: str) -> float:
     return 1.0 if record._frame.origin is None else record._frame.scale(name)
 
 
-def _read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:
+def read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:
+    path, settings = reading(flags, gaps)
+    return read_record(path, **settings)
+
+
+def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
+    """The arguments for `read_record`."""
     files = [
         (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
         for x in flags["data"]
@@ -202,14 +241,14 @@ def _read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record
         raise ValueError("Give a name with = to all of --data or none, and likewise for --columns.")
     keys = "max_gap duplicates dayfirst decimal_years decimal encoding sheet".split()
     time = flags["time"]
-    return read_record(
-        [file for _, file in files] if files[0][0] is None else dict(files),  # pyright: ignore
-        time=time[0] if len(time) == 1 else time or None,
-        columns=dict(renames) or flags["columns"] or None,  # pyright: ignore
-        gaps=gaps,
-        missing=flags["missing"] or None,
+    path = [file for _, file in files] if files[0][0] is None else dict(files)  # pyright: ignore
+    return path, {
+        "time": time[0] if len(time) == 1 else time or None,
+        "columns": dict(renames) or flags["columns"] or None,  # pyright: ignore
+        "gaps": gaps,
+        "missing": flags["missing"] or None,
         **{key: flags[key] for key in keys},
-    )
+    }
 
 
 def method_from(flags: dict[str, Any]) -> AbstractMethod:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import click
 import jax
 
+from .analyse.command import analyse
 from .commands import fit, run, simulate
 from .demo import demo
 from .wording import with_flags
@@ -16,11 +17,12 @@ from .wording import with_flags
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
+  acijax analyse indices.csv --out report/
   acijax demo
   acijax run --model enso --data monthly.csv --sampled --cause h_W --effect T_E --out results/
   acijax simulate --model dyad --t1 200 --dt 0.005 --out path.csv
   acijax fit --model dyad --data path.csv --hidden y --fit gamma --out fitted.npz""",
-    commands=[demo, run, simulate, fit],
+    commands=[analyse, demo, run, simulate, fit],
 )
 @click.version_option(package_name="acijax")
 def acijax() -> None:

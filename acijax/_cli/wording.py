@@ -1,6 +1,10 @@
 """The library's messages, in the command line's terms."""
 
+import contextlib
 import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
 
 _FLAGS = {
     r"Run `diagnose`": "Read the diagnosis",
@@ -13,12 +17,12 @@ _FLAGS = {
     r"`Sampled\(model, noise=\.\.\.\)`": "--noise",
     r"`noise=\{'(.*?)': \.\.\.\}`": lambda m: f"--noise {m[1]}=...",
     r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
-    r"`(averaged|noise|linearize_at)`": lambda m: f"--{m[1].replace('_', '-')}",
+    r"`(averaged|noise|linearize_at|degree|alpha)`": lambda m: f"--{m[1].replace('_', '-')}",
+    r"the `Sampled` likelihood": "the Sampled likelihood",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
     r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
-    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden)(=(.*?))?`": (
-        lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
-    ),
+    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden|seasonal)"
+    r"(=(.*?))?`": (lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()),
 }
 
 
@@ -28,3 +32,22 @@ def with_flags(message: object) -> str:
     for pattern, flag in _FLAGS.items():
         text = re.sub(pattern, flag, text)
     return text
+
+
+def call(function: str, first: str, settings: dict[str, Any]) -> str:
+    """As Python source."""
+    return f"{function}({', '.join([first, *(f'{key}={x!r}' for key, x in settings.items())])})"
+
+
+@contextlib.contextmanager
+def noted() -> Iterator[list[str]]:
+    """List the warnings that are shown."""
+    notes, show = [], warnings.showwarning
+
+    def note(message: Warning | str, *details: Any, **more: Any) -> None:
+        notes.append(with_flags(message))
+        show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield notes

@@ -57,7 +57,7 @@ class Assembly:
         """A link's p-value is its best term's, times the number that could have made it."""
         estimate, names, found = self.estimate, self.table.names, []
         for i, j in np.argwhere(estimate.kept @ (self.candidates.powers > 0)):
-            best = estimate.leading[:, self.candidates.powers[:, j] > 0].max(1, keepdims=True)
+            best = estimate.firm[:, self.candidates.powers[:, j] > 0].max(1, keepdims=True)
             p = min(1.0, self.candidates.per_link * float(estimate.tests.p_values(best)[i, 0]))
             found += [(p, -best[i, 0], names[j], names[i])] * int(i != j)
         return {(cause, effect): p for p, _, cause, effect in sorted(found)}

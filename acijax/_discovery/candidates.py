@@ -53,10 +53,18 @@ class Candidates:
         return np.eye(self.n, self.count, 1, dtype=bool) | (np.arange(self.count) == 0)
 
     @functools.cached_property
+    def _divisors(self) -> Bool[np.ndarray, "terms terms"]:
+        return (self.moved(np.ones(self.n)).T > 0) & ~np.eye(self.count, dtype=bool)
+
+    def firm(self, kept: Bool[np.ndarray, "*n terms"]) -> Bool[np.ndarray, "*n terms"]:
+        """The kept terms whose coefficients no offset of a variable would change."""
+        return kept & ~(kept @ self._divisors)
+
+    @functools.cached_property
     def needs(self) -> Bool[np.ndarray, "terms terms"]:
         """The terms that each is a multiple of. A set that holds all that its members need
         spans the same functions wherever the variables have their zero."""
-        found = self.moved(np.ones(self.n)).T > 0
+        found = self._divisors.copy()
         for k, term in enumerate(self.terms):
             if term.wave:
                 found[k, [0, *(1 + i for i in term.factors)]] = True

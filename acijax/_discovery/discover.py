@@ -68,11 +68,11 @@ def discover(
     with progress_bar("discover", "pass", None, progress) as bar:
         found = _find(table, candidates, noise, averaged, float(alpha), bar.update)
     assembly = Assembly(table, found.estimate, record.variables)
-    smooth = smoothness_doubts([record], record.variables, sampled=found.sampled)
-    for message in [*found.doubts, *smooth, *doubts(table, found.estimate, alpha)]:
-        warnings.warn(message, stacklevel=2)
     instrument = averaged if found.sampled else None
     diagnosis = diagnose(assembly.model(instrument, padded=found.sampled), record, hidden=())
+    smooth = smoothness_doubts([record], record.variables, sampled=found.sampled)
+    for message in [*found.doubts, *smooth, *doubts(table, found.estimate, diagnosis, alpha)]:
+        warnings.warn(message, stacklevel=2)
     return assembly.result(assembly.model(instrument), diagnosis, found.reason)
 
 

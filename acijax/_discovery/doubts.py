@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._answers.diagnosis.diagnose import Diagnosis
 from .._base.names import listing
 from .estimate import Estimate
 from .table import Table
@@ -11,7 +12,7 @@ _MEMORYLESS = 2.5  # a step, in time scales, after which a series keeps 8% of it
 _NEIGHBOURS = 12
 
 
-def doubts(table: Table, estimate: Estimate, alpha: float) -> list[str]:
+def doubts(table: Table, estimate: Estimate, diagnosis: Diagnosis, alpha: float) -> list[str]:
     level, slopes = alpha / len(table.names), estimate.drift.slopes(*table.states).mean(0)
     rates, span = np.linalg.eigvals(slopes), np.ptp(table.t)
     linear = not estimate.kept[:, ~estimate.drift.candidates.linear].any()
@@ -25,8 +26,10 @@ def doubts(table: Table, estimate: Estimate, alpha: float) -> list[str]:
             f"A trend is left in {named(trending)}. Series that drift together look linked: "
             "remove the trend first."
         )
+    # Seasonal terms make higher harmonics of their own, so there it is what the model misses.
+    left = [diagnosis.innovations[name] for name in table.names] if seasonal else table.z.T
     for harmonic in (seasonal + 1, seasonal + 2):
-        if any(cycling := [_cycle(table.years, x, harmonic) < level for x in table.z.T]):
+        if any(cycling := [_cycle(table.years, x, harmonic) < level for x in left]):
             found.append(
                 f"A seasonal cycle is left in {named(cycling)}. Series that share one look "
                 f"linked: pass `seasonal={harmonic}`, or subtract each month's mean first."

@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
     coefficients: Float[np.ndarray, "n terms"]
     errors: Float[np.ndarray, "n terms"]
     statistics: Float[np.ndarray, "n terms"]
-    leading: Float[np.ndarray, "n terms"]  # those of the terms that no offset changes, or zero
+    firm: Float[np.ndarray, "n terms"]  # those of the terms that no offset changes, or zero
     tests: Tests
     noise: Float[np.ndarray, "n n"]  # its covariance over one step
     shared: Bool[np.ndarray, "n n"]  # the correlations in it that are significant

@@ -66,12 +66,12 @@ def regress(
 
     basis = candidates.moved(table.shift)
     ranked, kept = np.zeros((2, n, m), bool)
-    values, errors, statistics, leading = np.zeros((4, n, m))
+    values, errors, statistics, firm = np.zeros((4, n, m))
     for i, variance in enumerate(variances):
         quadratic = Quadratic(gram / variance, moments[i] / variance)
         rules = Rules(np.full(m, prices[i]), candidates.needs, ~candidates.own[i])
         ranked[i] = settled(quadratic, rules, everything)
-        leading[i] = quadratic.peak(ranked[i]).statistics * rules.leading(ranked[i])
+        firm[i] = quadratic.peak(ranked[i]).statistics * candidates.firm(ranked[i])
         among, open = ranked[i], loose(candidates, ranked)[i]
         quadratic = Quadratic(gram[np.ix_(among, among)] / variance, quadratic.pull[among])
         quadratic = quadratic.along(basis[np.ix_(among, among)])
@@ -86,7 +86,7 @@ def regress(
     drift = Drift(candidates, values @ basis.T)
     residuals = steps.residuals(drift)
     noise, shared = _noise(residuals, variances, alpha)
-    statistics, leading = (count * np.log1p(x / (count - m)) for x in (statistics, leading))
+    statistics, firm = (count * np.log1p(x / (count - m)) for x in (statistics, firm))
     pushes = _pushes(steps, drift) / variances[:, None]
     bias = max(
         Quadratic(gram / variances[i], pushes[i]).entries(ranked[i])[0][~ranked[i]].max(initial=0)
@@ -98,7 +98,7 @@ def regress(
     echoes = (residuals[1:] * residuals[:-1])[np.diff(steps.index) == 1] / variances
     limit = np.maximum(0.01, 4 * echoes.std(0) / np.sqrt(len(echoes)))
     jittery = [table.names[i] for i in np.flatnonzero(echoes.mean(0) < -limit)]
-    estimate = Estimate(kept, values, errors, statistics, leading, tests, noise, shared, {}, drift)
+    estimate = Estimate(kept, values, errors, statistics, firm, tests, noise, shared, {}, drift)
     return estimate, Fineness(float(share), float(np.sqrt(bias)), jittery)
 
 

@@ -75,6 +75,7 @@ class Discovery(eqx.Module):
             found[model.variables[i]].append(piece.strip())
         for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
             found[name].append(f"+ {level:.3g} noise")
+            found[name][0] = found[name][0].removeprefix("+ ")
         return found
 
     @property
@@ -99,7 +100,7 @@ class Discovery(eqx.Module):
         lines = [f"Discovery: {self.reason}"]
         for name, pieces in self._equations.items():
             lines.append(head := f"  d{name}/dt =")
-            for piece in [pieces[0].removeprefix("+ "), *pieces[1:]]:
+            for piece in pieces:
                 if len(lines[-1]) + len(piece) > 99:
                     lines.append(" " * len(head))
                 lines[-1] += f" {piece}"

@@ -50,7 +50,8 @@ def search(
     if point is None:
         raise ValueError("The likelihood overflowed at the start. Look for wild values or times.")
     point, kept, statistics = _select(likelihood, rules, likelihood.climb(point, kept), kept)
-    leading = statistics * rules.leading(kept)
+    terms = Parts.of(kept, candidates).coefficients
+    firm = statistics * np.pad(candidates.firm(terms).ravel(), (0, rest))
 
     basis = block_diag(*[candidates.moved(table.shift)] * n, np.eye(rest))
     likelihood, inverse = dataclasses.replace(likelihood, basis=basis), np.linalg.inv(basis)
@@ -59,18 +60,18 @@ def search(
         gradient=point.gradient @ basis,
         information=basis.T @ point.information @ basis,
     )
-    untested = np.pad(loose(candidates, Parts.of(kept, candidates).coefficients).ravel(), (0, rest))
+    untested = np.pad(loose(candidates, terms).ravel(), (0, rest))
     if untested.any():
         point, kept, statistics = _select(likelihood, unranked(prices, untested), point, kept)
     else:  # only the terms that others need have changed
-        statistics = np.where(leading > 0, leading, _statistics(likelihood, point, kept))
+        statistics = np.where(firm > 0, firm, _statistics(likelihood, point, kept))
 
     errors = point.quadratic.peak(kept & ~likelihood.pressed(point)).variances ** 0.5
-    kept, values, errors, statistics, leading = (
-        Parts.of(x, candidates) for x in (kept, point.values, errors, statistics, leading)
+    kept, values, errors, statistics, firm = (
+        Parts.of(x, candidates) for x in (kept, point.values, errors, statistics, firm)
     )
     estimate = Estimate(
-        *(x.coefficients for x in (kept, values, errors, statistics, leading)),
+        *(x.coefficients for x in (kept, values, errors, statistics, firm)),
         tests,
         values.root @ values.root,
         (statistics.root > tests.prices(alpha).max()) & ~own,

@@ -175,8 +175,8 @@ class Record(eqx.Module):
 def _adopted(record: Record, model: Model) -> Record:
     """A foreign record with the model's spelling of names, and its units checked."""
     spare = [name for name in model.variables if name not in record.variables]
-    renamed = {match_name(name, record.variables): name for name in spare}
-    new = {x: x if x in model.variables else renamed.get(x, x) for x in record.variables}
+    spelled = {match_name(name, record.variables): name for name in spare}
+    new = {x: x if x in model.variables else spelled.get(x, x) for x in record.variables}
     units = tuple((new[name], unit) for name, unit in record._frame.units)
     for name, unit in units:
         if not same_unit(unit, expected := model.units.get(name, unit)):
@@ -226,3 +226,7 @@ def only(record: Record, names: tuple[str, ...]) -> Record:
     """Just these series and no frame: all that compiled code should depend on."""
     series = tuple(record[name] for name in names)
     return replaced(record, _series=series, variables=names, _frame=Frame())
+
+
+def renamed(record: Record, names: Mapping[str, str]) -> Record:
+    return replaced(record, variables=tuple(names[x] for x in record.variables))

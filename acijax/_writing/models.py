@@ -1,5 +1,6 @@
 """A model's numbers on disk. Its code is never stored, and loading runs none."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,13 @@ import numpy as np
 from .. import models
 from .._base.arrays import as_float, dotted, is_key, numbers_of
 from .._base.names import listing
+from .._inputs.frame import Frame
+from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, variables_of
 from .._inputs.sampled import Sampled, plain
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
+from ..models._polynomial import Polynomial, Term
 
 
 def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
@@ -28,12 +32,14 @@ def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None
         "built_in": getattr(models, type(inner).__name__, None) is type(inner),
         "sampled": instrument,
     }
+    if isinstance(inner, Polynomial):
+        header["equations"] = {"terms": inner.terms, "frame": dataclasses.asdict(inner.frame)}
     write_archive(path, "model", header, numbers_of(inner), overwrite=overwrite)
 
 
 def load_model(path: PathLike, like: Model | None = None) -> Model:
     """Load a saved model. For a class of your own, `like` is any instance of it with
-    the same shapes; built-in models need none.
+    the same shapes; built-in and discovered models need none.
 
     A `Sampled` model comes back as one. A plain one is wrapped only if `like` is.
     """
@@ -48,6 +54,8 @@ def _equations(
     path: PathLike, header: dict[str, Any], numbers: dict[str, np.ndarray], like: Model | None
 ) -> Model:
     name, variables = header["class"], tuple(header["variables"])
+    if "equations" in header and (like is None or isinstance(like, Polynomial)):
+        return _polynomial(variables, numbers, **header["equations"])
     if like is None:
         if not (header["built_in"] and name in models.__all__):
             raise ValueError(
@@ -79,3 +87,11 @@ def _equations(
         return as_float(value) if value.dtype.kind == "f" else jnp.asarray(value)
 
     return jax.tree.map_with_path(restore, like)
+
+
+def _polynomial(
+    variables: tuple[str, ...], numbers: dict[str, Any], terms: list[Any], frame: dict[str, Any]
+) -> Polynomial:
+    prior = Gaussian(numbers.pop("prior.mean"), numbers.pop("prior.cov"))
+    each = tuple((i, Term(tuple(factors), wave)) for i, (factors, wave) in terms)
+    return Polynomial(variables, each, Frame.from_json(frame), prior, **numbers)

@@ -51,8 +51,13 @@ def record_to_xarray(record: Record) -> xr.Dataset:
     return xr.Dataset(series, {"time": table.index.to_numpy()})
 
 
+def as_text(name: str) -> str:
+    """Marked so, if a spreadsheet would run it as a formula."""
+    return "'" * (name[:1] in "=+-@\t\r") + name
+
+
 def write_record(record: Record, path: PathLike, *, overwrite: bool) -> None:
-    """As CSV. A name that a spreadsheet would run as a formula is marked as text."""
-    table = record_to_pandas(record).rename(columns=lambda x: "'" * (x[:1] in "=+-@\t\r") + x)
+    """As CSV."""
+    table = record_to_pandas(record).rename(columns=as_text)
     with atomic(path, overwrite=overwrite) as draft:
         table.to_csv(draft)

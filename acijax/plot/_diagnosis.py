@@ -11,7 +11,7 @@ from .._answers.diagnosis.statistics import sums
 from .._answers.diagnosis.verdicts import TESTS
 from . import _style as style
 
-_PANELS = 8
+PANELS = 8
 _DOTS = 1500
 
 
@@ -25,7 +25,7 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
         raise ValueError(f"Expected the result of `diagnose`, not a {type(found).__name__}.")
     windows, limit = dict(found._windows), found.alpha / len(found.p_values)
     worst = sorted(windows, key=lambda name: min(found.p_values[name, test] for test in TESTS))
-    names = [name for name in windows if name in worst[:_PANELS]]
+    names = [name for name in windows if name in worst[:PANELS]]
     if ax is None:
         import matplotlib.pyplot as plt
 

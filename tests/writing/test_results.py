@@ -87,6 +87,10 @@ def test_files_of_every_released_version_still_open(dated):
     assert aj.load_model(STORED / "model-1.npz").gamma == 1.25
     sampled = aj.load_model(STORED / "model-2.npz")
     assert (sampled.model.gamma, sampled.noise["x"], sampled.averaged) == (1.25, 0.5, ("y",))
+    found = aj.load_model(STORED / "model-3.npz")  # 1 + 2 x (y - 300), and 3 (y - 300) sin(2πt)
+    close(found.drift(0.25, np.array([0.5, 302.0])), [3, 6])
+    close(found.diffusion(0.0, np.zeros(2)), [[1, 0], [1.2, 1.6]])
+    assert (found.noise["x"], found.time_unit, found.units) == (0.5, "year", {"y": "K"})
     stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(STORED / "stream-1.npz")
     close(stream.flush().value, result.value[-3:])
     close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=STORED / "sweep-1"), [0, 2, 4, 6])

@@ -1,0 +1,1 @@
+"""`acijax analyse`: from a file to a report."""

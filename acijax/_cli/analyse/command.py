@@ -1,0 +1,67 @@
+"""The command's flags, and the order of its work."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..._writing.models import save_model
+from .. import options
+from ..wording import noted
+
+_FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
+_SEARCH = {"degree": 1, "seasonal": 0, "alpha": 0.01}
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  acijax analyse indices.csv --out report/
+  acijax analyse indices.nc --columns Nino34,WWV,IOB --averaged Nino34,WWV,IOB --seasonal 1
+  acijax analyse path.csv --model dyad --fit gamma,sigma_x --hidden y"""
+)
+@click.argument("data", nargs=-1, required=True, metavar="[NAME=]FILE...")
+@click.option("--out", type=Path, default="report", metavar="FOLDER", help="Default: report.")
+@options.overwrite
+@click.option(
+    "--degree", type=click.IntRange(1), help="Try products of this many series. Default: 1."
+)
+@click.option(
+    "--seasonal", type=click.IntRange(0), help="Try this many annual harmonics. Default: 0."
+)
+@click.option("--alpha", type=float, help="The chance of each false link. Default: 0.01.")
+@options.names("--noise", "The series whose errors to estimate. With --model, T_E=0.1 fixes one.")
+@options.names("--averaged", "The series that are means up to the next row.")
+@options.model_flags(required=False)
+@options.names("--fit", "With --model, the parameters to estimate. Default: all.")
+@options.names("--hidden", "With --model, series not to use. Those that the file lacks are hidden.")
+@options.names("--given", "With --model, the series that act as forcing only.")
+@options.sampled
+@options.reader_flags
+def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
+    """Learn a model from a file, or fit yours, test it, and report on each link.
+
+    Writes index.html, which stands alone, beside the tables and the model.
+    """
+    from . import links, page, study  # these load pandas and Matplotlib
+
+    paths = [out / name for name in _FILES]
+    options.claim(overwrite, *paths)
+    own = [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
+    if idle := [key for key in own if flags[key] not in (None, False, (), [])]:
+        way = "with" if flags["model"] else "without"
+        raise ValueError(f"--{idle[0]} has no effect {way} --model. Leave it out.")
+
+    with noted() as notes:
+        record = options.read(flags, "keep")
+        click.echo(f"Read {record}")
+        if flags["model"]:
+            found = study.fitted(record, flags, paths[-1])
+        else:
+            settings = {key: flags[key] for key in _SEARCH if flags[key] is not None}
+            found = study.discovered(record, flags, settings)
+    each = links.follow(found)
+    html = page.render(found, each, notes, flags)
+    page.write(html, links.tables(found, each), paths[:-1], overwrite=overwrite)
+    save_model(paths[-1], found.model, overwrite=overwrite)
+    click.echo(f"Wrote {paths[0]}, and beside it {', '.join(_FILES[1:])}")

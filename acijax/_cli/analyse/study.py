@@ -1,0 +1,141 @@
+"""The model that a report rests on: learned from the record, or given and fitted to it."""
+
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+import pandas as pd
+
+from ..._answers.diagnosis.diagnose import Diagnosis, diagnose
+from ..._answers.likelihood import log_likelihood
+from ..._base.arrays import arrays_of
+from ..._discovery.discover import discover
+from ..._discovery.result import with_error
+from ..._fitting.fit import fit
+from ..._inputs.model import Model
+from ..._inputs.record import Record
+from ..._inputs.sampled import Sampled, name_of_model, plain
+from ...models._polynomial import Polynomial
+from .. import options
+from ..summary import tell
+from ..wording import call, with_flags
+
+
+class Study(NamedTuple):
+    model: Model
+    record: Record  # in the model's units
+    hidden: tuple[str, ...]
+    given: tuple[str, ...]
+    diagnosis: Diagnosis
+    how: str
+    equations: dict[str, list[str]]  # each left-hand side, and the pieces of its right
+    remarks: list[str]
+    terms: pd.DataFrame
+    p_values: dict[tuple[str, str], float] | None  # of the links, if they were searched for
+    code: list[str]  # the Python that leads from `record` to `model`
+
+
+def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
+    if stated := [x for x in flags["noise"] if "=" in x and x not in record]:
+        raise ValueError(
+            f"Without --model, errors are estimated: pass --noise {stated[0].rpartition('=')[0]}."
+        )
+    settings = settings | {key: flags[key] for key in ("noise", "averaged") if flags[key]}
+    click.echo("Searching for a model ...")
+    found = discover(record, **settings)
+    click.echo("\n".join(repr(found).splitlines()[:-1]))
+    tell(found.diagnosis)
+    return Study(
+        found.model,
+        record.to_model_units(found.model),
+        (),
+        (),
+        found.diagnosis,
+        with_flags(f"The model was learned from the record {found.reason}"),
+        {f"d{name}/dt": pieces for name, pieces in found._equations.items()},
+        found._remarks,
+        found.terms,
+        found.links,
+        [
+            f"found = {call('aj.discover', 'record', settings)}",
+            "print(found)",
+            "model = found.model",
+        ],
+    )
+
+
+def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
+    model = options.model_from(flags)
+    record = record.to_model_units(model)
+    absent = [name for name in model.variables if name not in record]
+    roles = {
+        "hidden": tuple(dict.fromkeys(flags["hidden"] + absent)),
+        "given": tuple(flags["given"]),
+    }
+    if len(absent) == len(model.variables):
+        raise ValueError(
+            f"The file has none of the model's variables, {', '.join(absent)}. Rename its series, "
+            "with --columns OLD=NEW."
+        )
+    unknown = [name for name in flags["noise"] if "=" not in name]
+    starts = [f"{x}={np.nanstd(record[x]) * options.file_unit(record, x) / 10}" for x in unknown]
+    noise = [x for x in flags["noise"] if "=" in x] + starts
+    if options.is_sampled(model, flags) or not _suits(model, record, roles):
+        model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
+    names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
+    rows, state = [], "It has no parameters to fit."
+    if names:
+        click.echo(f"Fitting {name_of_model(model)} ...")
+        found = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
+        click.echo(repr(found))
+        model, chosen = found.model, found._parameters
+        values, errors = np.asarray(chosen.values), np.sqrt(np.diag(found.covariance))
+        rows = list(zip(chosen.labels, values, errors, strict=True))
+        state = "It was fitted by maximum likelihood"
+        state += "." if found.converged else f", which did NOT converge: {found.reason}."
+    with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
+        tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
+    code = [f"model = aj.load_model({str(saved)!r}{_like(flags['model'])})  # as fitted"]
+    code += [f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})"] * bool(
+        names
+    )
+    return Study(
+        model,
+        record,
+        *roles.values(),
+        diagnosis,
+        f"The model is {name_of_model(model)}. {state}",
+        {name: [with_error(value, error)] for name, value, error in rows},
+        ["Parameters are in the model's units."] * bool(rows),
+        pd.DataFrame(rows, columns=["parameter", "value", "error"]),
+        None,
+        [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
+    )
+
+
+def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
+    """Whether the plain model takes the record without complaint."""
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        try:
+            log_likelihood(model, record, **roles)
+        except (ValueError, UserWarning):
+            return False
+    return True
+
+
+def _all(model: Model) -> list[str]:
+    fixed = {"prior", "origin"} if isinstance(plain(model), Polynomial) else {"prior"}
+    fields = [path.split(".")[0] for path, x in arrays_of(plain(model)).items() if x.size]
+    errors = [f"noise.{x}" for x in model.noise] if isinstance(model, Sampled) else []
+    inherited = errors if isinstance(plain(model), Polynomial) else []
+    return [name for name in fields if name not in fixed] + inherited
+
+
+def _like(spec: str) -> str:
+    file, _, name = spec.rpartition(":")
+    if not file.endswith(".py"):
+        return ""
+    found = f"runpy.run_path({file!r})[{name!r}]"
+    return f", like={found}" + "()" * isinstance(options.defined(file, name), type)

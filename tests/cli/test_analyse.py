@@ -1,0 +1,95 @@
+"""From a file to a report."""
+
+import html.parser
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import acijax as aj
+from acijax._cli import main
+
+from ..discovery.records import CHAIN, dated, samples
+from ..oracles import close
+
+NAMES = '<script src="//x">', "=b $&$"
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], {}
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [x for key, x in attributes if key in ("src", "srcset", "href")]
+
+    def handle_data(self, data):
+        if data.strip():
+            self.text.setdefault(self.tags[-1], []).append(data)
+
+    def reproduced(self):
+        exec(self.text["code"][0], scope := {})
+        return scope["result"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.slow
+def test_a_spreadsheet_becomes_a_page_that_stands_alone(folder, capsys):
+    dated(samples(CHAIN[:2, :2], 0.5, 0, count=300), names=NAMES).to_csv("data.csv")
+    main("analyse data.csv --out report/".split())
+    assert f"[1/1] {NAMES[0]} → {NAMES[1]}" in capsys.readouterr().out
+    page = Page(folder / "report/index.html")
+    assert "script" not in page.tags and page.text["text"][1] == NAMES[1]
+    assert page.text["h3"] == [" → ".join(NAMES)]
+    assert len(page.addresses) == 5 and all(x.startswith(("data:", "#")) for x in page.addresses)
+    headings = [x.split()[1] for x in page.text["h2"]]
+    assert headings == ["model", "network", "equations", "link", "reproduce"]
+
+    links, series = (pd.read_csv(f"report/{name}.csv") for name in ("links", "aci"))
+    assert links.iloc[0, :3].tolist() == [NAMES[0], f"'{NAMES[1]}", "positive"]
+    result = page.reproduced()
+    close(series.aci, result.value)
+    close(series.cir, 12 * aj.cir(result).objective)
+    assert series.date[series.aci[12:].idxmax()][:7] in page.text["td"]
+    model = aj.load_model("report/model.npz")
+    close(pd.read_csv("report/terms.csv").coefficient, model.model.coefficients)
+
+    with pytest.raises(SystemExit):
+        main("analyse data.csv --out report/".split())
+    assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_given_model_is_fitted_with_what_the_file_lacks_hidden(folder):
+    record = aj.simulate(aj.models.Dyad(), t1=50.0, dt=0.005, key=jax.random.key(0))
+    record.to_pandas()[["x"]].to_csv("x.csv")
+    main("analyse x.csv --model dyad --param sigma_x=2 --fit sigma_x".split())
+    close(pd.read_csv("report/terms.csv").value, [0.5], 0.01)
+    page, series = Page(folder / "report/index.html"), pd.read_csv("report/aci.csv")
+    assert page.text["h3"] == ["y → x"] and "no misfit" in page.text["h2"][0]
+    close(series.aci, page.reproduced().value, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "flags, words",
+    [
+        ("--fit gamma", "--fit has no effect without --model"),
+        ("--model dyad --degree 2", "--degree has no effect with --model"),
+        ("--model dyad", "none of the model's variables"),
+        ("--noise a=0.1", "pass --noise a."),
+        ("--degree 3", "lower --degree or --seasonal"),
+    ],
+)
+def test_a_refusal_is_one_line_and_writes_nothing(folder, capsys, flags, words):
+    dated(np.random.default_rng(0).random((30, 2))).to_csv("data.csv")
+    with pytest.raises(SystemExit):
+        main(f"analyse data.csv {flags}".split())
+    assert words in capsys.readouterr().err and not (folder / "report").exists()
