@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._answers.diagnosis.diagnose import Diagnosis
+from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.sampled import Sampled
@@ -45,10 +46,10 @@ class Assembly:
             terms,
             table.frame,
             Gaussian(table.mean[order], np.diag(spread**2)),
-            (estimate.coefficients * self.units)[places],
-            levels[order] * spread / np.sqrt(table.step),
-            mixing if padded or mixing.any() else mixing[:0],
-            table.origin[order],
+            coefficients=as_float((estimate.coefficients * self.units)[places]),
+            sigma=as_float(levels[order] * spread / np.sqrt(table.step)),
+            mixing=as_float(mixing if padded or mixing.any() else mixing[:0]),
+            origin=as_float(table.origin[order]),
         )
         errors = {table.names[i]: x * table.spread[i] for i, x in estimate.measurement.items()}
         return model if averaged is None else Sampled(model, noise=errors, averaged=averaged)
@@ -76,5 +77,5 @@ class Assembly:
             diagnosis,
             reason,
             {key: x[places] for key, x in columns.items()},
-            tuple(map(tuple, shared)),
+            tuple((i, j) for i, j in shared),
         )

@@ -107,4 +107,4 @@ class Drift:
     ) -> Float[np.ndarray, "time n n"]:
         """The Jacobian, by a complex step, which is exact for a polynomial."""
         nudged = z[:, None] + 1e-20j * np.eye(z.shape[1])
-        return 1e20 * self(years[:, None], nudged).imag.mT
+        return 1e20 * np.imag(self(years[:, None], nudged)).mT

@@ -26,6 +26,7 @@ _SAMPLES_EACH = 5  # for each candidate of an equation
 _MOST_CANDIDATES = 2_000  # in an equation
 _MOST_PARAMETERS = 700  # in a likelihood
 _MOST_DERIVATIVES = 30_000_000  # its parameters times the record's values
+_MOST_OUTAGE = 50  # usual steps for each row
 
 
 def discover(
@@ -117,6 +118,12 @@ def _find(
             f"{size:,} parameters for {table.z.size:,} values. The limits are {_MOST_PARAMETERS} "
             f"parameters, and {_MOST_DERIVATIVES:,} for the product. Use fewer series or rows, "
             "or a lower `degree` or `seasonal`."
+        )
+    if not candidates.linear.all() and np.ptp(table.t) > _MOST_OUTAGE * len(table.t):
+        raise ValueError(
+            f"The record spans {np.ptp(table.t):,.0f} of its usual steps, but has {len(table.t):,} "
+            "rows, and this search would follow the model across all. Cut the record at its "
+            "longest gaps, or leave out `degree` and `seasonal`."
         )
     with jax.enable_x64(True):
         estimate, converged = search(table, candidates, noise, averaged, alpha, tick)

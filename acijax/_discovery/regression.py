@@ -18,7 +18,7 @@ _OUTAGE = 5  # usual steps
 class Steps(NamedTuple):
     """The steps with no gap at either end and no outage between."""
 
-    index: Int[np.ndarray, " steps"]
+    rows: Int[np.ndarray, " steps"]
     years: Float[np.ndarray, " steps"]
     z: Float[np.ndarray, "steps n"]
     dt: Float[np.ndarray, "steps 1"]
@@ -95,7 +95,7 @@ def regress(
     )
     slopes = drift.slopes(*table.states)
     share = np.sqrt(np.abs(slopes * slopes.mT).max((1, 2))).mean() * steps.dt.mean()
-    echoes = (residuals[1:] * residuals[:-1])[np.diff(steps.index) == 1] / variances
+    echoes = (residuals[1:] * residuals[:-1])[np.diff(steps.rows) == 1] / variances
     limit = np.maximum(0.01, 4 * echoes.std(0) / np.sqrt(len(echoes)))
     jittery = [table.names[i] for i in np.flatnonzero(echoes.mean(0) < -limit)]
     estimate = Estimate(kept, values, errors, statistics, firm, tests, noise, shared, {}, drift)

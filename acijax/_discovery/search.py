@@ -41,7 +41,7 @@ def search(
         _SHARED_PRICE * ~own,
         tests.prices(alpha / n),
     ).vector
-    needs = block_diag(*[candidates.needs] * n, np.zeros((rest, rest))).astype(bool)
+    needs = np.asarray(block_diag(*[candidates.needs] * n, np.zeros((rest, rest))), bool)
     rules = Rules(prices, needs, ~Parts(candidates.own, own, noisy).vector)
 
     # From independent series, to all linear links and shared noises.
@@ -53,7 +53,7 @@ def search(
     terms = Parts.of(kept, candidates).coefficients
     firm = statistics * np.pad(candidates.firm(terms).ravel(), (0, rest))
 
-    basis = block_diag(*[candidates.moved(table.shift)] * n, np.eye(rest))
+    basis = np.asarray(block_diag(*[candidates.moved(table.shift)] * n, np.eye(rest)))
     likelihood, inverse = dataclasses.replace(likelihood, basis=basis), np.linalg.inv(basis)
     point = point._replace(
         values=kept * (inverse @ point.values),

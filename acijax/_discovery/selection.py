@@ -107,6 +107,6 @@ def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
 
     def pays(trial: Mask) -> bool:
         gain = quadratic.peak(trial).height - peak.height
-        return gain > rules.prices @ (1.0 * trial - kept) + 1e-6
+        return bool(gain > rules.prices @ (1.0 * trial - kept) + 1e-6)
 
     return next(filter(pays, trials()), None)

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import acijax as aj
+from acijax._answers.diagnosis.smoothness import smoothing_of
 from acijax._answers.diagnosis.statistics import Slack
 from acijax._answers.diagnosis.verdicts import TESTS, Outcomes
 
@@ -208,6 +209,11 @@ def test_the_dyad_passes_and_three_wrong_ones_fail(path):
 def test_an_interpolated_record_is_recognised(path):
     found = aj.diagnose(Dyad(), path.resample(0.05).resample(0.005), hidden="y")
     assert not found.passed and "x seems interpolated" in repr(found)
+
+
+def test_one_wild_value_does_not_pass_for_interpolation(path):
+    wild = aj.Record(path.t, {"x": path["x"].at[500].set(1e4)})
+    assert smoothing_of(wild, "x", sampled=True) is None
 
 
 @slow

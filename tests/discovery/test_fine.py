@@ -141,6 +141,12 @@ def test_a_large_search_needs_a_fine_record():
         aj.discover(record_of(z, names=map(str, range(25))))
 
 
+def test_a_nonlinear_search_refuses_a_vast_outage():
+    t, z = np.arange(300.0), samples(-np.eye(2), 1.0, 0, count=300)
+    with pytest.raises(ValueError, match="spans 10,000,299 .* Cut the record"):
+        aj.discover(aj.Record(t + 1e7 * (t > 99), dict(zip("ab", z.T, strict=True))), degree=2)
+
+
 def test_a_trend_and_an_unstable_model_are_doubted():
     z = samples(-np.eye(2), 0.01, 0, count=50_001)
     with pytest.warns(UserWarning, match="A trend is left in 'b'\\."):

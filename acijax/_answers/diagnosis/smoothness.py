@@ -38,9 +38,11 @@ def smoothing_of(record: Record, name: str, sampled: bool) -> str | None:
     if moving.sum() < 30:
         return None
     power = bends @ bends
-    straight = np.mean(np.abs(bends[moving]) <= 0.02 * np.sqrt(power / len(bends)))
     correlation = bends[1:] @ bends[:-1] / power if power else 1
     smooth = correlation >= -0.5 + max(0.3, 3 / np.sqrt(len(bends)))
+    # Beside a few wild values, every other bend would look like none.
+    size = np.sqrt(power / len(bends)) if smooth else np.quantile(np.abs(bends), 0.97) / 2
+    straight = np.mean(np.abs(bends[moving]) <= 0.02 * size)
     if straight > (0.25 if smooth else 0.5) or (correlation > 0.6 and not sampled):
         return "interpolated"
     return "smooth" if smooth and not sampled else None

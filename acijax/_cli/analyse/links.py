@@ -92,7 +92,8 @@ def _describe(link: Link, result: ACIResult, ranges: CIRResult) -> None:
     (length, word), value = frame.duration(), np.asarray(result.value)
     columns = {"aci": value, "expected": result.expected, "cir": length * ranges.objective}
     columns["censored"] = ranges.censored
-    link.series = pd.DataFrame({k: np.asarray(x) for k, x in columns.items()}, time_index(t, frame))
+    index = time_index(result.t, frame)
+    link.series = pd.DataFrame({k: np.asarray(x) for k, x in columns.items()}, index)
     link.unit, link.pictures = f"{word}s" * bool(word), figures.strength(result, ranges)
 
     # The first range's worth is the filter's spin-up from its prior.

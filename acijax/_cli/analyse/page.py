@@ -1,7 +1,6 @@
 """The report as one page, and its files on disk."""
 
 import importlib.metadata
-import importlib.resources
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, A
         "chance": lambda p: f"{p:.1g}" if p > 1e-12 else "< 1e-12",
         "point": lambda z: f"{z.real:.1f},{z.imag:.1f}",
     }
-    text = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    text = Path(__file__).with_name("page.html").read_text("utf-8")
     strengths = [(x.cause, x.effect, x.summary.get("mean_aci", 0)) for x in links]
     nodes, arrows = figures.ring(study.model.variables, strengths)
     return environment.from_string(text).render(

@@ -104,7 +104,8 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     return Study(
         model,
         record,
-        *roles.values(),
+        roles["hidden"],
+        roles["given"],
         diagnosis,
         f"The model is {name_of_model(model)}. {state}",
         {name: [with_error(value, error)] for name, value, error in rows},
