@@ -59,6 +59,7 @@ def locator(t: Float[ArrayLike, " time"], frame: Frame, first: int = 0) -> Calla
     """How a message names a sample of these times, of which the first has that number."""
 
     def where(sample: int) -> str:
+        sample = min(sample, np.shape(t)[-1] - 1)  # padding repeats the last
         words = f"at sample {max(first + sample, 0)}"
         if is_traced(t):
             return words

@@ -10,9 +10,11 @@ less D λ_n, and the smoother's covariance plus D Λ_n Dᵀ.
 | gain    | I | E  | the gaps g and -G, smoother less filter | `KalmanBucy`, `Ensemble` |
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -65,6 +67,11 @@ class Chain(eqx.Module):
         gap = columns(links, active, links.nothing(), None)
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
         return cls(filter, smoother, links.only(active).transfer, None, focus)
+
+    def map(self, fn: Callable[[Array], Array]) -> "Chain":
+        """With `fn` of each array that runs in time."""
+        paths = self.filter, self.smoother, self.transfer, self.adjoint
+        return Chain(*jax.tree.map(fn, paths), self.focus)
 
     def balanced(self) -> Balanced:
         (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.smoother))

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._base.arrays import T
 from .._base.devices import on_cpu
@@ -26,18 +26,29 @@ def window(tree: T, start: ArrayLike, length: int) -> T:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)
 
 
-def in_chunks(step: Step, state: Any, inputs: Any, *, size: int, reverse: bool = False) -> Any:
-    """The outputs of `state, outputs = step(state, inputs, active)`, chunk by chunk.
+def gather(tree: T, index: Int[Array, "..."]) -> T:
+    """These entries of each leading axis. The last stands for any that are past the end."""
+    return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)
 
-    `step` is a PyTree, such as an `eqx.Partial`, that closes over no traced value.
-    `size` is the dimension of the state; scalars gain nothing by chunks. The first
+
+def chunk_for(size: int) -> int:
+    """The samples in a chunk, for a state of this dimension. Small matrices need enough to fill
+    their lanes, and large ones few enough to stay in cache."""
+    return 8192 if size <= SMALL else max(16, 2**17 // size**2)
+
+
+def in_chunks(
+    step: Step, state: Any, inputs: Any, *, most: int | None, reverse: bool = False
+) -> Any:
+    """The outputs of `state, outputs = step(state, inputs, active)`, for `most` entries of
+    the inputs at a time.
+
+    `step` is a PyTree, such as an `eqx.Partial`, that closes over no traced value. The first
     chunk taken may overlap the next. `active` is false on the overlap, where `step` must
     leave the state alone and may output anything.
     """
-    # Small matrices need samples enough to fill their lanes, and large ones to stay in cache.
-    most = 8192 if size <= SMALL else max(16, 2**17 // size**2)
-    count = math.ceil(_length(inputs) / most)
-    if size <= 1 or count <= 2 or not on_cpu():
+    count = math.ceil(_length(inputs) / most) if most and on_cpu() else 1
+    if count <= 2:
         return _whole(step, state, inputs)
     return _chunked(step, state, inputs, count=count, reverse=reverse)
 

@@ -2,61 +2,95 @@
 
 For j in block b and n in a later block c,
 
-    D(j, n) = P_j · suffix[j] · total[b + 1] ⋯ total[c - 1] · prefix[n].
+    D(j, n) = (P_j T_j ⋯) · total[b + 1] ⋯ total[c - 1] · (⋯ T_{n-1}),
 
-The product of whole blocks in the middle is a bridge. No product is inverted, and each
-restarts at a block's edge, so none underflows early.
+where the first bracket runs to the end of b, and the last from the start of c. The product
+of whole blocks in the middle is a bridge. No product is inverted, and each restarts at a
+block's edge, so none underflows early.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import T
 from ..._divergences.focus import Rows
-from ..._methods.chain import Balanced
-from ..._numerics.linalg import identity, mm
+from ..._methods.chain import Balanced, Chain
+from ..._numerics.chunks import chunk_for, gather, in_chunks
+from ..._numerics.linalg import Matrix, identity, mm, mv, sandwich
+from .cells import AbstractCells
+from .layout import Layout
 
-PerRow = Float[Array, "blocks size"]
+PerRow = Float[Array, "blocks slots"]
+
+
+class Edges(NamedTuple):
+    """What the stopping rule needs of all the unobserved variables, at a block's first sample."""
+
+    Z: Float[Array, "blocks l l"]
+    cov: Float[Array, "blocks l l"]  # Λ
+    information: Float[Array, "blocks l l"]
+    aci: Float[Array, " blocks"]  # the largest anywhere in the block
 
 
 class Blocks(NamedTuple):
-    """Arrays by block and by sample within it. Past the record's end, time stands
-    still: `w`, λ and Λ are zero, and T is the identity."""
+    """Past the record's end, time stands still: `w`, λ and Λ are zero, and T is the identity."""
 
-    w: PerRow  # t_n - t_{n-1}
-    transfer: Float[Array, "blocks size l l"]
-    mean: Float[Array, "blocks size l"]  # λ
-    cov: Float[Array, "blocks size l l"]  # Λ
-    rows: Rows  # the cause's part of P
-    prefix: Float[Array, "blocks size l l"]  # the Ts from the block's first sample to this
-    suffix: Float[Array, "blocks size l l"]  # those from this to the next block's first
+    w: Float[Array, "blocks size"]  # t_n - t_{n-1}
+    total: Float[Array, "blocks l l"]
+    columns: Any  # from the cells, carried back to their block's first sample
+    rows: Rows  # the wanted ones, carried on to the next block's first
+    near: Float[Array, "blocks size slots"]  # their δ at the columns of their own block
+    edges: Edges
+    samples: tuple[Balanced, Rows] | None  # the chain itself, where observed variables are in it
 
     @classmethod
     def of(
-        cls, chain: Balanced, rows: Rows, w: Float[Array, " time"], count: int, size: int
+        cls, chain: Chain, w: Float[Array, " time"], cells: AbstractCells, layout: Layout
     ) -> "Blocks":
-        transfer, *rest = cut((chain.transfer, chain.mean, chain.cov, rows), count, size)
-        unit = jnp.broadcast_to(identity(transfer), transfer[:, 0].shape)
-        by_sample = transfer.swapaxes(0, 1)
-        _, prefix = lax.scan(lambda D, T: (mm(D, T), D), unit, by_sample)
-        _, suffix = lax.scan(lambda D, T: (mm(T, D), mm(T, D)), unit, by_sample, reverse=True)
-        w = cut(jnp.pad(w, (0, 1)), count, size)
-        return cls._make([w, transfer, *rest, prefix.swapaxes(0, 1), suffix.swapaxes(0, 1)])
-
-    @property
-    def total(self) -> Float[Array, "blocks l l"]:
-        return self.suffix[:, 0]
+        """Some blocks at a time, so that of all the matrices on the way only one is stored."""
+        numbers = jnp.arange(layout.blocks, dtype=jnp.int32)
+        most = max(1, chunk_for(chain.transfer.shape[-1]) // layout.size)
+        step = eqx.Partial(_some, chain, jnp.pad(w, (0, 1)), cells, layout)
+        return in_chunks(step, None, numbers, most=most)
 
 
-def cut(tree: T, count: int, size: int) -> T:
-    """`count` blocks of `size` samples, filled up with the last sample."""
+def _some(
+    chain: Chain,
+    w: Float[Array, " time"],
+    cells: AbstractCells,
+    layout: Layout,
+    state: None,
+    numbers: Int[Array, " blocks"],
+    active: Any,
+) -> tuple[None, Blocks]:
+    # A transfer is balanced by the samples at both its ends.
+    index = numbers[:, None] * layout.size + jnp.arange(layout.size + 1, dtype=numbers.dtype)
+    chain = chain.map(lambda x: gather(x, index))
+    balanced, focus = chain.balanced(), chain.focus
+    whole = focus.on_all(balanced.mean.shape[-1])
+    rows, all_rows = chain.rows(balanced.row), chain.rows(balanced.row, whole)
+    balanced, rows, all_rows = jax.tree.map(lambda x: x[:, :-1], (balanced, rows, all_rows))
 
-    def one(x: Float[Array, "time ..."]) -> Array:
-        filler = jnp.broadcast_to(x[-1], (count * size - len(x), *x.shape[1:]))
-        return jnp.concatenate([x, filler]).reshape(count, size, *x.shape[1:])
+    aci = whole.delta(all_rows, balanced.mean, balanced.cov).max(1)
+    edges = Edges(all_rows.Z[:, 0], balanced.cov[:, 0], balanced.information[:, 0], aci)
+    positions = layout.positions(numbers)
 
-    return jax.tree.map(one, tree)
+    def step(carried: tuple[Matrix, Rows], now: tuple[Array, ...]) -> tuple[Any, Any]:
+        (prefix, rows), (column, T, mean, cov) = carried, now
+        begun = positions <= column
+        delta = focus.delta(rows, mean[:, None], cov[:, None])
+        Z = jnp.where(begun[..., None, None], mm(rows.Z, T[:, None]), rows.Z)
+        return (mm(prefix, T), rows._replace(Z=Z)), (prefix, jnp.where(begun, delta, 0))
+
+    unit = jnp.broadcast_to(identity(edges.Z), edges.Z.shape)
+    wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, positions)
+    by_column = (x.swapaxes(0, 1) for x in (balanced.transfer, balanced.mean, balanced.cov))
+    (total, wanted), found = lax.scan(step, (unit, wanted), (jnp.arange(layout.size), *by_column))
+    prefix, near = (x.swapaxes(0, 1) for x in found)
+    columns = cells.columns(mv(prefix, balanced.mean), sandwich(prefix, balanced.cov))
+    edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
+    return state, Blocks(gather(w, index[:, :-1]), total, columns, wanted, near, edges, samples)

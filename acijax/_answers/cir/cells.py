@@ -50,11 +50,6 @@ def cells_for(focus: Focus, size: int) -> AbstractCells:
     return Invariant(focus) if small and focus.is_entropy and not focus.given else Plain(focus)
 
 
-def sensitivities(rows: Rows) -> Matrix:
-    """H = Dᵀ S⁻¹ D: all that the relative entropy asks of a row."""
-    return mm(rows.Z.mT, rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z))
-
-
 class Plain(AbstractCells):
     @property
     def weight(self) -> int:
@@ -93,10 +88,11 @@ class Invariant(AbstractCells):
         return 1
 
     def rows(self, rows: Rows) -> Any:
+        H = mm(rows.Z.mT, rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z))
         # One array for each entry, so that rows lie side by side in vector registers.
         return [
             [jnp.unstack(row, axis=-1) for row in jnp.unstack(X, axis=-2)]
-            for X in self._compounds(sensitivities(rows).mT)
+            for X in self._compounds(H.mT)
         ]
 
     def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:

@@ -11,48 +11,79 @@ from jaxtyping import Array, Int
 
 from ..._base.arrays import T
 from ..._base.devices import on_cpu
+from ..._numerics.chunks import gather, window
 from .totals import RISES
+
+Place = Int[Array, " width"]  # a block for each band of a group
 
 
 class Layout(NamedTuple):
-    """Samples form blocks, and blocks of rows are walked in groups, side by side. A tile
-    is one block of rows against one later block of columns, `depth` blocks on."""
+    """Samples form blocks. The wanted rows of one block are a band, and bands are walked in
+    groups, side by side. A tile is one band against the block of columns `depth` blocks on."""
 
     samples: int
     size: int  # samples in a block
-    width: int  # blocks in a group
-    groups: int
+    every: int  # samples from one wanted row to the next
+    width: int  # bands in a group
     max_depth: int | None  # the most blocks that `max_lag` lets a row reach
 
     @classmethod
-    def choose(cls, samples: int, cost: int, max_lag: int | None) -> "Layout":
-        """`cost` is the count of numbers in a row's factor."""
-        size = 32 if cost == 1 else 64
+    def choose(cls, samples: int, cost: int, max_lag: int | None, every: int) -> "Layout":
+        """`cost` is the count of numbers in a row's factor. The rows of a group stop together,
+        so where a group begins must not depend on the record's length, which padding changes."""
+        size = min(32 if cost == 1 else 64, math.inf if max_lag is None else max(1, max_lag))
+        depth = None if max_lag is None else min(math.ceil(max_lag / size), samples // size + 1)
+        layout = cls(samples, int(size), every, 1, depth)
         # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
         rows = 992 if on_cpu() else 65536
         rows = min(rows, 16 * rows // cost)
-        size = min(size, samples, max(1, samples if max_lag is None else max_lag))
-        blocks = math.ceil(samples / size)
-        groups = math.ceil(blocks / max(1, rows // size))
-        max_depth = None if max_lag is None else min(math.ceil(max_lag / size), blocks)
         # An odd width keeps a tile's columns from landing in the same cache sets.
-        width = math.ceil(blocks / groups) | 1
-        return cls(samples, size, width, math.ceil(blocks / width), max_depth)
+        return layout._replace(width=min(rows // layout.slots, layout.bands) | 1)
 
     @property
     def blocks(self) -> int:
-        """With enough padding that no group's window leaves the arrays."""
-        return (self.groups + 1) * self.width + (self.max_depth or 0) + 1
+        """The last is wholly past the record's end, and stands for all that is."""
+        return math.ceil(self.samples / self.size) + 1
 
-    def each_group(self, visit: Callable[[Array, Array], tuple[Array, T]], buffer: Array) -> T:
-        """The rows' results from `visit(buffer, first block)`, by sample. One buffer serves
-        all groups: clearing it for each would cost O(N²) in the end."""
+    @property
+    def slots(self) -> int:
+        """The most rows in a band."""
+        return math.ceil(self.size / self.every)
+
+    @property
+    def spacing(self) -> int:
+        """The samples from one band to the next."""
+        return max(self.size, self.every)
+
+    @property
+    def bands(self) -> int:
+        return math.ceil(self.samples / self.spacing)
+
+    def positions(self, blocks: Int[Array, " blocks"]) -> Int[Array, "blocks slots"]:
+        """Of the wanted rows within these blocks. A slot that is left over has the last."""
+        wanted = self.every * jnp.arange(self.slots, dtype=blocks.dtype)
+        return jnp.minimum((-blocks * self.size % self.every)[:, None] + wanted, self.size - 1)
+
+    def each_group(self, visit: Callable[[Place], T]) -> T:
+        """The results of `visit`, which are by band and slot, for each wanted row in turn."""
         # Reverse mode keeps a row's totals for each tile, or for very many, recomputes them.
-        if self.samples * (self.max_depth or 0) > 10**7:
+        if self.bands * self.slots * (self.max_depth or 0) > 10**7:
             visit = jax.checkpoint(visit, prevent_cse=False)
-        _, found = lax.scan(visit, buffer, self.width * jnp.arange(self.groups, dtype=jnp.int32))
-        rows = self.groups * self.width * self.size
-        return jax.tree.map(lambda x: x.reshape(rows, *x.shape[3:])[: self.samples], found)
+        bands = jnp.arange(math.ceil(self.bands / self.width) * self.width, dtype=jnp.int32)
+        places = jnp.minimum(bands, self.bands - 1) * self.spacing // self.size
+        found = lax.map(visit, places.reshape(-1, self.width))
+        rows = jnp.arange(0, self.samples, self.every, dtype=jnp.int32)
+        index = rows // self.spacing * self.slots + rows % self.size // self.every
+        return gather(jax.tree.map(lambda x: lax.collapse(x, 0, 3), found), index)
+
+    def within_reach(self, tree: T, place: Place) -> tuple[T, Place]:
+        """Only the blocks that a group can reach, so that a tile's cotangent is not of the
+        record's size; and the group's place among them."""
+        if self.max_depth is None:
+            return tree, place
+        span = min(self.blocks, self.width * self.spacing // self.size + self.max_depth + 2)
+        start = jnp.minimum(place[0], self.blocks - span)
+        return window(tree, start, span), place - start
 
     def each_depth(self, body: Callable[[Array, T], T], state: T, count: Int[Array, ""]) -> T:
         """Apply `body` `count` times, in a way that has a reverse mode if `max_depth` is set."""

@@ -14,7 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._methods.chain import Balanced
-from .blocks import PerRow, cut
+from ..._numerics.chunks import gather
+from .blocks import PerRow
+from .layout import Layout
 
 
 class LinearTail(NamedTuple):
@@ -28,9 +30,9 @@ class LinearTail(NamedTuple):
     envelope_error: Float[Array, " blocks"]
 
     @classmethod
-    def of(cls, chain: Balanced, w: Float[Array, " time"], count: int, size: int) -> "LinearTail":
+    def of(cls, chain: Balanced, w: Float[Array, " time"], layout: Layout) -> "LinearTail":
         decay, x = chain.transfer[:, 0, 0] ** 2, chain.mean[:, 0] ** 2 / 2
-        resolved = jnp.abs(chain.cov[:, 0, 0])
+        resolved, starts = jnp.abs(chain.cov[:, 0, 0]), layout.size * jnp.arange(layout.blocks)
 
         def step(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
             (peak, envelope, area), (decay, x, w) = later, now
@@ -41,10 +43,10 @@ class LinearTail(NamedTuple):
         def at_edges(x: Array) -> list[Array]:
             end = (jnp.zeros((), x.dtype),) * 3
             _, found = lax.scan(step, end, (decay, x, w), reverse=True)
-            return [cut(jnp.pad(y, (0, 1)), count, size)[:, 0] for y in found]
+            return [jnp.where(starts < len(x), y, 0) for y in gather(found, starts)]
 
         peak, envelope, _ = at_edges(x + resolved / 4)
-        edge = cut(resolved, count, size)[:, 0]
+        edge = gather(resolved, starts)
         return cls._make([*at_edges(x), edge * peak, edge * envelope])
 
     def totals(self, h: PerRow, ceiling: PerRow) -> tuple[PerRow, PerRow, PerRow]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +12,7 @@ from ..._base.arrays import as_count, non_negative
 from ..._base.checks import Check, Verdict
 from ..._inputs.times import locator, steps
 from ..._methods.chain import Chain
+from ..._numerics.padding import length_for, padded, trimmed
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
 from .columns import grid_ranges
@@ -25,6 +27,7 @@ def cir(
     rtol: float = 1e-6,
     floor: float = 1e-5,
     max_lag: int | None = None,
+    every: int = 1,
     stride: int | None = None,
     throw: bool | None = None,
 ) -> CIRResult:
@@ -40,13 +43,16 @@ def cir(
     - `floor`: where δ never exceeds this, the objective and approximate ranges are 0.
     - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it,
       and so does a divergence of your own, for which no row can be proven finished.
+    - `every`: find only the rows at `t[::every]`, each over all its lags. Except for `Grid`,
+      the time falls in proportion.
     - `stride`: for a `Grid` result, evaluate δ at every `stride`-th sample. By default it
       is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
     - `throw`: as for `aci`, whose choice is the default.
     """
-    lags = lags_of(result)
+    lags, samples = lags_of(result), len(result.t)
+    every = min(as_count(every, "every", least=1), samples)
     if max_lag is not None:
-        max_lag = min(as_count(max_lag, "max_lag"), len(result.t) - 1)
+        max_lag = as_count(max_lag, "max_lag")
     elif isinstance(lags, Chain) and lags.focus.ceiling is None:
         raise ValueError(
             f"No bound is known on the tail of {result._about.divergence}, so `cir` cannot tell "
@@ -60,13 +66,20 @@ def cir(
         non_negative(floor, "floor"),
     )
     throw = result._throw if throw is None else throw
-    ranges, verdict, ok = _ranges(
-        lags, result.t, result._residual, result.ok, tolerances, max_lag, stride
-    )
+    length = samples
+    if isinstance(lags, Chain):
+        length = length_for(samples, lags.transfer.shape[-1], (lags, result.t, tolerances))
+        lags = lags.map(lambda x: padded(x, length))
+    times = jax.tree.map(lambda x: padded(x, length), (result.t, result._residual))
+    max_lag = max_lag and min(max_lag, length - 1)
+    ranges, verdict, ok = _ranges(lags, *times, result.ok, tolerances, max_lag, every, stride)
+    t = trimmed(result.t, samples, every)
+    ranges = jax.tree.map(lambda x: trimmed(x, len(t)), ranges)
     if throw:
-        ranges = verdict.enforce(ranges, locator(result.t, result._about.frame))
+        where = locator(result.t, result._about.frame)
+        ranges = verdict.enforce(ranges, lambda row: where(row * every))
     return CIRResult(
-        t=result.t,
+        t=t,
         thresholds=tolerances.thresholds,
         ok=ok,
         _about=result._about,
@@ -82,13 +95,14 @@ def _ranges(
     ok: Bool[Array, ""],
     tolerances: Tolerances,
     max_lag: int | None,
+    every: int,
     stride: int | None,
 ) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
     if isinstance(lags, Chain):
         w = jnp.pad(steps(t, residual), (1, 0))
-        ranges = chain_ranges(lags, w, tolerances, max_lag)
+        ranges = chain_ranges(lags, w, tolerances, max_lag, every)
     else:
-        ranges = grid_ranges(lags, tolerances, max_lag, stride)
+        ranges = jax.tree.map(lambda x: x[::every], grid_ranges(lags, tolerances, max_lag, stride))
     if max_lag is None:
         ranges = eqxi.nondifferentiable_backward(
             ranges,
@@ -103,5 +117,5 @@ def _ranges(
         ),
         Check(~jnp.isfinite(ranges.objective), BREAKDOWN),
     ]
-    verdict = Verdict(checks, len(t))
+    verdict = Verdict(checks, len(ranges.peak))
     return verdict.blank(ranges), verdict, verdict.ok

@@ -11,10 +11,23 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import choose
+from ..._divergences.focus import Rows
 from ..._methods.chain import Balanced, Chain
-from ..._numerics.chunks import window
-from ..._numerics.linalg import Matrix, cholesky, diagonal, factor, identity, mm, sandwich, sum_last
-from .blocks import Blocks, PerRow, cut
+from ..._numerics.chunks import gather
+from ..._numerics.linalg import (
+    Matrix,
+    cholesky,
+    diagonal,
+    dot,
+    factor,
+    identity,
+    inverse,
+    mm,
+    sandwich,
+    sum_last,
+)
+from .blocks import Blocks, PerRow
+from .layout import Place
 from .linear_tail import LinearTail
 from .totals import Tolerances, Totals
 
@@ -25,31 +38,36 @@ class Anchors(NamedTuple):
     peak: Float[Array, " blocks"]
     area: Float[Array, " blocks"]  # the integral of its running maximum
     cov: Float[Array, "blocks l l"]  # the filter's there, as the columns measure it
+    end: Float[Array, "blocks l l"]  # that at the last sample, carried back to the next block
     total: Float[Array, "blocks l l"]
     duration: Float[Array, " blocks"]
 
     @classmethod
-    def of(cls, chain: Chain, balanced: Balanced, blocks: Blocks) -> "Anchors":
+    def of(cls, blocks: Blocks) -> "Anchors":
         """Apply the inequality from each block to the next."""
-        (count, size), whole = blocks.w.shape, chain.focus.on_all(balanced.mean.shape[-1])
-        rows = chain.rows(balanced.row, whole)
-        aci = cut(whole.delta(rows, balanced.mean, balanced.cov), count, size)
-        starts = jnp.minimum(size * jnp.arange(count), len(balanced.mean) - 1)
-        ahead = jnp.minimum(jnp.arange(1, count + 1), count - 1)
-        cov, D = _covariance(balanced.information[starts]), mm(rows.Z[starts], blocks.total)
-        lagged = identity(D) + sandwich(D, blocks.cov[ahead, 0])
-        rho2 = _largest_eigenvalue(factor(lagged).solve(sandwich(D, cov[ahead])))
-        duration = blocks.w.sum(1)
+        edges, duration = blocks.edges, blocks.w.sum(1)
+        cov, D = _covariance(edges.information), mm(edges.Z, blocks.total)
+        ahead = gather((edges.cov, cov), jnp.arange(1, len(cov) + 1))
+        lagged = identity(D) + sandwich(D, ahead[0])
+        rho2 = _largest_eigenvalue(factor(lagged).solve(sandwich(D, ahead[1])))
 
-        def step(later: tuple[Array, Array], block: tuple[Array, ...]) -> tuple:
-            rho2, own, duration = block
+        def step(later: tuple[Array, ...], block: tuple[Array, ...]) -> tuple:
+            rho2, own, duration, total = block
             peak = jnp.maximum(own, rho2 * later[0])
-            return ((peak, duration * peak + rho2 * later[1]),) * 2
+            found = peak, duration * peak + rho2 * later[1]
+            return (*found, sandwich(total, later[2])), (*found, later[2])
 
-        zero = jnp.zeros((), aci.dtype)
-        each = jnp.where(rho2 < 1, rho2, 1.0), aci.max(1), duration
-        _, (peak, area) = lax.scan(step, (zero, zero), each, reverse=True)
-        return cls(peak, area, cov, blocks.total, duration)
+        zero = jnp.zeros((), cov.dtype)
+        each = jnp.where(rho2 < 1, rho2, 1.0), edges.aci, duration, blocks.total
+        _, (peak, area, end) = lax.scan(step, (zero, zero, cov[-1]), each, reverse=True)
+        return cls(peak, area, cov, end, blocks.total, duration)
+
+
+def shared(rows: Rows, X: Float[Array, "blocks l l"]) -> PerRow:
+    """tr(S⁻¹ Z X Zᵀ). It bounds ρ² if X is the filter's covariance at a later sample, carried
+    back to the block after the row's own."""
+    dual = rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z)
+    return sum_last(dot(mm(rows.Z, X[:, None]), dual))
 
 
 class Tail(NamedTuple):
@@ -61,8 +79,8 @@ class Tail(NamedTuple):
 
 
 def allowance(
-    near: Float[Array, "lags blocks size"],
-    w: Float[Array, "lags blocks size"],
+    peak: PerRow,
+    area: PerRow,
     tolerances: Tolerances,
     shortest_step: Float[Array, ""],
     ceiling: float | None,
@@ -71,7 +89,6 @@ def allowance(
     alone, whose peak and area are lower bounds. δ is at most `ceiling` times the relative
     entropy, if that is known; if not, no tail is small enough."""
     thresholds, rtol, floor = tolerances
-    peak, area = near.max(0), (near * w).sum(0)
     if ceiling is None:
         return Tail(*[jnp.full_like(peak, -1)] * 2)
     # If the peak is yet to come and matters, it adds at least this much.
@@ -81,30 +98,26 @@ def allowance(
 
 def search(
     anchors: Anchors,
-    first: Int[Array, ""],
+    place: Place,
     linear: LinearTail | None,
-    H: Float[Array, "blocks size l l"],
+    rows: Rows,
     limit: Tail,
     available: Int[Array, ""],
-    whole: Int[Array, " size"] | None,
+    whole: Int[Array, "width slots"] | None,
 ) -> tuple[Int[Array, ""], Tail]:
-    """How many later blocks these rows need for their tails to be within `limit`.
+    """How many later blocks the rows at `place` need for their tails to be within `limit`.
 
-    `first` is the rows' first block, and tr(H X) bounds ρ² if X is the filter's
-    covariance carried back to the block after a row's own. No row uses more than
-    the `available` blocks, and `max_lag` lets each have only so many of them `whole`.
+    No row uses more than the `available` blocks, and `max_lag` lets each have only so many
+    of them `whole`.
     """
-    count = len(H)
 
     def tail_after(depth: Array, bridge: Matrix, span: Array) -> Tail:
-        at = window(anchors, first + depth + 1, count)
-        X = sandwich(bridge, at.cov)[:, None]
-        rho2 = jnp.minimum(sum_last(sum_last(H * X)), 1.0)
+        at = gather(anchors, place + depth + 1)
+        rho2 = jnp.minimum(shared(rows, sandwich(bridge, at.cov)), 1.0)
         peak = rho2 * at.peak[:, None]
         if linear is None:
             return Tail(peak, rho2 * at.area[:, None] + peak * span[:, None])
-        h = (H * bridge[:, None] ** 2)[..., 0, 0]
-        return Tail(peak, window(linear, first + depth + 1, count).error(h, span))
+        return Tail(peak, gather(linear, place + depth + 1).error(shared(rows, bridge**2), span))
 
     def unfinished(state: tuple) -> Bool[Array, ""]:
         depth, _, _, tail = state
@@ -114,15 +127,15 @@ def search(
     def deepen(state: tuple) -> tuple:
         depth, bridge, span, tail = state
         depth = depth + 1
-        at = window(anchors, first + depth, count)
+        at = gather(anchors, place + depth)
         bridge, span = mm(bridge, at.total), span + at.duration
         new = tail_after(depth, bridge, span)
         if whole is not None:
             new = choose(depth <= whole, new, tail)
         return depth, bridge, span, new
 
-    own = window(anchors, first, count)
-    start = jnp.zeros_like(available), jnp.broadcast_to(identity(H), own.total.shape)
+    own = gather(anchors, place)
+    start = jnp.zeros_like(available), jnp.broadcast_to(identity(own.total), own.total.shape)
     start = (*start, own.duration)
     depth, _, _, tail = lax.while_loop(unfinished, deepen, (*start, tail_after(*start)))
     return depth, tail
@@ -130,32 +143,23 @@ def search(
 
 def error_bound(
     totals: Totals,
-    objective: Float[Array, " time"],
-    w: Float[Array, " time"],
+    objective: Float[Array, " rows"],
+    time_left: Float[Array, " rows"],
     tail: Tail,
     floor: Float[Array, ""],
-) -> Float[Array, " time"]:
+) -> Float[Array, " rows"]:
     """How far the tail can move either range: by its area, or by raising the peak."""
     safe = jnp.where(totals.peak > floor, totals.peak, 1)
     moved = tail.area / safe + objective * (1 - safe / jnp.maximum(tail.peak, safe))
-    unseen_peak = jnp.where(tail.peak > floor, time_left(w), 0)
-    return jnp.where(totals.peak > floor, jnp.minimum(moved, time_left(w)), unseen_peak)
+    unseen_peak = jnp.where(tail.peak > floor, time_left, 0)
+    return jnp.where(totals.peak > floor, jnp.minimum(moved, time_left), unseen_peak)
 
 
-def time_left(w: Float[Array, " time"]) -> Float[Array, " time"]:
-    return lax.cumsum(jnp.pad(w[1:], (0, 1)), reverse=True)
-
-
-def correlation_with_end(anchors: Anchors, H: Float[Array, "blocks size l l"]) -> PerRow:
-    """A bound on ρ²(j, N)."""
-    last = anchors.cov[-1]
-    _, carried = lax.scan(lambda X, D: (sandwich(D, X), X), last, anchors.total, reverse=True)
-    return sum_last(sum_last(H * carried[:, None]))
-
-
-def correlation_with_last_sample(chain: Chain, balanced: Balanced) -> Float[Array, " time"]:
-    """The same for a sampled record, which ends at the last sample that says anything of
-    the unobserved variables. Later rows of gaps must not pass for a fading influence."""
+def correlation_with_last_sample(
+    chain: Chain, balanced: Balanced, rows: Rows
+) -> Float[Array, " time"]:
+    """A bound on ρ²(j, N) for a sampled record, which ends at the last sample that says anything
+    of the unobserved variables. Later rows of gaps must not pass for a fading influence."""
     assert chain.adjoint is not None
     informed = diagonal(chain.adjoint.cov)[:, chain.focus.given :].any(1)
     ended = jnp.cumsum(informed[::-1])[::-1] == 0
@@ -165,7 +169,7 @@ def correlation_with_last_sample(chain: Chain, balanced: Balanced) -> Float[Arra
         return (earlier := jnp.where(now[1], last, sandwich(now[0], later))), earlier
 
     _, carried = lax.scan(step, last, (balanced.transfer, ended), reverse=True)
-    Z = chain.rows(balanced.row).Z[:, chain.focus.given :]
+    Z = rows.Z[:, chain.focus.given :]
     return jnp.where(ended, informed.any(), sum_last(diagonal(sandwich(Z, carried))))
 
 

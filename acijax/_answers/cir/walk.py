@@ -1,10 +1,9 @@
 """The walk over the (j, n) pairs of a chain, one tile at a time.
 
-Each block of rows meets its own samples by lag, and the blocks after it as tiles,
-farthest first, so that a running maximum is a plain carry.
+A band of rows meets the blocks after it as tiles, farthest first, so that a running maximum
+is a plain carry. Its own block comes last.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -15,16 +14,18 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import choose
 from ..._divergences.focus import Rows
-from ..._numerics.chunks import window
+from ..._numerics.chunks import gather
 from ..._numerics.linalg import identity, mm
 from .blocks import Blocks, PerRow
 from .cells import AbstractCells
-from .layout import Layout
+from .layout import Layout, Place
 from .linear_tail import LinearTail
-from .stopping import Anchors, Tail, allowance, search
+from .stopping import Anchors, Tail, allowance, search, shared
 from .totals import Tolerances, Totals
 
-Bridges = Float[Array, "depths blocks l l"]
+Bridge = Float[Array, "width l l"]
+Positions = Int[Array, "width slots"]
+_KEPT = 256  # bridges at a time. Keeping one for each depth would take O(N²) memory.
 
 
 class Walk(NamedTuple):
@@ -33,101 +34,113 @@ class Walk(NamedTuple):
     layout: Layout
     blocks: Blocks
     cells: AbstractCells
-    rows: Any  # from `cells`, with each factor carried to the next block's first sample
-    columns: Any  # likewise, carried back to their own block's first
-    H: Float[Array, "blocks size l l"]  # of those rows
     anchors: Anchors
     linear: LinearTail | None
     tolerances: Tolerances
     max_lag: int | None
     shortest_step: Float[Array, ""]
 
-    def run(self) -> tuple[Totals, Tail]:
-        """Every row's totals, and bounds on what they leave out."""
-        layout, total = self.layout, self.blocks.total
-        shape = layout.max_depth or layout.blocks, layout.width, *total.shape[1:]
-        return layout.each_group(lambda *args: self._group(*args), jnp.zeros(shape, total.dtype))
+    def run(self) -> tuple[Totals, Tail, Float[Array, " rows"]]:
+        """Each row's totals, bounds on what they leave out, and one on its ρ² with the end."""
+        return self.layout.each_group(lambda place: self._group(place))
 
-    def _group(
-        self, bridges: Bridges, first: Int[Array, ""]
-    ) -> tuple[Bridges, tuple[Totals, Tail]]:
-        """The same for the blocks from `first` on."""
-        near, w = self._near(window(self.blocks, first, self.layout.width + 1))
-        depth, tail = self._depth(first, near, w)
-        totals = Totals.empty(near[0], self.tolerances.thresholds)
-        bridges, totals = self._absorb_far(totals, first, depth, tail, bridges)
-        totals = self._absorb_near(totals, near, w)
-        return bridges, (totals._replace(above=jnp.moveaxis(totals.above, 0, -1)), tail)
+    def _group(self, place: Place) -> tuple[Totals, Tail, PerRow]:
+        (rows, near, w), positions = self._near(place), self.layout.positions(place)
+        depth, tail = self._depth(place, positions, *lax.stop_gradient((rows, near, w)))
+        totals = self._past(depth, place, rows, tail)
+        totals = self._absorb_far(totals, depth, place, positions, self.cells.rows(rows))
 
-    def _near(self, blocks: Blocks) -> tuple[Float[Array, "size blocks size"], ...]:
-        """δ at lags below a block's length, and their weights. The last block given
-        serves only as columns."""
-        size, width = self.layout.size, self.layout.width
-        *columns, rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), blocks[:5])
+        def absorb(totals: Totals, now: tuple[PerRow, PerRow]) -> tuple[Totals, None]:
+            return totals.absorb(now[0][None], now[1][None], self.tolerances.thresholds), None
 
-        def step(rows: Rows, lag: Array) -> tuple[Rows, tuple[Array, Array]]:
-            w, transfer, mean, cov = window(columns, lag, width * size)
-            delta = self.cells.focus.delta(rows, mean, cov)
-            return rows.times(transfer), (delta, jnp.where(lag > 0, w, 0))
+        totals, _ = lax.scan(absorb, totals, (near, w), reverse=True)
+        rho2 = shared(lax.stop_gradient(rows), gather(self.anchors.end, place))
+        return totals._replace(above=jnp.moveaxis(totals.above, 0, -1)), tail, rho2
 
-        _, found = lax.scan(step, window(rows, 0, width * size), jnp.arange(size))
-        return tuple(x.reshape(size, width, size) for x in found)
+    def _near(self, place: Place) -> tuple[Rows, Float[Array, "size width slots"], Array]:
+        """The rows, their δ at the columns of their own block, and the weights of those."""
+        rows, near, w = gather((self.blocks.rows, self.blocks.near, self.blocks.w), place)
+        lags = jnp.arange(self.layout.size)[:, None, None] - self.layout.positions(place)
+        return rows, near.swapaxes(0, 1), jnp.where(lags > 0, w.T[..., None], 0)
 
-    def _depth(self, first: Int[Array, ""], near: Array, w: Array) -> tuple[Int[Array, ""], Tail]:
+    def _depth(
+        self, place: Place, positions: Positions, rows: Rows, near: Array, w: Array
+    ) -> tuple[Int[Array, ""], Tail]:
         """How many later blocks the stopping rule asks for, and what is then left out."""
-        samples, size, width, _, max_depth = self.layout
-        available, whole = jnp.maximum(math.ceil(samples / size) - 1 - first, 0), None
-        if self.max_lag is not None and max_depth is not None:
-            available = jnp.minimum(available, max_depth)
-            whole = (jnp.arange(size) + self.max_lag + 1) // size - 1
-        ceiling = self.cells.focus.ceiling
-        limit = allowance(near, w, self.tolerances, self.shortest_step, ceiling)
-        constants = lax.stop_gradient((self.linear, window(self.H, first, width), limit))
-        return search(self.anchors, first, *constants, available, whole)
+        layout, cells = self.layout, self.cells
+        available, whole = layout.blocks - 2 - place[0], None
+        if self.max_lag is not None and layout.max_depth is not None:
+            available = jnp.minimum(available, layout.max_depth)
+            whole = (positions + self.max_lag + 1) // layout.size - 1
+        # The first lags, of which the last row of a block has none until the next block.
+        following = gather((self.blocks.w, self.blocks.columns), place + 1)
+        first = lax.stop_gradient((cells.extend(cells.rows(rows), self._unit), *following))
+        seen = self._tile(self._empty(rows), *first, layout.size - positions, longest=1)
+        peak, area = jnp.maximum(near.max(0), seen.peak), (near * w).sum(0) + seen.area
+        limit = allowance(peak, area, self.tolerances, self.shortest_step, cells.focus.ceiling)
+        linear, limit = lax.stop_gradient((self.linear, limit))
+        return search(self.anchors, place, linear, rows, limit, available, whole)
+
+    @property
+    def _unit(self) -> Bridge:
+        total = self.blocks.total
+        return jnp.broadcast_to(identity(total), (self.layout.width, *total.shape[1:]))
+
+    def _empty(self, rows: Rows) -> Totals:
+        return Totals.empty(rows.Z[..., 0, 0], self.tolerances.thresholds)
+
+    def _past(self, depth: Int[Array, ""], place: Place, rows: Rows, tail: Tail) -> Totals:
+        """The totals of all that lies past `depth` tiles, if that has a closed form."""
+        if self.linear is None:
+            return self._empty(rows)
+        bridge = lax.fori_loop(
+            0, depth, lambda d, x: x * gather(self.blocks.total, place + d + 1), self._unit
+        )
+        h = shared(rows, bridge**2)
+        found = gather(self.linear, place + depth + 1).totals(h, tail.peak)
+        return Totals(*found, self._empty(rows).above)
 
     def _absorb_far(
-        self,
-        totals: Totals,
-        first: Int[Array, ""],
-        depth: Int[Array, ""],
-        tail: Tail,
-        bridges: Bridges,
-    ) -> tuple[Bridges, Totals]:
-        """Take in the closed-form tail, if there is one, and then `depth` tiles."""
-        layout, rows = self.layout, window(self.rows, first, self.layout.width)
-        later, start = (self.blocks.total, self.blocks.w, self.columns), first
-        if layout.max_depth is not None:  # so that a tile's cotangent is not the record's size
-            later, start = window(later, first, layout.width + layout.max_depth), 0
+        self, totals: Totals, depth: Int[Array, ""], place: Place, positions: Positions, rows: Any
+    ) -> Totals:
+        """Take in `depth` tiles."""
+        layout, unit, blocks = self.layout, self._unit, self.blocks
+        (total, *later), place = layout.within_reach(
+            (blocks.total, blocks.w, blocks.columns), place
+        )
+        kept = layout.max_depth or min(_KEPT, layout.blocks)
 
-        def lengthen(d: Array, state: tuple[Array, Bridges]) -> tuple[Array, Bridges]:
+        def lengthen(d: Array, state: tuple[Bridge, Array]) -> tuple[Bridge, Array]:
             bridge, bridges = state
-            bridges = bridges.at[d].set(bridge)
-            return mm(bridge, window(later[0], start + d + 1, layout.width)), bridges
+            return mm(bridge, gather(total, place + d + 1)), bridges.at[d % kept].set(bridge)
 
-        def visit(i: Array, totals: Totals) -> Totals:
-            d = deepest - i
-            w, columns = window(later[1:], start + d, layout.width)
-            lags = d * layout.size - jnp.arange(layout.size)
-            new = self._tile(totals, self.cells.extend(rows, bridges[d - 1]), w, columns, lags)
-            return choose(d <= depth, new, totals)
+        def stretch(farthest: Int[Array, ""], totals: Totals) -> Totals:
+            room = jnp.zeros((kept, *unit.shape), unit.dtype)
+            _, bridges = layout.each_depth(lengthen, (unit, room), farthest)
+
+            def visit(i: Array, totals: Totals) -> Totals:
+                d = farthest - i
+                extended = self.cells.extend(rows, bridges[(d - 1) % kept])
+                w, columns = gather(later, place + d)
+                lags, longest = d * layout.size - positions, 32 // self.cells.weight
+                new = self._tile(totals, extended, w, columns, lags, longest)
+                return choose(d <= depth, new, totals)
+
+            return layout.each_depth(visit, totals, jnp.minimum(farthest, kept))
 
         # Under `vmap` all members go equally deep, but each counts only its own depth.
         deepest = eqxi.unvmap_max(depth)
-        unit = jnp.broadcast_to(identity(bridges), bridges.shape[1:])
-        longest, bridges = layout.each_depth(lengthen, (unit, bridges), deepest)
-        if self.linear is not None:
-            bridge = jnp.where(depth < deepest, bridges[depth], longest)
-            h = (window(self.H, first, layout.width) * bridge[:, None] ** 2)[..., 0, 0]
-            found = window(self.linear, first + depth + 1, layout.width).totals(h, tail.peak)
-            totals = Totals(*found, totals.above)
-        return bridges, layout.each_depth(visit, totals, deepest)
+        if layout.max_depth is not None:
+            return stretch(deepest, totals)
+        count = (deepest + kept - 1) // kept
+        return lax.fori_loop(0, count, lambda i, x: stretch(deepest - i * kept, x), totals)
 
     def _tile(
-        self, totals: Totals, rows: Any, w: PerRow, columns: Any, lags: Int[Array, " size"]
+        self, totals: Totals, rows: Any, w: Array, columns: Any, lags: Positions, longest: int
     ) -> Totals:
-        """Absorb one block of columns for each block of rows, the last column first."""
-        size, longest = self.layout.size, max(1, 32 // self.cells.weight)
-        run = max(n for n in range(1, longest + 1) if size % n == 0)
+        """Absorb one block of columns for each band, the last first, up to `longest` at a time."""
+        size = self.layout.size
+        run = max(n for n in range(1, max(1, longest) + 1) if size % n == 0)
 
         def absorb(totals: Totals, now: tuple[Array, Array, Any]) -> tuple[Totals, None]:
             offsets, w, columns = now
@@ -138,18 +151,7 @@ class Walk(NamedTuple):
 
         by_column = jax.tree.map(lambda x: x.swapaxes(0, 1), (w, columns))
         runs = jax.tree.map(
-            lambda x: x.reshape(-1, run, *x.shape[1:]), (jnp.arange(size), *by_column)
+            lambda x: x.reshape(-1, run, *x.shape[1:]),
+            (jnp.arange(size, dtype=lags.dtype), *by_column),
         )
         return lax.scan(absorb, totals, runs, reverse=True)[0]
-
-    def _absorb_near(self, totals: Totals, near: Array, w: Array) -> Totals:
-        """Take in the columns of each row's own block."""
-        position = jnp.arange(self.layout.size)
-
-        def absorb(totals: Totals, now: tuple[Array, Array, Array]) -> tuple[Totals, None]:
-            lag, delta, w = now
-            own = position + lag < self.layout.size
-            delta, w = jnp.where(own, delta, 0), jnp.where(own, w, 0)
-            return totals.absorb(delta[None], w[None], self.tolerances.thresholds), None
-
-        return lax.scan(absorb, totals, (position, near, w), reverse=True)[0]

@@ -57,7 +57,7 @@ class Kalman(AbstractClosedForm):
             eqx.Partial(self._forward, question),
             (prior.mean, prior.cov),
             question.increments,
-            size=len(prior.mean),
+            most=self._chunk(question),
         )
 
     def _steps(self, question: Question, data: Increments) -> Step:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base.arrays import choose
 from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.chunks import in_chunks
+from ..._numerics.chunks import chunk_for, in_chunks
 from ..._numerics.linalg import (
     Matrix,
     cholesky,
@@ -66,7 +66,7 @@ def smooth(
         eqx.Partial(_stretch, focus, steps_of, parallel),
         end,
         (data, filter, links),
-        size=size,
+        most=chunk_for(size) if size > 1 else None,
         reverse=True,
     )
     return Chain(filter, smoother, links.transfer, adjoint, focus), measures
