@@ -84,7 +84,7 @@ def gradients() -> Iterator[Row]:
             label,
             "times the time of the value",
             both / value,
-            most=5,
+            most=4 if name == "mean ACI" else 5,
             detail=f"{both * 1e3:,.1f} ms",
         )
     yield Row(label, "peak memory, MB", peak_megabytes(), most=2000)

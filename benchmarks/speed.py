@@ -16,6 +16,11 @@ def simulated(model: aj.Model, steps: int, dt: float) -> aj.Record:
     return aj.simulate(model, t1=steps * dt, dt=dt, key=jax.random.key(0))
 
 
+def linear(n: int) -> aj.Model:
+    A = np.random.default_rng(0).normal(size=(n, n)) / (2 * n**0.5) - np.eye(n)
+    return aj.models.Linear(A, 1.0, [f"z{i}" for i in range(n)])
+
+
 def _against_dynamax(
     label: str,
     model: aj.Model,
@@ -23,14 +28,15 @@ def _against_dynamax(
     least: float,
     cause: Sequence[str],
     effect: Sequence[str],
+    hidden: Sequence[str] = (),
 ) -> Row:
     def ours() -> aj.ACIResult:
-        return aj.aci(model, record, cause=cause, effect=effect)
+        return aj.aci(model, record, cause=cause, effect=effect, hidden=hidden)
 
     cold = first_call(ours)
     from . import peers
 
-    theirs = peers.dynamax_smoother(model, record, cause, effect)
+    theirs = peers.dynamax_smoother(model, record, [*cause, *hidden], effect)
     # Dynamax adds 1e-9 to each matrix that it factors, which these small ones feel.
     agree(ours().smoother.mean[:-1], theirs().smoothed_means, 1e-2)
     return speedup(label, "Dynamax", ours, theirs, least, cold)
@@ -52,25 +58,30 @@ def aci_dyad() -> Iterator[Row]:
         label,
         "times the time of a Numba loop",
         mine / theirs,
-        most=3,
+        most=2.8,
         detail=f"{mine * 1e3:.0f} ms",
     )
 
 
 def aci_enso() -> Iterator[Row]:
     model, label = aj.models.ENSO(), "`aci`, ENSO, 3 unobserved, 43,200 steps"
-    yield _against_dynamax(label, model, simulated(model, 43_200, 5e-3), 5, **JOINT)
+    yield _against_dynamax(label, model, simulated(model, 43_200, 5e-3), 7, **JOINT)
 
 
 def aci_linear() -> Iterator[Row]:
-    for observed in (2, 20):
-        n = 20 + observed
-        names = [f"z{i}" for i in range(n)]
-        A = np.random.default_rng(0).normal(size=(n, n)) / (2 * n**0.5) - np.eye(n)
-        model = aj.models.Linear(A, 1.0, names)
-        label = f"`aci`, linear, 20 unobserved, {observed} observed, 10,000 steps"
-        record = simulated(model, 10_000, 1e-2)
-        yield _against_dynamax(label, model, record, 1, names[:20], names[20:])
+    for unobserved, causes, observed, steps, least in (
+        (20, 1, 2, 10_000, 1.7),
+        (60, 1, 2, 2000, 1.7),
+        (20, 20, 2, 10_000, 1.7),
+        (60, 60, 2, 2000, 1.7),
+        (20, 20, 20, 10_000, 1),
+    ):
+        model = linear(unobserved + observed)
+        names, record = model.variables, simulated(model, steps, 1e-2)
+        which = "one" if causes == 1 else "all"
+        label = f"`aci`, linear, {which} of {unobserved} unobserved, {observed} effects"
+        roles = names[:causes], names[unobserved:], names[causes:unobserved]
+        yield _against_dynamax(f"{label}, {steps:,} steps", model, record, least, *roles)
 
 
 def _gains_and_gaps(result: aj.ACIResult) -> list[np.ndarray]:
@@ -98,6 +109,19 @@ def cir_dyad() -> Iterator[Row]:
         cold,
         rounds=5,
     )
+
+
+def cir_every() -> Iterator[Row]:
+    model = aj.models.Dyad()
+    result = aj.aci(model, simulated(model, 120_000, 1e-3), cause="y", effect="x")
+
+    def some() -> aj.CIRResult:
+        return aj.cir(result, every=50)
+
+    cold = first_call(some)
+    agree(some().objective, aj.cir(result).objective[::50], 2e-6)
+    label = "`cir(every=50)`, dyad, 120,000 steps"
+    yield speedup(label, "all rows", some, lambda: aj.cir(result), 10, cold)
 
 
 def cir_enso() -> Iterator[Row]:
@@ -170,4 +194,13 @@ def simulate_enso() -> Iterator[Row]:
     )
 
 
-WORKLOADS = [aci_dyad, aci_enso, aci_linear, cir_dyad, cir_enso, sweep_dyads, simulate_enso]
+WORKLOADS = [
+    aci_dyad,
+    aci_enso,
+    aci_linear,
+    cir_dyad,
+    cir_every,
+    cir_enso,
+    sweep_dyads,
+    simulate_enso,
+]

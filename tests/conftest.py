@@ -9,6 +9,7 @@ import acijax as aj
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["ACIJAX_NO_CACHE"] = "1"
 
 
 def pytest_addoption(parser):

@@ -22,11 +22,17 @@ from .._inputs.sampled import name_of_model, parameters_of
 from .._inputs.times import locator
 from .._methods.base import AbstractMethod
 from .._methods.chain import Chain
-from .._methods.choice import method_for
+from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
+from .._numerics.padding import trimmed
 from .diagnosis.excess import Glimpse
 from .results import About, ACIResult
+
+_NOT_FINITE = (
+    "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
+    "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`)."
+)
 
 
 def aci(
@@ -71,8 +77,7 @@ def aci(
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    posed = question, method_for(method, question), str
-    return answer(question, record, method, divergence, throw, posed)
+    return answer(question, record, method, divergence, throw, (*posed(method, question), str))
 
 
 def answer(
@@ -81,13 +86,18 @@ def answer(
     method: AbstractMethod,
     divergence: AbstractDivergence,
     throw: bool,
-    posed: tuple[Question, AbstractMethod, Callable[[str], str]],
+    running: tuple[Question, AbstractMethod, Callable[[str], str]],
 ) -> ACIResult:
-    """`posed` is the question and the method as they are to run, and what puts their names
+    """`running` is the question and the method as they are to run, and what puts their names
     back into the user's."""
-    (asked, chosen, worded), model, roles = posed, question.model, question.roles
+    (asked, chosen, worded), model, roles = running, question.model, question.roles
     found, verdict, ok, cautions, glimpse = _assimilate(asked, chosen, divergence, throw)
-    if asked is not question:
+    if asked.hasty and verdict.failure == _NOT_FINITE:
+        asked = replaced(asked, hasty=False)
+        found, verdict, ok, cautions, glimpse = _assimilate(asked, chosen, divergence, throw)
+    if asked.samples > question.samples:
+        found = found.trimmed(question.samples)
+    if asked.roles is not roles:
         verdict = replaced(verdict, messages=tuple(map(worded, verdict.messages)))
         cautions = [replaced(x, message=worded(x.message)) for x in cautions]
     if throw:
@@ -138,19 +148,18 @@ class _Found(NamedTuple):
     expected: Float[Array, " time"] | None  # only if the lags cannot give it later
     lags: Any
 
+    def trimmed(self, samples: int) -> "_Found":
+        paths = jax.tree.map(lambda x: trimmed(x, samples), self[:-1])
+        return self._make([*paths, self.lags.map(lambda x: trimmed(x, samples))])
+
 
 @eqx.filter_jit
 def _assimilate(
     question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
 ) -> tuple[_Found, Verdict, Bool[Array, ""], list[Caution], Glimpse]:
-    causes = len(question.roles.cause)
-    posterior, review = method.posterior(question, Focus(divergence, causes))
+    posterior, review = method.posterior(question, Focus(divergence, len(question.roles.cause)))
     filter, smoother, (value, _, expected), lags = posterior
-    last_resort = Check(
-        ~jnp.isfinite(value),
-        "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
-        "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`).",
-    )
+    last_resort = Check(~jnp.isfinite(value), _NOT_FINITE)
     asked = method.review(question, filter)
     verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
     if isinstance(lags, Chain):
@@ -158,5 +167,7 @@ def _assimilate(
         twice = [x for x in ("filter", "smoother") if getattr(lags, x) is getattr(posterior, x)]
         lags, expected = replaced(lags, **dict.fromkeys(twice)), None
     found = _Found(filter, smoother, value, expected, lags)
-    notes = jax.lax.stop_gradient((review.cautions + asked.cautions, Glimpse.of(posterior, causes)))
+    notes = jax.lax.stop_gradient(
+        (review.cautions + asked.cautions, Glimpse.of(posterior, question))
+    )
     return found if throw else verdict.blank(found), verdict, verdict.ok, *notes

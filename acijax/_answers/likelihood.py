@@ -12,7 +12,7 @@ from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.times import locator
 from .._methods.base import AbstractMethod
-from .._methods.choice import method_for
+from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 
@@ -41,7 +41,7 @@ def log_likelihood(
     roles = Roles.predictive(model, hidden, given)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    value, verdict, cautions = _total(question, method_for(method, question))
+    value, verdict, cautions = _total(*posed(method, question))
     if throw:
         value = verdict.enforce(value, locator(record.t, record._frame))
     warn(cautions, verdict)

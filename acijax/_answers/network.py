@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base.names import Names, listing
 from .._base.progress import progress_bar
@@ -18,10 +18,14 @@ from .._inputs.times import span
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._methods.question import Roles
+from .cir.ranges import cir
 from .pairs import Pairs
 
 if TYPE_CHECKING:
+    import os
+
     import pandas as pd
+    import xarray as xr
 
 Pair = tuple[str, str]
 
@@ -29,8 +33,9 @@ Pair = tuple[str, str]
 class Network(eqx.Module):
     """ACI through time for each (cause, effect) pair, given all the other variables.
 
-    `links` maps a pair to its ACI at the times `t`. `skipped` maps each pair that could
-    not be treated to the reason.
+    `links` maps a pair to its ACI at the times `t`. If they were asked for, `ranges` maps it
+    to its objective CIR, and `censored` to where the record ends too soon for that. `skipped`
+    maps each pair that could not be treated to the reason.
     """
 
     t: Float[Array, " time"]
@@ -38,13 +43,15 @@ class Network(eqx.Module):
     variables: tuple[str, ...] = eqx.field(static=True)
     _skipped: tuple[tuple[Pair, str], ...] = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
+    ranges: dict[Pair, Float[Array, " time"]] = eqx.field(default_factory=dict)
+    censored: dict[Pair, Bool[Array, " time"]] = eqx.field(default_factory=dict)
 
     @property
     def skipped(self) -> dict[Pair, str]:
         return dict(self._skipped)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each time, and a column for each (cause, effect)."""
+        """ACI, with a row for each time and a column for each (cause, effect)."""
         import pandas as pd
 
         from .._writing.records import time_index
@@ -54,9 +61,33 @@ class Network(eqx.Module):
         )
         return table.rename_axis(columns=["cause", "effect"])
 
+    def to_xarray(self) -> "xr.Dataset":
+        """ACI and any ranges, by time and pair, in physical units."""
+        from .._writing.networks import to_xarray
+
+        return to_xarray(self)
+
+    def save(self, path: "str | os.PathLike[str]", *, overwrite: bool = False) -> None:
+        """Write a .csv or .nc file for `load_result`."""
+        from .._writing.networks import save
+
+        save(self, path, overwrite=overwrite)
+
+    def _line(self, pair: Pair, mean: float) -> str:
+        line, (length, word) = (
+            f"  {pair[0]} → {pair[1]}: mean ACI {mean:.3g}",
+            self._frame.duration(),
+        )
+        if pair not in self.ranges:
+            return line
+        return (
+            f"{line}, median CIR {length * np.median(self.ranges[pair]):.3g}"
+            + f" {word}s" * bool(word)
+        )
+
     def __repr__(self) -> str:
         means = sorted(((float(x.mean()), pair) for pair, x in self.links.items()), reverse=True)
-        lines = [f"  {a} → {b}: mean ACI {mean:.3g}" for mean, (a, b) in means if mean > 0]
+        lines = [self._line(pair, mean) for mean, pair in means if mean > 0]
         lines += [
             f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped
         ]
@@ -72,12 +103,14 @@ def network(
     *,
     hidden: Names = (),
     method: AbstractMethod | Mapping[str, AbstractMethod] = Kalman(),
+    ranges: bool = False,
     progress: bool = True,
 ) -> Network:
     """Conditional ACI for every ordered pair of the model's observed variables.
 
     `method` may map a cause's name to its own method, with `Kalman()` for the rest. A
-    pair that its method refuses is listed in `skipped`, with a warning.
+    pair that its method refuses is listed in `skipped`, with a warning. With `ranges`, it
+    also finds each pair's objective CIR.
     """
     roles, record = Roles.predictive(model, hidden, ()), in_model_units(record, model)
     if absent := [name for name in roles.observed if name not in record]:
@@ -90,11 +123,15 @@ def network(
             f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}."
         )
     pairs = list(itertools.permutations(roles.observed, 2))
-    links, skipped, ask = {}, {}, Pairs(model, record, roles.hidden)
+    links, reach, censored, skipped, ask = {}, {}, {}, {}, Pairs(model, record, roles.hidden)
     with progress_bar("network", "pair", len(pairs), progress) as bar:
         for cause, effect in pairs:
             try:
-                links[cause, effect] = ask(cause, effect, methods.get(cause, Kalman())).value
+                result = ask(cause, effect, methods.get(cause, Kalman()))
+                if ranges:
+                    found = cir(result)
+                    reach[cause, effect], censored[cause, effect] = found.objective, found.censored
+                links[cause, effect] = result.value
             except ValueError as error:
                 skipped[cause, effect] = str(error)
             bar.update()
@@ -104,4 +141,5 @@ def network(
     if skipped:
         which = ", ".join(f"{cause} → {effect}" for cause, effect in skipped)
         warnings.warn(f"Could not treat {which}. The result's `skipped` says why.", stacklevel=2)
-    return Network(record.t, links, roles.observed, tuple(skipped.items()), record._frame)
+    about = roles.observed, tuple(skipped.items()), record._frame
+    return Network(record.t, links, *about, reach, censored)

@@ -17,7 +17,7 @@ from .._inputs.model import Model, diffusion_of, drift_of, prior_of
 from .._inputs.record import Record, in_model_units, renamed
 from .._inputs.sampled import Sampled, plain
 from .._methods.base import AbstractMethod
-from .._methods.choice import method_for
+from .._methods.choice import posed
 from .._methods.ensemble.method import Ensemble
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
@@ -63,7 +63,8 @@ class Pairs:
             text = text.replace("parameter 'equations.", "parameter '")
             return re.sub(r"⟨(\d+)⟩", lambda m: names[int(m[1])], text)
 
-        chosen = self._earlier = method_for(method, asked, earlier=self._earlier)
+        asked, chosen = posed(method, asked, self._earlier)
+        self._earlier = chosen
         return answer(
             question, self.record, method, RelativeEntropy(), True, (asked, chosen, worded)
         )

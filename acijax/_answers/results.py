@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -14,7 +15,9 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.times import span
 from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
+from .._numerics.chunks import chunk_for, in_chunks
 from .._numerics.linalg import mv, sandwich
+from .._numerics.padding import trimmed
 
 if TYPE_CHECKING:
     import os
@@ -155,7 +158,8 @@ class ACIResult(AbstractResult):
                 "without `divergence`."
             )
         if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
-            return _chain_parts(chain)
+            parts = _chain_parts(chain.padded())
+            return jax.tree.map(lambda x: trimmed(x, len(self.t)), parts)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
@@ -168,9 +172,13 @@ class ACIResult(AbstractResult):
 # Found on request: storing them would slow every call by a fifth.
 @eqx.filter_jit
 def _chain_parts(chain: Chain) -> Parts:
+    return in_chunks(_some_parts, None, chain, most=chunk_for(chain.transfer.shape[-1]))
+
+
+def _some_parts(state: None, chain: Chain, active: Any) -> tuple[None, Parts]:
     row, _, mean, cov, _ = chain.balanced()
     Z = chain.rows(row).Z
-    return chain.focus.parts(mv(Z, mean), sandwich(Z, cov))
+    return state, chain.focus.parts(mv(Z, mean), sandwich(Z, cov))
 
 
 @eqx.filter_jit

@@ -19,6 +19,7 @@ from .arrays import T, is_traced
 
 _SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
 _NONE = np.iinfo(np.int32).max
+_FEW = 9  # columns, which are faster taken one by one
 _collector = contextvars.ContextVar[tuple[Any, list[Array]]]("collector")
 
 
@@ -43,10 +44,17 @@ class Check(NamedTuple):
     message: str
 
 
+class Checks(NamedTuple):
+    """A `Check` for each column."""
+
+    failed: Bool[Array, "#time checks"]
+    messages: tuple[str, ...]
+
+
 def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
     """The samples at which any entry is NaN or infinite."""
     flat = x.reshape(len(x), -1)
-    if not 0 < flat.shape[1] <= 9:
+    if not 0 < flat.shape[1] <= _FEW:
         return ~jnp.isfinite(flat).all(1)
     columns = (jnp.isfinite(flat[:, i]) for i in range(flat.shape[1]))
     return ~functools.reduce(jnp.logical_and, columns)
@@ -58,11 +66,20 @@ class Findings(eqx.Module):
     first: Int[Array, " time"]
     messages: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, checks: Sequence[Check], samples: int):
-        self.messages = tuple(check.message for check in checks)
-        first = jnp.full((), -1, np.min_scalar_type(-len(checks) - 1))
-        for number, check in reversed(list(enumerate(checks))):
-            first = jnp.where(check.failed, number, first)
+    def __init__(self, checks: Sequence[Check | Checks], samples: int):
+        groups = [Checks(x[0][..., None], (x[1],)) if isinstance(x, Check) else x for x in checks]
+        self.messages = tuple(message for group in groups for message in group.messages)
+        number = none = len(self.messages)
+        first = jnp.full((), -1, np.min_scalar_type(-none - 1))
+        for failed, messages in reversed(groups):
+            number -= len(messages)
+            if len(messages) <= _FEW:
+                for i in reversed(range(len(messages))):
+                    first = jnp.where(failed[..., i], number + i, first)
+            else:  # so that the program does not grow with the model
+                numbers = number + np.arange(len(messages), dtype=first.dtype)
+                least = jnp.where(failed, numbers, none).min(-1)
+                first = jnp.where(least < none, least, first)
         self.first = jnp.broadcast_to(first, (samples,))
 
 
@@ -103,6 +120,11 @@ class Verdict(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.code == _NONE
+
+    @property
+    def failure(self) -> str | None:
+        """The message of the check that failed, which must be concrete."""
+        return None if (code := int(self.code)) == _NONE else self.messages[code // self._stride]
 
     def blank(self, tree: T) -> T:
         """`tree`, with NaN for every number and every derivative if a check failed."""

@@ -8,6 +8,7 @@ import click
 import jax
 
 from .analyse.command import analyse
+from .cache import keep_compiled_code
 from .commands import fit, run, simulate
 from .demo import demo
 from .wording import with_flags
@@ -25,8 +26,17 @@ Examples:
     commands=[analyse, demo, run, simulate, fit],
 )
 @click.version_option(package_name="acijax")
-def acijax() -> None:
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="ACIJAX_NO_CACHE",
+    show_envvar=True,
+    help="Keep no compiled code between runs.",
+)
+def acijax(no_cache: bool) -> None:
     """Assimilative causal inference: what drives what, when, and for how long."""
+    if not no_cache:
+        keep_compiled_code()
 
 
 def _say(kind: str, message: object) -> None:

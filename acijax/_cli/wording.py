@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from .cache import is_about_cache
+
 _FLAGS = {
     r"Run `diagnose`": "Read the diagnosis",
     r"`dayfirst=True`": "--day-first",
@@ -45,7 +47,8 @@ def noted() -> Iterator[list[str]]:
     notes, show = [], warnings.showwarning
 
     def note(message: Warning | str, *details: Any, **more: Any) -> None:
-        notes.append(with_flags(message))
+        if not is_about_cache(message):
+            notes.append(with_flags(message))
         show(message, *details, **more)
 
     with warnings.catch_warnings():

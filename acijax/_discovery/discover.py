@@ -159,7 +159,8 @@ def _series(record: Record, names: Names, role: str) -> tuple[str, ...]:
 
 
 def _check_room(table: Table, candidates: Candidates) -> None:
-    count, fewer = candidates.count, "fewer series, or a lower `degree` or `seasonal`"
+    count = candidates.count
+    fewer = "fewer series" + ", or a lower `degree` or `seasonal`" * (not candidates.linear.all())
     if candidates.seasonal and table.frame.year is None:
         raise ValueError(
             "`seasonal` needs a record with dates or decimal years, but this one has plain times. "

@@ -67,7 +67,7 @@ class Discovery(eqx.Module):
 
     @property
     def _equations(self) -> dict[str, list[str]]:
-        """The pieces of each right-hand side."""
+        """Each left-hand side, and the pieces of its right."""
         model, found = self._polynomial, {name: [] for name in self.model.variables}
         rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
         for (i, term), value, error in rows:
@@ -76,7 +76,14 @@ class Discovery(eqx.Module):
         for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
             found[name].append(f"+ {level:.3g} noise")
             found[name][0] = found[name][0].removeprefix("+ ")
-        return found
+        return {_rate(name): pieces for name, pieces in found.items()}
+
+    @property
+    def _advice(self) -> list[str]:
+        """What a search can do about a misfit."""
+        cycles = ", or `seasonal` for a yearly cycle" * (self._polynomial.frame.year is not None)
+        advice = f"The model may lack terms: try a higher `degree`{cycles}."
+        return [] if self.diagnosis.passed else [advice]
 
     @property
     def _remarks(self) -> list[str]:
@@ -94,12 +101,14 @@ class Discovery(eqx.Module):
         if isinstance(self.model, Sampled) and self.model.noise:
             errors = (f"{name} {float(x):.2g}" for name, x in self.model.noise.items())
             lines.append(f"Measurement errors: {', '.join(errors)}.")
+        if isinstance(self.model, Sampled) and not self.model.averaged:
+            lines.append("Each value is taken at its instant. Name any means in `averaged`.")
         return lines
 
     def __repr__(self) -> str:
         lines = [f"Discovery: {self.reason}"]
         for name, pieces in self._equations.items():
-            lines.append(head := f"  d{name}/dt =")
+            lines.append(head := f"  {name} =")
             for piece in pieces:
                 if len(lines[-1]) + len(piece) > 99:
                     lines.append(" " * len(head))
@@ -108,7 +117,13 @@ class Discovery(eqx.Module):
         more = f", and {len(links) - 30} more" * (len(links) > 30)
         lines += [f"  {remark}" for remark in self._remarks]
         lines.append(f"Links: {', '.join(links[:30]) or 'none'}{more}")
-        return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}"])
+        return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}", *self._advice])
+
+
+def _rate(name: str) -> str:
+    """Brackets keep the rate of rain from reading "drain"."""
+    word = not name.isidentifier() or (len(name) > 1 and name[:2].isalpha() and name[:2].islower())
+    return f"d({name})/dt" if word else f"d{name}/dt"
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,11 +1,11 @@
 """Minimising any loss over a model's parameters."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_float
@@ -15,6 +15,9 @@ from .coordinates import Coordinates, start
 from .descent import Descent, check_optimizer, conclude, descend
 from .objective import Objective
 from .parameters import Flat, Parameters
+
+if TYPE_CHECKING:
+    import optax
 
 
 class CalibrationResult(eqx.Module):
@@ -32,7 +35,7 @@ def calibrate(
     loss: Callable[[Model], ArrayLike],
     *,
     parameters: Names,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 500,
     progress: bool = True,
 ) -> CalibrationResult:

@@ -2,13 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_count, as_float
@@ -16,6 +15,9 @@ from .._base.progress import progress_bar
 from .coordinates import Coordinates
 from .objective import Objective
 from .parameters import Flat
+
+if TYPE_CHECKING:
+    import optax
 
 _STALLED = "the steps stopped making progress"
 
@@ -32,11 +34,12 @@ class Descent(NamedTuple):
 def _step(
     objective: Objective,
     coordinates: Coordinates,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     free: Flat,
     state: Any,
 ) -> tuple[Float[Array, ""], Flat, Flat, Any]:
     """The loss and its gradient at `free`, then the optimiser's move and new state."""
+    import optax
 
     def loss(free: Flat) -> Float[Array, ""]:
         return objective(coordinates.constrain(free))
@@ -52,9 +55,13 @@ def _step(
     return value, gradient, move, state  # pyright: ignore[reportReturnType]
 
 
-def check_optimizer(optimizer: optax.GradientTransformation | None, max_steps: int) -> None:
+def check_optimizer(optimizer: "optax.GradientTransformation | None", max_steps: int) -> None:
     as_count(max_steps, "max_steps", least=1)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is None:
+        return
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"`optimizer` must be from Optax, as in `optax.adam(0.05)`, not {optimizer!r}."
         )
@@ -97,7 +104,7 @@ def descend(
     objective: Objective,
     coordinates: Coordinates,
     values: Flat,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     negligible: Callable[[float], float],
     steps: range,
     progress: bool,
@@ -171,7 +178,7 @@ def _by_optax(
     objective: Objective,
     coordinates: Coordinates,
     first: Flat,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     negligible: Callable[[float], float],
     log: _Log,
 ) -> None:

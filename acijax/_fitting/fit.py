@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._answers.diagnosis.smoothness import smoothness_doubts
@@ -28,6 +28,9 @@ from .curvature import Curvature, conditioned, curvature
 from .descent import check_optimizer, conclude, descend
 from .objective import Objective
 from .parameters import Parameters
+
+if TYPE_CHECKING:
+    import optax
 
 # A fit has converged when less log-likelihood than this is left to gain, which puts it
 # within a seventh of a standard error of the maximum.
@@ -113,7 +116,7 @@ def fit(
     given: Names = (),
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 500,
     progress: bool = True,
 ) -> FitResult:
@@ -155,7 +158,7 @@ def fit(
 def _maximise(
     chosen: Parameters,
     loss_near: Callable[[Model], _Loss],
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     max_steps: int,
     progress: bool,
 ) -> tuple[Model, list[float], Curvature, str | None]:

@@ -1,13 +1,11 @@
 """Sample paths of a model."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -22,6 +20,9 @@ from .record import Record, framed
 from .sampled import Sampled, bad_noise
 from .times import even_times, locator
 
+if TYPE_CHECKING:
+    import diffrax
+
 # Noise is drawn this many steps at a time, so that it stays in cache. Changing the
 # number would change the path that a key gives.
 _CHUNK = 1024
@@ -35,7 +36,7 @@ def simulate(
     key: PRNGKeyArray,
     t0: float = 0.0,
     z0: Any = None,
-    solver: diffrax.AbstractSolver = diffrax.Euler(),
+    solver: "diffrax.AbstractSolver | None" = None,
     throw: bool = True,
 ) -> Record:
     """Simulate every variable of a model from `t0` to `t1` in steps of `dt`.
@@ -49,11 +50,13 @@ def simulate(
     **Arguments:**
 
     - `z0`: the start, in the order of `model.variables`. Defaults to the prior's mean.
-    - `solver`: an Itô solver from Diffrax: `Euler()`, or `ItoMilstein()` if the noise
-      commutes. Each `HalfSolver` around it halves its steps.
+    - `solver`: an Itô solver from Diffrax: `Euler()`, the default, or `ItoMilstein()` if the
+      noise commutes. Each `HalfSolver` around it halves its steps.
     - `throw`: if false, a path that diverges is returned, with `record.ok` false.
     """
-    variables = variables_of(model)
+    import diffrax
+
+    variables, solver = variables_of(model), diffrax.Euler() if solver is None else solver
     if is_traced((t0, t1, dt)):
         raise ValueError(
             "`t0`, `t1` and `dt` fix the length of the record, so they must be plain "
@@ -87,7 +90,7 @@ def simulate(
 @eqx.filter_jit
 def _solve(
     model: Model,
-    solver: diffrax.AbstractSolver,
+    solver: "diffrax.AbstractSolver",
     t0: Float[Array, ""],
     dt: Float[Array, ""],
     samples: int,
@@ -95,6 +98,9 @@ def _solve(
     z0: Float[Array, " n"] | None,
     key: PRNGKeyArray,
 ) -> tuple[list[Float[Array, " time"]], Verdict, list[Caution]]:
+    import diffrax
+    import lineax
+
     averaged = model.averaged if isinstance(model, Sampled) else ()
     # The last mean is over an interval that begins at the last time.
     points = (samples - (not averaged)) * substeps + 1

@@ -30,6 +30,7 @@ from .._numerics.linalg import (
     sandwich,
     with_diagonal,
 )
+from .._numerics.padding import length_for, padded
 from .links import Column, Link, columns
 
 
@@ -72,6 +73,11 @@ class Chain(eqx.Module):
         """With `fn` of each array that runs in time."""
         paths = self.filter, self.smoother, self.transfer, self.adjoint
         return Chain(*jax.tree.map(fn, paths), self.focus)
+
+    def padded(self) -> "Chain":
+        """At one of a few lengths. Copies of the last sample add nothing to any lag."""
+        length = length_for(*self.filter.mean.shape, self)
+        return self if length is None else self.map(lambda x: padded(x, length))
 
     def balanced(self) -> Balanced:
         (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.smoother))

@@ -2,9 +2,21 @@
 
 from .._inputs.sampled import Sampled
 from .base import AbstractMethod, check_method
+from .closed_form import AbstractClosedForm
 from .kalman.method import Kalman
 from .question import Question
 from .sampled.method import SampledKalman
+
+
+def posed(
+    method: AbstractMethod, question: Question, earlier: AbstractMethod | None = None
+) -> tuple[Question, AbstractMethod]:
+    """The question and the method as they are to run. `Grid` and `Ensemble` do not stand still
+    in an empty step, and take longer to run than to compile, so they are not padded."""
+    if isinstance(method, AbstractClosedForm | SampledKalman):
+        roles, sampled = question.roles, isinstance(question.model, Sampled)
+        question = question.padded(max(1, len(roles.variables if sampled else roles.unobserved)))
+    return question, method_for(method, question, earlier=earlier)
 
 
 def method_for(

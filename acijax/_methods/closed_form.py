@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
-from .._base.checks import Caution, Check, Findings
+from .._base.checks import Caution, Check, Checks, Findings
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import chunk_for, in_chunks
@@ -84,8 +84,8 @@ class AbstractClosedForm(AbstractMethod):
         c: Coefficients,
         system: Discretised,
         filter: Gaussian | None,
-    ) -> list[Check]:
-        checks = finite_checks(question, c)
+    ) -> list[Check | Checks]:
+        checks: list[Check | Checks] = [*finite_checks(question, c)]
         if filter is not None and self.linearize_at is None:
             checks += linearity_checks(question, data, c, filter)
         checks += noise_checks(question, c.sigma_x, system.variances)

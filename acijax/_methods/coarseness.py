@@ -12,8 +12,8 @@ from .question import USE_SAMPLED, Increments, Question
 def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     """The mean step and the worst, as shares of the fastest time scale, judged from some
     hundreds of steps across the record and from its longest."""
-    steps, index = question.increments, jnp.arange(question.samples, dtype=jnp.int32)
-    chosen = jnp.append(index[question.some_steps], _longest(steps.dt))
+    steps = question.increments
+    chosen = jnp.append(question.some_steps(), _longest(steps.dt))
     data = jax.tree.map(lambda x: x[chosen], steps)
     c = coefficients(question, data, about)
     system, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
@@ -21,8 +21,9 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
     learning = (system.Q * system.J).sum(2).max(1, initial=0)
     share = jnp.sqrt(jnp.maximum(dynamics, learning))
-    worst = jnp.maximum(share, _effect_share(question, data, c, about)).max()
-    mean = share[:-2].mean(where=data.dt[:-2] > 0)
+    every = jnp.maximum(share, _effect_share(question, data, c, about))
+    # The effect's own drift drops out of ACI where it is known, but not out of a likelihood.
+    mean, worst = (share if question.roles.cause else every)[:-2].mean(), every.max()
     remedy = (
         "of the fastest time scale, so results may be far from the continuous-time ones. "
         f"{USE_SAMPLED}, which follows the model between samples."

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._base.checks import Check, not_finite
+from .._base.checks import Checks
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
+from .._numerics.chunks import gather
 from .._numerics.linalg import sum_last
 from .coefficients import Coefficients
 from .question import Increments, Question
@@ -17,38 +18,40 @@ from .question import Increments, Question
 _LEAST = 256  # probes for a record, however short
 
 
-def finite_checks(question: Question, c: Coefficients) -> list[Check]:
+def finite_checks(question: Question, c: Coefficients) -> list[Checks]:
     """Whether each equation could be evaluated."""
-    checks = []
-    for name, *parts in _equations(question, c):
-        failed = not_finite(parts[0]) | not_finite(parts[1]) | not_finite(parts[2])
-        message = (
-            f"The drift or diffusion of {name!r} is not finite {{where}}. Check the "
-            "parameters, and that the record is in the model's domain. A model that is "
-            "undefined where an unobserved variable is 0 is not conditionally "
-            "Gaussian: it needs `linearize_at`, `Grid` or `Ensemble`."
+    message = (
+        "The drift or diffusion of {} is not finite {{where}}. Check the "
+        "parameters, and that the record is in the model's domain. A model that is "
+        "undefined where an unobserved variable is 0 is not conditionally "
+        "Gaussian: it needs `linearize_at`, `Grid` or `Ensemble`."
+    )
+    return [
+        Checks(
+            ~jnp.isfinite(sum_last(0 * slope) + f + sum_last(0 * sigma)),
+            tuple(message.format(repr(name)) for name in names),
         )
-        checks.append(Check(failed, message))
-    return checks
+        for names, slope, f, sigma in _equations(question, c)
+    ]
 
 
 def linearity_checks(
     question: Question, data: Increments, c: Coefficients, filter: Gaussian
-) -> list[Check]:
+) -> list[Checks]:
     """Whether the drift is affine in y and the noise free of it.
 
     The model is compared with its expansion at one point for each step, or at several
     if the steps are few.
     """
     c, filter = jax.lax.stop_gradient((c, filter))
-    rounds = math.ceil(_LEAST / len(data.t))
+    length, rounds, index = len(data.t), math.ceil(_LEAST / question.samples), None
     if rounds > 1:
-        data, c, filter = jax.tree.map(lambda x: jnp.repeat(x, rounds, 0), (data, c, filter))
+        (real,), count = jnp.nonzero(data.dt > 0, size=length), jnp.maximum((data.dt > 0).sum(), 1)
+        index = real[jnp.arange(rounds * length) % count]
+        data, c, filter = gather((data, c, filter), index)
     y = _probes(question.prior, filter, data)
     probed = jax.vmap(question.drift)(data.t, data.observed, y)
     noises = jax.vmap(question.diffusion)(data.t, data.observed, y)
-    rates = [part[:, i] for part in probed for i in range(part.shape[1])]
-    noises = [part[:, i] for part in noises for i in range(part.shape[1])]
 
     eps = float(jnp.finfo(y.dtype).eps)
     unobserved = listing(question.roles.unobserved)
@@ -58,37 +61,38 @@ def linearity_checks(
         "unobserved variable) or `Ensemble` (any size)."
     )
     checks = []
-    for (name, slope, f, sigma), rate, noise in zip(
-        _equations(question, c), rates, noises, strict=True
+    for (names, slope, f, sigma), rate, noise in zip(
+        _equations(question, c), probed, noises, strict=True
     ):
-        sigma, noise = sigma.reshape(len(y), -1), noise.reshape(len(y), -1)
-        level = sum_last(jnp.abs(sigma))
-        size = jnp.abs(f) + sum_last(jnp.abs(slope * y)) + level
-        bent = _exceeds(rate - f - sum_last(slope * y), eps**0.5 * size)
-        moved = _exceeds(sum_last(jnp.abs(noise - sigma)), eps**0.5 * level)
-        checks += [
-            Check(bent, f"The drift of {name!r} is not affine in {unobserved} {{where}}, {remedy}"),
-            Check(moved, f"The noise of {name!r} depends on {unobserved} {{where}}, {remedy}"),
-        ]
-    if rounds > 1:
-        return [Check(failed.reshape(-1, rounds).any(1), message) for failed, message in checks]
+        terms, level = slope * y[:, None], sum_last(jnp.abs(sigma))
+        size = jnp.abs(f) + sum_last(jnp.abs(terms)) + level
+        bent = _exceeds(rate - f - sum_last(terms), eps**0.5 * size)
+        moved = _exceeds(sum_last(jnp.abs(noise.reshape(sigma.shape) - sigma)), eps**0.5 * level)
+        for failed, what, fault in (
+            (bent, "drift", "is not affine in"),
+            (moved, "noise", "depends on"),
+        ):
+            if index is not None:
+                failed = jnp.zeros((length, len(names)), bool).at[index].max(failed)
+            words = (f"The {what} of {x!r} {fault} {unobserved} {{where}}, {remedy}" for x in names)
+            checks.append(Checks(failed, tuple(words)))
     return checks
 
 
-def _equations(question: Question, c: Coefficients) -> list[tuple[str, Array, Array, Array]]:
-    """The name, slope, offset and noise of each equation that is used."""
+def _equations(
+    question: Question, c: Coefficients
+) -> list[tuple[tuple[str, ...], Array, Array, Array]]:
+    """The names, slopes, offsets and noises of the equations that are used."""
     blocks = (
         (question.roles.effect, c.lambda_x, c.f_x, c.sigma_x),
         (question.roles.unobserved, c.lambda_y, c.f_y, c.sigma_y),
     )
     return [
-        (name, slope[:, i], f[:, i], sigma[:, i])
-        for names, slope, f, sigma in blocks
-        for i, name in enumerate(names)
+        (names, slope, f, sigma.reshape(*f.shape, -1)) for names, slope, f, sigma in blocks if names
     ]
 
 
-def _exceeds(error: Array, tolerance: Array) -> Bool[Array, " time"]:
+def _exceeds(error: Array, tolerance: Array) -> Bool[Array, "time equations"]:
     return ~(jnp.abs(error) <= tolerance)  # true for NaN as well
 
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from .._base.arrays import replaced
 from .._base.checks import Caution, Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
@@ -18,6 +20,7 @@ from .._inputs.record import Record, only
 from .._inputs.sampled import name_of_model
 from .._inputs.times import steps
 from .._numerics.linalg import take
+from .._numerics.padding import length_for, padded
 from .validity import collinearity, parameter_checks, prior_checks
 
 
@@ -112,12 +115,18 @@ class Increments(NamedTuple):
 
 
 class Question(eqx.Module):
-    """A model, its roles, and only those series that the roles allow to be read."""
+    """A model, its roles, and only those series that the roles allow to be read.
+
+    The record may be padded past its `last` sample. A `hasty` answer may be NaN where the
+    filter is vague, and compiles sooner for that.
+    """
 
     model: Model
     record: Record
     stated_prior: Gaussian | None
+    _last: Int[Array, ""] | None
     roles: Roles = eqx.field(static=True)
+    hasty: bool = eqx.field(static=True)
 
     def __init__(self, model: Model, record: Record, roles: Roles, prior: Gaussian | None):
         for name in roles.observed:
@@ -142,15 +151,41 @@ class Question(eqx.Module):
         self.record = only(record, roles.observed)
         self.stated_prior = prior
         self.roles = roles
+        self._last, self.hasty = None, False
+
+    def padded(self, size: int) -> "Question":
+        """At one of a few lengths, which suit a state of this dimension."""
+        if (length := length_for(self.samples, size, self)) is None:
+            return self
+        record = jax.tree.map(lambda x: padded(x, length), self.record)
+        return replaced(self, record=record, _last=np.int32(self.samples - 1), hasty=size > 1)
 
     @property
     def samples(self) -> int:
         return len(self.record.t)
 
     @property
-    def some_steps(self) -> slice:
-        """Some hundreds of steps across the record."""
-        return slice(None, -1, max(1, self.samples // 251))
+    def last(self) -> int | Int[Array, ""]:
+        return self.samples - 1 if self._last is None else self._last
+
+    @property
+    def real_steps(self) -> Bool[Array, " time"]:
+        return jnp.arange(self.samples, dtype=jnp.int32) < self.last
+
+    @property
+    def real_samples(self) -> Bool[Array, " time"]:
+        return jnp.arange(self.samples, dtype=jnp.int32) <= self.last
+
+    def some_steps(self, count: int = 251) -> Int[Array, " count"]:
+        """Spread evenly across the record, with repeats if that is short."""
+        each, spare = jnp.divmod(jnp.asarray(self.last, jnp.int32), count)
+        index = jnp.arange(count, dtype=jnp.int32)
+        return index * each + index * spare // count
+
+    def at_steps(self, x: Float[Array, " time"]) -> Float[Array, " time"]:
+        """Empty steps start where the last real one did, so that the model is never evaluated
+        at the last sample, which no result depends on."""
+        return jnp.where(self.real_steps, x, jnp.asarray(x)[self.last - 1]).astype(float)
 
     @property
     def prior(self) -> Gaussian:
@@ -167,12 +202,7 @@ class Question(eqx.Module):
         record = self.record
         x = jnp.stack([record[name] for name in self.roles.effect], -1).astype(float)
         observed = tuple(record[name] for name in self.roles.observed)
-        # The empty last step starts where the one before did, so that the model is
-        # never evaluated at the last sample, which no result depends on.
-        last = jnp.arange(self.samples) == self.samples - 1
-        t, observed = jax.tree.map(
-            lambda x: jnp.where(last, x[-2], x).astype(float), (record.t, observed)
-        )
+        t, observed = jax.tree.map(self.at_steps, (record.t, observed))
         dt = jnp.pad(steps(record.t, record._residual), (0, 1))
         return Increments(t, observed, dt, jnp.pad(jnp.diff(x, axis=0), ((0, 1), (0, 0))))
 
@@ -195,18 +225,22 @@ class Question(eqx.Module):
         return *drift(*at), *diffusion(*at)
 
     def state(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
-        named = dict(zip(self.roles.observed, observed, strict=True))
-        named |= {name: y[i] for i, name in enumerate(self.roles.unobserved)}
-        return jnp.stack([named[name] for name in self.roles.variables])
+        named, pieces = dict(zip(self.roles.observed, observed, strict=True)), []
+        for seen, names in itertools.groupby(self.roles.variables, named.__contains__):
+            if seen:
+                pieces += [named[name][None] for name in names]
+            else:
+                pieces.append(take(y, [self.roles.unobserved.index(name) for name in names], 0))
+        return jnp.concatenate(pieces)
 
     def _rows(self, full: Float[Array, "n *d"]) -> tuple[Array, Array]:
         x, y = map(self.roles.indices, (self.roles.effect, self.roles.unobserved))
         return take(full, x, 0), take(full, y, 0)
 
     def time_check(self) -> Check:
-        dt, real = self.increments.dt, jnp.arange(self.samples) < self.samples - 1
+        dt = self.increments.dt
         return Check(
-            real & ~((dt > 0) & jnp.isfinite(dt)),
+            self.real_steps & ~((dt > 0) & jnp.isfinite(dt)),
             "Times must be finite and strictly increasing, but repeat or go backward in the "
             "step that starts {where}. Sort the samples and remove duplicates.",
         )
@@ -228,12 +262,13 @@ class Question(eqx.Module):
         """Where a variable, or time, is so far from zero that float32 blurs its changes."""
         if jnp.result_type(float) != jnp.float32:
             return []
-        dx, blur = self.increments.dx, {}
+        dx, some, blur = self.increments.dx, self.some_steps(), {}
         for i, name in enumerate(self.roles.effect):
-            change = jnp.nanmean(jnp.abs(dx[:, i]))
-            level = jnp.nanmean(jnp.abs(self.record[name]))
+            change = jnp.nanmean(jnp.abs(dx[:, i]), where=self.real_steps)
+            level = jnp.nanmean(jnp.abs(self.record[name]), where=self.real_samples)
             blur[name] = jnp.where(change > 0, level / change, 0), 3e5
         if filter is not None:
+            filter = Gaussian(filter.mean[some], filter.cov[some])
             spread = filter.std.mean(0)
             offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
             blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
@@ -253,7 +288,7 @@ class Question(eqx.Module):
 
     def clock_cautions(self) -> list[Caution]:
         """Those for time alone."""
-        data = jax.tree.map(lambda x: x[self.some_steps], self.increments)
+        data = jax.tree.map(lambda x: x[self.some_steps()], self.increments)
         y = self.prior.mean + self.prior.std
         z = jax.vmap(self.state, (0, None))(data.observed, y)
         z = jnp.where(jnp.isnan(z), 1, z)  # in a gap

@@ -42,7 +42,6 @@ def collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list
     c, eps = len(causes), jnp.finfo(cov.dtype).eps
     if not 1 < c < cov.shape[-1]:
         return []
-    cov = cov[:: max(1, len(cov) // 251)]
     std = jnp.sqrt(diagonal(cov))
     correlation = jnp.nan_to_num(cov / outer(std, std), posinf=0, neginf=0)
     _, remainders, unmix = factor(correlation[:, :c, :c], floor=8 * float(eps))

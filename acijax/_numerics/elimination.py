@@ -5,6 +5,7 @@ thread pool that runs them, so that as many at once as there are cores never ret
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 Square = Float[Array, "*batch n n"]
 Triple = tuple[Square, Float[Array, "*batch n"], Square]
 
+_PANEL = 12  # the most rows that are eliminated one by one
 _mm = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -31,8 +33,8 @@ def eliminate(x: Square, symmetric: bool, floor: float | None = None) -> Triple:
 
     A pivot that is at most `floor` eliminates nothing.
     """
-    if symmetric and x.shape[-1] > 12:
-        return _by_halves(x, floor)
+    if symmetric and x.shape[-1] > _PANEL:
+        return _by_panels(x, floor)
     packed = _packed(x, floor)
     pivots = jnp.diagonal(packed, axis1=-2, axis2=-1)
     scaled = (packed if symmetric else _packed(x.mT, floor)).mT
@@ -41,21 +43,32 @@ def eliminate(x: Square, symmetric: bool, floor: float | None = None) -> Triple:
     return lower, pivots, jnp.tril(packed, -1) + unit
 
 
-def _by_halves(x: Square, floor: float | None) -> Triple:
-    """The same for a symmetric x, with most of the work in matrix products."""
-    h = x.shape[-1] // 2
-    first, pivots, first_inverse = eliminate(x[..., :h, :h], True, floor)
-    scaled = _mm(x[..., h:, :h], first_inverse.mT)
-    corner = scaled * reciprocal(pivots, floor)[..., None, :]
-    remainder = x[..., h:, h:] - _mm(corner, scaled.mT)
-    second, rest, second_inverse = eliminate(remainder, True, floor)
-    corner_inverse = -_mm(second_inverse, _mm(corner, first_inverse))
-    zero = jnp.zeros_like(corner.mT)
-    return (
-        jnp.block([[first, zero], [corner, second]]),
-        jnp.concatenate([pivots, rest], -1),
-        jnp.block([[first_inverse, zero], [corner_inverse, second_inverse]]),
-    )
+def _by_panels(x: Square, floor: float | None) -> Triple:
+    """The same for a symmetric x, with most of the work in matrix products, and in a loop so
+    that the program does not grow with x."""
+    n, axis = x.shape[-1], x.ndim - 1
+    count = math.ceil(n / _PANEL)
+    width = math.ceil(n / count)
+    index, spare = jnp.arange(count * width)[:, None], (0, count * width - n)
+    x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [spare] * 2) + ((index == index.T) & (index >= n))
+
+    def clear(packed: Square, start: Array) -> tuple[Square, tuple[Array, Array]]:
+        """`packed` has L⁻¹ in the columns before `start`, and what is left of x in the rest."""
+        rows = lax.dynamic_slice_in_dim(packed, start, width, axis - 1)
+        own, pivots, inverse = eliminate(
+            lax.dynamic_slice_in_dim(rows, start, width, axis), True, floor
+        )
+        inside, below = (start <= index) & (index < start + width), index >= start + width
+        rows = _mm(inverse, jnp.where(inside.T, index.T == start + index[:width], rows))
+        lower = jnp.where(below, rows.mT, 0) * reciprocal(pivots, floor)[..., None, :]
+        packed = jnp.where(inside.T, 0, packed) - _mm(lower, rows)
+        packed = lax.dynamic_update_slice_in_dim(packed, rows, start, axis - 1)
+        return packed, (lax.dynamic_update_slice_in_dim(lower, own, start, axis - 1), pivots)
+
+    packed, (lower, pivots) = lax.scan(clear, x, width * jnp.arange(count))
+    lower, pivots = (jnp.moveaxis(y, 0, -2) for y in (lower, pivots))
+    lower, pivots = lower.reshape(x.shape), pivots.reshape(x.shape[:-1])
+    return lower[..., :n, :n], pivots[..., :n], jnp.tril(packed)[..., :n, :n]
 
 
 def _packed(x: Square, floor: float | None) -> Square:

@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
         whose loop compiles to a single kernel, and for matrices large enough to hide
         the cost of dispatching each operation.
         """
-        if parallel is None and length >= _LONG:
+        if parallel is None and length > _LONG:
             if not on_cpu():
                 parallel = True
             elif 1 < size <= SMALL:

@@ -1,6 +1,5 @@
 """Results, back from disk."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -12,39 +11,27 @@ from .._base.arrays import as_float
 from .._divergences.focus import BUILT_IN, Focus
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
-from .._inputs.record import unchecked
 from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
 from .._methods.links import Column
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
+from . import files, networks
 from .fields import fields_of, headings_of, labels_of
 
 
 def load_result(path: PathLike, *, ranges: bool = False) -> Any:
-    """A saved result. With `ranges`, the CIR that was saved beside an ACI result."""
-    import pandas as pd
-    import xarray as xr
-
+    """A saved result or network. With `ranges`, the CIR that was saved beside an ACI result."""
     path = Path(path).expanduser()
-    with path.open("rb") as file:
-        netcdf = file.read(4) == b"\x89HDF"
-    try:
-        if netcdf:
-            source: Any = xr.load_dataset(
-                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
-            )
-        else:
-            source = pd.read_csv(path, dtype=str)  # so that NumPy converts each number exactly
-        header = json.loads(source.attrs["acijax"] if netcdf else source["acijax"][0])
-    except (KeyError, TypeError, ValueError, OSError):
-        header, source = {}, None
-    check_stamp(header, "result", path)
-    kind = "cir" if ranges else header["kinds"][0]
-    if kind not in header["kinds"]:
+    header, source, netcdf = files.read(path)
+    network = header.get("format") == "acijax-network"
+    check_stamp(header, "network" if network else "result", path)
+    if ranges and not network and "cir" not in header["kinds"]:
         raise ValueError(f"{path} holds no CIR. Load it without `ranges`, and call `cir`.")
     try:
-        return _rebuild(kind, header, source, netcdf)
+        if network:
+            return networks.rebuild(header, source, netcdf)
+        return _rebuild("cir" if ranges else header["kinds"][0], header, source, netcdf)
     except (KeyError, ValueError) as error:
         raise ValueError(
             f"{path} is damaged or has been edited ({error}). Save it again."
@@ -72,11 +59,8 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
     names = about.cause + about.hidden
     fields = fields_of(about)
     labels = labels_of(about) | {"threshold": header.get("thresholds", [])}
-    times = unchecked(np.asarray(source["t"], float), {})
-    if not (np.diff(times.t) > 0).all():
-        raise ValueError("its rows are out of order")
-    if len(times.t) != header["samples"]:
-        raise ValueError(f"it has {len(times.t)} of its {header['samples']} rows")
+    times = files.times_of(np.asarray(source["t"], float), header["samples"])
+    rows = slice(None, None, header.get("every", 1) if kind == "cir" else 1)
 
     def read(name: str) -> Any:
         dims, scale, _ = fields[name]
@@ -88,6 +72,7 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
             data = source[headings].to_numpy() if headings else np.zeros(0)
             data = data == "True" if scale is None else data.astype(float)
             data = data.reshape(len(times.t), *map(len, axes))
+        data = data[rows]
         return jnp.asarray(data.astype(bool)) if scale is None else as_float(data / scale, name)
 
     def path(name: str) -> Gaussian:
@@ -137,5 +122,14 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
     subjective, thresholds = read("cir_subjective"), as_float(labels["threshold"])
     bound, censored, ok = (read("error_bound"), read("censored"), jnp.isfinite(objective).all())
     return CIRResult(
-        times.t, objective, approximate, subjective, thresholds, peak, bound, censored, ok, about
+        times.t[rows],
+        objective,
+        approximate,
+        subjective,
+        thresholds,
+        peak,
+        bound,
+        censored,
+        ok,
+        about,
     )

@@ -2,17 +2,16 @@
 
 import dataclasses
 import itertools
-import json
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._answers.results import AbstractResult, ACIResult, BackwardCIRResult, CIRResult
 from .._methods.chain import Chain
-from .._storage.atomic import PathLike, atomic
+from .._storage.atomic import PathLike
 from .._storage.versions import stamp
+from . import files
 from .fields import KINDS, fields_of, headings_of, labels_of
 from .units import spelled
 
@@ -66,23 +65,26 @@ def _attributes(units: Sequence[str]) -> dict[str, str]:
 
 
 def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
-    """One or more results of the same question, side by side."""
+    """A result, and perhaps its ranges beside it, which are NaN at any rows that they skip."""
     import xarray as xr
 
     from .records import time_index
 
     about, t = results[0]._about, np.asarray(results[0].t, float)
-    questions = {(str(x._about), x._about.divergence) for x in results}
-    if len(questions) > 1 or not all(np.array_equal(x.t, results[0].t) for x in results[1:]):
+    questions, rows = {(str(x._about), x._about.divergence) for x in results}, results[-1].t
+    index = time_index(results[0].t, about.frame)
+    every = max(1, int(np.searchsorted(t, rows[1]))) if len(rows) > 1 else len(t)
+    if len(questions) > 1 or (len(results) > 1 and not np.array_equal(t[::every], rows)):
         raise ValueError("These results are for different questions or times. Save them apart.")
     names = list(about.cause + about.hidden)
     fields = fields_of(about)
     coords: dict[str, Any] = {
-        "time": time_index(results[0].t, about.frame).to_numpy(),
+        "time": index.to_numpy(),
         "t": ("time", t),
     }
     header = stamp("result") | {
         "samples": len(t),
+        "every": every,
         "kinds": [KINDS[type(x)] for x in results],
         **{
             key: getattr(about, key)
@@ -118,17 +120,16 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
         for name, data in _arrays(result):
             dims, scale, units = fields[name]
             data = np.asarray(data) if scale is None else np.asarray(data, float) * scale
-            variables[name] = (
-                ("time", *dims),
-                data,
-                _attributes(units),
-            )
+            if len(data) < len(t):
+                data, found = np.full((len(t), *data.shape[1:]), scale is not None and np.nan), data
+                data[::every] = found
+            variables[name] = ("time", *dims), data, _attributes(units)
     if "transfer" in variables:
         header["form"] = "adjoint"
     coords = {key: x for key, x in coords.items() if len(x)}
-    # A "#" would start a comment for some readers of CSV.
-    about_json = json.dumps(header).replace("#", "\\u0023")
-    return xr.Dataset(variables, coords, {"question": str(about), "acijax": about_json})
+    return xr.Dataset(
+        variables, coords, {"question": str(about), "acijax": files.described(header)}
+    )
 
 
 def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
@@ -160,14 +161,5 @@ def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
 
 
 def save(results: Sequence[Any], path: PathLike, *, overwrite: bool) -> None:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".nc"):
-        raise ValueError(f"Results are saved as .csv or .nc, so {path} needs one of those endings.")
-    with atomic(path, overwrite=overwrite) as draft:
-        if suffix == ".nc":
-            to_xarray(results).to_netcdf(draft, engine="h5netcdf")
-        else:
-            # The description rides in a last column, so that the file stays a plain table.
-            table = to_pandas(results, whole=True)
-            table = table.assign(acijax=[table.attrs["acijax"]] + ["."] * (len(table) - 1))
-            table.to_csv(draft)
+    forms = lambda: to_xarray(results), lambda: to_pandas(results, whole=True)
+    files.write(path, *forms, overwrite=overwrite)

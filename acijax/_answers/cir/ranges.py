@@ -12,7 +12,7 @@ from ..._base.arrays import as_count, non_negative
 from ..._base.checks import Check, Verdict
 from ..._inputs.times import locator, steps
 from ..._methods.chain import Chain
-from ..._numerics.padding import length_for, padded, trimmed
+from ..._numerics.padding import padded, trimmed
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
 from .columns import grid_ranges
@@ -68,8 +68,8 @@ def cir(
     throw = result._throw if throw is None else throw
     length = samples
     if isinstance(lags, Chain):
-        length = length_for(samples, lags.transfer.shape[-1], (lags, result.t, tolerances))
-        lags = lags.map(lambda x: padded(x, length))
+        lags = lags.padded()
+        length = len(lags.transfer)
     times = jax.tree.map(lambda x: padded(x, length), (result.t, result._residual))
     max_lag = max_lag and min(max_lag, length - 1)
     ranges, verdict, ok = _ranges(lags, *times, result.ok, tolerances, max_lag, every, stride)

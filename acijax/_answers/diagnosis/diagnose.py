@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.arrays import is_traced
+from ..._base.arrays import is_traced, replaced
 from ..._base.checks import Caution, Check, Verdict, warn
 from ..._base.names import Names
 from ..._divergences.focus import Focus
@@ -19,7 +19,7 @@ from ..._inputs.record import Record, in_model_units
 from ..._inputs.sampled import Sampled, name_of_model
 from ..._inputs.times import locator, span
 from ..._methods.base import AbstractMethod
-from ..._methods.choice import method_for
+from ..._methods.choice import posed
 from ..._methods.kalman.method import Kalman
 from ..._methods.question import USE_SAMPLED, Question, Roles
 from ..._methods.sampled.question import SampledQuestion
@@ -28,6 +28,7 @@ from .statistics import Slack
 from .verdicts import TESTS, Outcomes
 
 # Between its samples a nonlinear model is only nearly Gaussian.
+_ALPHA = 0.01
 _APPROXIMATE = Slack(spread=1.03, dof=12)
 
 
@@ -86,7 +87,7 @@ def diagnose(
     given: Names = (),
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
-    alpha: float = 0.01,
+    alpha: float = _ALPHA,
 ) -> Diagnosis:
     """Test whether a model could have made a record.
 
@@ -107,37 +108,36 @@ def diagnose(
         )
     if not 0 < alpha < 1:
         raise ValueError(f"`alpha` must lie between 0 and 1, as 0.01 does, not {alpha}.")
-    question = Question(model, record, roles, prior)
-    method = method_for(method, question)
+    question, method = posed(method, Question(model, record, roles, prior))
     innovations, verdict, cautions = _innovations(question, method)
     verdict.enforce(None, locator(record.t, record._frame))
     warn(cautions, verdict)
     recorded = any(name in record for name in roles.hidden)
-    smoother = _smoother(question, method) if recorded else None
-    return _judged(question, record, np.asarray(innovations, float), smoother, alpha)
+    smoother = _smoother(replaced(question, hasty=False), method) if recorded else None
+    return _judged(question, record, innovations, smoother, alpha)
 
 
 def diagnose_result(model: Model, record: Record, result: Any, method: AbstractMethod) -> Diagnosis:
     """For the question of an `ACIResult`, whose smoother it uses and whose warnings it spares."""
     roles = Roles.predictive(model, result.cause + result.hidden, result._about.given)
     record = in_model_units(record, model)
-    question = Question(model, record, roles, None)
-    innovations, verdict, _ = _innovations(question, method_for(method, question))
+    question, method = posed(method, Question(model, record, roles, None))
+    innovations, verdict, _ = _innovations(question, method)
     verdict.enforce(None, locator(record.t, record._frame))
-    return _judged(question, record, np.asarray(innovations, float), result.smoother, 0.01)
+    return _judged(question, record, innovations, result.smoother, _ALPHA)
 
 
 @eqx.filter_jit
 def _innovations(
     question: Question, method: AbstractMethod
-) -> tuple[Float[Array, "steps k"], Verdict, list[Caution]]:
+) -> tuple[Float[Array, "time k"], Verdict, list[Caution]]:
     (found, review), asked = method.innovations(question), method.review(question)
     last_resort = Check(
         jnp.isinf(found).any(1),
         "An innovation overflowed {where}. Check the parameters and the units.",
     )
     verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
-    return found[:-1], verdict, review.cautions + asked.cautions
+    return found, verdict, review.cautions + asked.cautions
 
 
 @eqx.filter_jit
@@ -148,12 +148,12 @@ def _smoother(question: Question, method: AbstractMethod) -> Gaussian:
 def _judged(
     question: Question,
     record: Record,
-    steps: Float[np.ndarray, "steps k"],
+    padded: Float[Array, "time k"],
     smoother: Gaussian | None,
     alpha: float,
 ) -> Diagnosis:
     model, effect = question.model, question.roles.effect
-    sampled = isinstance(model, Sampled)
+    sampled, steps = isinstance(model, Sampled), np.asarray(padded, float)[: len(record.t) - 1]
     means = model.averaged if sampled else ()
     slack = _APPROXIMATE if sampled and not _is_linear(question) else Slack()
     # A mean is stamped with its step's start, and a point with its end.
@@ -211,9 +211,8 @@ def _coverage(
     for i, name in enumerate(names):
         if name not in record:
             continue
-        x, mean, variance = map(
-            np.asarray, (record[name], smoother.mean[:, i], smoother.cov[:, i, i])
-        )
+        x, mean, cov = map(np.asarray, (record[name], smoother.mean, smoother.cov))
+        mean, variance = mean[: len(x), i], cov[: len(x), i, i]
         if name in instrument.averaged:
             x, mean, variance = (
                 x[:-1],

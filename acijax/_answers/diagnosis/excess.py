@@ -1,16 +1,17 @@
 """The warning that ACI is far above what the model expects.
 
 Under a right model their means are equal. This must cost `aci` next to nothing, so it
-looks at some hundreds of samples, and goes further only if their mean is doubled.
+looks at a thousand samples, and goes further only if their mean is doubled.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._inputs.gaussian import Gaussian
 from ..._methods.base import Posterior
+from ..._methods.question import Question
 
 _FAR = 2.0  # times the expected value
 _NEGLIGIBLE = 0.005  # nats
@@ -24,23 +25,25 @@ class Glimpse(NamedTuple):
     entropy: Float[Array, " some"]
     expected: Float[Array, " some"]
     shifts: Float[Array, "some causes"]
+    samples: Int[Array, " some"]  # which repeat in a short record
 
     @classmethod
-    def of(cls, posterior: Posterior, causes: int) -> "Glimpse":
+    def of(cls, posterior: Posterior, question: Question) -> "Glimpse":
         filter, smoother, (_, entropy, expected), _ = posterior
-        some = slice(None, -1, max(1, len(entropy) // 509))
+        some, causes = question.some_steps(1021), len(question.roles.cause)
         spread = Gaussian(filter.mean[some], filter.cov[some]).std
         shifts = (smoother.mean[some] - filter.mean[some]) / spread
-        return cls(entropy[some], expected[some], shifts[:, :causes])
+        return cls(entropy[some], expected[some], shifts[:, :causes], some)
 
     def excess(self) -> tuple[float, float] | None:
         """The two means past the spin-up, if the first is far above by more than chance allows."""
-        entropy, expected = np.asarray(self.entropy), np.asarray(self.expected)
+        distinct = np.diff(self.samples, prepend=-1) > 0
+        entropy, expected, shifts, _ = (np.asarray(x)[distinct] for x in self)
         if not entropy.sum() > _FAR * expected.sum():
             return None
         from scipy.special import chdtri
 
-        shifts = np.nan_to_num(np.asarray(self.shifts, float), posinf=0, neginf=0)
+        shifts = np.nan_to_num(shifts.astype(float), posinf=0, neginf=0)
         # A wrong prior is forgotten within a few correlation times.
         late = slice(int(len(shifts) * np.clip(3 / _independent(shifts), 0.1, 0.5)), None)
         found, due = float(entropy[late].mean()), float(np.abs(expected[late]).mean())

@@ -30,11 +30,12 @@ def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, A
     text = Path(__file__).with_name("page.html").read_text("utf-8")
     strengths = [(x.cause, x.effect, x.summary.get("mean_aci", 0)) for x in links]
     nodes, arrows = figures.ring(study.model.variables, strengths)
+    advice = *study.advice, *study.diagnosis._advice, *study.diagnosis._bands
     return environment.from_string(text).render(
         title=", ".join(Path(x).name for x in flags["data"]),
         study=study,
         when=_stamps(study.record),
-        advice=[with_flags(line) for line in (*study.diagnosis._advice, *study.diagnosis._bands)],
+        advice=[with_flags(line) for line in advice],
         misfit=figures.misfit(study.diagnosis),
         notes=notes,
         links=links,

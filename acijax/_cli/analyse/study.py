@@ -19,6 +19,7 @@ from ..._inputs.record import Record
 from ..._inputs.sampled import Sampled, name_of_model, plain
 from ...models._polynomial import Polynomial
 from .. import options
+from ..cache import is_about_cache
 from ..summary import tell
 from ..wording import call, with_flags
 
@@ -35,6 +36,7 @@ class Study(NamedTuple):
     terms: pd.DataFrame
     p_values: dict[tuple[str, str], float] | None  # of the links, if they were searched for
     code: list[str]  # the Python that leads from `record` to `model`
+    advice: tuple[str, ...] = ()
 
 
 def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
@@ -45,8 +47,8 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
     settings = settings | {key: flags[key] for key in ("noise", "averaged") if flags[key]}
     click.echo("Searching for a model ...")
     found = discover(record, **settings)
-    click.echo("\n".join(repr(found).splitlines()[:-1]))
-    tell(found.diagnosis)
+    for line in repr(found).splitlines():
+        click.echo(with_flags(line) if "`" in line else line)
     return Study(
         found.model,
         record.to_model_units(found.model),
@@ -54,8 +56,8 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         (),
         found.diagnosis,
         with_flags(f"The model was learned from the record {found.reason}"),
-        {f"d{name}/dt": pieces for name, pieces in found._equations.items()},
-        found._remarks,
+        found._equations,
+        [with_flags(line) for line in found._remarks],
         found.terms,
         found.links,
         [
@@ -63,6 +65,7 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
             "print(found)",
             "model = found.model",
         ],
+        tuple(found._advice),
     )
 
 
@@ -118,12 +121,12 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
 
 def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
     """Whether the plain model takes the record without complaint."""
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             log_likelihood(model, record, **roles)
-        except (ValueError, UserWarning):
+        except ValueError:
             return False
-    return True
+    return all(x.category is not UserWarning or is_about_cache(x.message) for x in caught)
 
 
 def _all(model: Model) -> list[str]:

@@ -76,6 +76,7 @@ class Kalman(AbstractClosedForm):
         if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
             chain, measures = scalar_chain(filter, steps_of(data), focus)
         else:
+            steps_of = None if question.hasty else steps_of
             chain, measures = smooth(filter, links, focus, steps_of, data, self.parallel)
         review = Review([findings], self.cautions(question))
         return Posterior(filter, chain.smoother, measures, chain), review

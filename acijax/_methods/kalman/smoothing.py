@@ -54,12 +54,12 @@ def smooth(
     filter: Gaussian,
     links: Link,
     focus: Focus,
-    steps_of: Callable[[Any], Step],
+    steps_of: Callable[[Any], Step] | None,
     data: Any,
     parallel: bool | None,
 ) -> tuple[Chain, Measures]:
     """The chain and ACI. `steps_of` is a PyTree that gives the steps for a stretch of
-    `data`, which only a vague filter needs."""
+    `data`, which only a vague filter needs. Without it, ACI is NaN where the filter is vague."""
     size, nothing = filter.mean.shape[-1], links.nothing()
     end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
     smoother, adjoint, measures = in_chunks(
@@ -74,7 +74,7 @@ def smooth(
 
 def _stretch(
     focus: Focus,
-    steps_of: Callable[[Any], Step],
+    steps_of: Callable[[Any], Step] | None,
     parallel: bool | None,
     end: _Edge,
     inputs: tuple[Any, Gaussian, Link],
@@ -91,7 +91,7 @@ def _stretch(
         smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(R - mm(product, R)))
         return _Smoothed(smoother, adjoint, product[:, :c], R[:, :c]), end.likelihood
 
-    def exactly() -> tuple[_Smoothed, Moments]:
+    def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, steps_of(data), active)
         (m, S), pull, resolved = two_filter((mean, R), later)
         # The other variables keep their values, so that a missing link stays exactly zero.
@@ -109,13 +109,18 @@ def _stretch(
         found = _Smoothed(smoother, own, left, left if c > 1 else R[:, :c])
         return found, jax.tree.map(lambda x: x[first], later)
 
-    (smoother, adjoint, left, right), likelihood = lax.cond(
-        eqxi.unvmap_any(vague.any()), jax.checkpoint(exactly), plainly
-    )
+    if steps_of is None:
+        found = plainly()
+    else:
+        branches = jax.checkpoint(lambda: exactly(steps_of)), plainly
+        found = lax.cond(eqxi.unvmap_any(vague.any()), *branches)
+    (smoother, adjoint, left, right), likelihood = found
     # Whitening each factor first keeps a nearly singular cause right.
     whiten = focus.whitening(smoother.cov, definite=False).Z
     shift = mv(whiten, mv(R[:, :c], adjoint.mean))
     measures = focus.measures(shift, mm(mm(whiten, left), mm(whiten, right).mT))
+    if steps_of is None:
+        measures = measures._replace(value=jnp.where(cancelled.any(1), jnp.nan, measures.value))
     start = _Edge(
         (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
     )

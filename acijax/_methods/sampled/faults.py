@@ -59,13 +59,14 @@ def sample_checks(
 
 def sampling_cautions(question: SampledQuestion) -> list[Caution]:
     """Where the samples probably do not mean what they are taken to."""
-    intervals, some, cautions = question.intervals, question.question.some_steps, []
+    intervals, some, cautions = question.intervals, question.question.some_steps(), []
+    rows, real = question.question.last + 1, question.question.real_steps
     for i in question.averaged:
         name, seen = question.observed[i], intervals.seen[:-1, i]
         count, adjacent = seen.sum(), (seen[1:] & seen[:-1]).sum()
-        sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), (len(seen) + 1) / count, 0)
+        sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), rows / count, 0)
         lengths = intervals.dt / jnp.median(intervals.dt[some])
-        regular = jnp.mean(jnp.abs(lengths[:-1] - 1) < 0.15) > 0.8
+        regular = jnp.mean(jnp.abs(lengths - 1) < 0.15, where=real) > 0.8
         longest = jnp.where(regular & intervals.seen[:, i], lengths, 0).max()
         cautions += [
             Caution(

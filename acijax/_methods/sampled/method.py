@@ -80,7 +80,7 @@ class SampledKalman(AbstractMethod):
             )
         if turns > room:  # one of a few lengths, so that other values seldom recompile
             doublings = math.ceil(math.log2(slack * float(turns) / question.samples))
-            room = question.samples * 2**doublings
+            room = question.samples * 2 ** max(0, doublings)
         return cls(method.parallel, known, step, room)
 
     def _parallel(self, question: Question) -> bool | None:
@@ -98,7 +98,7 @@ class SampledKalman(AbstractMethod):
             outcome = filter_constant(question, start, self._parallel(question.question))
         else:
             step = inner_step(question, *question.structure()) if self.step is None else self.step
-            plan = Plan.of(question.intervals.dt, step, most, form.passes)
+            plan = Plan.of(question, step, most, form.passes)
             outcome, shares = filter_in_turns(form, start, plan, self.turns)
             checks, cautions = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
         mean, cov = jax.tree.map(
@@ -136,9 +136,8 @@ class SampledKalman(AbstractMethod):
         step = step._replace(b=step.b + mv(step.A, known), eta=step.eta - mv(step.J, known))
         filter, links, step = _only((filter, outcome.link, step), kept)
         focus = replaced(focus, given=len(self.uncertain(question)))
-        chain, measures = smooth(
-            filter, links, focus, eqx.Partial(Step._make), step, self._parallel(question)
-        )
+        steps_of = None if question.hasty else eqx.Partial(Step._make)
+        chain, measures = smooth(filter, links, focus, steps_of, step, self._parallel(question))
         paths = chain.filter, chain.smoother
         if focus.given:
             paths = _only(paths, list(range(focus.given, len(kept))))
@@ -182,4 +181,4 @@ def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Float[Array, ""
     if form is None:
         return None
     step = inner_step(question, *question.structure())
-    return step, Plan.of(question.intervals.dt, step, most, form.passes).length
+    return step, Plan.of(question, step, most, form.passes).length

@@ -36,7 +36,7 @@ def inner_step(question: SampledQuestion, linear: bool, steady: bool) -> Float[A
 
     rates = fastest_rate(jax.vmap(slopes)(intervals.t, z))
     # A slope can be huge over a stretch too short to matter, as a root's is at zero.
-    usable = jnp.isfinite(rates)
+    usable = jnp.isfinite(rates) & question.question.real_samples
     typical = jnp.sqrt(rates).mean(where=usable) ** 2
     rate = jnp.minimum(rates.max(where=usable, initial=0), 8 * jnp.nan_to_num(typical))
     if not steady:
@@ -48,13 +48,14 @@ def inner_step(question: SampledQuestion, linear: bool, steady: bool) -> Float[A
 
 def _frequency(question: SampledQuestion, z: Float[Array, "time n"]) -> Float[Array, ""]:
     """How fast the equations turn in time, from their second differences within intervals."""
-    some, intervals = slice(None, -1, max(1, len(z) // 31)), question.intervals
+    some, intervals = question.question.some_steps(31), question.intervals
+    real = question.question.real_samples[:, None]
     # The shortest intervals that are typical, since a long one would alias a fast cycle.
     spacing = jnp.minimum(intervals.dt[some], jnp.median(intervals.dt[some]))[:, None] / 16.3
     t = intervals.t[some, None] + spacing * jnp.arange(17)
 
     def equations(t: Float[Array, ""]) -> Float[Array, " all"]:
-        state = z.mean(0) + z.std(0) + jnp.minimum(question.prior.std, 1)
+        state = z.mean(0, where=real) + z.std(0, where=real) + jnp.minimum(question.prior.std, 1)
         return jnp.concatenate([question.drift(t, state), question.diffusion(t, state).ravel()])
 
     found = jax.vmap(jax.vmap(equations))(t)
@@ -84,11 +85,13 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, dt: Float[Array, " time"], step: Float[Array, ""], most: int, passes: int
+        cls, question: SampledQuestion, step: Float[Array, ""], most: int, passes: int
     ) -> "Plan":
+        """Padding takes no turns, and so has the outcome of the empty last interval."""
+        dt, real = question.intervals.dt, question.question.real_samples
         # Short of a whole number by more than rounding, so that even times get even counts.
         steps = jnp.clip(jnp.nan_to_num(jnp.ceil(dt / step - 1e-3)), 1, 2**26).astype(jnp.int32)
-        return cls(steps, (steps - 1) // most + 1, most, passes)
+        return cls(steps, jnp.where(real, (steps - 1) // most + 1, 0), most, passes)
 
     @property
     def length(self) -> Float[Array, ""]:

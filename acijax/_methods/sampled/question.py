@@ -125,11 +125,10 @@ class SampledQuestion(eqx.Module):
         dt = steps(record.t, record._residual)
         values = jnp.where(self.is_mean, table[:-1], table[1:])
         values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
-        seen, t = ~jnp.isnan(values), jnp.asarray(record.t, float)
+        seen = ~jnp.isnan(values) & self.question.real_steps[:, None]
         guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
         bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
-        # The empty last interval starts where the one before did.
-        starts = jnp.append(t[:-1], t[-2])
+        starts = self.question.at_steps(record.t)
         return Intervals(
             starts, jnp.pad(dt, (0, 1)), jnp.where(seen, values, 0), seen, bridged, guide, spacing
         )

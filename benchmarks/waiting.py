@@ -1,0 +1,125 @@
+"""What a user waits for the first time. Each figure is from a process that has compiled nothing."""
+
+import multiprocessing
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import acijax as aj
+
+from .harness import Row, peak_megabytes, seconds
+from .speed import JOINT, linear, simulated
+
+# A model, its records as plain arrays, and the question.
+Case = tuple[aj.Model, list[tuple[np.ndarray, dict[str, np.ndarray]]], dict[str, Any]]
+
+
+def _case(model: aj.Model, lengths: Any, dt: float, **question: Any) -> Case:
+    path = simulated(model, max(lengths), dt)
+    series = {name: np.asarray(x) for name, x in path.values.items()}
+    records = [(np.asarray(path.t)[:n], {k: x[:n] for k, x in series.items()}) for n in lengths]
+    return model, records, question
+
+
+def _dyad(*lengths: int) -> Case:
+    return _case(aj.models.Dyad(), lengths, 1e-3, cause="y", effect="x")
+
+
+def _large(unobserved: int, steps: int) -> Case:
+    model = linear(unobserved + 2)
+    cause, *hidden = model.variables[:-2]
+    return _case(model, [steps + 1], 1e-2, cause=cause, hidden=hidden, effect=model.variables[-2:])
+
+
+def _aci(model: aj.Model, record: aj.Record, **question: Any) -> Any:
+    return aj.aci(model, record, **question)
+
+
+def _both(model: aj.Model, record: aj.Record, **question: Any) -> Any:
+    return aj.cir(aj.aci(model, record, **question))
+
+
+def _network(model: aj.Model, record: aj.Record, **_: Any) -> Any:
+    return aj.network(model, record, progress=False)
+
+
+def _timed(work: Callable[..., Any], case: Case) -> tuple[list[float], float]:
+    model, records, question = case
+    records = [aj.Record(*record) for record in records]
+    times = [seconds(lambda record=record: work(model, record, **question)) for record in records]
+    return times, peak_megabytes()
+
+
+def _fresh(work: Callable[..., Any], case: Case) -> tuple[list[float], float]:
+    """The seconds for each record, and the peak memory."""
+    spawn, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
+    with ProcessPoolExecutor(1, spawn, _configure, setting) as pool:
+        return pool.submit(_timed, work, case).result()
+
+
+def _configure(name: str, value: Any) -> None:
+    jax.config.update(name, value)
+
+
+def _first(work: Callable[..., Any], case: Case, tries: int = 3) -> float:
+    return statistics.median(_fresh(work, case)[0][0] for _ in range(tries))
+
+
+def first_calls() -> Iterator[Row]:
+    aci, both = _first(_aci, _dyad(30_001)), _first(_both, _dyad(30_001))
+    many = sum(_fresh(_both, _dyad(*range(22_500, 39_001, 1500)))[0])
+    large = _first(_aci, _large(60, 2000), 1)
+    enso = _first(_both, _case(aj.models.ENSO(), [43_201], 5e-3, **JOINT), 1)
+    for label, taken, unit, what, most in (
+        ("`aci` and `cir`, 12 dyads of 22,500 to 39,000 samples", many, both, "of one", 5),
+        ("`aci`, 60 unobserved, 2,000 steps", large, aci, "of the dyad", 8),
+        ("`aci` and `cir`, ENSO, 3 unobserved, 43,200 steps", enso, both, "of the dyad", 3),
+    ):
+        detail = f"{taken:.1f} s against {unit:.1f} s"
+        yield Row(label, f"times the first call {what}", taken / unit, most=most, detail=detail)
+
+
+def first_network() -> Iterator[Row]:
+    case = _case(linear(7), [10_001], 1e-2, cause="z0", effect="z1")
+    one, all_pairs = _first(_aci, case), _first(_network, case, 1)
+    label, detail = "`network`, 7 variables, 10,000 steps", f"{all_pairs:.1f} s against {one:.1f} s"
+    yield Row(label, "times the first call of one pair", all_pairs / one, most=4, detail=detail)
+
+
+def hundred_unobserved() -> Iterator[Row]:
+    (taken,), peak = _fresh(_both, _large(100, 5000))
+    label = "`aci` and `cir`, one cause among 100 unobserved, 5,000 steps"
+    yield Row(label, "peak memory, MB", peak, most=3000, detail=f"first call {taken:.0f} s")
+
+
+def second_run() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(words: str) -> float:
+            line = [sys.executable, "-m", "acijax", *words.split()]
+            settings = os.environ | {"ACIJAX_CACHE": folder}
+            return seconds(
+                lambda: subprocess.run(
+                    line, check=True, capture_output=True, cwd=folder, env=settings
+                )
+            )
+
+        command("simulate --model dyad --t1 30 --dt 0.001 --out path.csv")
+        run = "run --model dyad --data path.csv --cause y --effect x --overwrite"
+        first, second = command(run), command(run)
+    label, detail = (
+        "`acijax run` again, dyad, 30,000 steps",
+        f"{second:.1f} s against {first:.1f} s",
+    )
+    yield Row(label, "% of the first run's time", 100 * second / first, most=60, detail=detail)
+
+
+WORKLOADS = [first_calls, first_network, hundred_unobserved, second_run]
