@@ -20,6 +20,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_eager(arguments: PyTree) -> bool:
+    """Whether a call runs at once. Under `jit` it does not, even with concrete arguments."""
+    return not is_traced((arguments, jax.device_put(0)))
+
+
 def as_float64(value: Any, what: str) -> Float[np.ndarray, "..."]:
     """Concrete numbers on the host. Masked entries become NaN."""
     try:

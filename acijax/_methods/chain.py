@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._base.arrays import is_eager
 from .._divergences.focus import Focus, Rows
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import (
@@ -76,8 +77,8 @@ class Chain(eqx.Module):
 
     def padded(self) -> "Chain":
         """At one of a few lengths. Copies of the last sample add nothing to any lag."""
-        length = length_for(*self.filter.mean.shape, self)
-        return self if length is None else self.map(lambda x: padded(x, length))
+        length = length_for(*self.filter.mean.shape)
+        return self.map(lambda x: padded(x, length)) if is_eager(self) else self
 
     def balanced(self) -> Balanced:
         (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.smoother))

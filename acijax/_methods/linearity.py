@@ -11,7 +11,7 @@ from .._base.checks import Checks
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import gather
-from .._numerics.linalg import sum_last
+from .._numerics.linalg import mv, sum_last
 from .coefficients import Coefficients
 from .question import Increments, Question
 
@@ -26,9 +26,10 @@ def finite_checks(question: Question, c: Coefficients) -> list[Checks]:
         "undefined where an unobserved variable is 0 is not conditionally "
         "Gaussian: it needs `linearize_at`, `Grid` or `Ensemble`."
     )
+    tiny = jnp.full_like(c.f_y, 2.0**-30)
     return [
         Checks(
-            ~jnp.isfinite(sum_last(0 * slope) + f + sum_last(0 * sigma)),
+            ~jnp.isfinite(mv(slope, tiny) + f + sum_last(0 * sigma)),
             tuple(message.format(repr(name)) for name in names),
         )
         for names, slope, f, sigma in _equations(question, c)
@@ -64,9 +65,9 @@ def linearity_checks(
     for (names, slope, f, sigma), rate, noise in zip(
         _equations(question, c), probed, noises, strict=True
     ):
-        terms, level = slope * y[:, None], sum_last(jnp.abs(sigma))
-        size = jnp.abs(f) + sum_last(jnp.abs(terms)) + level
-        bent = _exceeds(rate - f - sum_last(terms), eps**0.5 * size)
+        level = sum_last(jnp.abs(sigma))
+        size = jnp.abs(f) + mv(jnp.abs(slope), jnp.abs(y)) + level
+        bent = _exceeds(rate - f - mv(slope, y), eps**0.5 * size)
         moved = _exceeds(sum_last(jnp.abs(noise.reshape(sigma.shape) - sigma)), eps**0.5 * level)
         for failed, what, fault in (
             (bent, "drift", "is not affine in"),

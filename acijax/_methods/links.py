@@ -1,6 +1,5 @@
 """The backward recursion of a chain: λ_j = a_j + T_j λ_{j+1}, Λ_j = B_j + T_j Λ_{j+1} T_jᵀ."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich
+from .._base.arrays import choose
+from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich, thin_mm
 from .._numerics.schedules import Recursion, Schedule
 
 
@@ -27,6 +27,9 @@ class Link(NamedTuple):
     a: Vector
     B: Matrix
 
+    def whole(self) -> "Link":
+        return self
+
     def nothing(self) -> Column:
         """The column of a sample with no record after it."""
         return Column(jnp.zeros_like(self.a[0]), jnp.zeros_like(self.B[0]))
@@ -42,6 +45,18 @@ class Link(NamedTuple):
             self,
             self.idle(),
         )
+
+
+class ThinLink(NamedTuple):
+    """A `Link` whose B = left right has low rank, and so is not worth its memory."""
+
+    transfer: Matrix
+    a: Vector
+    left: Matrix
+    right: Matrix
+
+    def whole(self) -> Link:
+        return Link(self.transfer, self.a, thin_mm(self.left, self.right))
 
 
 def step_back(later: Column, link: Link) -> Column:
@@ -61,18 +76,11 @@ def columns(
     schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
     links, active = schedule.arrange(links, active)
     if schedule.size > SMALL and schedule.lanes == 1:
-        # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
-        T, a, B = links.only(active)
-        return Column(
-            _backward(lambda mean, T, a: a + mv(T, mean), end.mean, T, a),
-            _backward(lambda cov, T, B: B + sandwich(T, cov), end.cov, T, B),
-        )
+
+        def step(later: Column, now: tuple[Link, Array]) -> tuple[Column, Column]:
+            earlier = choose(now[1], step_back(later, now[0]), later)
+            return earlier, earlier
+
+        return lax.scan(step, end, (links, active), reverse=True)[1]
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, links.idle())
     return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
-
-
-def _backward(step: Callable[..., Array], end: Array, *inputs: Array) -> Array:
-    def body(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        return (earlier := step(later, *now)), earlier
-
-    return lax.scan(body, end, inputs, reverse=True)[1]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import replaced
+from .._base.arrays import is_eager, replaced
 from .._base.checks import Caution, Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
@@ -154,9 +154,11 @@ class Question(eqx.Module):
         self._last, self.hasty = None, False
 
     def padded(self, size: int) -> "Question":
-        """At one of a few lengths, which suit a state of this dimension."""
-        if (length := length_for(self.samples, size, self)) is None:
+        """At one of a few lengths, which suit a state of this dimension, and hasty. A traced
+        call is compiled with its caller, whatever its length, and has no second try."""
+        if not is_eager(self):
             return self
+        length = length_for(self.samples, size)
         record = jax.tree.map(lambda x: padded(x, length), self.record)
         return replaced(self, record=record, _last=np.int32(self.samples - 1), hasty=size > 1)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 Square = Float[Array, "*batch n n"]
 Triple = tuple[Square, Float[Array, "*batch n"], Square]
 
-_PANEL = 12  # the most rows that are eliminated one by one
+_PANEL = 24  # the most rows that are eliminated one by one
 _mm = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -73,20 +73,20 @@ def _by_panels(x: Square, floor: float | None) -> Triple:
 
 def _packed(x: Square, floor: float | None) -> Square:
     """diag(d) U on and above the diagonal, and L⁻¹ below it."""
-    index = jnp.arange(x.shape[-1])
+    n = x.shape[-1]
+    i, j = jnp.arange(n)[:, None, None], jnp.arange(n)[:, None]
 
-    def clear(k: Array, x: Square) -> Square:
-        row, column = (lax.dynamic_index_in_dim(x, k, x.ndim - i) for i in (2, 1))
-        pivot = lax.dynamic_index_in_dim(row, k, x.ndim - 1)
+    # The stack's axis goes last, where it fills vector registers.
+    def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
+        row, column = (lax.dynamic_index_in_dim(x, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
         if floor is not None:
             pivot = jnp.where(pivot <= floor, jnp.inf, pivot)
-        multiplier = jnp.where(index[:, None] > k, column, 0) / pivot
-        freed = (index[:, None] > k) & (index == k)
-        return jnp.where(freed, -multiplier, x - multiplier * row)
+        multiplier = jnp.where(i > k, column, 0) / pivot
+        return jnp.where((i > k) & (j == k), -multiplier, x - multiplier * row)
 
-    # On one matrix in a filter's loop, this loop's own bookkeeping would take most of the time.
-    alone = x.ndim == 2 and floor is None and len(index) > 6
-    return lax.fori_loop(0, len(index) - 1, clear, x, unroll=alone)
+    stack = jnp.moveaxis(x.reshape(-1, n, n), 0, -1)
+    return jnp.moveaxis(lax.fori_loop(0, n - 1, clear, stack), -1, 0).reshape(x.shape)
 
 
 @eliminate.defjvp
@@ -100,6 +100,32 @@ def _(
     below = jnp.tril(middle, -1) * reciprocal(pivots, floor)[..., None, :]
     d_pivots = jnp.diagonal(middle, axis1=-2, axis2=-1)
     return (lower, pivots, inverse), (_mm(lower, below), d_pivots, -_mm(below, inverse))
+
+
+@jax.custom_jvp
+def inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the Cholesky factor. A single matrix is safe with LAPACK, and in a
+    filter's loop several times faster for it."""
+    return _inverse_root(x)
+
+
+@jax.custom_batching.custom_vmap
+def _inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    root, unit = lax.linalg.cholesky(x, symmetrize_input=False), jnp.eye(len(x), dtype=x.dtype)
+    return lax.linalg.triangular_solve(root, unit, left_side=True, lower=True)
+
+
+@_inverse_root.def_vmap
+def _(count: int, batched: list[bool], x: Square) -> tuple[Square, bool]:
+    _, pivots, inverse = eliminate(x, True)
+    return inverse / jnp.sqrt(pivots)[..., None], batched[0]
+
+
+@inverse_root.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    Z = inverse_root(*primals)
+    middle = _mm(_mm(Z, *tangents), Z.T)
+    return Z, -_mm((jnp.tril(middle) + jnp.tril(middle, -1)) / 2, Z)
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .elimination import eliminate, invert, reciprocal
+from .elimination import eliminate, inverse_root, invert, reciprocal
 
 SMALL = 6
 
@@ -104,6 +104,13 @@ def mv(a: Matrix, x: Vector) -> Vector:
     return mm(a, x[..., None])[..., 0]
 
 
+def thin_mm(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Matrix:
+    """a @ b. For a small k it fuses with what uses it, however large m and n are."""
+    if a.shape[-1] > SMALL:
+        return mm(a, b)
+    return total(outer(a[..., i], b[..., i, :]) for i in range(a.shape[-1]))
+
+
 def sandwich(a: Matrix, x: Matrix) -> Matrix:
     """a @ x @ aᵀ."""
     return mm(mm(a, x), a.mT)
@@ -177,6 +184,14 @@ def cholesky(x: Matrix) -> Cholesky:
     std = jnp.sqrt(jnp.where(free, pivots, 1))
     root = (variances * scale)[..., None] * lower * (free * std)[..., None, :]
     return Cholesky(root, (free / std)[..., None] * lower_inverse * scale[..., None, :], free)
+
+
+def whitener(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the Cholesky factor of one positive definite matrix."""
+    if len(x) > SMALL:
+        return inverse_root(x)
+    _, pivots, lower_inverse = factor(x)
+    return lower_inverse / jnp.sqrt(pivots)[:, None]
 
 
 def with_diagonal(x: Matrix, extra: Vector) -> Matrix:

@@ -16,11 +16,10 @@ _CHEAP = 2**14  # numbers in an array that take about a millisecond to work thro
 _LARGE = 2**21  # and so many that a padded copy would cost time and memory that matter
 
 
-def length_for(samples: int, size: int, arguments: Any) -> int | None:
-    """For a state of dimension `size`: at most a quarter more, or what is cheap. A traced call
-    is compiled with its caller, whatever its length, and so is not padded."""
-    if samples * size**2 > _LARGE or is_traced((arguments, jax.device_put(0))):
-        return None
+def length_for(samples: int, size: int) -> int:
+    """For a state of dimension `size`: at most a quarter more, or what is cheap."""
+    if samples * size**2 > _LARGE:
+        return samples
     whole = max(64, 1 << (samples - 1).bit_length())
     unit = max(whole // 8, min(whole, _CHEAP >> (size**2 - 1).bit_length()))
     return -(-samples // unit) * unit

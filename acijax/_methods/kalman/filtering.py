@@ -6,27 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._numerics.linalg import SMALL, Matrix, Vector, identity, mv
+from ..._numerics.linalg import SMALL, identity, mm, mv
 from ..._numerics.schedules import Recursion, Schedule
 from ..coefficients import Discretised, Step
-from ..links import Link
+from ..links import Link, ThinLink
 from .scalar import scalar_filter
 from .step import (
-    Gain,
     Moments,
     advance,
     advance_by_gain,
+    advance_by_transfer,
     join,
     link_by_gain,
-    observe,
-    predict,
-    transfer_by_gain,
 )
 
 
 def run_filter(
     schedule: Schedule, start: Moments, system: Discretised
-) -> tuple[Moments, Moments, Link]:
+) -> tuple[Moments, Moments, Link | ThinLink]:
     """The filter after all the steps; and before each, with that step's link."""
     if schedule.size == schedule.lanes == 1:
         end, path = scalar_filter(start, system.steps)
@@ -52,23 +49,14 @@ def run_filter(
     return end, path, link_by_gain(found[0], found[1], system) if by_gain else found
 
 
-def _large(start: Moments, system: Discretised) -> tuple[Moments, Moments, Link]:
-    """`advance_by_gain` as two loops of few operations, since the covariance does not depend
-    on the mean, and all that can be is done between them."""
-    steps, H, surprise, _, dt = system
+def _large(start: Moments, system: Discretised) -> tuple[Moments, Moments, ThinLink]:
+    """Each operation in a loop costs a dispatch, so the links are found outside it."""
 
-    def covariance(R: Matrix, now: Discretised) -> tuple[Matrix, tuple[Matrix, Gain]]:
-        U, gain = observe(R, now.H, now.variances, now.dt)
-        return predict(start[0], U, now.steps)[1], (R, gain)
+    def step(now: Moments, system: Discretised) -> tuple[Moments, tuple[Any, ...]]:
+        ahead, *found = advance_by_transfer(now, system)
+        return ahead, (now, *found)
 
-    def mean(mu: Vector, now: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
-        return (now[0] * mu[:, None]).sum(0) + now[1], mu
-
-    last_cov, (R, gain) = lax.scan(covariance, start[1], system)
-    pushes = mv(steps.A, mv(gain.gain, surprise)) + steps.b
-    last_mean, mu = lax.scan(mean, start[0], (transfer_by_gain(gain, system), pushes))
-    return (
-        (last_mean, last_cov),
-        (mu, R),
-        link_by_gain(gain, surprise - mv(H, mu) * dt[:, None], system),
-    )
+    end, (path, transfer, whiten, innovation) = lax.scan(step, start, system)
+    seen = mm(whiten, system.H)
+    a, left = mv(seen.mT, mv(whiten, innovation)), seen.mT * system.dt[:, None, None]
+    return end, path, ThinLink(transfer, a, left, seen)

@@ -14,7 +14,7 @@ from ..._numerics.schedules import Schedule
 from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
 from ..coefficients import Discretised, Step
-from ..links import Link
+from ..links import Link, ThinLink
 from ..question import Increments, Question
 from .filtering import run_filter
 from .scalar import scalar_chain
@@ -41,7 +41,7 @@ class Kalman(AbstractClosedForm):
 
     def _forward(
         self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
-    ) -> tuple[Moments, tuple[Gaussian, Link, Findings]]:
+    ) -> tuple[Moments, tuple[Gaussian, Link | ThinLink, Findings]]:
         """The filter after some steps; and before each, with its link and faults."""
         schedule = Schedule.choose(len(active), len(start[0]), self.parallel)
         data, active = schedule.arrange(data, active)
@@ -51,7 +51,7 @@ class Kalman(AbstractClosedForm):
         checks = self.checks(question, data, c, system, filter)
         return end, schedule.restore((filter, links, Findings(checks, len(active))))
 
-    def _filtered(self, question: Question) -> tuple[Gaussian, Link, Findings]:
+    def _filtered(self, question: Question) -> tuple[Gaussian, Link | ThinLink, Findings]:
         prior = question.prior
         return in_chunks(
             eqx.Partial(self._forward, question),

@@ -19,7 +19,6 @@ from ..._numerics.linalg import (
     cholesky,
     clipped,
     diagonal,
-    dot,
     identity,
     inverse,
     mm,
@@ -28,7 +27,7 @@ from ..._numerics.linalg import (
 )
 from ..chain import Chain
 from ..coefficients import Step
-from ..links import Column, Link, columns
+from ..links import Column, Link, ThinLink, columns
 from .step import Moments, advance, mirrored, two_filter
 
 
@@ -52,7 +51,7 @@ class _Smoothed(NamedTuple):
 
 def smooth(
     filter: Gaussian,
-    links: Link,
+    links: Link | ThinLink,
     focus: Focus,
     steps_of: Callable[[Any], Step] | None,
     data: Any,
@@ -60,7 +59,8 @@ def smooth(
 ) -> tuple[Chain, Measures]:
     """The chain and ACI. `steps_of` is a PyTree that gives the steps for a stretch of
     `data`, which only a vague filter needs. Without it, ACI is NaN where the filter is vague."""
-    size, nothing = filter.mean.shape[-1], links.nothing()
+    size = filter.mean.shape[-1]
+    nothing = Column(jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0]))
     end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
     smoother, adjoint, measures = in_chunks(
         eqx.Partial(_stretch, focus, steps_of, parallel),
@@ -77,18 +77,19 @@ def _stretch(
     steps_of: Callable[[Any], Step] | None,
     parallel: bool | None,
     end: _Edge,
-    inputs: tuple[Any, Gaussian, Link],
+    inputs: tuple[Any, Gaussian, Link | ThinLink],
     active: Bool[Array, " time"],
 ) -> tuple[_Edge, tuple[Gaussian, Column, Measures]]:
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
-    adjoint = columns(links, active, end.adjoint, parallel)
+    adjoint = columns(links.whole(), active, end.adjoint, parallel)
     product = mm(R, adjoint.cov)
-    cancelled = _cancels(R, adjoint.cov, product) & active[:, None]
+    difference = R - mm(product, R)
+    cancelled = _cancels(R, adjoint.cov, difference) & active[:, None]
     vague = cancelled.any(0) | end.vague
 
     def plainly() -> tuple[_Smoothed, Moments]:
-        smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(R - mm(product, R)))
+        smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(difference))
         return _Smoothed(smoother, adjoint, product[:, :c], R[:, :c]), end.likelihood
 
     def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
@@ -127,10 +128,10 @@ def _stretch(
     return start, (smoother, adjoint, measures)
 
 
-def _cancels(R: Matrix, resolved: Matrix, product: Matrix) -> Bool[Array, "time l"]:
+def _cancels(R: Matrix, resolved: Matrix, difference: Matrix) -> Bool[Array, "time l"]:
     """Where the rounding in R Λ R may cost a variance two fifths of its digits."""
     size = mv(jnp.abs(R), jnp.sqrt(jnp.abs(diagonal(resolved)))) ** 2
-    return size * jnp.finfo(R.dtype).eps ** 0.4 > jnp.abs(diagonal(R) - dot(product, R))
+    return size * jnp.finfo(R.dtype).eps ** 0.4 > jnp.abs(diagonal(difference))
 
 
 def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:
