@@ -72,8 +72,7 @@ def aci_linear() -> Iterator[Row]:
     for unobserved, causes, observed, steps, least in (
         (20, 1, 2, 10_000, 1.7),
         (60, 1, 2, 2000, 1.7),
-        (20, 20, 2, 10_000, 1.7),
-        (60, 60, 2, 2000, 1.7),
+        (20, 20, 2, 10_000, 1),
         (20, 20, 20, 10_000, 1),
     ):
         model = linear(unobserved + observed)

@@ -1,5 +1,6 @@
 """Checks that a model is conditionally Gaussian for a question."""
 
+import functools
 import math
 
 import jax
@@ -12,6 +13,7 @@ from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import gather
 from .._numerics.linalg import mv, sum_last
+from .._numerics.structure import Dependence, dependence
 from .coefficients import Coefficients
 from .question import Increments, Question
 
@@ -41,9 +43,11 @@ def linearity_checks(
 ) -> list[Checks]:
     """Whether the drift is affine in y and the noise free of it.
 
-    The model is compared with its expansion at one point for each step, or at several
-    if the steps are few.
+    Unless its trace proves that, the model is compared with its expansion at one point for
+    each step, or at several if the steps are few.
     """
+    if _proved(question, data):
+        return []
     c, filter = jax.lax.stop_gradient((c, filter))
     length, rounds, index = len(data.t), math.ceil(_LEAST / question.samples), None
     if rounds > 1:
@@ -78,6 +82,16 @@ def linearity_checks(
             words = (f"The {what} of {x!r} {fault} {unobserved} {{where}}, {remedy}" for x in names)
             checks.append(Checks(failed, tuple(words)))
     return checks
+
+
+def _proved(question: Question, data: Increments) -> bool:
+    t, observed = jax.tree.map(lambda x: x[0], (data.t, data.observed))
+    y = jnp.zeros(len(question.roles.unobserved))
+    drift, noise = (
+        dependence(functools.partial(fn, t, observed), y)[0]
+        for fn in (question.drift, question.diffusion)
+    )
+    return drift <= Dependence.AFFINE and noise == Dependence.NONE
 
 
 def _equations(

@@ -18,7 +18,7 @@ _LARGE = 2**21  # and so many that a padded copy would cost time and memory that
 
 def length_for(samples: int, size: int) -> int:
     """For a state of dimension `size`: at most a quarter more, or what is cheap."""
-    if samples * size**2 > _LARGE:
+    if samples * max(8, size**2) > _LARGE:
         return samples
     whole = max(64, 1 << (samples - 1).bit_length())
     unit = max(whole // 8, min(whole, _CHEAP >> (size**2 - 1).bit_length()))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 
@@ -17,44 +18,67 @@ class Dependence(enum.IntEnum):
 
 # Affine in all their operands together, as long as no index or condition varies.
 _AFFINE = set(
-    """add add_any sub neg broadcast_in_dim concatenate convert_element_type copy copy_p cumsum
-    dynamic_slice dynamic_update_slice gather pad reduce_sum reshape rev scatter scatter-add
-    select_n slice split squeeze stack tile transpose unstack""".split()
+    """add add_any sub neg copy copy_p cumsum dynamic_slice dynamic_update_slice gather pad
+    reduce_sum reshape rev scatter scatter-add select_n split tile transpose""".split()
 )
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+
+
+def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new = tuple(i for i in range(len(shape)) if i not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, new), shape)
+
+
+def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+# These take a state apart and put rates together. Through them each entry is followed alone.
+_MOVES: dict[str, Callable[..., Sequence[Any]]] = {
+    "broadcast_in_dim": lambda *x, **how: [_broadcast(*x, **how)],
+    "concatenate": lambda *x, dimension: [np.concatenate(x, dimension)],
+    "convert_element_type": lambda x, **_: [x],
+    "slice": lambda x, **how: [_slice(x, **how)],
+    "squeeze": lambda x, dimensions: [np.squeeze(x, dimensions)],
+    "stack": lambda *x, axis: [np.stack(x, axis)],
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}
 
 
 def dependence(fn: Callable[..., Any], *args: Any) -> list[Dependence]:
     """How the outputs of `fn` depend on each of its arguments, which are arrays."""
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    cases = ([Dependence(i == k) for k in range(len(args))] for i in range(len(args)))
-    return [max(_through(jaxpr, inputs)) for inputs in cases]
+    cases = ([int(i == k) for k in range(len(args))] for i in range(len(args)))
+    return [Dependence(max(map(_most, _through(jaxpr, inputs)))) for inputs in cases]
 
 
-def _through(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
+def _most(entries: Any) -> int:
+    return int(np.max(entries, initial=Dependence.NONE))
+
+
+def _through(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[np.ndarray]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Dependence]:
-        none = Dependence.NONE
-        return [none if isinstance(x, core.Literal) else known.get(x, none) for x in atoms]
+    def read(atoms: Sequence[Any]) -> list[np.ndarray]:
+        found = (0 if isinstance(x, core.Literal) else known.get(x, 0) for x in atoms)
+        shapes = (getattr(x.aval, "shape", ()) for x in atoms)
+        return list(map(np.broadcast_to, found, shapes))
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
         if name == "jit":
-            known.update(
-                zip(
-                    equation.outvars,
-                    _through(equation.params["jaxpr"].jaxpr, operands),
-                    strict=True,
-                )
-            )
-            continue
-        result = max(operands, default=Dependence.NONE)
-        single = sum(map(bool, operands)) == 1
-        affine = name in _AFFINE or (
-            single and (name in _PRODUCTS or (name == "div" and operands[0]))
-        )
-        for x in equation.outvars:
+            results = _through(equation.params["jaxpr"].jaxpr, operands)
+        elif name in _MOVES:
+            results = _MOVES[name](*operands, **equation.params)
+        else:
+            results = [_whole(name, list(map(_most, operands)))] * len(equation.outvars)
+        for x, result in zip(equation.outvars, results, strict=True):
             real = jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.floating)
-            known[x] = result if (affine and real) or not result else Dependence.ANY
+            known[x] = result if real else np.where(result, Dependence.ANY, 0)
     return read(jaxpr.outvars)
+
+
+def _whole(name: str, operands: list[int]) -> int:
+    single = sum(map(bool, operands)) == 1
+    affine = name in _AFFINE or (single and (name in _PRODUCTS or (name == "div" and operands[0])))
+    return _most(operands) if affine or not any(operands) else Dependence.ANY
