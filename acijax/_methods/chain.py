@@ -32,6 +32,7 @@ from .._numerics.linalg import (
     with_diagonal,
 )
 from .._numerics.padding import length_for, padded
+from .._numerics.schedules import Schedule
 from .links import Column, Link, columns
 
 
@@ -66,7 +67,7 @@ class Chain(eqx.Module):
         """From a link for each sample, of which the last is ignored."""
         samples = len(filter.mean)
         active = jnp.arange(samples) < samples - 1
-        gap = columns(links, active, links.nothing(), None)
+        gap = columns(links, active, links.nothing(), Schedule.choose(*filter.mean.shape, None))
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
         return cls(filter, smoother, links.only(active).transfer, None, focus)
 

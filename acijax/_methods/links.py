@@ -1,5 +1,6 @@
 """The backward recursion of a chain: λ_j = a_j + T_j λ_{j+1}, Λ_j = B_j + T_j Λ_{j+1} T_jᵀ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._base.arrays import choose
 from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich, thin_mm
 from .._numerics.schedules import Recursion, Schedule
 
@@ -69,18 +69,22 @@ def join(later: Link, earlier: Link) -> Link:
     return Link(mm(earlier.transfer, later.transfer), *step_back(Column(*later[1:]), earlier))
 
 
-def columns(
-    links: Link, active: Bool[Array, " time"], end: Column, parallel: bool | None
-) -> Column:
+def columns(links: Link, active: Bool[Array, " time"], end: Column, schedule: Schedule) -> Column:
     """Run the active links backward from the column after the last of them."""
-    schedule = Schedule.choose(len(active), links.a.shape[-1], parallel)
     links, active = schedule.arrange(links, active)
     if schedule.size > SMALL and schedule.lanes == 1:
-
-        def step(later: Column, now: tuple[Link, Array]) -> tuple[Column, Column]:
-            earlier = choose(now[1], step_back(later, now[0]), later)
-            return earlier, earlier
-
-        return lax.scan(step, end, (links, active), reverse=True)[1]
+        # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
+        T, a, B = links.only(active)
+        return Column(
+            _backward(lambda mean, T, a: a + mv(T, mean), end.mean, T, a),
+            _backward(lambda cov, T, B: B + sandwich(T, cov), end.cov, T, B),
+        )
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, links.idle())
     return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
+
+
+def _backward(step: Callable[..., Array], end: Array, *inputs: Array) -> Array:
+    def body(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        return (earlier := step(later, *now)), earlier
+
+    return lax.scan(body, end, inputs, reverse=True)[1]

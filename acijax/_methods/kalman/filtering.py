@@ -4,18 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from ..._numerics.linalg import SMALL, identity, mm, mv
+from ..._numerics.linalg import SMALL, identity
 from ..._numerics.schedules import Recursion, Schedule
 from ..coefficients import Discretised, Step
 from ..links import Link, ThinLink
+from .large import large_filter
 from .scalar import scalar_filter
 from .step import (
     Moments,
     advance,
     advance_by_gain,
-    advance_by_transfer,
     join,
     link_by_gain,
 )
@@ -30,7 +29,7 @@ def run_filter(
         return end, path, advance(path, system.steps)[1]
 
     if schedule.size > SMALL and schedule.lanes == 1:
-        return _large(start, system)
+        return large_filter(start, system)
 
     by_gain = schedule.size > SMALL or 1 < schedule.size >= system.H.shape[-2]
 
@@ -39,7 +38,7 @@ def run_filter(
         return ahead, (now, found)
 
     if schedule.lanes == 1:
-        end, (path, found) = lax.scan(single, start, system)
+        end, (path, found) = schedule.scan(single, start, system)
     else:
         zero: Step = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
         runs = Recursion(advance, join, zero._replace(A=identity(zero.A)))
@@ -47,16 +46,3 @@ def run_filter(
         path, found = schedule.along_lanes(single, edges, system)
     # Each operation in a loop costs a dispatch, so these links are found outside it.
     return end, path, link_by_gain(found[0], found[1], system) if by_gain else found
-
-
-def _large(start: Moments, system: Discretised) -> tuple[Moments, Moments, ThinLink]:
-    """Each operation in a loop costs a dispatch, so the links are found outside it."""
-
-    def step(now: Moments, system: Discretised) -> tuple[Moments, tuple[Any, ...]]:
-        ahead, *found = advance_by_transfer(now, system)
-        return ahead, (now, *found)
-
-    end, (path, transfer, whiten, innovation) = lax.scan(step, start, system)
-    seen = mm(whiten, system.H)
-    a, left = mv(seen.mT, mv(whiten, innovation)), seen.mT * system.dt[:, None, None]
-    return end, path, ThinLink(transfer, a, left, seen)

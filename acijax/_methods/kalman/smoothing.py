@@ -25,6 +25,7 @@ from ..._numerics.linalg import (
     mv,
     outer,
 )
+from ..._numerics.schedules import Schedule
 from ..chain import Chain
 from ..coefficients import Step
 from ..links import Column, Link, ThinLink, columns
@@ -82,7 +83,8 @@ def _stretch(
 ) -> tuple[_Edge, tuple[Gaussian, Column, Measures]]:
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
-    adjoint = columns(links.whole(), active, end.adjoint, parallel)
+    schedule = Schedule.choose(*mean.shape, parallel, eager=steps_of is None)
+    adjoint = columns(links.whole(), active, end.adjoint, schedule)
     product = mm(R, adjoint.cov)
     difference = R - mm(product, R)
     cancelled = _cancels(R, adjoint.cov, difference) & active[:, None]

@@ -14,7 +14,6 @@ from ..._numerics.linalg import (
     Matrix,
     Vector,
     cholesky,
-    dot,
     factor,
     identity,
     inverse,
@@ -22,8 +21,6 @@ from ..._numerics.linalg import (
     mv,
     sandwich,
     sum_last,
-    thin_mm,
-    whitener,
     with_diagonal,
 )
 from ..coefficients import Discretised, Step
@@ -113,21 +110,6 @@ def link_by_gain(gain: Gain, innovation: Vector, system: Discretised) -> Link:
     )
     A, H = system.steps.A, system.H * system.dt[..., None, None]
     return Link(A.mT - mm(H.mT, mm(gain.gain.mT, A.mT)), a, B)
-
-
-def advance_by_transfer(
-    now: Moments, system: Discretised
-) -> tuple[Moments, Matrix, Matrix, Vector]:
-    """The next filter as Ψ R Ψᵀ plus noise, which is Joseph's form in the fewest passes over a
-    large matrix. Also gives Ψᵀ, a matrix that whitens the innovation, and that innovation."""
-    (mean, R), ((A, b, Q, _, _), H, surprise, variances, dt) = now, system
-    seen = mm(H, R)
-    whiten = whitener(with_diagonal(mm(seen, H.T) * dt, variances))
-    gain = thin_mm(mm(A, seen.T), thin_mm(whiten.T, whiten))  # the next state's
-    Psi = A - thin_mm(gain, H * dt)
-    cov = sandwich(Psi, R) + Q + thin_mm(gain * variances * dt, gain.T)
-    innovation = surprise - dot(H, mean) * dt
-    return (mv(A, mean) + dot(gain, innovation) + b, cov), Psi.T, whiten, innovation
 
 
 def predict(mean: Vector, U: Matrix, step: Step) -> Moments:

@@ -1,0 +1,66 @@
+"""The filter of many unobserved variables: `advance_by_gain` of `step`, tuned.
+
+Each operation in a loop costs a dispatch and a pass over a large matrix. So the loop holds
+two products and little else, and the links are found outside it.
+"""
+
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics.linalg import (
+    diagonal,
+    dot,
+    mm,
+    mv,
+    sandwich,
+    thin_mm,
+    whitener,
+    with_diagonal,
+)
+from ..coefficients import Discretised
+from ..links import ThinLink
+from .step import Moments, advance_by_gain
+
+
+class _Seen(NamedTuple):
+    """The filter before a step, and what the step's link needs of it."""
+
+    filter: Moments
+    whiten: Float[Array, "k k"]  # the innovation
+    cross: Float[Array, "k l"]  # whiten H R Aᵀ
+
+
+def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, ThinLink]:
+    (A, b, Q, _, _), H, surprise, variances, dt = system
+    found = lax.scan(_plainly, start, (jnp.concatenate([A, H], 1), b, Q, *system[2:]))
+    # A step that shrinks a variance by more than this loses a quarter of its digits.
+    kept = diagonal(found[1].whiten) ** 2 * variances >= jnp.finfo(dt.dtype).eps ** 0.25
+    carefully = jax.checkpoint(lambda: lax.scan(_in_joseph_form, start, system))
+    end, (path, whiten, cross) = lax.cond(eqxi.unvmap_all(kept.all()), lambda: found, carefully)
+
+    right = thin_mm(whiten, H)
+    left = right.mT * dt[:, None, None]
+    a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
+    return end, path, ThinLink(A.mT - thin_mm(left, cross), a, left, right)
+
+
+def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
+    """The next state and the effect are forecast together, by A stacked on H."""
+    (both, b, Q, surprise, variances, dt), l = inputs, len(now[0])
+    mean, cov = mv(both, now[0]), sandwich(both, now[1])
+    whiten = whitener(with_diagonal(cov[l:, l:] * dt, variances))
+    gain, cross = thin_mm(cov[:l, l:], whiten.T), thin_mm(whiten, cov[l:, :l])
+    mean = mean[:l] + dot(gain, dot(whiten, surprise - mean[l:] * dt)) + b
+    return (mean, cov[:l, :l] - thin_mm(gain * dt, cross) + Q), _Seen(now, whiten, cross)
+
+
+def _in_joseph_form(now: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+    ahead, ((gain, S), _) = advance_by_gain(now, system)
+    root = jnp.sqrt(S.pivots)[:, None]
+    cross = root * mm(S.lower.T, mm(system.steps.A, gain).T)
+    return ahead, _Seen(now, S.lower_inverse / root, cross)
