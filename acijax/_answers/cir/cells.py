@@ -8,15 +8,28 @@ divergence of N(0, I) from N(Z c, I + Z C Zᵀ).
 
 import abc
 import functools
+import itertools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Focus, Rows
-from ..._numerics.linalg import SMALL, Matrix, Vector, adjugate, dot, inverse, mm, outer, total
+from ..._numerics.linalg import (
+    SMALL,
+    Matrix,
+    Vector,
+    adjugate,
+    dot,
+    inverse,
+    mm,
+    outer,
+    take,
+    total,
+)
 from ..._numerics.logarithm import log_excess
 
 
@@ -89,38 +102,30 @@ class Invariant(AbstractCells):
 
     def rows(self, rows: Rows) -> Any:
         H = mm(rows.Z.mT, rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z))
-        # One array for each entry, so that rows lie side by side in vector registers.
-        return [
-            [jnp.unstack(row, axis=-1) for row in jnp.unstack(X, axis=-2)]
-            for X in self._compounds(H.mT)
-        ]
+        # The entries go first, so that rows lie side by side in vector registers.
+        return [jnp.moveaxis(X, (-2, -1), (0, 1)) for X in self._compounds(H.mT)]
 
     def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:
         # The compounds of a product are the products of the compounds.
-        return [
-            total(
-                (M[:, p, i] * M[:, q, j])[:, None] * entry
-                for p, row in enumerate(X)
-                for q, entry in enumerate(row)
-            )
-            for X, M in zip(rows, self._compounds(bridge), strict=True)
-            for i, j, _ in self._entries(len(X))
-        ]
+        found = []
+        for X, M in zip(rows, self._compounds(bridge), strict=True):
+            i, j, _ = self._entries(len(X))
+            left, right = (take(M, index, 2).transpose(1, 2, 0)[..., None] for index in (i, j))
+            pairs = itertools.product(range(len(X)), repeat=2)
+            found.append(total(left[p] * right[q] * X[p, q] for p, q in pairs))
+        return found
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         # A rank-one change moves every minor linearly, so the derivative is the change.
         compounds, rises = jax.jvp(self._compounds, (C,), (outer(c, c),))
-        return [
-            (count * X[..., i, j], count * (rise - order * X)[..., i, j])
-            for order, (X, rise) in enumerate(zip(compounds, rises, strict=True))
-            for i, j, count in self._entries(X.shape[-1])
+        rises = [
+            rise - order * X for order, (X, rise) in enumerate(zip(compounds, rises, strict=True))
         ]
+        return tuple(jnp.concatenate(list(map(self._packed, x)), -1) for x in (compounds, rises))
 
     def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
-        rows = [_for_each_column(h, len(column[0][0])) for h in rows]
-        p, s = (
-            total(h * x[i][..., None] for h, x in zip(rows, column, strict=True)) for i in (0, 1)
-        )
+        rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
+        p, s = (total(h * x[..., i, None] for i, h in enumerate(rows)) for x in column)
         return _delta(p, s)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
@@ -132,11 +137,20 @@ class Invariant(AbstractCells):
         orders = [X, determinant] if X.shape[-1] == 2 else [X, cofactors, determinant]
         return orders[: self.focus.causes]
 
-    def _entries(self, n: int) -> list[tuple[int, int, int]]:
-        """The distinct positions in an n × n matrix, and how often each occurs."""
+    def _entries(self, n: int) -> tuple[list[int], ...]:
+        """The distinct positions in an n × n matrix: their rows, columns and counts."""
         if self.focus.symmetric:
-            return [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
-        return [(i, j, 1) for i in range(n) for j in range(n)]
+            entries = [(i, j, 2 - (i == j)) for i in range(n) for j in range(i + 1)]
+        else:
+            entries = [(i, j, 1) for i in range(n) for j in range(n)]
+        return tuple(map(list, zip(*entries, strict=True)))
+
+    def _packed(self, X: Matrix) -> Vector:
+        n, (i, j, counts) = X.shape[-1], self._entries(X.shape[-1])
+        flat = take(
+            X.reshape(*X.shape[:-2], -1), [n * p + q for p, q in zip(i, j, strict=True)], -1
+        )
+        return flat * np.asarray(counts, X.dtype)
 
 
 @jax.custom_jvp

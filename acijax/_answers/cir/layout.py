@@ -37,8 +37,10 @@ class Layout(NamedTuple):
         # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
         rows = 992 if on_cpu() else 65536
         rows = min(rows, 16 * rows // cost)
+        # Each band brings its own columns, and bands far apart differ in the depth that they need.
+        width = min(rows // max(layout.slots, 8), layout.bands)
         # An odd width keeps a tile's columns from landing in the same cache sets.
-        return layout._replace(width=min(rows // layout.slots, layout.bands) | 1)
+        return layout._replace(width=width | 1)
 
     @property
     def blocks(self) -> int:

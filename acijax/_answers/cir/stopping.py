@@ -17,6 +17,7 @@ from ..._numerics.chunks import gather
 from ..._numerics.linalg import (
     Matrix,
     cholesky,
+    compactly,
     diagonal,
     dot,
     factor,
@@ -43,6 +44,7 @@ class Anchors(NamedTuple):
     duration: Float[Array, " blocks"]
 
     @classmethod
+    @compactly()
     def of(cls, blocks: Blocks) -> "Anchors":
         """Apply the inequality from each block to the next."""
         edges, duration = blocks.edges, blocks.w.sum(1)

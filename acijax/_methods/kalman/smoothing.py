@@ -42,12 +42,12 @@ class _Edge(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """The cause's block of R Λ R is left rightᵀ."""
+    """The cause's block of R Λ R is left right."""
 
     smoother: Gaussian
     adjoint: Column
     left: Float[Array, "time c l"]
-    right: Float[Array, "time c l"]
+    right: Float[Array, "time l c"]
 
 
 def smooth(
@@ -92,7 +92,7 @@ def _stretch(
 
     def plainly() -> tuple[_Smoothed, Moments]:
         smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(difference))
-        return _Smoothed(smoother, adjoint, product[:, :c], R[:, :c]), end.likelihood
+        return _Smoothed(smoother, adjoint, product[:, :c], R[..., :c]), end.likelihood
 
     def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, steps_of(data), active)
@@ -109,7 +109,7 @@ def _stretch(
         )
         # With several causes, rounding in R Λ would mix their vague and sharp directions.
         left = mm(R[:, :c], cholesky(own.cov).root if c > 1 else own.cov)
-        found = _Smoothed(smoother, own, left, left if c > 1 else R[:, :c])
+        found = _Smoothed(smoother, own, left, (left if c > 1 else R[:, :c]).mT)
         return found, jax.tree.map(lambda x: x[first], later)
 
     if steps_of is None:
@@ -121,7 +121,7 @@ def _stretch(
     # Whitening each factor first keeps a nearly singular cause right.
     whiten = focus.whitening(smoother.cov, definite=False).Z
     shift = mv(whiten, mv(R[:, :c], adjoint.mean))
-    measures = focus.measures(shift, mm(mm(whiten, left), mm(whiten, right).mT))
+    measures = focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
     if steps_of is None:
         measures = measures._replace(value=jnp.where(cancelled.any(1), jnp.nan, measures.value))
     start = _Edge(
