@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._numerics import chunks
+from acijax._numerics import chunks, padding
 from acijax._numerics.schedules import Schedule
 
-from .oracles import close, random_problem
+from .oracles import close, random_problem, slow
 
 
 def test_importing_changes_nothing_and_loads_no_heavy_library():
@@ -22,7 +22,7 @@ before = dict(jax.config.values), dict(os.environ)
 import acijax
 assert before[1] == os.environ
 assert all(jax.config.values[name] == value for name, value in before[0].items())
-assert not {"pandas", "xarray", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "xarray", "matplotlib", "diffrax", "optax"} & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -44,6 +44,48 @@ def test_new_values_never_recompile(caplog):
 
     assert compilations(2.0, 0, 0.0, 1.0) > 0
     assert compilations(3, 1, 5, 2) == compilations(np.float32(1.5), 2, 1.0, 0.5) == 0
+
+
+def test_new_lengths_seldom_recompile(dyad, caplog):
+    model, whole, _ = dyad
+    for i, length in enumerate((8200, 9001, 11_111)):
+        record = aj.Record(np.asarray(whole.t)[:length], {"x": np.asarray(whole["x"])[:length]})
+        caplog.clear()
+        with jax.log_compiles():
+            result = aj.aci(model, record, cause="y", effect="x")
+            found = result, result.expected, aj.cir(result).objective
+        assert {len(x) for x in jax.tree.leaves(found) if x.ndim} == {length}
+        assert i == 0 or not any("Compiling" in line for line in caplog.messages)
+    assert len({padding.length_for(n, 3) for n in range(22_500, 39_001, 1500)}) == 4
+
+
+def gappy_means():
+    model = aj.Sampled(aj.models.PredatorPrey(), noise={"x": 0.1}, averaged="x")
+    record = aj.simulate(model, t1=7.0, dt=0.1, key=jax.random.key(0))
+    values = {"x": record["x"].at[np.array([5, 6, 69])].set(np.nan)}
+    return model, aj.Record(record.t, values), {"cause": ["y"], "hidden": [], "effect": ["x"]}
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (lambda: random_problem(1, l=1, samples=150), aj.Kalman()),
+        slow(lambda: random_problem(1, l=2, causes=1, samples=150), aj.KalmanBucy()),
+        slow(lambda: random_problem(1, l=8, causes=1, samples=150), aj.Kalman()),
+        slow(gappy_means, aj.Kalman()),
+    ],
+)
+def test_padding_changes_no_number(build, method, monkeypatch):
+    model, record, question = build()
+
+    def answers():
+        result = aj.aci(model, record, **question, method=method)
+        return result, aj.cir(result, thresholds=[1e-3], rtol=1e-2, max_lag=65)
+
+    assert padding.length_for(len(record.t), 8) > len(record.t)
+    padded = answers()
+    monkeypatch.setattr(padding, "_LARGE", 0)
+    jax.tree.map(lambda a, b: close(a * 1.0, b * 1.0, 1e-12), padded, answers())
 
 
 @pytest.mark.parametrize(("l", "samples"), [(2, 16_500), (13, 1601)])
@@ -92,6 +134,16 @@ def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
     as_on_a_gpu()
     assert Schedule.choose(1031, l, None).associative
     jax.tree.map(lambda a, b: close(a, b, 1e-8), answers(), expected)
+
+
+@pytest.mark.slow
+def test_the_memory_of_cir_is_linear_on_a_gpu(dyad, as_on_a_gpu):
+    def buffers(copies):
+        result = jax.tree.map(lambda x: np.concatenate([x] * copies) if x.ndim else x, dyad[2])
+        return jax.jit(aj.cir).lower(result).compile().memory_analysis().temp_size_in_bytes
+
+    as_on_a_gpu()
+    assert buffers(5) < 5.5 * buffers(1)
 
 
 @pytest.mark.slow

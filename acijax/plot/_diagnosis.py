@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.signal import fftconvolve
 
 from .._answers.diagnosis.diagnose import Diagnosis
 from .._answers.diagnosis.statistics import sums
@@ -60,6 +59,8 @@ def _innovations(ax: Axes, x: style.Line, e: style.Line, window: int) -> None:
     colors = np.where(np.abs(e[shown]) > 3, style.RED, style.GREY)
     ax.scatter(x[shown], e[shown], s=5 if len(e) > 100 else 14, c=colors, linewidths=0)
     if len(e) >= 40:
+        from scipy.signal import fftconvolve  # slow to import, and no other figure needs it
+
         kernel = np.hanning(max(len(e) // 25, 20) + 2)[1:-1]
         power = fftconvolve(e**2, kernel, "same") / fftconvolve(np.ones(len(e)), kernel, "same")
         for sign, text in ((1, "found 95%"), (-1, None)):

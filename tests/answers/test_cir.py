@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._answers.cir import walk
 from acijax._answers.cir.cells import Invariant, Plain
 from acijax._divergences.focus import Focus, Rows
 
-from ..oracles import close, random_problem, ranges_from_table
+from ..oracles import agree, close, random_problem, ranges_from_table, slow
 
 THRESHOLDS = [1e-4, 0.02]
 
@@ -59,6 +60,32 @@ def test_max_lag_cuts_rows_and_says_so(max_lag):
     whole = by_definition(result, len(result.t) - 1)["objective"]
     assert (np.abs(whole - ranges.objective) <= ranges.error_bound + 1e-12).all()
     assert ranges.censored[: -max_lag - 1].all()
+
+
+@pytest.mark.parametrize(
+    ("l", "every", "max_lag"), [(1, 7, None), (1, 101, 75), slow(2, 100, None), slow(1, 5000, 5)]
+)
+def test_every_kth_row_has_all_its_lags(l, every, max_lag, monkeypatch):
+    monkeypatch.setattr(walk, "_KEPT", 3)  # so that the bridges are found several times over
+    result = random_result(l=l)
+    ranges = aj.cir(result, thresholds=THRESHOLDS, rtol=0, max_lag=max_lag, every=every)
+    close(ranges.t, result.t[::every], 0)
+    for name, expected in by_definition(result, max_lag or len(result.t) - 1).items():
+        close(getattr(ranges, name), expected[::every])
+    assert ranges.censored[-1] and ranges.censored[0] == (max_lag is not None)
+    with pytest.raises(ValueError, match="`every` must be a whole number of at least 1"):
+        aj.cir(result, every=0)
+
+
+@pytest.mark.slow
+def test_every_kth_row_has_a_gradient():
+    model, record, question = random_problem(5, l=1, samples=300)
+
+    def mean_range(model):
+        result = aj.aci(model, record, **question)
+        return aj.cir(result, rtol=0, max_lag=70, every=45).objective.mean()
+
+    agree(mean_range, model)
 
 
 def test_censored_marks_what_a_longer_record_would_change(dyad):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from acijax._numerics.elimination import eliminate, invert
+from acijax._numerics.elimination import eliminate, inverse_root, invert
 from acijax._numerics.logarithm import log_excess
 
-from ..oracles import close
+from ..oracles import agree, close
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 2e-14), (np.float32, 5e-6)])
@@ -23,7 +23,7 @@ def test_the_polynomial_logarithm_is_accurate(dtype, rtol):
     assert np.isnan(log_excess(jnp.array([-1.0, -3.0, np.nan, np.inf], dtype))).all()
 
 
-@pytest.mark.parametrize(("n", "symmetric"), [(7, False), (15, True)])
+@pytest.mark.parametrize(("n", "symmetric"), [(7, False), (15, True), (53, True)])
 def test_elimination_and_its_derivative(n, symmetric):
     root, direction = np.random.default_rng(n).normal(size=(2, n, n))
     x = root @ root.T + n * np.eye(n) + (0 if symmetric else root)
@@ -36,3 +36,12 @@ def test_elimination_and_its_derivative(n, symmetric):
     ahead, behind = both(x + 1e-5 * direction), both(x - 1e-5 * direction)
     for tangent, a, b in zip(tangents, ahead, behind, strict=True):
         close(tangent, (a - b) / 2e-5, 1e-7)
+
+
+def test_the_inverse_root_alone_and_in_a_stack():
+    roots = np.tril(np.random.default_rng(0).normal(size=(2, 8, 8))) + 5 * np.eye(8)
+    close(inverse_root(roots[0] @ roots[0].T), np.linalg.inv(roots[0]))
+    stacked = jax.jit(jax.vmap(inverse_root))
+    close(stacked(roots @ roots.mT), np.linalg.inv(roots))
+    assert "lapack" not in stacked.lower(roots).as_text()
+    agree(lambda root: inverse_root(root @ root.T).sum(0), roots[0])

@@ -56,10 +56,10 @@ def test_tables_are_in_calendar_time_and_physical_units(dated):
     assert days.attrs["units"] == "days"
 
 
-def same(loaded, original):
+def same(loaded, original, tol=1e-14):
     assert repr(loaded) == repr(original)
     for a, b in zip(jax.tree.leaves(loaded), jax.tree.leaves(original), strict=True):
-        close(np.asarray(a, float), np.asarray(b, float), 1e-14)
+        close(np.asarray(a, float), np.asarray(b, float), tol)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".nc"])
@@ -77,6 +77,49 @@ def test_saved_results_load_whole(suffix, dated, tmp_path):
     result.save(path, ranges=ranges, overwrite=True)
     same(aj.load_result(path, ranges=True), ranges)
     same(aj.cir(aj.load_result(path), thresholds=ranges.thresholds), ranges)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc"])
+def test_some_rows_of_ranges_are_saved_and_drawn(suffix, dated, tmp_path):
+    record, result, whole = dated
+    ranges = aj.cir(result, thresholds=whole.thresholds, every=7)
+    result.save(path := tmp_path / f"both{suffix}", ranges=ranges)
+    same(aj.load_result(path), result)
+    for saved in (path, STORED / f"result-3{suffix}"):
+        same(aj.load_result(saved, ranges=True), ranges, 1e-12)
+    figure = aj.plot.overview(record, [(result, ranges)])
+    assert len(figure.axes[1].collections[0].get_segments()) == 15
+    close(aj.plot.cir(ranges).lines[0].get_ydata(), 2 * whole.objective[::7], 1e-5)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc"])
+def test_a_network_is_saved_with_its_ranges(suffix, dated, tmp_path):
+    record, result, ranges = dated
+    found = aj.network(Scaled(), record, ranges=True)
+    close(found.ranges[NAME, "x"], ranges.objective)
+    close(found.to_xarray()["cir_objective"][:, 1], 2 * ranges.objective)
+    found.save(path := tmp_path / f"network{suffix}")
+    for saved in (path, STORED / f"network-1{suffix}"):
+        same(loaded := aj.load_result(saved), found, 1e-12)
+        assert (loaded.censored[NAME, "x"] == ranges.censored).all()
+    if suffix == ".csv":
+        assert not pd.read_csv(path).cause.str.startswith("=").any()
+        path.write_text("".join(path.read_text().splitlines(keepends=True)[:-2]))
+        with pytest.raises(ValueError, match="damaged"):
+            aj.load_result(path)
+
+
+def test_a_networks_pairs_share_one_program(caplog):
+    names = "abcd"
+    A = np.random.default_rng(0).normal(size=(4, 4)) / 3 - np.eye(4)
+    model = aj.models.Linear(A, [0.5, 1, 1.5, 2], tuple(names))
+    record = aj.simulate(model, t1=1.0, dt=0.01, key=jax.random.key(0))
+    with jax.log_compiles():
+        found = aj.network(model, record)
+    assert sum("Compiling jit(_assimilate)" in line for line in caplog.messages) == 1
+    for cause, effect in ("ca", "bd"):
+        close(found.links[cause, effect], aj.aci(model, record, cause=cause, effect=effect).value)
 
 
 def test_files_of_every_released_version_still_open(dated):
@@ -101,8 +144,8 @@ def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
     dated[1].save(path)
     text = path.read_text()
     assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(text)) for cell in row)
-    path.write_text(text.replace('""version"": 2', '""version"": 3'))
-    with pytest.raises(ValueError, match="version 3"):
+    path.write_text(text.replace('""version"": 3', '""version"": 4'))
+    with pytest.raises(ValueError, match="version 4"):
         aj.load_result(path)
     path.write_text("".join(text.splitlines(keepends=True)[:50]))
     with pytest.raises(ValueError, match="49 of its 100 rows"):

@@ -98,6 +98,10 @@ def test_each_form_is_exact_on_a_linear_model_in_disguise(shape):
         (lambda z: jnp.where(z > 0, z, 0), "ANY"),
         (lambda z: z.astype(int) * 1.0, "ANY"),
         (jnp.floor, "ANY"),
+        (lambda z: (x := jnp.append(z, 2.0))[0] * jnp.sin(x[2]), "AFFINE"),
+        (lambda z: (x := jnp.append(2.0, z))[0] * jnp.sin(x[2]), "ANY"),
+        (lambda z: jnp.stack([z[0] ** 2, z[1]])[1:], "AFFINE"),
+        (lambda z: jnp.stack([z[0] ** 2, z[1]])[::-1][1:], "ANY"),
     ],
 )
 def test_only_what_is_affine_is_proved_so(fn, expected):
