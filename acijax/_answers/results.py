@@ -158,7 +158,9 @@ class ACIResult(AbstractResult):
                 "without `divergence`."
             )
         if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
-            parts = _chain_parts(chain.padded())
+            if self.value.ndim > 1:  # a batch
+                return _chain_parts(chain, None)
+            parts = _chain_parts(chain.padded(), chunk_for(chain.transfer.shape[-1]))
             return jax.tree.map(lambda x: trimmed(x, len(self.t)), parts)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
@@ -171,8 +173,8 @@ class ACIResult(AbstractResult):
 
 # Found on request: storing them would slow every call by a fifth.
 @eqx.filter_jit
-def _chain_parts(chain: Chain) -> Parts:
-    return in_chunks(_some_parts, None, chain, most=chunk_for(chain.transfer.shape[-1]))
+def _chain_parts(chain: Chain, most: int | None) -> Parts:
+    return in_chunks(_some_parts, None, chain, most=most)
 
 
 def _some_parts(state: None, chain: Chain, active: Any) -> tuple[None, Parts]:

@@ -67,12 +67,15 @@ sampled = click.option(
     "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
 )
 reader_flags = group(
-    names("--time", "The time's column, or those of year, month and day."),
+    names(
+        "--time", "The time's column, or those of year, month and day: names, or numbers from 0."
+    ),
     names("--columns", "The series to keep, or OLD=NEW to rename them."),
+    click.option("--only", is_flag=True, help="Keep only the series that --columns renames."),
     click.option(
         "--max-gap", default=0, help="Interpolate across up to this many missing samples."
     ),
-    click.option("--missing", type=float, multiple=True, help="A number that stands for a gap."),
+    click.option("--missing", multiple=True, help="A number or word that stands for a gap."),
     click.option(
         "--duplicates",
         type=click.Choice(["first", "last", "mean"]),
@@ -85,6 +88,13 @@ reader_flags = group(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", help="The text's encoding."),
     click.option("--sheet", help="The workbook's sheet."),
+    click.option(
+        "--direction", type=click.Choice(["forward", "backward"]), help="Ages run backward."
+    ),
+    click.option("--table", type=int, help="Which of the file's tables, from 1."),
+    click.option("--first-line", type=int, help="The line on which the data start, from 1."),
+    names("--names", "A name for every column, in place of the file's."),
+    names("--skip", "The numbers of lines to leave out."),
 )
 data_flags = group(
     click.option(
@@ -236,17 +246,22 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
         (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
         for x in flags["data"]
     ]
-    renames = [tuple(x.split("=", 1)) for x in flags["columns"] if "=" in x]
-    if len({name is None for name, _ in files}) > 1 or 0 < len(renames) < len(flags["columns"]):
-        raise ValueError("Give a name with = to all of --data or none, and likewise for --columns.")
-    keys = "max_gap duplicates dayfirst decimal_years decimal encoding sheet".split()
-    time = flags["time"]
+    if len({name is None for name, _ in files}) > 1:
+        raise ValueError("Give a name with = to all of --data or to none.")
+    columns: Any = [tuple(x.split("=", 1)) if "=" in x else x for x in flags["columns"]]
+    if not flags["only"] and all(isinstance(x, tuple) for x in columns):
+        columns = dict(columns)
+    keys = "max_gap duplicates direction dayfirst decimal_years decimal encoding sheet".split()
+    keys += ["table", "first_line"]
+    time, skip = ([int(x) if x.isdecimal() else x for x in flags[key]] for key in ("time", "skip"))
     path = [file for _, file in files] if files[0][0] is None else dict(files)  # pyright: ignore
     return path, {
         "time": time[0] if len(time) == 1 else time or None,
-        "columns": dict(renames) or flags["columns"] or None,  # pyright: ignore
+        "columns": columns or None,
         "gaps": gaps,
-        "missing": flags["missing"] or None,
+        "missing": list(flags["missing"]) or None,
+        "names": flags["names"] or None,
+        **({"skip": skip} if skip else {}),
         **{key: flags[key] for key in keys},
     }
 

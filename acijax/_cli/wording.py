@@ -23,8 +23,10 @@ _FLAGS = {
     r"the `Sampled` likelihood": "the Sampled likelihood",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
     r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
-    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden|seasonal)"
-    r"(=(.*?))?`": (lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()),
+    r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden|seasonal|direction"
+    r"|table|first_line|names|skip)(=\[?(.*?)\]?)?`": (
+        lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
+    ),
 }
 
 

@@ -21,9 +21,8 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
     learning = (system.Q * system.J).sum(2).max(1, initial=0)
     share = jnp.sqrt(jnp.maximum(dynamics, learning))
-    every = jnp.maximum(share, _effect_share(question, data, c, about))
-    # The effect's own drift drops out of ACI where it is known, but not out of a likelihood.
-    mean, worst = (share if question.roles.cause else every)[:-2].mean(), every.max()
+    worst = jnp.maximum(share, _effect_share(question, data, c, about)).max()
+    mean = share[:-2].mean()
     remedy = (
         "of the fastest time scale, so results may be far from the continuous-time ones. "
         f"{USE_SAMPLED}, which follows the model between samples."

@@ -3,12 +3,12 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import as_count
 from .._base.names import listing
 from .._inputs.frame import DECIMAL_YEARS, Frame
 from .._inputs.record import Record, framed
@@ -22,27 +22,16 @@ _KEEP = "`gaps='keep'` with `Sampled(model)`"
 
 def assemble(found: list[Series], options: Options, source: str) -> Record:
     """The record, after one warning that lists everything done to the data."""
-    as_count(options.max_gap, "max_gap")
-    if options.duplicates not in (None, "first", "last", "mean"):
-        raise ValueError(
-            f"`duplicates` must be 'first', 'last' or 'mean', not {options.duplicates!r}."
-        )
-    if options.gaps not in ("interpolate", "keep"):
-        raise ValueError(f"`gaps` must be 'interpolate' or 'keep', not {options.gaps!r}.")
-    if options.gaps == "keep" and options.max_gap:
-        raise ValueError("Gaps are kept, so `max_gap` has nothing to interpolate. Leave it out.")
     found = _named(found, options)
     if len({series.times.dated for series in found}) > 1:
-        raise ValueError(
-            "Some series have dates and others plain times. Give them all the same kind."
-        )
+        raise ValueError("Some series have dates and others plain times. Give all the same kind.")
     found = [_ordered(_masked(series, options), options) for series in found]
     if options.gaps == "keep":
         times, values = _on_all_times(found, options)
     else:
         found = [_without_gaps(series, options) for series in found]
         times = _common_grid(found, options)
-        values = {x.name: np.interp(times.t, x.times.t, x.values) for x in found}
+        values = {x.name: _at(times.t, x) for x in found}
         if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
             options.notes.append(f"that biases results, so prefer {_KEEP}")
     frame = dataclasses.replace(
@@ -55,54 +44,53 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     return framed(Record(times.t, values), frame)
 
 
-def _when(times: Times, t: float | Float[np.ndarray, ""]) -> str:
+def _at(t: Float[np.ndarray, " time"], x: Series) -> Float[np.ndarray, " time"]:
+    return x.values if np.array_equal(t, x.times.t) else np.interp(t, x.times.t, x.values)
+
+
+def _when(times: Times, t: Any) -> str:
     if not times.dated:
         return f"t = {t:.10g}"
-    return str(DECIMAL_YEARS.dates(np.array([t]))[0].astype("datetime64[s]")).removesuffix(
-        "T00:00:00"
-    )
+    return str(DECIMAL_YEARS.dates(np.array([t]))[0])[:-4].removesuffix("T00:00:00")
 
 
 def _named(found: list[Series], options: Options) -> list[Series]:
     names = [series.name for series in found]
-    _refuse_repeats(names)
-    if isinstance(options.columns, Mapping):
-        new = {find(old, names, "columns"): name for old, name in options.columns.items()}
-        found = [x._replace(name=new.get(i, x.name)) for i, x in enumerate(found)]
-    elif options.columns is not None:
-        found = [
-            found[find(name, names, "columns")]._replace(name=name) for name in options.selection
-        ]
+    new = {find(old, names, "columns"): name for old, name in options.renames.items()}
+    every = options.columns is None or isinstance(options.columns, Mapping)
+    found = [
+        found[i]._replace(name=new.get(i, names[i])) for i in (range(len(names)) if every else new)
+    ]
     if not found:
-        raise ValueError("It holds times but no series of numbers.")
-    _refuse_repeats([series.name for series in found])
+        raise ValueError("It holds times but no series of numbers. Check `time=` and `names=`.")
+    for each in (names, [series.name for series in found]):
+        if twice := sorted({name for name in each if each.count(name) > 1}):
+            raise ValueError(f"Two series are called {listing(twice)}. Rename them with `names=`.")
     return found
-
-
-def _refuse_repeats(names: list[str]) -> None:
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise ValueError(f"Two series are called {listing(twice)}. Rename one of them.")
 
 
 def _masked(series: Series, options: Options) -> Series:
     """With NaN for every code that stands for a gap."""
 
-    def among(codes: np.ndarray | tuple[float, ...]) -> Bool[np.ndarray, " time"]:
-        return np.asarray(np.isclose(x[:, None], codes, rtol=1e-7, atol=0).any(1))
+    def among(codes: Sequence[float]) -> Bool[np.ndarray, " time"]:
+        possible = [
+            code for code in codes if least - abs(code) / 1e6 <= code <= most + abs(code) / 1e6
+        ]
+        return np.any([gap, *(np.abs(x - code) <= 1e-7 * abs(code) for code in possible)], 0) & ~gap
 
-    x = series.values
+    x, given = series.values, np.ravel(np.array(options.missing, object))
     gap = ~(np.abs(x) < 0.99e20)
-    if options.missing is not None:
-        gap |= among(np.atleast_1d(np.asarray(options.missing, float)))
+    least, most = x.min(where=~gap, initial=np.inf), x.max(where=~gap, initial=-np.inf)
+    codes = [float(y) for y in given if re.fullmatch(r"[-+.\d]+(e.*)?", str(y))]
+    if codes or not len(given):
+        gap |= among(codes)
     else:
         gap |= among(_CODES)
         ends = np.unique(x[~gap])
-        ends = [
-            code
-            for code in (*ends[:3], *ends[-3:])
-            if _SUSPECT.fullmatch(np.format_float_positional(np.float32(code), trim="-"))
-        ]
-        suspect = among(np.array(ends))
+        texts = {
+            y: np.format_float_positional(np.float32(y), trim="-") for y in (*ends[:3], *ends[-3:])
+        }
+        suspect = among([y for y in texts if _SUSPECT.fullmatch(texts[y])])
         if suspect.any() and len(rest := x[~gap & ~suspect]) > 2:
             low, high = rest.min(), rest.max()
             gap |= suspect & ((x < low - (high - low) / 2) | (x > high + (high - low) / 2))
@@ -110,7 +98,7 @@ def _masked(series: Series, options: Options) -> Series:
         shown = ", ".join(f"{code:g}" for code in codes[:3])
         options.notes.append(f"took {shown} for a gap (else pass `missing=`)")
     if len(rest := x[~gap]) > 20:
-        low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
+        low, middle, high = np.quantile(rest[:: 1 + len(rest) // 10**4], [0.05, 0.5, 0.95])
         if np.abs(rest - middle).max() > 100 * (high - low) > 0:
             wild = rest[np.abs(rest - middle).argmax()]
             options.notes.append(
@@ -126,28 +114,20 @@ def _ordered(series: Series, options: Options) -> Series:
         return series
     if not ((np.diff(t) >= 0).all() or (np.diff(t) <= 0).all()):
         options.notes.append("sorted the rows, which were not in order of time")
-    order = np.argsort(t, kind="stable")
-    t, x = t[order], x[order]
-    distinct, starts, counts = np.unique(t, return_index=True, return_counts=True)
-    values = x[starts]
-    for i in np.flatnonzero(counts > 1):
-        rivals = x[starts[i] : starts[i] + counts[i]]
-        if not len(rivals := rivals[~np.isnan(rivals)]):
-            continue
-        if options.duplicates is None and np.ptp(rivals) > 0:
-            raise ValueError(
-                f"{series.name!r} has two values for {_when(series.times, distinct[i])}: "
-                f"{rivals.min():g} and {rivals.max():g}. Remove the duplicate, or choose "
-                "with `duplicates='first'`, 'last' or 'mean'."
-            )
-        values[i] = (
-            rivals.mean()
-            if options.duplicates == "mean"
-            else rivals[-(options.duplicates == "last")]
+    import pandas as pd
+
+    rivals = pd.Series(x).groupby(t)
+    low, high = rivals.min(), rivals.max()
+    if options.duplicates is None and (high > low).any():
+        when = (high > low).idxmax()
+        raise ValueError(
+            f"{series.name!r} has two values for {_when(series.times, when)}: {low[when]:g} and "
+            f"{high[when]:g}. Remove one, or choose with `duplicates='first'`, 'last' or 'mean'."
         )
-    if len(distinct) < len(t):
-        options.notes.append(f"merged {len(t) - len(distinct)} rows that repeat a time")
-    return series._replace(times=series.times._replace(t=distinct), values=values)
+    if len(low) < len(t):
+        options.notes.append(f"merged {len(t) - len(low)} rows that repeat a time")
+    values = np.asarray(rivals.agg(options.duplicates or "first"))
+    return series._replace(times=series.times._replace(t=np.asarray(low.index)), values=values)
 
 
 def _on_all_times(found: list[Series], options: Options) -> tuple[Times, dict[str, np.ndarray]]:
@@ -155,10 +135,8 @@ def _on_all_times(found: list[Series], options: Options) -> tuple[Times, dict[st
     every = np.unique(np.concatenate([x.times.t for x in found]))
     shortest = min(np.diff(x.times.t).min(initial=np.inf) for x in found)
     # Two files may round one time differently.
-    times = Times(
-        every[np.diff(every, prepend=-np.inf) > min(1e-4 * shortest, 1e-4 * np.ptp(every))],
-        found[0].times.dated,
-    )
+    apart = np.diff(every, prepend=-np.inf) > 1e-4 * min(shortest, np.ptp(every))
+    times = Times(every[apart], found[0].times.dated)
     values = {x.name: np.full(len(times.t), np.nan) for x in found}
     for series in found:
         values[series.name][np.searchsorted(times.t, series.times.t, "right") - 1] = series.values
@@ -186,19 +164,18 @@ def _without_gaps(series: Series, options: Options) -> Series:
     if ends := len(x) - (known[-1] + 1 - known[0]):
         options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
     t = t[known[0] : known[-1] + 1]
-    steps = np.diff(t)
-    regular = np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.8
-    if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(steps):
+    some = (steps := np.diff(t))[:: 1 + len(t) // 10**4]
+    regular = np.mean(np.abs(some / np.median(some) - 1) < 0.15) > 0.8
+    if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(some):
         options.notes.append(
             f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} "
             "as one long step"
         )
-    return series._replace(
-        times=Times(t, dated), values=np.interp(t, series.times.t[known], x[known])
-    )
+    values = np.interp(t, series.times.t[known], x[known]) if lengths.any() else x[known]
+    return series._replace(times=Times(t, dated), values=values)
 
 
-def _gap(series: Series, length: int, start: float | Float[np.ndarray, ""]) -> ValueError:
+def _gap(series: Series, length: int, start: Any) -> ValueError:
     return ValueError(
         f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. Use "
         f"{_KEEP}, or to interpolate across it, pass `max_gap={length}`."
@@ -207,6 +184,8 @@ def _gap(series: Series, length: int, start: float | Float[np.ndarray, ""]) -> V
 
 def _common_grid(found: list[Series], options: Options) -> Times:
     """The times of the most frequent series, where all the series overlap."""
+    if all(np.array_equal(x.times.t, found[0].times.t) for x in found):
+        return found[0].times
     start, end = max(x.times.t[0] for x in found), min(x.times.t[-1] for x in found)
 
     def inside(series: Series) -> Float[np.ndarray, " time"]:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .clocks import clock_columns, time_column, times_of
+from .calendar import times_of
+from .clocks import clock_columns, time_column
+from .matlab import admit_hdf5
 from .numbers import tidy
 from .series import Options, Series, admit, find, name_and_unit
 
@@ -22,10 +24,11 @@ def _split(
 ) -> list[Series]:
     """The series among columns of one length. Empty if none of them is the time."""
     names, arrays = list(columns), list(columns.values())
-    if not (clock := clock_columns(names, arrays, options)):
+    if (clock := clock_columns(names, arrays, options)) is None:
         return []
     headings = [f"{names[i]} {units.get(names[i], '')}" for i in clock]
-    times, found = times_of(headings, [arrays[i] for i in clock], options), []
+    rows, found = np.arange(1, len(arrays[0]) + 1), []
+    times = times_of(headings, [arrays[i] for i in clock], options, rows)
     for i, (name, x) in enumerate(columns.items()):
         if i not in clock and options.wants(name):
             if x.dtype.kind in "fiub":
@@ -98,7 +101,11 @@ def npz_series(path: Path, options: Options) -> list[Series]:
     raise ValueError("It holds pickled objects, which could run code. Save plain arrays.")
 
 
-def netcdf_series(path: Path, engine: str, options: Options) -> list[Series]:
+def netcdf_series(path: Path, options: Options) -> list[Series]:
+    import h5py
+
+    # Opening it loads every coordinate. Only an HDF5 file can declare more than it stores.
+    engine = "h5netcdf" if h5py.is_hdf5(path) and admit_hdf5(path) else "scipy"
     with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as data:
         return xarray_series(data, options)
 
@@ -126,12 +133,8 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
         raise ValueError(
             f"None of {names} is a series in time alone. Average any field over space. {_NO_TIME}."
         )
-    for name, variable in data.data_vars.items():
-        if (
-            variable.ndim > 1
-            and options.wants(str(name))
-            and not re.search("_b(ou)?nds$", str(name))
-        ):
+    for name in map(str, data.data_vars):
+        if data[name].ndim > 1 and options.wants(name) and not re.search("_b(ou)?nds$", name):
             options.notes.append(f"left out {name!r}, which is not one number for each time")
     return found
 
@@ -144,18 +147,14 @@ def _decoded(variable: xr.DataArray) -> np.ndarray:
     units, values = str(variable.attrs.get("units", "")), variable.to_numpy()
     if " since " not in units.lower():
         return values
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"{variable.name!r} has no time for sample {np.isfinite(values).argmin()}. Remove it."
-        )
+    if not (known := np.isfinite(values)).all():
+        raise ValueError(f"{variable.name!r} has no time for sample {known.argmin()}. Remove it.")
     if match := _MONTHS_SINCE.match(units):
         start = 12 * int(match[2]) + int(match[3] or 1) - 1 + (int(match[4] or 1) - 1) / 31
         return (start + values.astype(float) * (1 if match[1].lower() == "month" else 12)) / 12
     unit, _, origin = re.split(r"( since )", units, maxsplit=1, flags=re.I)
-    counted = xr.Variable(
-        "time", values, {**variable.attrs, "units": f"{unit.lower()} since {origin}"}
-    )
-    return xr.coders.CFDatetimeCoder(use_cftime=True).decode(counted).values
+    about = {**variable.attrs, "units": f"{unit.lower()} since {origin}"}
+    return xr.coders.CFDatetimeCoder(use_cftime=True).decode(xr.Variable("t", values, about)).values
 
 
 def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Series]:

@@ -11,23 +11,28 @@ from .._inputs.record import Record
 from .._storage.atomic import PathLike
 from .assemble import assemble
 from .matlab import read_mat
-from .series import Options, Series, admit
+from .series import Columns, Options, Series, admit
 
 
 def read_record(
     path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
     *,
     time: Any = None,
-    columns: Mapping[str, str] | Sequence[str] | None = None,
+    columns: Columns = None,
     gaps: Literal["interpolate", "keep"] = "interpolate",
     max_gap: int = 0,
-    missing: Sequence[float] | float | None = None,
+    missing: Sequence[float | str] | float | str | None = None,
     duplicates: Literal["first", "last", "mean"] | None = None,
+    direction: Literal["forward", "backward"] | None = None,
     dayfirst: bool | None = None,
     decimal_years: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    table: int | None = None,
+    first_line: int | None = None,
+    names: Sequence[str] | None = None,
+    skip: Sequence[int] = (),
 ) -> Record:
     """Read delimited text, a NOAA year-by-month table, NetCDF, .mat, .npz or .xlsx.
 
@@ -39,48 +44,34 @@ def read_record(
 
     - `path`: a file; several, whose series are combined onto the finest grid; or a
       mapping from a name to the file that holds that one series.
-    - `time`: the time's column, or the columns for year, month, day and hour. For .mat
-      and .npz it may be the times themselves.
-    - `columns`: a list of the series to keep, or a mapping of old names to new.
+    - `time`: the name or position of the time's column, or those of year, month, day and so
+      on; "rows" to count rows. For .mat and .npz it may be the times themselves.
+    - `columns`: the series to keep, each a name or (old, new); or a mapping that only renames.
     - `gaps`: "keep" leaves them as NaN, and puts several series on the union of their times,
       for a `Sampled` model. Otherwise the record has no gaps, and one grid.
     - `max_gap`: the most missing samples in a row to interpolate across.
-    - `missing`: the numbers that stand for a gap, in place of -99.99 and its like.
+    - `missing`: the numbers that stand for a gap, in place of -99.99 and its like; or words.
     - `duplicates`: which of two values for one time to keep.
+    - `direction`: "backward" if larger numbers are earlier, as ages are. By default, as headed.
     - `dayfirst`: whether 01/02/1982 is in February.
     - `decimal_years`: whether numeric times are years. By default, if they look so.
-    - `decimal`, `encoding`, `sheet`: for when the file does not settle them.
+    - `decimal`, `encoding`, `sheet`, `table`: for when the file does not settle them.
+    - `first_line`, `names`, `skip`: the data's first line, a name for every column, and lines
+      to leave out. Lines and tables count from 1.
     """
-    options = Options(
-        time,
-        columns,
-        max_gap,
-        missing,
-        duplicates,
-        dayfirst,
-        decimal_years,
-        decimal,
-        encoding,
-        sheet,
-        gaps,
-    )
+    options = Options(**{key: x for key, x in locals().items() if key != "path"})
     if isinstance(path, Mapping):
         files = list(path.items())
     else:
         files = [(None, x) for x in ([path] if isinstance(path, str | os.PathLike) else path)]
     source, found = ", ".join(str(file) for _, file in files), []
-    for name, file in files:
-        try:
-            if name is None:
-                found += _series(Path(file).expanduser(), options)
-            else:
-                found.append(_one(name, Path(file).expanduser(), options))
-        except ValueError as error:
-            raise ValueError(f"Cannot read {file}. {error}") from None
     try:
-        return assemble(found, options, source)
+        for name, culprit in files:
+            file = Path(culprit).expanduser()
+            found += _series(file, options) if name is None else [_one(name, file, options)]
+        return assemble(found, options, culprit := source)
     except ValueError as error:
-        raise ValueError(f"Cannot read {source}. {error}") from None
+        raise ValueError(f"Cannot read {culprit}. {error}") from None  # pyright: ignore
 
 
 def from_pandas(table: Any, **options: Any) -> Record:
@@ -115,7 +106,7 @@ def _series(path: Path, options: Options) -> list[Series]:
     admit(path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(8)
-    from . import containers, monthly, rows, tables  # these load pandas and xarray
+    from . import containers, rows, tables  # these load pandas and xarray
 
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
@@ -123,23 +114,20 @@ def _series(path: Path, options: Options) -> list[Series]:
         if head.startswith(b"MATLAB") and head[7:8].isdigit():
             return containers.array_series(read_mat(path), options)
         if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-            return containers.netcdf_series(
-                path, "scipy" if head[0] == ord("C") else "h5netcdf", options
-            )
+            return containers.netcdf_series(path, options)
         if head.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 admit(sum(entry.file_size for entry in archive.infolist()))
                 arrays = all(name.endswith(".npy") for name in archive.namelist())
             if arrays:
                 return containers.npz_series(path, options)
-            cells = rows.workbook_rows(path, options)
+            sheet = rows.workbook_sheet(path, options)
         else:
-            cells = rows.text_rows(path, options)
+            sheet = rows.text_sheet(path, options)
     except (ValueError, PermissionError):
         raise
     except Exception as error:  # each library has its own kinds for a broken file
         raise ValueError(
             f"It is damaged or of an unknown kind ({error!r}). Save it again."
         ) from None
-    by_month = monthly.monthly_series(cells, path.stem, options)
-    return [by_month] if by_month else tables.table_series(cells, path.stem, options)
+    return tables.sheet_series(sheet, path.stem, options)

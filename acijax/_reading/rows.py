@@ -3,34 +3,29 @@
 import codecs
 import csv
 import datetime
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .bulk import Bulk, parted
 from .dates import is_date
 from .numbers import is_empty, is_number, tidy
 from .series import Options, find
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-8-sig": codecs.BOM_UTF8}
+_MARKS |= {"utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    aligned: bool = True  # whether a missing cell leaves the others in their columns
+    text: str = ""  # the line itself, if spaces part its cells and so an empty one vanishes
+    comment: bool = False
 
     @property
-    def start(self) -> int:
-        return next(i for i, cell in enumerate(self.cells) if cell)
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
 
     @property
     def length(self) -> int:
@@ -38,26 +33,44 @@ class Row(NamedTuple):
         return max(i for i, cell in enumerate(self.cells) if cell) + 1
 
 
+class Sheet(NamedTuple):
+    """The rows that are not blank, but for the `bulk` of a long file."""
+
+    rows: list[Row]
+    bulk: Bulk | None = None
+
+    def whole(self) -> "Sheet":
+        assert self.bulk is not None
+        return Sheet(
+            list(_split(enumerate(self.bulk.data.decode().split("\n"), 1), self.bulk.mark))
+        )
+
+
 def is_datum(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
 
 
-def text_rows(path: Path, options: Options) -> list[Row]:
-    text = _decode(path.read_bytes(), options).rstrip("\x1a\x00")
-    if re.search(r"[\x00-\x08]", text[:65536]):
-        raise ValueError(
-            "It is not text, NetCDF, MATLAB, .npz or .xlsx. Unpack it, or save it as one of those."
-        )
-    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-    sample = "\n".join(text[:100_000].split("\n")[:300])
-    delimiter = max(_DELIMITERS, key=lambda mark: _fitness(list(_split(sample, mark))))
-    return list(_split(text, delimiter))
+def text_sheet(path: Path, options: Options) -> Sheet:
+    plain = (data := path.read_bytes()).isascii() and b"\0" not in data[:4096]
+    data = (data if plain and not options.encoding else _decode(data, options).encode()).rstrip(
+        b"\x1a\0"
+    )
+    if re.search(rb"[\x00-\x08]", data[:65536]):
+        raise ValueError("It is not text, NetCDF, .mat, .npz or .xlsx. Unpack it, or save it so.")
+    data = re.sub(rb"\r+\n?", b"\n", data.replace(b"\r\n", b"\n")) if b"\r" in data else data
+    head, tail = (
+        x.decode(errors="ignore").split("\n") for x in (data[: 2 * 10**5], data[-(10**4) :])
+    )
+    sample = head[(options.first_line or 1) - 1 :][:1500]
+    sample = list(enumerate(sample[:100] + sample[100::7] + tail[1:-1][-30:]))
+    mark = max("\t;|, ", key=lambda x: _fitness(list(_split(sample, x)), tabs=x == "\t"))
+    bulk = Bulk.of(data, mark)
+    lines = enumerate(data.decode().split("\n"), 1) if bulk is None else bulk.others()
+    return Sheet(list(_split(lines, mark)), bulk)
 
 
 def _decode(data: bytes, options: Options) -> str:
-    encoding = options.encoding or next(
-        (name for mark, name in _MARKS if data.startswith(mark)), None
-    )
+    encoding = options.encoding or next((x for x in _MARKS if data.startswith(_MARKS[x])), None)
     if encoding is None and (head := data[:4096]).count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -78,35 +91,35 @@ def _decode(data: bytes, options: Options) -> str:
     return text
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank. A comment may be the header, but is never data."""
-    if delimiter == " ":
-        # In NOAA's fixed widths, a long negative value touches the one before.
-        lines = re.sub(r"(?<=\d)(?=-\d+\.\d)", " ", text.replace("\t", " ")).split("\n")
-        text = "\n".join(re.sub(r"(?<=\d) +(?=\d\d?:\d\d)", "T", line.strip()) for line in lines)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _split(lines: Iterable[tuple[int, str]], mark: str) -> Iterator[Row]:
+    """The rows of these numbered lines. A quoted cell may run over several."""
+    lines, spaced = list(lines), mark == " "
+    texts = (parted(x.encode()).decode().strip() if spaced else x for _, x in lines)
+    # A quote in a comment must not swallow the lines below.
+    texts = (x.replace('"', "") if x[:1] in "#%" and x.count('"') % 2 else x for x in texts)
+    reader = csv.reader((x + "\n" for x in texts), delimiter=mark, skipinitialspace=True)
     try:
         for cells in reader:
-            cells = [tidy(cell) for cell in cells]
-            if cells and cells[0][:1] in ("#", "%") and not is_empty(cells[0]):
+            cells, (number, text) = list(map(tidy, cells)), lines[reader.line_num - 1]
+            if comment := bool(cells and cells[0][:1] in ("#", "%") and not is_empty(cells[0])):
                 cells[0] = cells[0].lstrip("#% ")
-                cells = cells[delimiter == " " and not cells[0] :]
-                if reader.line_num > 300 or any(map(is_datum, cells)):
-                    continue
+                cells = cells[spaced and not cells[0] :]
             if any(cells):
-                yield Row(reader.line_num, cells, delimiter != " ")
+                yield Row(number, cells, text * spaced, comment)
     except csv.Error as error:
-        raise ValueError(f"Line {reader.line_num} is not a row of a table ({error}).") from None
+        line = lines[reader.line_num - 1][0]
+        raise ValueError(f"A quote before line {line} is never closed ({error}).") from None
 
 
-def _fitness(rows: list[Row]) -> float:
-    """How much like a table of data these rows are."""
-    shares = []
+def _fitness(rows: list[Row], tabs: bool = False) -> float:
+    """How much like a table of data these rows are. Even `tabs` outrank the spaces within cells."""
+    shares, widths = [], set()
     for row in rows:
         cells = [cell for cell in row.cells if not is_empty(cell)]
-        if len(row.cells) > 1 and cells:
-            shares.append(sum(_whole_datum(cell) for cell in cells) / len(cells))
-    return round(sum(shares), 6)
+        if len(row.cells) > 1 and cells and not row.comment:
+            shares.append(sum(map(_whole_datum, cells)) / len(cells))
+            widths |= {len(row.cells)} if shares[-1] else set()
+    return round(sum(shares), 6) * (1.5 if tabs and len(widths) == 1 else 1)
 
 
 def _whole_datum(cell: str) -> bool:
@@ -115,31 +128,25 @@ def _whole_datum(cell: str) -> bool:
     return is_datum(cell) and not stuck
 
 
-def workbook_rows(path: Path, options: Options) -> list[Row]:
+def workbook_sheet(path: Path, options: Options) -> Sheet:
     import openpyxl
 
     with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        if options.sheet is not None:
-            sheets = [
-                book.worksheets[find(options.sheet, [x.title for x in book.worksheets], "sheet")]
-            ]
-        tables = {}
-        for sheet in sheets:
+        tables, sheets = {}, openpyxl.load_workbook(file, True, data_only=True).worksheets
+        titles = [x.title for x in sheets]
+        named = None if options.sheet is None else sheets[find(options.sheet, titles, "sheet")]
+        for sheet in [named] if named else [x for x in sheets if x.sheet_state == "visible"]:
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
             rows = (Row(i, list(map(_as_text, cells))) for i, cells in enumerate(sheet.values, 1))
             rows = [row for row in rows if any(row.cells)]
             blanks = [""] * max((len(row.cells) for row in rows), default=0)
-            tables[sheet.title] = [
-                row._replace(cells=row.cells + blanks[len(row.cells) :]) for row in rows
-            ]
+            tables[sheet.title] = [Row(x.line, x.cells + blanks[len(x.cells) :]) for x in rows]
     fitness = {title: _fitness(rows[:300]) for title, rows in tables.items()}
     least = max([1.5, *(x / 5 for x in fitness.values())])  # a sheet of notes has a date or two
     full = {title: rows for title, rows in tables.items() if fitness[title] > least}
     if len(full) > 1:
         raise ValueError(f"The sheets {list(full)} all hold data. Choose one with `sheet=`.")
-    return next(iter((full or tables).values()), [])
+    return Sheet(next(iter((full or tables).values()), []))
 
 
 def _as_text(value: Any) -> str:

@@ -3,16 +3,22 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._base.names import match_name, suggest
+from .._base.arrays import as_count
+from .._base.names import listing, match_name, suggest
 
 # The most that a file, or what it unpacks to, may hold: some ten million samples of five
 # series as text. It is checked before anything is parsed.
 MOST_BYTES = 10**9
+_CHOICES = {
+    "gaps": ("interpolate", "keep"),
+    "duplicates": ("first", "last", "mean"),
+    "direction": ("forward", "backward"),
+}
 
 
 class Times(NamedTuple):
@@ -29,32 +35,56 @@ class Series(NamedTuple):
     values: Float[np.ndarray, " time"]
 
 
+Columns = Mapping[str, str] | Sequence[str | tuple[str, str]] | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """The keywords of `read_record`, and the `notes` that the user will be told."""
 
     time: Any = None
-    columns: Mapping[str, str] | Sequence[str] | None = None
+    columns: Columns = None
+    gaps: str = "interpolate"
     max_gap: int = 0
-    missing: Sequence[float] | float | None = None
-    duplicates: Literal["first", "last", "mean"] | None = None
+    missing: Any = None
+    duplicates: str | None = None
+    direction: str | None = None
     dayfirst: bool | None = None
     decimal_years: bool | None = None
-    decimal: Literal[".", ","] | None = None
+    decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    gaps: Literal["interpolate", "keep"] = "interpolate"
+    table: int | None = None
+    first_line: int | None = None
+    names: Sequence[str] | None = None
+    skip: Sequence[int] = ()
     notes: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            if (x := getattr(self, key)) not in choices and (x is not None or key == "gaps"):
+                raise ValueError(f"`{key}` must be one of {listing(choices)}, not {x!r}.")
+        numbers = [(key, getattr(self, key)) for key in ("table", "first_line")]
+        for key, x in [*numbers, *(("skip", x) for x in np.ravel(self.skip))]:
+            as_count(1 if x is None else x, key, least=1)
+        if as_count(self.max_gap, "max_gap") and self.gaps == "keep":
+            raise ValueError(
+                "Gaps are kept, so `max_gap` has nothing to interpolate. Leave it out."
+            )
+
+    @property
+    def renames(self) -> dict[str, str]:
+        """The new name of each series that `columns` mentions."""
+        given = [self.columns] if isinstance(self.columns, str) else self.columns
+        pairs = given.items() if isinstance(given, Mapping) else () if given is None else given
+        return dict((x, x) if isinstance(x, str) else x for x in pairs)
+
+    def asks_for(self, name: str) -> bool:
+        return match_name(name, list(self.renames)) is not None
 
     def wants(self, name: str) -> bool:
         """A list of `columns` selects. A mapping only renames."""
-        if self.columns is None or isinstance(self.columns, Mapping):
-            return True
-        return match_name(name, self.selection) is not None
-
-    @property
-    def selection(self) -> list[str]:
-        return [self.columns] if isinstance(self.columns, str) else list(self.columns or ())
+        return self.columns is None or isinstance(self.columns, Mapping) or self.asks_for(name)
 
 
 def find(name: str, known: Sequence[str], option: str) -> int:

@@ -120,7 +120,11 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
 
 
 def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
-    """Whether the plain model takes the record without complaint."""
+    """Whether the record is fine, and the plain model takes it without complaint."""
+    for name in set(model.variables) - {*roles["hidden"], *roles["given"]}:
+        # Half this ratio is the step's share of the series' own time scale.
+        if np.mean(np.diff(record[name]) ** 2) > 0.2 * np.var(np.asarray(record[name])):
+            return False
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             log_likelihood(model, record, **roles)

@@ -1,0 +1,125 @@
+"""Where a file's tables are, judged from their bodies."""
+
+import re
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+
+from .clocks import is_time_name, part_of
+from .dates import is_date
+from .numbers import is_empty, is_number
+from .rows import Row, Sheet, is_datum
+from .series import Options
+
+
+class Table(NamedTuple):
+    above: list[Row]  # its titles and headings
+    body: list[Row]
+
+    @property
+    def width(self) -> int:
+        return statistics.median_high(row.length for row in self.body)
+
+    def __str__(self) -> str:
+        lines = f"lines {self.body[0].line} to {self.body[-1].line}"
+        titles = [row for row in self.above if row.length != self.width] or self.above
+        return lines + "".join(f" ({' '.join(row.filled)[:60]})" for row in titles[-1:])
+
+
+def table_of(sheet: Sheet, options: Options) -> Table:
+    """The one table, or that which `table=` picks. Every other run of data is too slight."""
+    tables, above, strays, last = [], [], [], 0
+    for row in (row for row in sheet.rows if row.line not in np.ravel(options.skip)):
+        if not (row.line == options.first_line or _is_data(row)) or row.line < (
+            options.first_line or 0
+        ):
+            above.append(row)
+            continue
+        unbroken = row.line == last + 1 or (sheet.bulk and sheet.bulk.like[row.line - 2])
+        if not (tables and unbroken):
+            tables.append(Table(above, []))
+        tables[-1].body.append(row)
+        above, last = [], row.line
+    merged: list[Table] = []
+    for table in tables:
+        fresh = [x for x in table.above if merged and not x.comment]
+        fresh = [x for x in fresh if all(x.filled != y.filled for y in merged[-1].above)]
+        if not merged or _is_another(merged[-1], table, fresh):
+            merged.append(table)
+            continue
+        strays += [row for row in fresh if not is_datum(row.filled[0])]
+        merged[-1].body.extend([row for row in fresh if is_datum(row.filled[0])] + table.body)
+    if not merged:
+        raise ValueError(
+            "It holds no table of times and numbers. If it does, give its `first_line=`."
+        )
+    merged = [_trimmed(table, strays, options) for table in merged]
+    main = max(merged, key=lambda x: (x.body[-1].line - x.body[0].line + 1) * x.width)
+    found = [x for x in merged if x is main or _is_rival(x, main)]
+    number = options.table or (1 if options.first_line or len(found) == 1 else len(found) + 1)
+    if number > len(found):
+        each = "; ".join(f"{i}, {table}" for i, table in enumerate(found, 1))
+        raise ValueError(f"It holds {len(found)} tables: {each}. Choose one, as with `table=1`.")
+    start = (table := found[number - 1]).body[0].line
+    end = min([x.body[0].line for x in found[number:]] or [np.inf])
+    strays += [row for x in merged if x not in found for row in x.body]
+    if lines := sorted(x.line for x in strays if start < x.line < end):
+        options.notes.append(f"left out line {', '.join(map(str, lines[:5]))}, not being data")
+    return table
+
+
+def _is_data(row: Row) -> bool:
+    cells = [cell for cell in row.cells if not is_empty(cell)]
+    count = sum(map(is_datum, cells))
+    if count == 0 or row.comment or len(row.cells) < 2 or is_time_name(cells[0]):
+        return False
+    dated = count > 1 and any(map(is_date, cells))
+    return 2 * count >= len(cells) or is_datum(cells[0]) or dated
+
+
+def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
+    """Whether it has its own title or heading, or goes over the same times with other values."""
+    headed = any(len(row.filled) >= max(2, new.width - 1) for row in new.above if not row.comment)
+    if fresh and (headed or new.width != table.width):
+        return True
+    old, rows = table.body[:200], new.body[:200]
+    by_day = any(part_of(row.filled[0]) not in (None, "year") for row in table.above[-2:])
+    if min(len(old), len(rows)) < 3 - headed or by_day:
+        return False
+    n = next((n for n in range(1, 7) if len({tuple(x.filled[:n]) for x in old}) == len(old)), 6)
+    known = {tuple(row.filled[:n]): row.filled for row in old}
+    return any(known.get(tuple(row.filled[:n]), row.filled) != row.filled for row in rows)
+
+
+def _is_rival(table: Table, main: Table) -> bool:
+    """A list of keys and values is none."""
+    alike = table.width == main.width and is_datum(main.body[0].filled[0]) == _opens_with_data(
+        table
+    )
+    return len(table.body) > 1 and (alike or (len(table.body) > 2 and _opens_with_data(table)))
+
+
+def _opens_with_data(table: Table) -> bool:
+    return is_datum(table.body[len(table.body) // 2].filled[0])
+
+
+def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
+    """Without the titles and footnotes that can pass for data, as one with a date in it does."""
+    (above, body), usual = table, table.body[len(table.body) // 2]
+
+    def is_prose(row: Row) -> bool:
+        opening, *rest = row.filled
+        if not (re.match(r"\W?\d", opening) or is_datum(opening)) and is_datum(usual.filled[0]):
+            return True
+        rest = [cell for cell in rest if not is_empty(cell)]
+        wordy = 2 * sum(map(is_datum, rest)) < len(rest) and row.length != usual.length
+        return wordy and sum(map(is_datum, row.cells)) < sum(map(is_datum, usual.cells)) + bool(
+            row.text
+        )
+
+    while len(body) > 1 and is_prose(body[0]) and body[0].line != options.first_line:
+        above.append(body.pop(0))
+    while len(body) > 1 and is_prose(body[-1]):
+        strays += [row for row in [body.pop()] if any(map(is_number, row.cells))]
+    return table

@@ -1,0 +1,221 @@
+"""The layouts that data centres publish, and long files."""
+
+import ast
+import json
+import re
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+import acijax as aj
+from acijax._cli import main
+from acijax._reading import bulk
+
+from ..oracles import close
+from .test_read import FORMS, is_clean, noaa, read
+
+pytestmark = pytest.mark.filterwarnings("ignore:Reading")
+NAN = np.nan
+
+
+def rows(pattern, count=4):
+    return "".join(pattern.format(i=i, x=i + 0.5, y=-i - 0.25) + "\n" for i in range(1, count + 1))
+
+
+X, Y = np.arange(1, 5) + 0.5, -np.arange(1, 5) - 0.25
+LAYOUTS = {
+    "prose": (
+        "From 3 sites, in 2 boxes\n1990 to 2020 means of the index\n" + rows("199{i} {x}"),
+        "1991-01-01",
+        {"data": X},
+    ),
+    "keys": (
+        "lat,45.5\nlon,-3\nheight,200\n" + rows("2001-01-0{i},{x},{y}"),
+        "2001-01-01",
+        {"column2": X, "column3": Y},
+    ),
+    "a small table first": (
+        "lat,lon,height\n45,-3,200\n\ntime,a,b\n" + rows("2001-01-0{i},{x},{y}"),
+        "2001-01-01",
+        {"a": X, "b": Y},
+    ),
+    "bare hours": (rows("2001 2 3 {i} {x}"), "2001-02-03 01:00", {"data": X}),
+    "minutes": (
+        "#YY MM DD hh mm a b\n#yr mo dy hr mn m/s hPa\n" + rows("2001 02 03 0{i} 40 {x} MM"),
+        "2001-02-03 01:40",
+        {"a": X},
+    ),
+    "two-digit year": ("YY MM DD hh a\n" + rows("96 02 03 0{i} {x}"), "1996-02-03 01:00", {"a": X}),
+    "rain": ("year,mm\n" + rows("199{i},{x}"), "1991-01-01", {"mm": X}),
+    "groups": (
+        ",north,,south,\ndate,u,v,u,v\n" + rows("2001-01-0{i},{x},{y},{y},{x}"),
+        "2001-01-01",
+        {"north u": X, "north v": Y, "south u": Y, "south v": X},
+    ),
+    "subheadings": (
+        "date,u,\n,low,high\n" + rows("2001-01-0{i},{y},{x}"),
+        "2001-01-01",
+        {"u low": Y, "u high": X},
+    ),
+    "wide names": (
+        "Decimal year   Sea level\n" + rows("199{i}.0   {x}"),
+        "1991-01-01",
+        {"Sea level": X},
+    ),
+    "date and time": (
+        "date time a\n" + rows("2001-01-01 0{i}:30 {x}"),
+        "2001-01-01 01:30",
+        {"a": X},
+    ),
+    "labels": (
+        "site_no\tname\tdate\tnote\ta\ta_flag\n"
+        + rows("0017\tLoch Ness\t2001-01-0{i}\t\t{x}\t{i}"),
+        "2001-01-01",
+        {"a": X},
+    ),
+    "a blank in fixed widths": (
+        "year     a     b\n" + rows("199{i}   {x} {y}").replace("2.5", "   "),
+        "1991-01-01",
+        {"a": [1.5, NAN, 3.5, 4.5], "b": Y},
+    ),
+    "short rows": (
+        "year,a,b\n" + rows("199{i},{x},{y}").replace(",-2.25", ""),
+        "1991-01-01",
+        {"a": X, "b": [-1.25, NAN, -3.25, -4.25]},
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_table_is_found_from_its_body(layout, tmp_path):
+    text, first, expected = LAYOUTS[layout]
+    found = read(tmp_path, text, gaps="keep").to_pandas()
+    assert (found.index[0], list(found)) == (pd.Timestamp(first), list(expected))
+    np.testing.assert_array_equal(found, pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["Age", "time (ka)", "Year [cal yr BP]", "age_b2k", "IceAge", "t (Ma)", "yrBP", "Year\nyr BP"],
+)
+def test_ages_run_backward(heading, tmp_path):
+    head = "".join(f"{x},{y}\n" for x, y in zip(heading.split("\n"), ("a", "m/s"), strict=False))
+    with pytest.warns(UserWarning, match="from the past to the present"):
+        record = read(tmp_path, head + rows("200{i},{x}"))
+    close([record.t, record["a"]], [[-2004, -2003, -2002, -2001], X[::-1]])
+    close(read(tmp_path, head + rows("200{i},{x}"), direction="forward")["a"], X)
+
+
+def test_what_only_looks_like_an_age_runs_forward(tmp_path):
+    close(read(tmp_path, "Age (yr AD),a\n" + rows("199{i},{x}"))["a"], X)
+    close(read(tmp_path, "time (kyr),a\n" + rows("-{i},{x}"))["a"], X[::-1])
+    close(read(tmp_path, "year,age\n" + rows("199{i},{x}"))["age"], X)
+    with pytest.warns(UserWarning, match="from the past"):
+        close(aj.Record.from_pandas(pd.DataFrame({"age": [1, 2], "a": [5, 6]}))["a"], [6, 5])
+
+
+def test_month_and_day_go_on_past_the_new_year(tmp_path):
+    record = read(tmp_path, "a,month,day\n1,12,30\n2,12,31\n3,1,1\n")
+    close(record.t, [363, 364, 365])
+
+
+def advised(message):
+    """The options that a message spells out, the first of each."""
+    found = re.findall(r"`(\w+)=([^`]+)`", message)
+    return {key: ast.literal_eval(value) for key, value in found[::-1]}
+
+
+@pytest.mark.parametrize(
+    ("text", "option", "expected"),
+    [
+        ("Depth (m),a\n" + rows("{i},{x}"), "time direction", X[::-1]),
+        ("# in ka\n" + rows("{i} {x}"), "direction", X[::-1]),
+        ("ice age,gas age,a\n" + rows("{i},1{i},{x}"), "time", X[::-1]),
+        ("b,a\n3,1.5\n1,2.5\n2,3.5\n", "time", X[:3]),
+        ("date,end,a\n" + rows("2001-01-0{i},2002-01-0{i},{x}"), "time", X),
+        ("t,a\n" + rows("{i},{x}") + "\n" + rows("{i},{y}"), "table", X),
+        ("t,a\n" + rows("{i},{x}") + "t,a\n" + rows("{i},{y}"), "table", X),
+        ("One\nt,a\n" + rows("{i},{x}") + "Two\nt,a\n" + rows("1{i},{y}"), "table", X),
+        ("t,a\n" + rows("{i},{x}").replace("2.5", "2.5,7"), "skip", X[[0, 2, 3]]),
+        ("t,a\n" + rows("{i},{x}").replace("2,", "x2,"), "skip", X[[0, 2, 3]]),
+        ("t,a\n" + rows("{i},{x}").replace("1.5", "T"), "missing", X[1:]),
+        ("date,a\n" + rows("2001-02-{i}0,{x}", 3), "skip", X[:2]),
+        ("year,month,day,a\n" + rows("2001,2,{i}0,{x}", 3), "skip", X[:2]),
+        ("date,a\n" + rows("2001-02-01 {i}0:00,{x}", 3), "skip", X[:2]),
+        ("t;a\n" + rows("{i};{i},500"), "decimal", 1000 * X),
+        ("date,a\n" + rows("0{i}/05/2001,{x}"), "dayfirst", X),
+        ("t,a\n1,1.5\n2,2.5\n2,7\n", "duplicates", X[:2]),
+    ],
+)
+def test_a_refusal_names_an_option_that_works(text, option, expected, tmp_path):
+    with pytest.raises(ValueError) as refusal:
+        read(tmp_path, text)
+    options = {key: advised(str(refusal.value))[key] for key in option.split()}
+    record = read(tmp_path, text, **options)
+    close(record[record.variables[-1]], expected)
+
+
+def test_tables_are_never_spliced(tmp_path):
+    text = noaa() + "\n" + noaa().replace("0.", "5.")
+    with pytest.raises(ValueError, match="2 tables: 1, lines 1 to 3; 2, lines 5 to 7"):
+        read(tmp_path, text, duplicates="first")
+    close(read(tmp_path, text, table=2)["data"][:2], [5, 5.841])
+
+
+def test_the_escape_in_python_and_on_the_command_line(tmp_path, capsys):
+    text = "1 2 3\nx x x x\n0 0 0 0\n" + rows("{y} 1.{i} {i} {x}")
+    record = read(tmp_path, text, first_line=4, names="pqrs", time=2, columns=["p", ("s", "x")])
+    close([record.t, record["p"], record["x"]], [[1, 2, 3, 4], Y, X])
+    flags = "--first-line 4 --names p,q,r,s --time 2 --skip 5 --columns s=x --only --out".split()
+    with pytest.raises(SystemExit):  # three rows are too few to learn from
+        main(["analyse", str(tmp_path / "data.csv"), *flags, str(tmp_path / "out")])
+    assert "Read Record(x; 3 samples, t = 1 to 4)" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="`first_line` must be a whole number of at least 1"):
+        read(tmp_path, text, first_line=0)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_pandas_reads_each_form_alike(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(bulk, "_LONG", 0)
+    monkeypatch.setattr(bulk, "_EDGE", 4)
+    is_clean(read(tmp_path, FORMS[form]))
+
+
+@pytest.mark.parametrize("mark", [",", " "])
+def test_a_fault_deep_in_a_long_file_is_named_by_its_line(mark, tmp_path):
+    dates, x = pd.date_range("2001-01-01", periods=4000, freq="h"), np.sin(np.arange(4000))
+    lines = ["date a b", *(f"{d.isoformat()} {y} 1" for d, y in zip(dates, x, strict=True))]
+    lines[1000:1000] = ["", "# moved", lines[0]]
+
+    def changed(old, new):
+        text = [*lines[:2000], lines[2000].replace(old, new), *lines[2001:]]
+        return read(tmp_path, "\n".join(text).replace(" ", mark), gaps="keep")
+
+    found = changed(" 1", " MM").to_pandas()
+    assert (found.index == dates).all() and (found["a"] == x).all()
+    assert np.flatnonzero(found["b"].isna()).tolist() == [1996]
+    for old, new in ((" 1", " 1x"), ("-03-", "-13-"), (" 1", " 1 2"), (":00:", ":99:")):
+        with pytest.raises(ValueError, match="ine 2001"):
+            changed(old, new)
+
+
+def test_a_small_file_that_declares_gigabytes_is_refused(tmp_path):
+    with h5py.File(tmp_path / "vast.nc", "w") as file:
+        file.create_dataset("time", (10**11,), float, chunks=(1000,)).make_scale()
+    with pytest.raises(ValueError, match="800.0 GB, over the limit"):
+        aj.read_record(tmp_path / "vast.nc")
+
+
+def test_the_layouts_of_real_files(shared):
+    for name, right in json.loads((shared / "files/expected.json").read_text()).items():
+        with warnings.catch_warnings(action="ignore"):
+            found = aj.read_record(shared / "files" / name, table=1).to_pandas()
+        assert len(found) == right["samples"], name
+        for series, values in right["first_values"].items():
+            columns = [found[series]] if series in found else [found[x] for x in found]
+            assert any(np.allclose(x[:3], values) for x in columns), name
+        if isinstance(found.index, pd.DatetimeIndex):
+            assert [*found.index[[0, -1]]] == [pd.Timestamp(right[x]) for x in ("first", "last")]
