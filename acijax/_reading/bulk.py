@@ -7,7 +7,6 @@ read one by one. They settle the layout.
 import io
 import re
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -84,8 +83,7 @@ class Bulk(NamedTuple):
             )
             return [_packed(table[i], i in text and kind is not object) for i in table]  # pyright: ignore
 
-        with ThreadPoolExecutor(2) as pool:
-            found = list(pool.map(read, np.array_split(lines - 1, 1 + len(lines) // 2**16)))
+        found = map(read, np.array_split(lines - 1, 1 + len(lines) // 2**16))
         return [list(parts) for parts in zip(*found, strict=True)]
 
 

@@ -14,7 +14,7 @@ _UNIT = re.compile(
     r"|k(no)?ts?|f(ee)?t|met(er|re)s|sec|psu|PSU"
 )
 _RULER = re.compile(r"(\W|_|\d+[sdn]\b)*")  # or the widths of columns, as in 5s 10d
-_PROSE = re.compile(r"(^| )(the|of|and|is|are|for|by|from|to|::)( |$)")
+_PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
 
 
 def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:

@@ -118,7 +118,9 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
             row.text
         )
 
-    while len(body) > 1 and is_prose(body[0]) and body[0].line != options.first_line:
+    # Straight under a heading, a row with a bad time is a fault to report.
+    headed = [x for x in above[-1:] if is_time_name(x.cells[0]) and x.length == body[0].length]
+    while len(body) > 1 and is_prose(body[0]) and not headed and body[0].line != options.first_line:
         above.append(body.pop(0))
     while len(body) > 1 and is_prose(body[-1]):
         strays += [row for row in [body.pop()] if any(map(is_number, row.cells))]

@@ -141,6 +141,7 @@ def advised(message):
         ("One\nt,a\n" + rows("{i},{x}") + "Two\nt,a\n" + rows("1{i},{y}"), "table", X),
         ("t,a\n" + rows("{i},{x}").replace("2.5", "2.5,7"), "skip", X[[0, 2, 3]]),
         ("t,a\n" + rows("{i},{x}").replace("2,", "x2,"), "skip", X[[0, 2, 3]]),
+        ("t,a\n" + rows("{i},{x}").replace("1,", "about 1,"), "skip", X[1:]),
         ("t,a\n" + rows("{i},{x}").replace("1.5", "T"), "missing", X[1:]),
         ("date,a\n" + rows("2001-02-{i}0,{x}", 3), "skip", X[:2]),
         ("year,month,day,a\n" + rows("2001,2,{i}0,{x}", 3), "skip", X[:2]),
