@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import is_eager
+from .._base.arrays import is_eager, replaced
 from .._divergences.focus import Focus, Rows
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import (
@@ -65,16 +65,15 @@ class Chain(eqx.Module):
     @classmethod
     def from_gains(cls, filter: Gaussian, links: Link, focus: Focus) -> "Chain":
         """From a link for each sample, of which the last is ignored."""
-        samples = len(filter.mean)
+        samples, size = filter.mean.shape
         active = jnp.arange(samples) < samples - 1
-        gap = columns(links, active, links.nothing(), Schedule.choose(*filter.mean.shape, None))
+        gap = columns(links, active, links.nothing(), Schedule.choose(samples, size, None))
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
         return cls(filter, smoother, links.only(active).transfer, None, focus)
 
     def map(self, fn: Callable[[Array], Array]) -> "Chain":
         """With `fn` of each array that runs in time."""
-        paths = self.filter, self.smoother, self.transfer, self.adjoint
-        return Chain(*jax.tree.map(fn, paths), self.focus)
+        return replaced(jax.tree.map(fn, replaced(self, focus=None)), focus=self.focus)
 
     def padded(self) -> "Chain":
         """At one of a few lengths. Copies of the last sample add nothing to any lag."""

@@ -81,7 +81,7 @@ def _masked(series: Series, options: Options) -> Series:
     x, given = series.values, np.ravel(np.array(options.missing, object))
     gap = ~(np.abs(x) < 0.99e20)
     least, most = x.min(where=~gap, initial=np.inf), x.max(where=~gap, initial=-np.inf)
-    codes = [float(y) for y in given if re.fullmatch(r"[-+.\d]+(e.*)?", str(y))]
+    codes = [float(y) for y in given if re.fullmatch(r"[-+.\d]+(e.*)?|nan|-?inf", str(y))]
     if codes or not len(given):
         gap |= among(codes)
     else:
@@ -116,7 +116,7 @@ def _ordered(series: Series, options: Options) -> Series:
         options.notes.append("sorted the rows, which were not in order of time")
     import pandas as pd
 
-    rivals = pd.Series(x).groupby(t)
+    rivals: Any = pd.Series(x).groupby(t)
     low, high = rivals.min(), rivals.max()
     if options.duplicates is None and (high > low).any():
         when = (high > low).idxmax()

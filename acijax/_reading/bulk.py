@@ -25,7 +25,8 @@ def parted(data: bytes) -> bytes:
     """With spaces between cells and none within: in NOAA's fixed widths a long negative value
     touches the one before, and a time of day belongs to its date."""
     data = re.sub(rb"-(?<=\d-)(?=\d+\.\d)", b" -", data.replace(b"\t", b" "))
-    return re.sub(rb" (?<=\d ) *(?=\d\d?:\d\d)", b"T", data) if b":" in data[-(10**4) :] else data
+    timed = re.search(rb"\d:\d\d", data[: 10**5] + data[-(10**5) :])
+    return re.sub(rb" (?<=\d ) *(?=\d\d?:\d\d)", b"T", data) if timed else data
 
 
 class Bulk(NamedTuple):
@@ -35,9 +36,9 @@ class Bulk(NamedTuple):
     like: Bool[np.ndarray, " lines"]
 
     @classmethod
-    def of(cls, data: bytes, mark: str) -> "Bulk | None":
+    def of(cls, data: bytes, mark: str, first_line: int) -> "Bulk | None":
         """Lines are alike in the number of their cells, and in whether the first opens a number."""
-        text = np.frombuffer(data, np.uint8)
+        text = np.frombuffer(data := parted(data) if mark == " " else data, np.uint8)
         starts = np.r_[0, np.flatnonzero(text[:-1] == 10) + 1, len(text)]
         if len(starts) < _LONG:
             return None
@@ -49,7 +50,7 @@ class Bulk(NamedTuple):
         odd = kinds != np.bincount(kinds[sorts < 2], minlength=1).argmax()
         like = np.ones(len(odd), bool)
         like[np.clip(np.flatnonzero(odd)[:, None] + np.arange(-3, 4), 0, len(odd) - 1)] = False
-        like[: _EDGE + odd.argmin()] = like[-_EDGE:] = False
+        like[: _EDGE + max(odd.argmin(), first_line)] = like[-_EDGE:] = False
         bulk = cls(data, mark, starts, like)
         # A cell that runs over several lines would put their numbers out.
         return None if any(x.count('"') % 2 for n, x in bulk.others() if n > _EDGE) else bulk
@@ -58,20 +59,19 @@ class Bulk(NamedTuple):
         for i in np.flatnonzero(~self.like).tolist():
             yield i + 1, self.data[self.starts[i] : self.starts[i + 1]].decode().rstrip("\n")
 
-    def columns(self, lines: Int[np.ndarray, " rows"], text: list[int], decimal: str) -> list:
+    def columns(
+        self, lines: Int[np.ndarray, " rows"], text: list[int], decimal: str
+    ) -> list[list[np.ndarray]]:
         """Those lines' cells, as numbers where pandas can tell. Columns of `text` come as bytes
         if they can, which take a quarter of the memory of strings."""
 
         def read(part: np.ndarray) -> list[np.ndarray]:
             runs = np.split(part, np.flatnonzero(np.diff(part) > 1) + 1)
             data = b"".join(self.data[self.starts[x[0]] : self.starts[x[-1] + 1]] for x in runs)
-            kind = (
-                f"S{(self.starts[part + 1] - self.starts[part]).max()}"
-                if data.isascii()
-                else object
-            )
-            table = pd.read_csv(
-                io.BytesIO(parted(data) if self.mark == " " else data),
+            longest = (self.starts[part + 1] - self.starts[part]).max()
+            kind = f"S{longest}" if data.isascii() else object
+            table = pd.read_csv(  # pyright: ignore[reportCallIssue]
+                io.BytesIO(data),
                 sep=r"\s+" if self.mark == " " else self.mark,
                 header=None,
                 dtype=dict.fromkeys(text, kind),  # pyright: ignore[reportArgumentType]

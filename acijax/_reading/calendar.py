@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.frame import DECIMAL_YEARS
-from .clocks import part_of
+from .clocks import PARTS, part_of
 from .dates import MONTHS, Dates, after, from_dates, from_text, holds_dates, times_of_day
 from .numbers import refusal, tidy, typed
 from .serials import from_numbers
@@ -24,6 +24,8 @@ def times_of(
     if not columns:
         return Times(np.arange(len(lines), dtype=float), False)
     first, *rest = columns
+    if options.direction == "backward" and (rest or holds_dates(first)):
+        raise ValueError("Its times are dates, which run forward. Leave `direction` out.")
     if hasattr(first[0], "calendar") and hasattr(first[0], "daysinmonth"):
         return Times(np.array([_year_in_its_calendar(x) for x in first]), True)
     if first.dtype.kind == "m":
@@ -33,23 +35,17 @@ def times_of(
     elif not rest:
         return from_numbers(_numbers(first, lines, "a time"), names[0], options, lines)
     elif first.dtype.kind in "fiu" and np.nanmin(first) > 1e7:  # as 19820301, and then its hour
-        day = from_numbers(first, "date", options, lines).t
-        dates = DECIMAL_YEARS.dates(day)
+        dates = DECIMAL_YEARS.dates(from_numbers(first, "date", options, lines).t)
     else:
         return _calendar(names, columns, options, lines)
-    if options.direction == "backward":
-        raise ValueError("Its times are dates, which run forward. Leave `direction` out.")
     return from_dates(dates + _hours(rest, lines))
 
 
 def _numbers(
-    column: np.ndarray, lines: np.ndarray, what: str, least: float = -np.inf, most: float = np.inf
+    column: np.ndarray, lines: np.ndarray, what: str, least: float = -1e300, most: Any = 1e300
 ) -> np.ndarray:
-    values = (
-        column
-        if column.dtype.kind in "fiu"
-        else typed(column.astype(str).astype(object), ".", None)
-    )
+    text = column.dtype.kind not in "fiu"
+    values = typed(column.astype(str).astype(object), ".", None) if text else column
     values = np.asarray(pd.to_numeric(values, errors="coerce"), float)
     if not (good := (least <= values) & (values <= most)).all():
         cell = column[(j := good.argmin()) : j + 1].astype(str)[0].removesuffix(".0")
@@ -62,19 +58,20 @@ def _hours(columns: Sequence[np.ndarray], lines: np.ndarray) -> Any:
     if len(columns) == 1 and ":" in "".join(columns[0][:50].astype(str)):
         return times_of_day(np.char.add(" ", columns[0].astype(str)).astype(object), lines)
     parts = zip(columns, (3600, 60, 1), ("an hour", "a minute", "a second"), strict=False)
-    return after(
-        sum(unit * _numbers(x, lines, what, 0, 24 if unit > 60 else 60) for x, unit, what in parts)
-    )
+    each = (unit * _numbers(x, lines, what, 0, 24 if unit > 60 else 60) for x, unit, what in parts)
+    return after(sum(each))
 
 
 def _calendar(
     names: Sequence[str], columns: Sequence[np.ndarray], options: Options, lines: np.ndarray
 ) -> Times:
-    kinds, (first, *rest) = [part_of(x.split(" ")[0] or x) for x in names], columns
-    first = pd.Series(first).ffill().to_numpy()  # as merged cells leave it, on the first row only
-    if yearless := kinds[0] == "month" or (
-        kinds[0] is None and (first == first).all() and set(first) <= set(range(1, 13))
-    ):
+    kinds = [part_of(x.split(" ")[0]) for x in names]
+    if None not in kinds:  # in whatever order they were named
+        order = np.argsort([list(PARTS).index(str(kind)) for kind in kinds], kind="stable")
+        kinds, columns = [kinds[i] for i in order], [columns[i] for i in order]
+    # Merged cells leave the year on the first of its rows only.
+    first, rest = pd.Series(columns[0]).ffill().to_numpy(), list(columns[1:])
+    if yearless := kinds[0] == "month" or (kinds[0] is None and set(first) <= set(range(1, 13))):
         options.notes.append("found no year, so the times are days from a 1 January, without dates")
         rest = [first, *rest]
     by_month = yearless or kinds[1] != "day"
@@ -89,7 +86,7 @@ def _calendar(
             raise ValueError("Its two-digit years leave the century unclear. Write them in four.")
     start: Dates = (12 * (years - 1970) + months - 1).astype(np.int64).astype("datetime64[M]")
     days = ((start + (1 if by_month else 12)).astype("datetime64[D]") - start).astype(int)
-    day = _numbers(rest[0], lines, "a day", 1, days + 1 - 1e-9) if rest else 1  # pyright: ignore
+    day = _numbers(rest[0], lines, "a day", 1, days + 1 - 1e-9) if rest else 1
     dates = start + after(86400 * (day - 1)) + _hours(rest[1:], lines)
     if yearless:
         return Times((dates - dates.min().astype("datetime64[Y]")) / np.timedelta64(1, "D"), False)

@@ -14,7 +14,7 @@ _TIME_NAMES: Sequence[str] = (
     "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decimaldate "
     "decyear time times zeit t year years yr jahr month months period day days"
 ).split()
-_PARTS = {
+PARTS = {
     "year": "year yr yyyy yy jahr année annee año ano".split(),
     "month": "month mon mo monat mois mes seas season".split(),
     "day": "day dy dd tag jour día dia doy dayofyear".split(),
@@ -52,7 +52,7 @@ def is_depth(heading: str) -> bool:
 
 
 def part_of(name: str) -> str | None:
-    return next((part for part, words in _PARTS.items() if _plain(name) in words), None)
+    return next((part for part, words in PARTS.items() if _plain(name) in words), None)
 
 
 def is_time_name(name: str) -> bool:
@@ -82,14 +82,14 @@ def clock_columns(
         raise ValueError("It holds no samples.")
     if options.time is not None:
         chosen = [options.time] if np.ndim(options.time) == 0 else list(options.time)
-        if len(chosen) > len(_PARTS) or not all(
+        if len(chosen) > len(PARTS) or not all(
             isinstance(x, str) or x in range(len(names)) for x in chosen
         ):
             raise ValueError(f"Here `time=` takes names, or positions from 0 to {len(names) - 1}.")
         chosen = [] if chosen == ["rows"] and "rows" not in names else chosen
         return [find(x, names, "time") if isinstance(x, str) else int(x) for x in chosen]
 
-    kinds, order = list(map(part_of, names)), list(_PARTS)
+    kinds, order = list(map(part_of, names)), list(PARTS)
     for i in range(1, len(names)):
         if _plain(names[i]) in _AFTER.get(kinds[i - 1] or "", ()) and _whole(columns[i], 60):
             rain = kinds[i - 1] == "year" and not _whole(columns[i], 12)

@@ -141,7 +141,7 @@ def times_of_day(cells: np.ndarray, lines: np.ndarray) -> Dates:
     parts = (text := pd.Series(distinct, dtype=object).str.strip().str.lower()).str.extract(_CLOCK)
     h, m, s, zh, zm = parts[["h", "m", "s", "zh", "zm"]].astype(float).fillna(0).to_numpy().T
     if (bad := (np.asarray(parts["h"].isna() & (text != "")) | (h > 24) | (m > 59))[codes]).any():
-        raise refusal(cells[bad.argmax()].strip(), lines[bad.argmax()], "a time of day")
+        raise refusal(str(cells[bad.argmax()]).strip(), lines[bad.argmax()], "a time of day")
     h = np.where(parts["half"].isna(), h, h % 12 + 12 * (parts["half"] == "pm"))
     zone = np.where(parts["sign"] == "-", -1, 1) * (60 * zh + zm)
     return after((60 * h + m - zone) * 60 + s)[codes]

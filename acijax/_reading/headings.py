@@ -23,11 +23,14 @@ def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:
     found = [(row, _fitted(row, table)) for row in rows]
     fits = [i for i, (_, cells) in enumerate(found) if cells and not is_datum(cells[-1])]
     timed = [i for i, x in enumerate(found) if any(is_time_name(name_and_unit(y)[0]) for y in x[1])]
-    top = max(timed[::-1], key=lambda i: sum(map(bool, found[i][1])), default=None)
+    widest = max(len(row.cells) for row in table.body)
+    merit = {i: (found[i][0].length <= widest, sum(map(bool, found[i][1])), i) for i in timed}
+    top = max(merit, key=merit.__getitem__, default=None)
+    # With no word for time, it is the last row that fits, if only comments come after it.
     if (
         top is None
         and fits
-        and all(row.comment > found[fits[-1]][0].comment for row, _ in found[fits[-1] + 1 :])
+        and all(x.comment > rows[fits[-1]].comment for x in rows[fits[-1] + 1 :])
     ):
         top = fits[-1]
     if top is not None and top - 1 in (timed or fits) and _lists_units(found[top][1]):
@@ -59,25 +62,20 @@ def _fitted(row: Row, table: Table) -> list[str]:
     """The row as a heading for each column, or nothing if it is not that."""
     width, text = table.width, row.text.strip().lstrip("#% ")
     if not text:
-        filled = len(table.body[len(table.body) // 2].filled)
         prose = (row.comment or row.filled[-1][-1] == ".") and _PROSE.search(row.cells[0])
-        return (
-            row.cells
-            if len(row.filled) >= max(filled // 2 + 1, 2 - (width == 2)) and not prose
-            else []
-        )
-    numeric = max(
-        i + 1 for x in table.body[:20] for i, cell in enumerate(x.cells) if is_datum(cell)
-    )
+        return row.cells if 2 * len(row.filled) > len(table.usual.filled) and not prose else []
+    numeric = max((i + 1 for i, cell in enumerate(table.usual.cells) if is_datum(cell)), default=1)
+    prose = _PROSE.search(text) and not is_time_name(row.cells[0])
+    widest = max(x.length for x in table.body)
     # A unit after a space belongs to its name, and a time of day to its date.
     words = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(row.cells))
     joined = [x for i, x in enumerate(words) if not (i and re.match("(?i)time|zeit|hour", x))]
     listed = [x.strip() for x in re.split(r"\.\s", text)[0].split(",")]
     for cells in (words, re.split(r"\s\s+", text), joined, listed):
-        fits = numeric <= len(cells) <= max(x.length for x in table.body) and len(cells) > 1
-        if fits and not ("," in cells[0] or (cells is words and _PROSE.search(text))):
+        fits = max(2, numeric) <= len(cells) <= widest
+        if fits and not ("," in cells[0] or (prose and cells in (words, joined))):
             return cells
-    timed = time_column(words) is not None and not _PROSE.search(text) and len(words) > width
+    timed = time_column(words) is not None and not prose and len(words) > width
     return words if timed or (len(words) == width - 1 and _has_row_names(table.body, words)) else []
 
 

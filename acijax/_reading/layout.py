@@ -21,6 +21,10 @@ class Table(NamedTuple):
     def width(self) -> int:
         return statistics.median_high(row.length for row in self.body)
 
+    @property
+    def usual(self) -> Row:
+        return self.body[len(self.body) // 2]
+
     def __str__(self) -> str:
         lines = f"lines {self.body[0].line} to {self.body[-1].line}"
         titles = [row for row in self.above if row.length != self.width] or self.above
@@ -29,31 +33,18 @@ class Table(NamedTuple):
 
 def table_of(sheet: Sheet, options: Options) -> Table:
     """The one table, or that which `table=` picks. Every other run of data is too slight."""
-    tables, above, strays, last = [], [], [], 0
-    for row in (row for row in sheet.rows if row.line not in np.ravel(options.skip)):
-        if not (row.line == options.first_line or _is_data(row)) or row.line < (
-            options.first_line or 0
-        ):
-            above.append(row)
-            continue
-        unbroken = row.line == last + 1 or (sheet.bulk and sheet.bulk.like[row.line - 2])
-        if not (tables and unbroken):
-            tables.append(Table(above, []))
-        tables[-1].body.append(row)
-        above, last = [], row.line
     merged: list[Table] = []
-    for table in tables:
-        fresh = [x for x in table.above if merged and not x.comment]
-        fresh = [x for x in fresh if all(x.filled != y.filled for y in merged[-1].above)]
+    strays: list[Row] = []
+    for table in _runs(sheet, options):
+        known = [row.filled for row in merged[-1].above] if merged else []
+        fresh = [row for row in table.above if not (row.comment or row.filled in known)]
         if not merged or _is_another(merged[-1], table, fresh):
             merged.append(table)
-            continue
-        strays += [row for row in fresh if not is_datum(row.filled[0])]
-        merged[-1].body.extend([row for row in fresh if is_datum(row.filled[0])] + table.body)
+        else:
+            strays += [row for row in fresh if not is_datum(row.filled[0])]
+            merged[-1].body.extend([row for row in fresh if is_datum(row.filled[0])] + table.body)
     if not merged:
-        raise ValueError(
-            "It holds no table of times and numbers. If it does, give its `first_line=`."
-        )
+        raise ValueError("It holds no table of times and numbers. Or give its `first_line=`.")
     merged = [_trimmed(table, strays, options) for table in merged]
     main = max(merged, key=lambda x: (x.body[-1].line - x.body[0].line + 1) * x.width)
     found = [x for x in merged if x is main or _is_rival(x, main)]
@@ -67,6 +58,20 @@ def table_of(sheet: Sheet, options: Options) -> Table:
     if lines := sorted(x.line for x in strays if start < x.line < end):
         options.notes.append(f"left out line {', '.join(map(str, lines[:5]))}, not being data")
     return table
+
+
+def _runs(sheet: Sheet, options: Options) -> list[Table]:
+    """Of data on unbroken lines, each with the rows since the one before."""
+    runs, above, last, first = [], [], 0, options.first_line or 0
+    for row in (row for row in sheet.rows if row.line not in np.ravel(options.skip)):
+        if row.line < first or not (row.line == first or _is_data(row)):
+            above.append(row)
+            continue
+        if not (runs and (row.line == last + 1 or (sheet.bulk and sheet.bulk.like[row.line - 2]))):
+            runs.append(Table(above, []))
+        runs[-1].body.append(row)
+        above, last = [], row.line
+    return runs
 
 
 def _is_data(row: Row) -> bool:
@@ -94,19 +99,14 @@ def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
 
 def _is_rival(table: Table, main: Table) -> bool:
     """A list of keys and values is none."""
-    alike = table.width == main.width and is_datum(main.body[0].filled[0]) == _opens_with_data(
-        table
-    )
-    return len(table.body) > 1 and (alike or (len(table.body) > 2 and _opens_with_data(table)))
-
-
-def _opens_with_data(table: Table) -> bool:
-    return is_datum(table.body[len(table.body) // 2].filled[0])
+    opens, main_opens = (is_datum(x.usual.filled[0]) for x in (table, main))
+    alike = table.width == main.width and opens == main_opens
+    return len(table.body) > 1 and (alike or (len(table.body) > 2 and opens))
 
 
 def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
     """Without the titles and footnotes that can pass for data, as one with a date in it does."""
-    (above, body), usual = table, table.body[len(table.body) // 2]
+    (above, body), usual = table, table.usual
 
     def is_prose(row: Row) -> bool:
         opening, *rest = row.filled
@@ -114,9 +114,8 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
             return True
         rest = [cell for cell in rest if not is_empty(cell)]
         wordy = 2 * sum(map(is_datum, rest)) < len(rest) and row.length != usual.length
-        return wordy and sum(map(is_datum, row.cells)) < sum(map(is_datum, usual.cells)) + bool(
-            row.text
-        )
+        own, due = (sum(map(is_datum, x.cells)) for x in (row, usual))
+        return wordy and (own <= due if row.text else own < due)
 
     # Straight under a heading, a row with a bad time is a fault to report.
     headed = [x for x in above[-1:] if is_time_name(x.cells[0]) and x.length == body[0].length]

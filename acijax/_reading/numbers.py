@@ -90,7 +90,7 @@ def typed(cells: np.ndarray, decimal: str, missing: Any) -> np.ndarray:
     return np.array([*values, np.nan], object if None in found else float)[codes]
 
 
-def refusal(cell: Any, line: int, what: str, others: str = "") -> ValueError:
+def refusal(cell: Any, line: Any, what: str, others: str = "") -> ValueError:
     return ValueError(
         f"Cannot read {cell!r} on line {line} as {what}. Mend it, {others}or leave that line out "
         f"with `skip=[{line}]`."

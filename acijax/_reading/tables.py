@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .calendar import times_of
-from .clocks import clock_columns, first_column, is_age, part_of
+from .clocks import clock_columns, first_column, part_of
 from .dates import is_date
 from .headings import headings
 from .layout import Table, table_of
@@ -15,9 +15,8 @@ from .rows import Row, Sheet
 from .series import Options, Series
 
 _FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qual\w*|cd)(\b|_)")
-_STATION = re.compile(
-    r"(?i)^(station|stn|site|sta|wmo|wban|usaf)\W?_?(id|no|num\w*|code)?$|(\b|_)id$"
-)
+_STATION = re.compile(r"(?i)^(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
+_AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?)\b")
 
 
 def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
@@ -32,40 +31,35 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     clock = clock_columns(names, columns, options)
     if clock is None:
         clock = first_column(names, units, columns, options)
-        if not (names[clock[0]] or options.direction) and any(
-            is_age(" ".join(x.cells)) for x in table.above
-        ):
-            raise ValueError(
-                "Its times may be ages. Pass `direction='backward'`, or else 'forward'."
-            )
+        preamble = " ".join(cell for row in table.above for cell in row.cells)
+        if not (names[clock[0]] or options.direction) and _AGES.search(preamble):
+            raise ValueError("Its times may be ages. Pass `direction='backward'`, or 'forward'.")
     clocks = [f"{names[i]} {units[i]}" for i in clock], [columns[i] for i in clock]
     times, found = times_of(*clocks, options, lines), []
 
     # An unheaded column before the time holds row numbers, as pandas and R write them.
-    data = [i for i in range(len(names)) if i not in clock]
+    start = min(clock, default=0) if any(names) else 0
     data = [
-        i
-        for i in data
-        if names[i] or (any(cells[i]) and (i > min(clock, default=0) or not any(names)))
+        i for i, x in enumerate(names) if i not in clock and (x or (i >= start and any(cells[i])))
     ]
     for i in data:
         name, x = names[i] or (stem if len(data) == 1 else f"column{i + 1}"), columns[i]
-        if not options.wants(name):
-            continue
-        texts = set(cells[i]) - {""}
-        label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
-        if label and not options.asks_for(name) and not any("." in cell for cell in texts):
-            options.notes.append(
-                f"left out {name!r}, a flag or a label (else name it in `columns=`)"
-            )
-        elif _is_text(cells[i]) or not (
-            any(re.match(r"[-+.,(]*\d", c) for c in texts)
-            or (x.dtype.kind == "f" and (x == x).any())
-        ):
-            options.notes.append(f"left out {name!r}, which holds no numbers")
-        else:
+        if options.wants(name) and (what := _no_series(name, cells[i], x, options)):
+            options.notes.append(f"left out {name!r}, {what}")
+        elif options.wants(name):
             found.append(Series(name, units[i], times, checked(x, lines, name)))
     return found
+
+
+def _no_series(name: str, cells: tuple[str, ...], values: np.ndarray, options: Options) -> str:
+    """Why a column is none, if it is not."""
+    texts = set(cells) - {""}
+    label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
+    if label and not options.asks_for(name) and not any("." in cell for cell in texts):
+        return "a flag or a label (else name it in `columns=`)"
+    numbers = values.dtype.kind == "f" and not np.isnan(values).all()
+    numbers = numbers or any(re.match(r"[-+.,(]*\d", cell) for cell in texts)
+    return "which holds no numbers" if _is_text(cells) or not numbers else ""
 
 
 def _is_text(cells: tuple[str, ...]) -> bool:
@@ -80,9 +74,8 @@ def _cells(table: Table, names: list[str], options: Options) -> list[tuple[str, 
     body, width = table.body, len(names)
     if options.names is None and all(row.length > width for row in body):
         # A decimal comma adds a cell too, but leaves no point.
-        if part_of(names[0]) == "year" or any(
-            "." in x for row in body[:20] for x in row.cells[width:]
-        ):
+        pointed = any("." in x for row in body[:20] for x in row.cells[width:])
+        if pointed or part_of(names[0]) == "year":
             options.notes.append("took the names for those of the first columns (else `names=`)")
             width = table.width
     least = min(width, table.width)
@@ -109,9 +102,8 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
         cells = {span[side]: cell for span, cell in zip(own, row.cells, strict=True)}
         if set(cells) <= {span[side] for span in whole}:
             return [cells.get(span[side], "") for span in whole]
-    worded = (
-        not any(map(is_number, full[0].cells[len(row.cells) :])) and len(full[0].cells) >= width
-    )
+    lacking = full[0].cells[len(row.cells) :]
+    worded = len(full[0].cells) >= width and not any(map(is_number, lacking))
     return row.cells if worded or not full[0].line <= row.line <= full[-1].line else None
 
 
@@ -119,16 +111,12 @@ def _columns(
     sheet: Sheet, table: Table, cells: list[tuple[str, ...]], options: Options
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Every column, with the bulk's rows among the others; and the line of each row."""
-    lines, parts = (
-        np.array([row.line for row in table.body]),
-        [[np.array(x, object)] for x in cells],
-    )
+    lines = np.array([row.line for row in table.body])
+    parts = [[np.array(x, object)] for x in cells]
     text = [i for i, x in enumerate(cells) if _is_text(x)]
 
     def mark() -> str:
-        words = (
-            x for i, each in enumerate(parts) if i not in text for x in each if x.dtype == object
-        )
+        words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
         return options.decimal or decimal_mark(dict.fromkeys(np.concatenate([[""], *words])))
 
     if sheet.bulk is not None:

@@ -220,3 +220,13 @@ def test_the_layouts_of_real_files(shared):
             assert any(np.allclose(x[:3], values) for x in columns), name
         if isinstance(found.index, pd.DatetimeIndex):
             assert [*found.index[[0, -1]]] == [pd.Timestamp(right[x]) for x in ("first", "last")]
+
+
+def test_the_first_line_may_lie_deep_in_a_long_file(tmp_path):
+    record = read(tmp_path, "t,a\n" + rows("{i},{x}", 4000), first_line=2001, skip=[3000])
+    close(record.t, np.setdiff1d(np.arange(2000, 4001), 2999))
+
+
+def test_parts_of_a_date_may_be_named_in_any_order(tmp_path):
+    record = read(tmp_path, "day,month,year,a\n" + rows("{i},2,2001,{x}"), time=[0, 1, 2])
+    assert record.to_pandas().index[0] == pd.Timestamp("2001-02-01")

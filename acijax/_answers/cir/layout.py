@@ -31,9 +31,11 @@ class Layout(NamedTuple):
     def choose(cls, samples: int, cost: int, max_lag: int | None, every: int) -> "Layout":
         """`cost` is the count of numbers in a row's factor. The rows of a group stop together,
         so where a group begins must not depend on the record's length, which padding changes."""
-        size = min(32 if cost == 1 else 64, math.inf if max_lag is None else max(1, max_lag))
-        depth = None if max_lag is None else min(math.ceil(max_lag / size), samples // size + 1)
-        layout = cls(samples, int(size), every, 1, depth)
+        size, depth = 32 if cost == 1 else 64, None
+        if max_lag is not None:
+            size = min(size, max(1, max_lag))
+            depth = min(math.ceil(max_lag / size), samples // size + 1)
+        layout = cls(samples, size, every, 1, depth)
         # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
         rows = 992 if on_cpu() else 65536
         rows = min(rows, 16 * rows // cost)

@@ -70,9 +70,11 @@ def cir(
     if isinstance(lags, Chain):
         lags = lags.padded()
         length = len(lags.transfer)
-    times = jax.tree.map(lambda x: padded(x, length), (result.t, result._residual))
+    times, residual = jax.tree.map(lambda x: padded(x, length), (result.t, result._residual))
     max_lag = max_lag and min(max_lag, length - 1)
-    ranges, verdict, ok = _ranges(lags, *times, result.ok, tolerances, max_lag, every, stride)
+    ranges, verdict, ok = _ranges(
+        lags, times, residual, result.ok, tolerances, max_lag, every, stride
+    )
     t = trimmed(result.t, samples, every)
     ranges = jax.tree.map(lambda x: trimmed(x, len(t)), ranges)
     if throw:

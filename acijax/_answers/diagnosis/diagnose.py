@@ -153,7 +153,8 @@ def _judged(
     alpha: float,
 ) -> Diagnosis:
     model, effect = question.model, question.roles.effect
-    sampled, steps = isinstance(model, Sampled), np.asarray(padded, float)[: len(record.t) - 1]
+    steps = np.asarray(padded, float)[: len(record.t) - 1]
+    sampled = isinstance(model, Sampled)
     means = model.averaged if sampled else ()
     slack = _APPROXIMATE if sampled and not _is_linear(question) else Slack()
     # A mean is stamped with its step's start, and a point with its end.

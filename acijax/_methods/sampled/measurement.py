@@ -122,7 +122,7 @@ def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]
     """The prior given the first sample, and which of its values the prior rules out."""
     prior, (values, seen), errors = question.prior, question.first, question.errors
     info, k = jnp.finfo(values.dtype), len(values)
-    mean, cov, impossible = prior.mean, prior.cov, []
+    mean, cov, impossible = prior.mean, prior.cov, [jnp.array(False)] * k
     for i in np.flatnonzero(~question.is_mean):
         variance, surprise = cov[i, i] + errors[i], values[i] - mean[i]
         certain = variance <= 64 * info.eps * prior.cov[i, i]
@@ -134,8 +134,5 @@ def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]
             mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),
         )
         off = jnp.abs(surprise) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
-        impossible.append((i, seen[i] & certain & off & (i >= len(question.others))))
-    flags = dict(impossible)
-    return pinned((mean, cov), seen & (errors == 0), values), jnp.array(
-        [flags.get(i, False) for i in range(k)]
-    )
+        impossible[i] = seen[i] & certain & off & (i >= len(question.others))
+    return pinned((mean, cov), seen & (errors == 0), values), jnp.stack(impossible)

@@ -99,11 +99,8 @@ class SampledQuestion(eqx.Module):
         independent of the model's for the rest."""
         stated, k = self.question.stated_prior, len(self.observed)
         whole = stated is not None and len(stated.mean) == len(self.state)
-        mean, cov = (
-            (x := stated if stated is not None and whole else prior_of(self.model)).mean,
-            x.cov,
-        )
-        mean, cov = self._to_state(mean), self._to_state(self._to_state(cov), 1)
+        full = stated if stated is not None and whole else prior_of(self.model)
+        mean, cov = self._to_state(full.mean), self._to_state(self._to_state(full.cov), 1)
         if stated is None or whole:
             return Gaussian(mean, cov)
         cov = jnp.zeros_like(cov).at[:k, :k].set(cov[:k, :k]).at[k:, k:].set(stated.cov)
