@@ -81,7 +81,11 @@ def _masked(series: Series, options: Options) -> Series:
     x, given = series.values, np.ravel(np.array(options.missing, object))
     gap = ~(np.abs(x) < 0.99e20)
     least, most = x.min(where=~gap, initial=np.inf), x.max(where=~gap, initial=-np.inf)
-    codes = [float(y) for y in given if re.fullmatch(r"[-+.\d]+(e.*)?|nan|-?inf", str(y))]
+    codes = [
+        float(y)
+        for y in given
+        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf", str(y))
+    ]
     if codes or not len(given):
         gap |= among(codes)
     else:
@@ -122,7 +126,9 @@ def _ordered(series: Series, options: Options) -> Series:
         when = (high > low).idxmax()
         raise ValueError(
             f"{series.name!r} has two values for {_when(series.times, when)}: {low[when]:g} and "
-            f"{high[when]:g}. Remove one, or choose with `duplicates='first'`, 'last' or 'mean'."
+            f"{high[when]:g}. If they repeat one measurement, choose with `duplicates='first'`, "
+            "'last' or 'mean'. If not, add the column that tells them apart to `time=`, or split "
+            "the file."
         )
     if len(low) < len(t):
         options.notes.append(f"merged {len(t) - len(low)} rows that repeat a time")

@@ -75,6 +75,9 @@ def _calendar(
         options.notes.append("found no year, so the times are days from a 1 January, without dates")
         rest = [first, *rest]
     by_month = yearless or kinds[1] != "day"
+    if not yearless and kinds[1] is None and all(x.dtype.kind in "fiu" for x in rest):
+        if not (by_month := np.mean(rest[0] > 12) < 0.1 and not any(0 in x for x in rest[1:2])):
+            options.notes.append("took what follows the year for its day (else pass `names=`)")
     months = _numbers(_by_name(rest.pop(0)), lines, "a month", 1, 12) if by_month else 1
     if yearless:
         leap = len(rest) and ((months == 2) & (rest[0] == 29)).any()

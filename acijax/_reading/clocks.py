@@ -12,7 +12,8 @@ from .series import Options, find
 # In order of preference, after case and punctuation are dropped.
 _TIME_NAMES: Sequence[str] = (
     "datetime timestamp date dates datum fecha yyyymmdd yyyymm yearmonth decimalyear decimaldate "
-    "decyear time times zeit t year years yr jahr month months period day days"
+    "decyear messdatum time times zeit t year years yr jahr yearce yearad month months period "
+    "day days"
 ).split()
 PARTS = {
     "year": "year yr yyyy yy jahr année annee año ano".split(),
@@ -115,7 +116,8 @@ def clock_columns(
         if len(calendar) > 1:
             return calendar
     if named is not None and (names[named] != "T" or _monotonic(columns[named])):
-        return [named]  # a T that wanders is a temperature
+        days = columns[named].dtype.kind in "fiu" and 1e7 < columns[named][0] < 1e8  # as 19820301
+        return [named, *run(*order[3:]) * bool(days)]  # a T that wanders is a temperature
     ages = [i for i, x in enumerate(names) if is_age(x) and x.lower() != "ma"]
     ages = [i for i in ages if not _says("err\\w*|unc\\w*|sd|sigma|min|max|lower|upper", names[i])]
     if len(ages) > 1:
@@ -123,9 +125,11 @@ def clock_columns(
         raise ValueError(
             f"Both {first!r} and {second!r} hold ages. Choose, as with `time={first!r}`."
         )
-    if ages or any(names) or len(columns) < 3 or not _whole(columns[1], 12):
+    if ages or any(names) or len(columns) < 3 or not _whole(columns[1], 366):
         return ages or None
     if not (_whole(columns[0], 2400) and columns[0].min() >= 1700 and columns[1].min() > 0):
+        return None
+    if columns[1].max() > 12 and _monotonic(columns[0]):
         return None
     key = np.zeros(len(columns[0]))
     for count, column in enumerate(columns[:5], 1):  # as many as it takes to tell the rows apart

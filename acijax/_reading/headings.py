@@ -20,6 +20,8 @@ _PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
 def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:
     """Blank where the file has none. They may be more or fewer than the columns."""
     rows = [row for row in table.above[-60:] if not _RULER.fullmatch(" ".join(row.cells))]
+    if rows and not rows[-1].comment and len(_fitted(rows[-1], table)) >= table.width:
+        rows = [row for row in rows[-8:] if not row.comment or row.line == rows[-1].line - 1]
     found = [(row, _fitted(row, table)) for row in rows]
     fits = [i for i, (_, cells) in enumerate(found) if cells and not is_datum(cells[-1])]
     timed = [i for i, x in enumerate(found) if any(is_time_name(name_and_unit(y)[0]) for y in x[1])]
@@ -75,7 +77,7 @@ def _fitted(row: Row, table: Table) -> list[str]:
         fits = max(2, numeric) <= len(cells) <= widest
         if fits and not ("," in cells[0] or (prose and cells in (words, joined))):
             return cells
-    timed = time_column(words) is not None and not prose and len(words) > width
+    timed = time_column(words) is not None and not (prose or row.comment) and len(words) > width
     return words if timed or (len(words) == width - 1 and _has_row_names(table.body, words)) else []
 
 

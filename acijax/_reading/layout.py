@@ -85,7 +85,8 @@ def _is_data(row: Row) -> bool:
 
 def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
     """Whether it has its own title or heading, or goes over the same times with other values."""
-    headed = any(len(row.filled) >= max(2, new.width - 1) for row in new.above if not row.comment)
+    plain = [row for row in new.above if not row.comment]
+    headed = any(len(row.filled) >= max(2, new.width - (row not in fresh)) for row in plain)
     if fresh and (headed or new.width != table.width):
         return True
     old, rows = table.body[:200], new.body[:200]

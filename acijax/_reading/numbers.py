@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-EMPTY = frozenset(["", *"na n/a n.a. <na> nan null none missing nd n.d. m mm - -- . ?".split()])
+EMPTY = frozenset(["", *"na n/a n.a. <na> nan null none missing nd n.d. m mm - -- --- . ?".split()])
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
 _WIDE = re.compile("[\uff01-\uff5e]")  # full-width forms of ASCII

@@ -15,7 +15,7 @@ from .rows import Row, Sheet
 from .series import Options, Series
 
 _FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qual\w*|cd)(\b|_)")
-_STATION = re.compile(r"(?i)^(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
+_STATION = re.compile(r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
 _AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?)\b")
 
 
@@ -33,7 +33,10 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
         clock = first_column(names, units, columns, options)
         preamble = " ".join(cell for row in table.above for cell in row.cells)
         if not (names[clock[0]] or options.direction) and _AGES.search(preamble):
-            raise ValueError("Its times may be ages. Pass `direction='backward'`, or 'forward'.")
+            raise ValueError(
+                "Its times may be ages. Pass `direction='backward'`, or 'forward'; and if the "
+                "first column is a depth, give the position of the ages with `time=`."
+            )
     clocks = [f"{names[i]} {units[i]}" for i in clock], [columns[i] for i in clock]
     times, found = times_of(*clocks, options, lines), []
 
@@ -54,6 +57,8 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
 def _no_series(name: str, cells: tuple[str, ...], values: np.ndarray, options: Options) -> str:
     """Why a column is none, if it is not."""
     texts = set(cells) - {""}
+    if len(texts) > 1 and re.match(r"(?i)tz|time.?zone", name):
+        return "so the times are as written, though their zones differ: convert them to one"
     label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
     if label and not options.asks_for(name) and not any("." in cell for cell in texts):
         return "a flag or a label (else name it in `columns=`)"

@@ -49,6 +49,22 @@ LAYOUTS = {
         {"a": X},
     ),
     "two-digit year": ("YY MM DD hh a\n" + rows("96 02 03 0{i} {x}"), "1996-02-03 01:00", {"a": X}),
+    "day of the year": (rows("2001 45 {i} {x}"), "2001-02-14 01:00", {"data": X}),
+    "digits and hours": (
+        "YYYYMMDD,HH,a\n" + rows("20010203,{i},{x}"),
+        "2001-02-03 01:00",
+        {"a": X},
+    ),
+    "another table in comments": (
+        "# age\terr\n#\nyear_CE\ta\n" + rows("199{i}\t{x}"),
+        "1991-01-01",
+        {"a": X},
+    ),
+    "a remark": (
+        "year a b\n" + rows("199{i} {x} {y}").replace("1993", "new sensor\n1993"),
+        "1991-01-01",
+        {"a": X, "b": Y},
+    ),
     "rain": ("year,mm\n" + rows("199{i},{x}"), "1991-01-01", {"mm": X}),
     "groups": (
         ",north,,south,\ndate,u,v,u,v\n" + rows("2001-01-0{i},{x},{y},{y},{x}"),
