@@ -102,30 +102,18 @@ def _(
     return (lower, pivots, inverse), (_mm(lower, below), d_pivots, -_mm(below, inverse))
 
 
-@jax.custom_jvp
-def inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of the Cholesky factor. A single matrix is safe with LAPACK, and in a
-    filter's loop several times faster for it."""
-    return _inverse_root(x)
-
-
 @jax.custom_batching.custom_vmap
-def _inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the Cholesky factor, with no reverse mode. A single matrix is safe with
+    LAPACK, and in a filter's loop several times faster for it."""
     root, unit = lax.linalg.cholesky(x, symmetrize_input=False), jnp.eye(len(x), dtype=x.dtype)
     return lax.linalg.triangular_solve(root, unit, left_side=True, lower=True)
 
 
-@_inverse_root.def_vmap
+@inverse_root.def_vmap
 def _(count: int, batched: list[bool], x: Square) -> tuple[Square, bool]:
     _, pivots, inverse = eliminate(x, True)
     return inverse / jnp.sqrt(pivots)[..., None], batched[0]
-
-
-@inverse_root.defjvp
-def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
-    Z = inverse_root(*primals)
-    middle = _mm(_mm(Z, *tangents), Z.T)
-    return Z, -_mm((jnp.tril(middle) + jnp.tril(middle, -1)) / 2, Z)
 
 
 @jax.custom_jvp

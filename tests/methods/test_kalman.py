@@ -6,6 +6,8 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import acijax as aj
+from acijax._methods.coefficients import Discretised, Step
+from acijax._methods.kalman.large import large_filter
 
 from ..oracles import Dense, close, random_problem, ranges_from_table, slow
 
@@ -112,3 +114,17 @@ def test_linearize_at_expands_about_the_point():
     ask = dict(cause="x", effect="y", prior=dyad.prior)
     linearised = aj.aci(dyad, record, method=aj.Kalman(linearize_at=1), **ask)
     close(linearised.value, aj.aci(Tangent(), record, **ask).value)
+
+
+@pytest.mark.parametrize("effects", [2, 8])
+def test_the_large_filter_is_right_where_the_plain_form_drifts(effects):
+    """An unstable model that is seen sharply doubles rounding's asymmetry in each step."""
+    random, l, steps = np.random.default_rng(0), 8, 60
+    A, H = 1.6 * np.linalg.qr(random.normal(size=(l, l)))[0], 5 * random.normal(size=(effects, l))
+    R, zero = np.eye(l), np.zeros(l)
+    one = Step(A, zero, R, zero, 0 * R), H, np.zeros(effects), np.ones(effects), np.ones(())
+    system = jax.tree.map(lambda x: np.stack([x] * steps), Discretised(*one))
+    (_, found), *_ = jax.jit(large_filter)((zero, R), system)
+    for _ in range(steps):
+        R = A @ np.linalg.inv(np.linalg.inv(R) + H.T @ H) @ A.T + np.eye(l)
+    close(found, R, 1e-9)

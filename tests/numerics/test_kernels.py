@@ -10,7 +10,7 @@ import pytest
 from acijax._numerics.elimination import eliminate, inverse_root, invert
 from acijax._numerics.logarithm import log_excess
 
-from ..oracles import agree, close
+from ..oracles import close
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 2e-14), (np.float32, 5e-6)])
@@ -44,4 +44,3 @@ def test_the_inverse_root_alone_and_in_a_stack():
     stacked = jax.jit(jax.vmap(inverse_root))
     close(stacked(roots @ roots.mT), np.linalg.inv(roots))
     assert "lapack" not in stacked.lower(roots).as_text()
-    agree(lambda root: inverse_root(root @ root.T).sum(0), roots[0])

@@ -17,6 +17,7 @@ from ..._numerics.linalg import (
     dot,
     mm,
     mv,
+    outer,
     sandwich,
     thin_mm,
     whitener,
@@ -36,17 +37,33 @@ class _Seen(NamedTuple):
 
 
 def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, ThinLink]:
-    (A, b, Q, _, _), H, surprise, variances, dt = system
-    found = lax.scan(_plainly, start, (jnp.concatenate([A, H], 1), b, Q, *system[2:]))
-    # A step that shrinks a variance by more than this loses a quarter of its digits.
-    kept = diagonal(found[1].whiten) ** 2 * variances >= jnp.finfo(dt.dtype).eps ** 0.25
-    carefully = jax.checkpoint(lambda: lax.scan(_in_joseph_form, start, system))
-    end, (path, whiten, cross) = lax.cond(eqxi.unvmap_all(kept.all()), lambda: found, carefully)
-
+    A, H, surprise, dt = system.steps.A, system.H, system.surprise, system.dt
+    end, (path, whiten, cross) = _filtered(start, system)
     right = thin_mm(whiten, H)
     left = right.mT * dt[:, None, None]
     a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
     return end, path, ThinLink(A.mT - thin_mm(left, cross), a, left, right)
+
+
+def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+    return lax.scan(_in_joseph_form, start, system)
+
+
+@jax.custom_jvp
+def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+    """Plainly, unless that loses a quarter of the digits: in a step that shrinks a variance
+    too far, or as rounding's asymmetry grows."""
+    (A, b, Q, _, _), H, _, variances, dt = system
+    (_, R), seen = found = lax.scan(
+        _plainly, start, (jnp.concatenate([A, H], 1), b, Q, *system[2:])
+    )
+    eps, std = jnp.finfo(dt.dtype).eps, jnp.sqrt(jnp.abs(diagonal(R)))
+    sound = (diagonal(seen.whiten) ** 2 * variances >= eps**0.25).all()
+    sound &= (jnp.abs(R - R.T) <= eps**0.75 * outer(std, std)).all()
+    return lax.cond(eqxi.unvmap_all(sound), lambda: found, lambda: _carefully(start, system))
+
+
+_filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents))
 
 
 def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
