@@ -10,6 +10,8 @@ import acijax as aj
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["ACIJAX_NO_CACHE"] = "1"
+# For the workers and notebooks, whose BLAS threads would otherwise spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_addoption(parser):
