@@ -192,7 +192,7 @@ def lorenz_terms() -> Iterator[Row]:
 
 def analyse() -> Iterator[Row]:
     command = [sys.executable, "-m", "acijax", "--no-cache", "analyse"]
-    command.append(str(data_folder() / "XRO_indices_oras5.nc"))
+    command.append(str(data_folder() / "observed" / "XRO_indices_oras5.nc"))
     for label, flags, most in (("3", ["--columns", "Nino34,WWV,IOB"], 60), ("10", [], 300)):
         with tempfile.TemporaryDirectory() as out:
             start = time.perf_counter()

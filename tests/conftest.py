@@ -21,6 +21,13 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Compiling is nearly all of the suite's time, so by default it is done in haste.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
+    if not config.getoption("--optimised") and jax.__version_info__[:2] == (0, 10):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: "notebooks" not in item.name)
 
 
 @pytest.fixture(autouse=True)

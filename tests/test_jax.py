@@ -114,8 +114,9 @@ def as_on_a_gpu(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.core
-@pytest.mark.parametrize(("l", "variance"), [(1, 1), (2, 1e6), (7, 0)])
+@pytest.mark.parametrize(
+    ("l", "variance"), [pytest.param(1, 1, marks=pytest.mark.core), (2, 1e6), (7, 0)]
+)
 def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
     model, record, question = random_problem(0, l=l, causes=1, samples=1031)
     question["prior"] = aj.Gaussian(np.ones(l), variance)

@@ -94,9 +94,13 @@ class Frame:
         dates, start = np.asarray(dates, "datetime64[ms]"), self._start()
         if word in _SECONDS:
             return (dates - start) / _MILLISECOND / (1e3 * _SECONDS[word] * count)
-        month = dates.astype("datetime64[M]")
-        part = (dates - month) / _MILLISECOND / _length(month)
-        return ((month - start).astype(np.int64) + part) / (_MONTHS[word] * count)
+        # A search among the months is far faster than a calendar's arithmetic on each date.
+        known = dates[~np.isnat(dates)]
+        first, last = np.array([known.min(), known.max()] if known.size else [start] * 2, "M8[M]")
+        edges = np.arange(first, last + 2).astype("datetime64[ms]").view(np.int64)
+        month = np.searchsorted(edges, ticks := dates.view(np.int64), "right") - 1
+        part = np.where(np.isnat(dates), np.nan, (ticks - edges[month]) / np.diff(edges)[month])
+        return (month + (first - start).astype(np.int64) + part) / (_MONTHS[word] * count)
 
     def years(self, t: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
         """Times as decimal years, from year 0 if the record is undated."""

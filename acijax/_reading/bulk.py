@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int
 
 from .numbers import EMPTY, tidy
 
-_EDGE = 150  # lines
+_EDGE = 100  # lines
 _LONG = 3000
 _SORTS = np.array([(x in b"0123456789+-.") + 2 * (x in b"#%\n;|,\t") for x in range(256)], np.int8)
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}

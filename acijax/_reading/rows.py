@@ -62,8 +62,9 @@ def text_sheet(path: Path, options: Options) -> Sheet:
         x.decode(errors="ignore").split("\n") for x in (data[: 2 * 10**5], data[-(10**4) :])
     )
     sample = head[(options.first_line or 1) - 1 :][:1500]
-    sample = list(enumerate(sample[:100] + sample[100::7] + tail[1:-1][-30:]))
-    mark = max("\t;|, ", key=lambda x: _fitness(list(_split(sample, x)), tabs=x == "\t"))
+    sample = list(enumerate(sample[:100] + sample[100::14] + tail[1:-1][-30:]))
+    marks = [x for x in "\t;|, " if any(x in line for _, line in sample)] or ","
+    mark = max(marks, key=lambda x: _fitness(list(_split(sample, x)), tabs=x == "\t"))
     bulk = Bulk.of(data, mark, options.first_line or 0)
     lines = enumerate(data.decode().split("\n"), 1) if bulk is None else bulk.others()
     return Sheet(list(_split(lines, mark)), bulk)

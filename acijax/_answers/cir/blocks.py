@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._divergences.focus import Rows
+from ..._divergences.focus import Focus, Rows
 from ..._methods.chain import Balanced, Chain
 from ..._numerics.chunks import chunk_for, gather, in_chunks
 from ..._numerics.linalg import Matrix, identity, mm, mv, sandwich
@@ -36,6 +36,33 @@ class Edges(NamedTuple):
     aci: Float[Array, " blocks"]  # the largest anywhere in the block
 
 
+class Inside(NamedTuple):
+    """The wanted rows of some blocks, and the balanced chain at those blocks' samples."""
+
+    rows: Rows
+    transfer: Float[Array, "blocks size l l"]
+    mean: Float[Array, "blocks size l"]
+    cov: Float[Array, "blocks size l l"]
+
+    def crossed(
+        self, focus: Focus, positions: Int[Array, "blocks slots"]
+    ) -> tuple[Matrix, Rows, Matrix, Float[Array, "blocks size slots"]]:
+        """Each block's product of T and its rows at its end; and at each sample on the way, the
+        product so far and the rows' δ."""
+
+        def step(carried: tuple[Matrix, Rows], now: tuple[Array, ...]) -> tuple[Any, Any]:
+            (prefix, rows), (column, T, mean, cov) = carried, now
+            begun = positions <= column
+            delta = focus.delta(rows, mean[:, None], cov[:, None])
+            Z = jnp.where(begun[..., None, None], mm(rows.Z, T[:, None]), rows.Z)
+            return (mm(prefix, T), rows._replace(Z=Z)), (prefix, jnp.where(begun, delta, 0))
+
+        unit = jnp.broadcast_to(identity(self.transfer), self.transfer[:, 0].shape)
+        by_column = jnp.arange(self.mean.shape[1]), *(x.swapaxes(0, 1) for x in self[1:])  # pyright: ignore
+        (total, rows), (prefix, delta) = lax.scan(step, (unit, self.rows), by_column)
+        return total, rows, prefix.swapaxes(0, 1), delta.swapaxes(0, 1)
+
+
 class Blocks(NamedTuple):
     """Past the record's end, time stands still: `w`, λ and Λ are zero, and T is the identity."""
 
@@ -43,7 +70,7 @@ class Blocks(NamedTuple):
     total: Float[Array, "blocks l l"]
     columns: Any  # from the cells, carried back to their block's first sample
     rows: Rows  # the wanted ones, carried on to the next block's first
-    near: Float[Array, "blocks size slots"]  # their δ at the columns of their own block
+    near: Float[Array, "blocks size slots"] | Inside  # their δ at their own block's columns
     edges: Edges
     samples: tuple[Balanced, Rows] | None  # the chain itself, where observed variables are in it
 
@@ -77,20 +104,11 @@ def _some(
 
     aci = whole.delta(all_rows, balanced.mean, balanced.cov).max(1)
     edges = Edges(all_rows.Z[:, 0], balanced.cov[:, 0], balanced.information[:, 0], aci)
-    positions = layout.positions(numbers)
-
-    def step(carried: tuple[Matrix, Rows], now: tuple[Array, ...]) -> tuple[Any, Any]:
-        (prefix, rows), (column, T, mean, cov) = carried, now
-        begun = positions <= column
-        delta = focus.delta(rows, mean[:, None], cov[:, None])
-        Z = jnp.where(begun[..., None, None], mm(rows.Z, T[:, None]), rows.Z)
-        return (mm(prefix, T), rows._replace(Z=Z)), (prefix, jnp.where(begun, delta, 0))
-
-    unit = jnp.broadcast_to(identity(edges.Z), edges.Z.shape)
-    wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, positions)
-    by_column = (x.swapaxes(0, 1) for x in (balanced.transfer, balanced.mean, balanced.cov))
-    (total, wanted), found = lax.scan(step, (unit, wanted), (jnp.arange(layout.size), *by_column))
-    prefix, near = (x.swapaxes(0, 1) for x in found)
+    wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, layout.positions(numbers))
+    inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
+    total, wanted, prefix, near = inside.crossed(focus, layout.positions(numbers))
+    # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
+    near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
     columns = cells.columns(mv(prefix, balanced.mean), sandwich(prefix, balanced.cov))
     edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
     return state, Blocks(gather(w, index[:, :-1]), total, columns, wanted, near, edges, samples)

@@ -16,7 +16,7 @@ from ..._base.arrays import choose
 from ..._divergences.focus import Rows
 from ..._numerics.chunks import gather
 from ..._numerics.linalg import identity, mm
-from .blocks import Blocks, PerRow
+from .blocks import Blocks, Inside, PerRow
 from .cells import AbstractCells
 from .layout import Layout, Place
 from .linear_tail import LinearTail
@@ -60,7 +60,9 @@ class Walk(NamedTuple):
     def _near(self, place: Place) -> tuple[Rows, Float[Array, "size width slots"], Array]:
         """The rows, their δ at the columns of their own block, and the weights of those."""
         rows, near, w = gather((self.blocks.rows, self.blocks.near, self.blocks.w), place)
-        lags = jnp.arange(self.layout.size)[:, None, None] - self.layout.positions(place)
+        positions = self.layout.positions(place)
+        near = near.crossed(self.cells.focus, positions)[-1] if isinstance(near, Inside) else near
+        lags = jnp.arange(self.layout.size)[:, None, None] - positions
         return rows, near.swapaxes(0, 1), jnp.where(lags > 0, w.T[..., None], 0)
 
     def _depth(
