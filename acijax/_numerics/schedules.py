@@ -1,6 +1,5 @@
 """Ways to run a recursion over time, given how two of its steps join into one."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 from .._base.arrays import T
@@ -17,9 +15,6 @@ from .linalg import SMALL
 
 # A shorter record is done before a cleverer schedule would have compiled.
 _LONG = 1024
-# How XLA marks a loop that is to be one kernel. That is its own affair, so the mark is only
-# used with the releases on which it was measured.
-_FUSES = jax.__version_info__[:2] == (0, 10)
 
 
 class Recursion(NamedTuple):
@@ -44,21 +39,15 @@ class Schedule(NamedTuple):
     size: int
     lanes: int = 1
     associative: bool = False
-    fused: bool = False
 
     @classmethod
-    def choose(
-        cls, length: int, size: int, parallel: bool | None, eager: bool = False
-    ) -> "Schedule":
+    def choose(cls, length: int, size: int, parallel: bool | None) -> "Schedule":
         """For a state of dimension `size`.
 
         With `parallel=None`, a CPU goes one by one where that is fastest: for scalars,
         whose loop compiles to a single kernel, and for matrices large enough to hide
-        the cost of dispatching each operation. The loop of a small matrix can be `fused` into
-        one kernel too, but not that of its derivative, so only in an `eager` call.
+        the cost of dispatching each operation.
         """
-        if parallel is None and eager and 1 < size <= SMALL and _FUSES and on_cpu():
-            return cls(length, size, fused=True)
         if parallel is None and length > _LONG:
             if not on_cpu():
                 parallel = True
@@ -99,21 +88,10 @@ class Schedule(NamedTuple):
             last, edges = self.edges(recursion, state, elements, reverse=reverse)
             return last, self.along_lanes(recursion.advance, edges, elements, reverse=reverse)
         if self.size > 1:
-            return self.scan(recursion.advance, state, elements, reverse=reverse)
+            return lax.scan(recursion.advance, state, elements, reverse=reverse)
         # Only a minimal loop stays a single kernel, so the outputs are found outside it.
         last, states = _chained(recursion, state, elements, reverse)
         return last, recursion.advance(states, elements)[1]
-
-    def scan(
-        self, advance: Callable[..., Any], state: Any, elements: Any, *, reverse: bool = False
-    ) -> tuple[Any, Any]:
-        """`lax.scan`."""
-        loop = functools.partial(lax.scan, advance, reverse=reverse)
-        if not self.fused:
-            return loop(state, elements)
-        last, outputs = jax.jit(loop)(state, elements)
-        # The mark goes to the call that made these.
-        return last, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     def edges(
         self, recursion: Recursion, state: Any, elements: Any, *, reverse: bool = False

@@ -43,7 +43,7 @@ class Kalman(AbstractClosedForm):
         self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
     ) -> tuple[Moments, tuple[Gaussian, Link | ThinLink, Findings]]:
         """The filter after some steps; and before each, with its link and faults."""
-        schedule = Schedule.choose(len(active), len(start[0]), self.parallel, eager=question.hasty)
+        schedule = Schedule.choose(len(active), len(start[0]), self.parallel)
         data, active = schedule.arrange(data, active)
         c, system = self.system(question, data.only(active))
         end, (mean, cov), links = run_filter(schedule, start, system)

@@ -83,7 +83,7 @@ def _stretch(
 ) -> tuple[_Edge, tuple[Gaussian, Column, Measures]]:
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
-    schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
+    schedule = Schedule.choose(len(mean), mean.shape[1], parallel)
     adjoint = columns(links.whole(), active, end.adjoint, schedule)
     product = mm(R, adjoint.cov)
     difference = R - mm(product, R)
