@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ..._numerics.linalg import SMALL, identity
 from ..._numerics.schedules import Recursion, Schedule
