@@ -1,10 +1,10 @@
 """Assimilative causal inference: one call for each question."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -25,6 +25,8 @@ from .._methods.chain import Chain
 from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
+from .._numerics.compiler import hurried_jit
+from .._numerics.linalg import SMALL
 from .._numerics.padding import trimmed
 from .diagnosis.excess import Glimpse
 from .results import About, ACIResult
@@ -77,7 +79,9 @@ def aci(
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    return answer(question, record, method, divergence, throw, (*posed(method, question), str))
+    return answer(
+        question, record, method, divergence, throw, (*posed(method, question, divergence), str)
+    )
 
 
 def answer(
@@ -91,10 +95,12 @@ def answer(
     """`running` is the question and the method as they are to run, and what puts their names
     back into the user's."""
     (asked, chosen, worded), model, roles = running, question.model, question.roles
-    found, verdict, ok, cautions, glimpse = _assimilate(asked, chosen, divergence, throw)
-    if asked.hasty and verdict.failure == _NOT_FINITE:
+    hurry = asked.is_padded and len(roles.unobserved) <= SMALL
+    run = functools.partial(_assimilate, hurry=hurry)
+    found, (verdict, ok, cautions, glimpse, unsound) = run(asked, chosen, divergence, throw)
+    if asked.hasty and unsound:
         asked = replaced(asked, hasty=False)
-        found, verdict, ok, cautions, glimpse = _assimilate(asked, chosen, divergence, throw)
+        found, (verdict, ok, cautions, glimpse, _) = run(asked, chosen, divergence, throw)
     if asked.samples > question.samples:
         found = found.trimmed(question.samples)
     if asked.roles is not roles:
@@ -125,7 +131,7 @@ def answer(
         )
     filter, smoother, value, expected, lags = found
     if isinstance(lags, Chain):
-        lags = replaced(lags, filter=lags.filter or filter, smoother=lags.smoother or smoother)
+        lags = replaced(lags, filter=lags.filter or filter, stored=lags.stored or smoother)
     return ACIResult(
         record.t,
         value,
@@ -143,31 +149,45 @@ def answer(
 
 class _Found(NamedTuple):
     filter: Gaussian
-    smoother: Gaussian
+    smoother: Gaussian | None
     value: Float[Array, " time"]
     expected: Float[Array, " time"] | None  # only if the lags cannot give it later
     lags: Any
 
     def trimmed(self, samples: int) -> "_Found":
-        paths = jax.tree.map(lambda x: trimmed(x, samples), self[:-1])
-        return self._make([*paths, self.lags.map(lambda x: trimmed(x, samples))])
+        return self._make(
+            [*trimmed(self[:-1], samples), self.lags.map(lambda x: trimmed(x, samples))]
+        )
 
 
-@eqx.filter_jit
+class _Notes(NamedTuple):
+    verdict: Verdict
+    ok: Bool[Array, ""]
+    cautions: list[Caution]
+    glimpse: Glimpse
+    unsound: Bool[Array, ""] | bool
+
+
+@hurried_jit
 def _assimilate(
     question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
-) -> tuple[_Found, Verdict, Bool[Array, ""], list[Caution], Glimpse]:
+) -> tuple[_Found, _Notes]:
     posterior, review = method.posterior(question, Focus(divergence, len(question.roles.cause)))
-    filter, smoother, (value, _, expected), lags = posterior
+    filter, smoother, (value, _, expected), lags, unsound = posterior
     last_resort = Check(~jnp.isfinite(value), _NOT_FINITE)
     asked = method.review(question, filter)
     verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
     if isinstance(lags, Chain):
-        # An array returned twice is copied, so `aci` puts these back afterwards.
-        twice = [x for x in ("filter", "smoother") if getattr(lags, x) is getattr(posterior, x)]
+        # An array returned twice is copied, so `answer` puts these back afterwards.
+        pairs = ("filter", filter), ("stored", smoother)
+        twice = [name for name, path in pairs if getattr(lags, name) is path]
+        large = question.hasty and filter.mean.shape[1] > SMALL
+        if large and "stored" in twice and lags.adjoint is not None:
+            smoother = None  # a quarter of the time and the memory, so left until it is asked for
         lags, expected = replaced(lags, **dict.fromkeys(twice)), None
     found = _Found(filter, smoother, value, expected, lags)
-    notes = jax.lax.stop_gradient(
+    cautions, glimpse = jax.lax.stop_gradient(
         (review.cautions + asked.cautions, Glimpse.of(posterior, question))
     )
-    return found if throw else verdict.blank(found), verdict, verdict.ok, *notes
+    notes = _Notes(verdict, verdict.ok, cautions, glimpse, unsound)
+    return found if throw else verdict.blank(found), notes

@@ -63,7 +63,7 @@ class Pairs:
             text = text.replace("parameter 'equations.", "parameter '")
             return re.sub(r"⟨(\d+)⟩", lambda m: names[int(m[1])], text)
 
-        asked, chosen = posed(method, asked, self._earlier)
+        asked, chosen = posed(method, asked, earlier=self._earlier)
         self._earlier = chosen
         return answer(
             question, self.record, method, RelativeEntropy(), True, (asked, chosen, worded)

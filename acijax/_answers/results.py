@@ -1,13 +1,13 @@
 """What `aci` and `cir` return."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import is_traced
+from .._base.arrays import T, is_traced
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
 from .._inputs.frame import Frame
@@ -16,7 +16,8 @@ from .._inputs.times import span
 from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
 from .._numerics.chunks import chunk_for, in_chunks
-from .._numerics.linalg import mv, sandwich
+from .._numerics.compiler import hurried_jit
+from .._numerics.linalg import SMALL, mv, sandwich
 from .._numerics.padding import trimmed
 
 if TYPE_CHECKING:
@@ -127,7 +128,7 @@ class ACIResult(AbstractResult):
     t: Float[Array, " time"]
     value: Float[Array, " time"]
     filter: Gaussian
-    smoother: Gaussian
+    _smoother: Gaussian | None
     ok: Bool[Array, ""]
     _about: About
     _lags: Any
@@ -135,6 +136,24 @@ class ACIResult(AbstractResult):
     _throw: bool = eqx.field(static=True)
     densities: Densities | None = None
     _expected: Float[Array, " time"] | None = None
+
+    @property
+    def smoother(self) -> Gaussian:
+        if self._smoother is not None:
+            return self._smoother
+        # A large model's is found when it is first asked for, and then kept beside the fields.
+        found = vars(self).get("_kept") or self._along(_some_smoother)
+        if not is_traced(found):
+            vars(self)["_kept"] = found
+        return found
+
+    def _along(self, step: Callable[..., tuple[None, T]]) -> T:
+        """What `step` finds at each sample from the chain there."""
+        chain, size = self._lags, self._lags.transfer.shape[-1]
+        if self.value.ndim > 1:  # a batch
+            return _in_chunks(step, chain, None, hurry=False)
+        found = _in_chunks(step, chain.padded(), chunk_for(size), hurry=size <= SMALL)
+        return trimmed(found, len(self.t))
 
     @property
     def signal(self) -> Float[Array, " time"]:
@@ -158,10 +177,7 @@ class ACIResult(AbstractResult):
                 "without `divergence`."
             )
         if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
-            if self.value.ndim > 1:  # a batch
-                return _chain_parts(chain, None)
-            parts = _chain_parts(chain.padded(), chunk_for(chain.transfer.shape[-1]))
-            return jax.tree.map(lambda x: trimmed(x, len(self.t)), parts)
+            return self._along(_some_parts)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
@@ -171,12 +187,16 @@ class ACIResult(AbstractResult):
         return summary
 
 
+@hurried_jit
+def _in_chunks(step: Callable[..., tuple[None, T]], chain: Chain, most: int | None) -> T:
+    return in_chunks(step, None, chain, most=most)
+
+
+def _some_smoother(state: None, chain: Chain, active: Any) -> tuple[None, Gaussian]:
+    return state, chain.smoother
+
+
 # Found on request: storing them would slow every call by a fifth.
-@eqx.filter_jit
-def _chain_parts(chain: Chain, most: int | None) -> Parts:
-    return in_chunks(_some_parts, None, chain, most=most)
-
-
 def _some_parts(state: None, chain: Chain, active: Any) -> tuple[None, Parts]:
     row, _, mean, cov, _ = chain.balanced()
     Z = chain.rows(row).Z

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,12 @@ def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
         return ~jnp.isfinite(flat).all(1)
     columns = (jnp.isfinite(flat[:, i]) for i in range(flat.shape[1]))
     return ~functools.reduce(jnp.logical_and, columns)
+
+
+def if_doubtful(doubtful: Bool[Array, " time"], exactly: Callable[[], Array]) -> Array:
+    """A costly mask, which is known to be false unless some sample is `doubtful`."""
+    shape = jax.eval_shape(exactly).shape
+    return jax.lax.cond(eqxi.unvmap_any(doubtful.any()), exactly, lambda: jnp.zeros(shape, bool))
 
 
 class Findings(eqx.Module):
@@ -120,11 +127,6 @@ class Verdict(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.code == _NONE
-
-    @property
-    def failure(self) -> str | None:
-        """The message of the check that failed, which must be concrete."""
-        return None if (code := int(self.code)) == _NONE else self.messages[code // self._stride]
 
     def blank(self, tree: T) -> T:
         """`tree`, with NaN for every number and every derivative if a check failed."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Matrix, Vector, cholesky, mm, mv, sandwich, sum_last
+from .._numerics.linalg import Matrix, Vector, cholesky, inverse, mm, mv, sandwich, sum_last
 from .base import AbstractDivergence
 from .hellinger import Hellinger, conditional_hellinger
 from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
@@ -32,6 +32,11 @@ class Rows(NamedTuple):
 
     Z: Float[Array, "*batch c l"]
     skewed: Float[Array, "*batch c c"] | None
+
+    @property
+    def dual(self) -> Float[Array, "*batch c l"]:
+        """Z, with the inverse of the smoother's covariance before it."""
+        return self.Z if self.skewed is None else mm(inverse(self.skewed), self.Z)
 
     def times(self, matrix: Matrix) -> "Rows":
         return Rows(mm(self.Z, matrix), self.skewed)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base.checks import Caution, Check, Findings
 from .._base.names import listing
@@ -17,12 +17,14 @@ from .question import Increments, Question
 
 
 class Posterior(NamedTuple):
-    """A method's answer to a question. `lags` is what lags and CIR are made from."""
+    """A method's answer to a question. `lags` is what lags and CIR are made from. An
+    `unsound` one is of no use, and comes only from a hasty question."""
 
     filter: Gaussian
     smoother: Gaussian
     measures: Measures
     lags: Any
+    unsound: Bool[Array, ""] | bool = False
 
 
 class Review(NamedTuple):

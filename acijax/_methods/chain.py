@@ -11,10 +11,9 @@ less D λ_n, and the smoother's covariance plus D Λ_n Dᵀ.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -24,6 +23,7 @@ from .._divergences.focus import Focus, Rows
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import (
     cholesky,
+    clipped,
     diagonal,
     identity,
     mm,
@@ -53,11 +53,12 @@ class Balanced(NamedTuple):
 class Chain(eqx.Module):
     """The filter and the smoother at every sample, and how each sample leads to the next.
 
-    Without an `adjoint` it is in the gain form. At the last sample T = I and Λ = 0.
+    Without an `adjoint` it is in the gain form. At the last sample T = I and Λ = 0. The smoother
+    need not be `stored` if it follows from the adjoint without cancelling.
     """
 
     filter: Gaussian
-    smoother: Gaussian
+    stored: Gaussian | None
     transfer: Float[Array, "time l l"]
     adjoint: Column | None
     focus: Focus
@@ -71,9 +72,16 @@ class Chain(eqx.Module):
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
         return cls(filter, smoother, links.only(active).transfer, None, focus)
 
-    def map(self, fn: Callable[[Array], Array]) -> "Chain":
-        """With `fn` of each array that runs in time."""
-        return replaced(jax.tree.map(fn, replaced(self, focus=None)), focus=self.focus)
+    @property
+    def smoother(self) -> Gaussian:
+        if self.stored is None and self.adjoint is not None:
+            return smoothed(self.filter, self.adjoint)
+        assert self.stored is not None
+        return self.stored
+
+    def map(self, fn: Callable[[Any], Any]) -> "Chain":
+        """With `fn` of the tree of its arrays that run in time."""
+        return replaced(fn(replaced(self, focus=None)), focus=self.focus)
 
     def padded(self) -> "Chain":
         """At one of a few lengths. Copies of the last sample add nothing to any lag."""
@@ -104,6 +112,11 @@ class Chain(eqx.Module):
         focus = focus or self.focus
         whitening = focus.whitening(self.smoother.cov, definite=self.adjoint is None)
         return whitening.times(row[..., : focus.size, :])
+
+
+def smoothed(filter: Gaussian, adjoint: Column) -> Gaussian:
+    R = filter.cov
+    return Gaussian(filter.mean + mv(R, adjoint.mean), clipped(R - mm(mm(R, adjoint.cov), R)))
 
 
 def _ahead(x: Float[Array, "*batch time l l"]) -> Float[Array, "*batch time l l"]:

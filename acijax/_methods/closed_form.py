@@ -13,7 +13,7 @@ from .._base.arrays import as_float
 from .._base.checks import Caution, Check, Checks, Findings
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
-from .._numerics.chunks import chunk_for, in_chunks
+from .._numerics.chunks import chunk_unless_scalar, in_chunks
 from .._numerics.linalg import dot, mm, mv, sum_last
 from .base import AbstractMethod, Review
 from .coarseness import coarseness
@@ -68,11 +68,6 @@ class AbstractClosedForm(AbstractMethod):
             )
         return jnp.full(len(names), about, float)
 
-    def _chunk(self, question: Question) -> int | None:
-        """Scalars gain nothing by chunks."""
-        size = len(question.roles.unobserved)
-        return chunk_for(size) if size > 1 else None
-
     def system(self, question: Question, data: Increments) -> tuple[Coefficients, Discretised]:
         c = coefficients(question, data, self._about(question))
         return c, discretise(c, data)
@@ -108,7 +103,7 @@ class AbstractClosedForm(AbstractMethod):
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
         step = eqx.Partial(self._each_step, question, score)
-        found, findings = in_chunks(step, None, inputs, most=self._chunk(question))
+        found, findings = in_chunks(step, None, inputs, most=chunk_unless_scalar(size))
         return found, Review([findings], self.cautions(question))
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:

@@ -1,7 +1,7 @@
 """The backward recursion of a chain: λ_j = a_j + T_j λ_{j+1}, Λ_j = B_j + T_j Λ_{j+1} T_jᵀ."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,6 @@ class Link(NamedTuple):
     transfer: Matrix
     a: Vector
     B: Matrix
-
-    def whole(self) -> "Link":
-        return self
 
     def nothing(self) -> Column:
         """The column of a sample with no record after it."""
@@ -55,8 +52,9 @@ class ThinLink(NamedTuple):
     left: Matrix
     right: Matrix
 
-    def whole(self) -> Link:
-        return Link(self.transfer, self.a, thin_mm(self.left, self.right))
+    @property
+    def B(self) -> Matrix:
+        return thin_mm(self.left, self.right)
 
 
 def step_back(later: Column, link: Link) -> Column:
@@ -69,22 +67,24 @@ def join(later: Link, earlier: Link) -> Link:
     return Link(mm(earlier.transfer, later.transfer), *step_back(Column(*later[1:]), earlier))
 
 
-def columns(links: Link, active: Bool[Array, " time"], end: Column, schedule: Schedule) -> Column:
+def columns(
+    links: Link | ThinLink, active: Bool[Array, " time"], end: Column, schedule: Schedule
+) -> Column:
     """Run the active links backward from the column after the last of them."""
-    links, active = schedule.arrange(links, active)
     if schedule.size > SMALL and schedule.lanes == 1:
         # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
-        T, a, B = links.only(active)
         return Column(
-            _backward(lambda mean, T, a: a + mv(T, mean), end.mean, T, a),
-            _backward(lambda cov, T, B: B + sandwich(T, cov), end.cov, T, B),
+            _backward(lambda mean, x: x.a + mv(x.transfer, mean), end.mean, links, active),
+            _backward(lambda cov, x: x.B + sandwich(x.transfer, cov), end.cov, links, active),
         )
+    links, active = schedule.arrange(links, active)
+    assert isinstance(links, Link)
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, links.idle())
     return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
 
 
-def _backward(step: Callable[..., Array], end: Array, *inputs: Array) -> Array:
-    def body(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        return (earlier := step(later, *now)), earlier
+def _backward(step: Callable[[Array, Any], Array], end: Array, *inputs: Any) -> Array:
+    def body(later: Array, now: tuple[Any, Array]) -> tuple[Array, Array]:
+        return (earlier := jnp.where(now[1], step(later, now[0]), later)), earlier
 
     return lax.scan(body, end, inputs, reverse=True)[1]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import is_eager, replaced
+from .._base.arrays import replaced
 from .._base.checks import Caution, Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
@@ -117,8 +117,8 @@ class Increments(NamedTuple):
 class Question(eqx.Module):
     """A model, its roles, and only those series that the roles allow to be read.
 
-    The record may be padded past its `last` sample. A `hasty` answer may be NaN where the
-    filter is vague, and compiles sooner for that.
+    The record may be padded past its `last` sample. A `hasty` question is answered at once and
+    never differentiated. It compiles sooner, but must be asked again if the filter is vague.
     """
 
     model: Model
@@ -154,17 +154,18 @@ class Question(eqx.Module):
         self._last, self.hasty = None, False
 
     def padded(self, size: int) -> "Question":
-        """At one of a few lengths, which suit a state of this dimension, and hasty. A traced
-        call is compiled with its caller, whatever its length, and has no second try."""
-        if not is_eager(self):
-            return self
+        """At one of a few lengths, which suit a state of this dimension, and hasty."""
         length = length_for(self.samples, size)
-        record = jax.tree.map(lambda x: padded(x, length), self.record)
+        record = padded(self.record, length)
         return replaced(self, record=record, _last=np.int32(self.samples - 1), hasty=size > 1)
 
     @property
     def samples(self) -> int:
         return len(self.record.t)
+
+    @property
+    def is_padded(self) -> bool:
+        return self._last is not None
 
     @property
     def last(self) -> int | Int[Array, ""]:

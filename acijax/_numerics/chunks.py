@@ -34,7 +34,12 @@ def gather(tree: T, index: Int[Array, "..."]) -> T:
 def chunk_for(size: int) -> int:
     """The samples in a chunk, for a state of this dimension. Small matrices need enough to fill
     their lanes, and large ones few enough to stay in cache."""
-    return 8192 if size <= SMALL else max(8, 2**16 // size**2)
+    return 8192 if size <= SMALL else max(8, 6400 // size)
+
+
+def chunk_unless_scalar(size: int) -> int | None:
+    """For a filter or a smoother, where scalars gain nothing by chunks."""
+    return chunk_for(size) if size > 1 else None
 
 
 def in_chunks(

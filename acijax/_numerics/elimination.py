@@ -76,15 +76,21 @@ def _packed(x: Square, floor: float | None) -> Square:
     n = x.shape[-1]
     i, j = jnp.arange(n)[:, None, None], jnp.arange(n)[:, None]
 
-    # The stack's axis goes last, where it fills vector registers.
-    def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
+    def edges(k: Array, x: Array) -> tuple[Array, Array]:
         row, column = (lax.dynamic_index_in_dim(x, k, axis) for axis in (0, 1))
         pivot = lax.dynamic_index_in_dim(row, k, 1)
         if floor is not None:
             pivot = jnp.where(pivot <= floor, jnp.inf, pivot)
-        multiplier = jnp.where(i > k, column, 0) / pivot
+        return row, jnp.where(i > k, column, 0) / pivot
+
+    def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
+        # The branch is always taken. It keeps these reads out of the update's kernel, which can
+        # then work in place, in half the time.
+        zeros = jnp.zeros_like(x[:1]), jnp.zeros_like(x[:, :1])
+        row, multiplier = lax.cond(k < n, edges, lambda *_: zeros, k, x)
         return jnp.where((i > k) & (j == k), -multiplier, x - multiplier * row)
 
+    # The stack's axis goes last, where it fills vector registers.
     stack = jnp.moveaxis(x.reshape(-1, n, n), 0, -1)
     return jnp.moveaxis(lax.fori_loop(0, n - 1, clear, stack), -1, 0).reshape(x.shape)
 

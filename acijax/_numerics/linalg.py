@@ -41,7 +41,7 @@ def compactly() -> Iterator[None]:
         _compact.reset(token)
 
 
-def _written_out(n: int) -> bool:
+def written_out(n: int) -> bool:
     return n <= (2 if _compact.get() else SMALL)
 
 
@@ -69,13 +69,13 @@ def take(x: Array, indices: Sequence[int], axis: int) -> Array:
 def diagonal(a: Matrix) -> Vector:
     if a.shape[-1] > SMALL:
         return jnp.diagonal(a, axis1=-2, axis2=-1)
-    if not _written_out(a.shape[-1]):
+    if not written_out(a.shape[-1]):
         return jnp.where(np.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
     return jnp.stack([a[..., i, i] for i in range(a.shape[-1])], -1)
 
 
 def sum_last(x: Vector) -> Float[Array, "*batch"]:
-    if not (x.shape[-1] and _written_out(x.shape[-1])):
+    if not (x.shape[-1] and written_out(x.shape[-1])):
         return x.sum(-1)
     return total(x[..., i] for i in range(x.shape[-1]))
 
@@ -92,7 +92,7 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     """a @ b."""
     inner = a.shape[-1]
     if inner == 1 or (0 < inner <= SMALL and max(a.shape[-2], b.shape[-1]) <= 2 * SMALL):
-        if not _written_out(inner):
+        if not written_out(inner):
             return (a[..., None] * b[..., None, :, :]).sum(-2)
         return total(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
     # A GPU would otherwise round float32 operands to ten bits.
@@ -139,7 +139,7 @@ def factor(x: Matrix, *, symmetric: bool = True, floor: float | None = None) -> 
     """Gaussian elimination without exchanges. A pivot that is at most `floor` eliminates
     nothing."""
     n = x.shape[-1]
-    if not _written_out(n):
+    if not written_out(n):
         return Factors(*eliminate(x, symmetric, floor))
 
     rest = [[x[..., i, j] for j in range(n)] for i in range(n)]

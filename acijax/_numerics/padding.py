@@ -3,13 +3,14 @@
 What is added repeats the last sample, which makes steps of zero length.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import is_traced
+from .._base.arrays import T, is_traced
 from .._base.devices import on_cpu
 
 _CHEAP = 2**14  # numbers in an array that take about a millisecond to work through
@@ -25,28 +26,31 @@ def length_for(samples: int, size: int) -> int:
     return -(-samples // unit) * unit
 
 
-def padded(x: Any, length: int) -> Any:
-    if len(x) == length:
-        return x
-    widths = [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
-    return _like(x, np.pad(x, widths, "edge")) if _on_host(x) else jnp.pad(x, widths, "edge")
+def padded(tree: T, length: int) -> T:
+    """Each array, with its last entry repeated."""
+
+    def longer(x: Any) -> Any:
+        xp = np if isinstance(x, np.ndarray) else jnp
+        return xp.concatenate([x, xp.broadcast_to(x[-1], (length - len(x), *x.shape[1:]))])
+
+    return tree if _length(tree) == length else _each(longer, tree)
 
 
-def trimmed(x: Any, length: int, every: int = 1) -> Any:
-    """`x[:length:every]`."""
-    if len(x) == length and every == 1:
-        return x
-    return _like(x, np.asarray(x)[:length:every]) if _on_host(x) else x[:length:every]
+def trimmed(tree: T, length: int, every: int = 1) -> T:
+    """`x[:length:every]`, of each array."""
+    whole = _length(tree) == length and every == 1
+    return tree if whole else _each(lambda x: x[:length:every], tree)
 
 
-def _on_host(x: Any) -> bool:
-    """There NumPy shares an array's memory, and has nothing to compile for each length."""
-    if isinstance(x, np.ndarray):
-        return True
-    return on_cpu() and not is_traced(x) and len(x.devices()) == 1
+def _length(tree: Any) -> int:
+    return len(jax.tree.leaves(tree)[0])
 
 
-def _like(old: Any, new: np.ndarray) -> Any:
-    if isinstance(old, np.ndarray):
-        return new
-    return jax.device_put(new, old.sharding if old.committed else None, may_alias=True)
+def _each(change: Callable[[Any], Any], tree: T) -> T:
+    """On a CPU, NumPy shares an array's memory, and has nothing to compile for each length."""
+    leaves, structure = jax.tree.flatten(tree)
+    if is_traced(leaves) or not on_cpu() or any(getattr(x, "committed", False) for x in leaves):
+        return jax.tree.map(change, tree)
+    return structure.unflatten(
+        jax.device_put([change(np.asarray(x)) for x in leaves], may_alias=True)
+    )

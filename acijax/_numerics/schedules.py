@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool
 
 from .._base.arrays import T
 from .._base.devices import on_cpu
-from .linalg import SMALL
+from .compiler import fused_scan, tunable
+from .linalg import SMALL, written_out
 
 # A shorter record is done before a cleverer schedule would have compiled.
 _LONG = 1024
@@ -39,15 +40,21 @@ class Schedule(NamedTuple):
     size: int
     lanes: int = 1
     associative: bool = False
+    fused: bool = False
 
     @classmethod
-    def choose(cls, length: int, size: int, parallel: bool | None) -> "Schedule":
+    def choose(
+        cls, length: int, size: int, parallel: bool | None, eager: bool = False
+    ) -> "Schedule":
         """For a state of dimension `size`.
 
         With `parallel=None`, a CPU goes one by one where that is fastest: for scalars,
         whose loop compiles to a single kernel, and for matrices large enough to hide
-        the cost of dispatching each operation.
+        the cost of dispatching each operation. The loop of a small matrix can be `fused` into
+        one kernel too, but not that of its derivative, so only in an `eager` call.
         """
+        if parallel is None and eager and size > 1 and written_out(size) and tunable():
+            return cls(length, size, fused=True)
         if parallel is None and length > _LONG:
             if not on_cpu():
                 parallel = True
@@ -88,10 +95,16 @@ class Schedule(NamedTuple):
             last, edges = self.edges(recursion, state, elements, reverse=reverse)
             return last, self.along_lanes(recursion.advance, edges, elements, reverse=reverse)
         if self.size > 1:
-            return lax.scan(recursion.advance, state, elements, reverse=reverse)
+            return self.scan(recursion.advance, state, elements, reverse=reverse)
         # Only a minimal loop stays a single kernel, so the outputs are found outside it.
         last, states = _chained(recursion, state, elements, reverse)
         return last, recursion.advance(states, elements)[1]
+
+    def scan(
+        self, advance: Callable[..., Any], state: Any, elements: Any, *, reverse: bool = False
+    ) -> tuple[Any, Any]:
+        """`lax.scan`."""
+        return (fused_scan if self.fused else lax.scan)(advance, state, elements, reverse=reverse)
 
     def edges(
         self, recursion: Recursion, state: Any, elements: Any, *, reverse: bool = False

@@ -71,18 +71,18 @@ class Blocks(NamedTuple):
     columns: Any  # from the cells, carried back to their block's first sample
     rows: Rows  # the wanted ones, carried on to the next block's first
     near: Float[Array, "blocks size slots"] | Inside  # their δ at their own block's columns
-    edges: Edges
-    samples: tuple[Balanced, Rows] | None  # the chain itself, where observed variables are in it
 
-    @classmethod
-    def of(
-        cls, chain: Chain, w: Float[Array, " time"], cells: AbstractCells, layout: Layout
-    ) -> "Blocks":
-        """Some blocks at a time, so that of all the matrices on the way only one is stored."""
-        numbers = jnp.arange(layout.blocks, dtype=jnp.int32)
-        most = max(1, chunk_for(chain.transfer.shape[-1]) // layout.size)
-        step = eqx.Partial(_some, chain, jnp.pad(w, (0, 1)), cells, layout)
-        return in_chunks(step, None, numbers, most=most)
+
+# Also the chain itself, where observed variables are in it.
+Cut = tuple[Blocks, Edges, tuple[Balanced, Rows] | None]
+
+
+def in_blocks(chain: Chain, w: Float[Array, " time"], cells: AbstractCells, layout: Layout) -> Cut:
+    """Some blocks at a time, so that of all the matrices on the way only one is stored."""
+    numbers = jnp.arange(layout.blocks, dtype=jnp.int32)
+    most = max(1, chunk_for(chain.transfer.shape[-1]) // layout.size)
+    step = eqx.Partial(_some, chain, jnp.pad(w, (0, 1)), cells, layout)
+    return in_chunks(step, None, numbers, most=most)
 
 
 def _some(
@@ -93,10 +93,10 @@ def _some(
     state: None,
     numbers: Int[Array, " blocks"],
     active: Any,
-) -> tuple[None, Blocks]:
+) -> tuple[None, Cut]:
     # A transfer is balanced by the samples at both its ends.
     index = numbers[:, None] * layout.size + jnp.arange(layout.size + 1, dtype=numbers.dtype)
-    chain = chain.map(lambda x: gather(x, index))
+    chain = chain.map(lambda paths: gather(paths, index))
     balanced, focus = chain.balanced(), chain.focus
     whole = focus.on_all(balanced.mean.shape[-1])
     rows, all_rows = chain.rows(balanced.row), chain.rows(balanced.row, whole)
@@ -104,11 +104,12 @@ def _some(
 
     aci = whole.delta(all_rows, balanced.mean, balanced.cov).max(1)
     edges = Edges(all_rows.Z[:, 0], balanced.cov[:, 0], balanced.information[:, 0], aci)
-    wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, layout.positions(numbers))
+    positions = layout.positions(numbers)
+    wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, positions)
     inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
-    total, wanted, prefix, near = inside.crossed(focus, layout.positions(numbers))
+    total, wanted, prefix, near = inside.crossed(focus, positions)
     # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
     near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
     columns = cells.columns(mv(prefix, balanced.mean), sandwich(prefix, balanced.cov))
     edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
-    return state, Blocks(gather(w, index[:, :-1]), total, columns, wanted, near, edges, samples)
+    return state, (Blocks(gather(w, index[:, :-1]), total, columns, wanted, near), edges, samples)

@@ -24,7 +24,6 @@ from ..._numerics.linalg import (
     Vector,
     adjugate,
     dot,
-    inverse,
     mm,
     outer,
     take,
@@ -101,7 +100,7 @@ class Invariant(AbstractCells):
         return 1
 
     def rows(self, rows: Rows) -> Any:
-        H = mm(rows.Z.mT, rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z))
+        H = mm(rows.Z.mT, rows.dual)
         # The entries go first, so that rows lie side by side in vector registers.
         return [jnp.moveaxis(X, (-2, -1), (0, 1)) for X in self._compounds(H.mT)]
 

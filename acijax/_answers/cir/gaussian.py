@@ -1,13 +1,17 @@
 """CIR from a chain: the wanted rows' ranges, their error bound, and which are censored."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._inputs.times import steps
 from ..._methods.chain import Chain
-from .blocks import Blocks
-from .cells import cells_for
+from ..._numerics.compiler import hurried_jit
+from .blocks import Blocks, in_blocks
+from .cells import AbstractCells, cells_for
 from .layout import Layout
 from .linear_tail import LinearTail
 from .stopping import Anchors, Tail, correlation_with_last_sample, error_bound
@@ -15,31 +19,52 @@ from .totals import FADED, Ranges, Tolerances
 from .walk import Walk
 
 
-def chain_ranges(
-    chain: Chain, w: Float[Array, " time"], tolerances: Tolerances, max_lag: int | None, every: int
-) -> Ranges:
-    """Memory is linear in the record, plus one group's tile."""
+class Survey(NamedTuple):
+    """All that one pass over a chain prepares for the walk. It is linear in the record."""
+
+    layout: Layout
+    blocks: Blocks
+    cells: AbstractCells
+    anchors: Anchors
+    linear: LinearTail | None
+    w: Float[Array, " time"]  # t_n - t_{n-1}
+    rho2: Float[Array, " rows"] | None  # with the end, where the walk cannot tell it
+
+
+@hurried_jit
+def survey(
+    chain: Chain,
+    t: Float[Array, " time"],
+    residual: Float[Array, " time"] | None,
+    max_lag: int | None,
+    every: int,
+) -> Survey:
     (samples, l), focus = chain.filter.mean.shape, chain.focus
     layout, cells = Layout.choose(samples, focus.size * l, max_lag, every), cells_for(focus, l)
-    blocks, linear = Blocks.of(chain, w, cells, layout), None
-    anchors, shortest = Anchors.of(lax.stop_gradient(blocks)), w.min(where=w > 0, initial=jnp.inf)
+    w = jnp.pad(steps(t, residual), (1, 0))
+    (blocks, edges, kept), linear, rho2 = in_blocks(chain, w, cells, layout), None, None
     if l == 1 and max_lag is None and focus.is_entropy:
         linear = LinearTail.of(chain.balanced(), w, layout)
+    if kept is not None:
+        balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:samples], kept)
+        rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)[::every]
+    anchors = Anchors.of(lax.stop_gradient(blocks), edges)
+    return Survey(layout, blocks, cells, anchors, linear, w, rho2)
+
+
+def chain_ranges(found: Survey, tolerances: Tolerances, max_lag: int | None) -> Ranges:
+    layout, blocks, cells, anchors, linear, w, sampled = found
+    samples, every, shortest = layout.samples, layout.every, w.min(where=w > 0, initial=jnp.inf)
     walk = Walk(layout, blocks, cells, anchors, linear, tolerances, max_lag, shortest)
     totals, tail, rho2 = walk.run()
 
     objective, approximate = totals.ranges(tolerances.floor)
     # Without a proved ceiling, the relative entropy's tail still tells whether δ has faded.
-    ceiling = focus.ceiling
+    ceiling = cells.focus.ceiling
     tail = Tail(*((ceiling or 1) * x for x in tail))
     left = lax.cumsum(jnp.pad(w[1:], (0, 1)), reverse=True)[::every]
     bound = error_bound(*lax.stop_gradient((totals, objective, left)), tail, tolerances.floor)
-    if blocks.samples is None:
-        censored = (rho2 > FADED) & (anchors.peak.max() > 0)
-    else:
-        balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:samples], blocks.samples)
-        rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)
-        censored = rho2[::every] > FADED
+    censored = (rho2 > FADED) & (anchors.peak.max() > 0) if sampled is None else sampled > FADED
     if max_lag is not None:
         # Rows that `max_lag` does not cut either met the rule or ran to the end.
         cut = jnp.arange(0, samples, every) < (w > 0).sum() - max_lag

@@ -17,17 +17,19 @@ from ..._methods.chain import Balanced
 from ..._numerics.chunks import gather
 from .blocks import PerRow
 from .layout import Layout
+from .totals import Totals
 
 
 class LinearTail(NamedTuple):
     """From each block's first sample on: for x its maximum, the integral of its running
-    maximum and its integral; and the first two for Λ_m y."""
+    maximum and its integral; the first two for Λ_m y; and Λ_m."""
 
     peak: Float[Array, " blocks"]
     envelope: Float[Array, " blocks"]
     area: Float[Array, " blocks"]
     peak_error: Float[Array, " blocks"]
     envelope_error: Float[Array, " blocks"]
+    resolved: Float[Array, " blocks"]
 
     @classmethod
     def of(cls, chain: Balanced, w: Float[Array, " time"], layout: Layout) -> "LinearTail":
@@ -47,7 +49,15 @@ class LinearTail(NamedTuple):
 
         peak, envelope, _ = at_edges(x + resolved / 4)
         edge = gather(resolved, starts)
-        return cls._make([*at_edges(x), edge * peak, edge * envelope])
+        return cls._make([*at_edges(x), edge * peak, edge * envelope, edge])
+
+    def at_least(self, h: PerRow, seen: Totals) -> Totals:
+        """Raise lower bounds on the tail's peak and area, since δ ≥ h x / (1 + h Λ_m)."""
+        least = h / (1 + h * self.resolved[:, None])
+        return seen._replace(
+            peak=jnp.maximum(seen.peak, least * self.peak[:, None]),
+            area=jnp.maximum(seen.area, least * self.area[:, None]),
+        )
 
     def totals(self, h: PerRow, ceiling: PerRow) -> tuple[PerRow, PerRow, PerRow]:
         """The tail's peak, which is known not to exceed `ceiling`, envelope and area."""

@@ -6,17 +6,19 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ..._base.arrays import as_count, non_negative
 from ..._base.checks import Check, Verdict
-from ..._inputs.times import locator, steps
+from ..._inputs.times import locator
 from ..._methods.chain import Chain
+from ..._methods.grid.densities import GridLags
+from ..._numerics.linalg import SMALL
 from ..._numerics.padding import padded, trimmed
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
 from .columns import grid_ranges
-from .gaussian import chain_ranges
+from .gaussian import Survey, chain_ranges, survey
 from .totals import Ranges, Tolerances
 
 
@@ -44,7 +46,7 @@ def cir(
     - `max_lag`: look at most this many samples ahead. Reverse-mode gradients need it,
       and so does a divergence of your own, for which no row can be proven finished.
     - `every`: find only the rows at `t[::every]`, each over all its lags. Except for `Grid`,
-      the time falls in proportion.
+      only a pass over the record then remains of the other rows' cost.
     - `stride`: for a `Grid` result, evaluate δ at every `stride`-th sample. By default it
       is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
     - `throw`: as for `aci`, whose choice is the default.
@@ -66,17 +68,16 @@ def cir(
         non_negative(floor, "floor"),
     )
     throw = result._throw if throw is None else throw
-    length = samples
     if isinstance(lags, Chain):
-        lags = lags.padded()
-        length = len(lags.transfer)
-    times, residual = jax.tree.map(lambda x: padded(x, length), (result.t, result._residual))
-    max_lag = max_lag and min(max_lag, length - 1)
-    ranges, verdict, ok = _ranges(
-        lags, times, residual, result.ok, tolerances, max_lag, every, stride
-    )
+        chain = lags.padded()
+        length, size = chain.filter.mean.shape
+        max_lag, times = max_lag and min(max_lag, length - 1), (result.t, result._residual)
+        lags = survey(chain, *padded(times, length), max_lag, every, hurry=size <= SMALL)
+    else:
+        max_lag = max_lag and min(max_lag, samples - 1)
+    ranges, verdict, ok = _ranges(lags, result.ok, tolerances, max_lag, every, stride)
     t = trimmed(result.t, samples, every)
-    ranges = jax.tree.map(lambda x: trimmed(x, len(t)), ranges)
+    ranges = trimmed(ranges, len(t))
     if throw:
         where = locator(result.t, result._about.frame)
         ranges = verdict.enforce(ranges, lambda row: where(row * every))
@@ -91,18 +92,15 @@ def cir(
 
 @eqx.filter_jit
 def _ranges(
-    lags: Any,
-    t: Float[Array, " time"],
-    residual: Float[Array, " time"] | None,
+    lags: Survey | GridLags,
     ok: Bool[Array, ""],
     tolerances: Tolerances,
     max_lag: int | None,
     every: int,
     stride: int | None,
 ) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
-    if isinstance(lags, Chain):
-        w = jnp.pad(steps(t, residual), (1, 0))
-        ranges = chain_ranges(lags, w, tolerances, max_lag, every)
+    if isinstance(lags, Survey):
+        ranges = chain_ranges(lags, tolerances, max_lag)
     else:
         ranges = jax.tree.map(lambda x: x[::every], grid_ranges(lags, tolerances, max_lag, stride))
     if max_lag is None:

@@ -22,12 +22,11 @@ from ..._numerics.linalg import (
     dot,
     factor,
     identity,
-    inverse,
     mm,
     sandwich,
     sum_last,
 )
-from .blocks import Blocks, PerRow
+from .blocks import Blocks, Edges, PerRow
 from .layout import Place
 from .linear_tail import LinearTail
 from .totals import Tolerances, Totals
@@ -45,9 +44,9 @@ class Anchors(NamedTuple):
 
     @classmethod
     @compactly()
-    def of(cls, blocks: Blocks) -> "Anchors":
+    def of(cls, blocks: Blocks, edges: Edges) -> "Anchors":
         """Apply the inequality from each block to the next."""
-        edges, duration = blocks.edges, blocks.w.sum(1)
+        duration = blocks.w.sum(1)
         cov, D = _covariance(edges.information), mm(edges.Z, blocks.total)
         ahead = gather((edges.cov, cov), jnp.arange(1, len(cov) + 1))
         lagged = identity(D) + sandwich(D, ahead[0])
@@ -68,8 +67,7 @@ class Anchors(NamedTuple):
 def shared(rows: Rows, X: Float[Array, "blocks l l"]) -> PerRow:
     """tr(S⁻¹ Z X Zᵀ). It bounds ρ² if X is the filter's covariance at a later sample, carried
     back to the block after the row's own."""
-    dual = rows.Z if rows.skewed is None else mm(inverse(rows.skewed), rows.Z)
-    return sum_last(dot(mm(rows.Z, X[:, None]), dual))
+    return sum_last(dot(mm(rows.Z, X[:, None]), rows.dual))
 
 
 class Tail(NamedTuple):
@@ -81,16 +79,15 @@ class Tail(NamedTuple):
 
 
 def allowance(
-    peak: PerRow,
-    area: PerRow,
+    seen: Totals,
     tolerances: Tolerances,
     shortest_step: Float[Array, ""],
     ceiling: float | None,
 ) -> Tail:
-    """The largest tails that keep the ranges within tolerance, judged from the first lags
-    alone, whose peak and area are lower bounds. δ is at most `ceiling` times the relative
+    """The largest tails that keep the ranges within tolerance, judged from lower bounds on
+    the peak and the area. δ is at most `ceiling` times the relative
     entropy, if that is known; if not, no tail is small enough."""
-    thresholds, rtol, floor = tolerances
+    (thresholds, rtol, floor), peak, area = tolerances, seen.peak, seen.area
     if ceiling is None:
         return Tail(*[jnp.full_like(peak, -1)] * 2)
     # If the peak is yet to come and matters, it adds at least this much.

@@ -25,6 +25,7 @@ from .totals import Tolerances, Totals
 
 Bridge = Float[Array, "width l l"]
 Positions = Int[Array, "width slots"]
+Near = tuple[Float[Array, "size width slots"], Array]  # δ in a row's own block, and its weights
 _KEPT = 256  # bridges at a time. Keeping one for each depth would take O(N²) memory.
 
 
@@ -45,43 +46,47 @@ class Walk(NamedTuple):
         return self.layout.each_group(lambda place: self._group(place))
 
     def _group(self, place: Place) -> tuple[Totals, Tail, PerRow]:
-        (rows, near, w), positions = self._near(place), self.layout.positions(place)
-        depth, tail = self._depth(place, positions, *lax.stop_gradient((rows, near, w)))
+        positions = self.layout.positions(place)
+        rows, near = self._near(place, positions)
+        depth, tail = self._depth(place, positions, *lax.stop_gradient((rows, near)))
         totals = self._past(depth, place, rows, tail)
         totals = self._absorb_far(totals, depth, place, positions, self.cells.rows(rows))
-
-        def absorb(totals: Totals, now: tuple[PerRow, PerRow]) -> tuple[Totals, None]:
-            return totals.absorb(now[0][None], now[1][None], self.tolerances.thresholds), None
-
-        totals, _ = lax.scan(absorb, totals, (near, w), reverse=True)
+        totals = self._absorb_near(totals, near)
         rho2 = shared(lax.stop_gradient(rows), gather(self.anchors.end, place))
         return totals._replace(above=jnp.moveaxis(totals.above, 0, -1)), tail, rho2
 
-    def _near(self, place: Place) -> tuple[Rows, Float[Array, "size width slots"], Array]:
-        """The rows, their δ at the columns of their own block, and the weights of those."""
+    def _near(self, place: Place, positions: Positions) -> tuple[Rows, Near]:
         rows, near, w = gather((self.blocks.rows, self.blocks.near, self.blocks.w), place)
-        positions = self.layout.positions(place)
         near = near.crossed(self.cells.focus, positions)[-1] if isinstance(near, Inside) else near
         lags = jnp.arange(self.layout.size)[:, None, None] - positions
-        return rows, near.swapaxes(0, 1), jnp.where(lags > 0, w.T[..., None], 0)
+        return rows, (near.swapaxes(0, 1), jnp.where(lags > 0, w.T[..., None], 0))
+
+    def _absorb_near(self, totals: Totals, near: Near) -> Totals:
+        def absorb(totals: Totals, now: tuple[PerRow, PerRow]) -> tuple[Totals, None]:
+            return totals.absorb(now[0][None], now[1][None], self.tolerances.thresholds), None
+
+        return lax.scan(absorb, totals, near, reverse=True)[0]
 
     def _depth(
-        self, place: Place, positions: Positions, rows: Rows, near: Array, w: Array
+        self, place: Place, positions: Positions, rows: Rows, near: Near
     ) -> tuple[Int[Array, ""], Tail]:
         """How many later blocks the stopping rule asks for, and what is then left out."""
-        layout, cells = self.layout, self.cells
+        layout, cells, linear = self.layout, self.cells, lax.stop_gradient(self.linear)
         available, whole = layout.blocks - 2 - place[0], None
         if self.max_lag is not None and layout.max_depth is not None:
             available = jnp.minimum(available, layout.max_depth)
             whole = (positions + self.max_lag + 1) // layout.size - 1
-        # The first lags, of which the last row of a block has none until the next block.
-        following = gather((self.blocks.w, self.blocks.columns), place + 1)
-        first = lax.stop_gradient((cells.extend(cells.rows(rows), self._unit), *following))
-        seen = self._tile(self._empty(rows), *first, layout.size - positions, longest=1)
-        peak, area = jnp.maximum(near.max(0), seen.peak), (near * w).sum(0) + seen.area
-        limit = allowance(peak, area, self.tolerances, self.shortest_step, cells.focus.ceiling)
-        linear, limit = lax.stop_gradient((self.linear, limit))
-        return search(self.anchors, place, linear, rows, limit, available, whole)
+        # Lower bounds on each row's peak and area. The last of a block has no lags until the next.
+        w, columns = lax.stop_gradient(gather((self.blocks.w, self.blocks.columns), place + 1))
+        if linear is not None:
+            w, columns = jax.tree.map(lambda x: x[:, :1], (w, columns))
+        first, lags = cells.extend(cells.rows(rows), self._unit), layout.size - positions
+        seen = self._tile(self._empty(rows), first, w, columns, lags, longest=1)
+        if linear is not None:
+            seen = gather(linear, place + 1).at_least(shared(rows, self._unit), seen)
+        seen = self._absorb_near(seen, near)
+        limit = allowance(seen, self.tolerances, self.shortest_step, cells.focus.ceiling)
+        return search(self.anchors, place, linear, rows, lax.stop_gradient(limit), available, whole)
 
     @property
     def _unit(self) -> Bridge:
@@ -141,7 +146,7 @@ class Walk(NamedTuple):
         self, totals: Totals, rows: Any, w: Array, columns: Any, lags: Positions, longest: int
     ) -> Totals:
         """Absorb one block of columns for each band, the last first, up to `longest` at a time."""
-        size = self.layout.size
+        size = w.shape[1]
         run = max(n for n in range(1, max(1, longest) + 1) if size % n == 0)
 
         def absorb(totals: Totals, now: tuple[Array, Array, Any]) -> tuple[Totals, None]:

@@ -29,7 +29,7 @@ class Glimpse(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, question: Question) -> "Glimpse":
-        filter, smoother, (_, entropy, expected), _ = posterior
+        filter, smoother, (_, entropy, expected) = posterior[:3]
         some, causes = question.some_steps(1021), len(question.roles.cause)
         spread = Gaussian(filter.mean[some], filter.cov[some]).std
         shifts = (smoother.mean[some] - filter.mean[some]) / spread

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..._numerics.linalg import SMALL, identity
 from ..._numerics.schedules import Recursion, Schedule
@@ -39,7 +38,7 @@ def run_filter(
         return ahead, (now, found)
 
     if schedule.lanes == 1:
-        end, (path, found) = lax.scan(single, start, system)
+        end, (path, found) = schedule.scan(single, start, system)
     else:
         zero: Step = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
         runs = Recursion(advance, join, zero._replace(A=identity(zero.A)))

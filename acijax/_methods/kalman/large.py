@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.linalg import (
+    SMALL,
     diagonal,
     dot,
     mm,
@@ -24,7 +25,7 @@ from ..._numerics.linalg import (
     with_diagonal,
 )
 from ..coefficients import Discretised
-from ..links import ThinLink
+from ..links import Link, ThinLink
 from .step import Moments, advance_by_gain
 
 
@@ -36,13 +37,15 @@ class _Seen(NamedTuple):
     cross: Float[Array, "k l"]  # whiten H R Aᵀ
 
 
-def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, ThinLink]:
+def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, Link | ThinLink]:
     A, H, surprise, dt = system.steps.A, system.H, system.surprise, system.dt
     end, (path, whiten, cross) = _filtered(start, system)
     right = thin_mm(whiten, H)
-    left = right.mT * dt[:, None, None]
+    # Transposed here, since a product that has to transpose its left factor is slower.
+    left = lax.optimization_barrier(right.mT * dt[:, None, None])
     a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
-    return end, path, ThinLink(A.mT - thin_mm(left, cross), a, left, right)
+    links = ThinLink(A.mT - thin_mm(left, cross), a, left, right)
+    return end, path, links if H.shape[-2] <= SMALL else Link(links.transfer, a, links.B)
 
 
 def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
@@ -60,7 +63,9 @@ def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     eps, std = jnp.finfo(dt.dtype).eps, jnp.sqrt(jnp.abs(diagonal(R)))
     sound = (diagonal(seen.whiten) ** 2 * variances >= eps**0.25).all()
     sound &= (jnp.abs(R - R.T) <= eps**0.75 * outer(std, std)).all()
-    return lax.cond(eqxi.unvmap_all(sound), lambda: found, lambda: _carefully(start, system))
+    # A loop that runs at most once, since a branch would copy what it keeps.
+    state = ~eqxi.unvmap_all(sound), found
+    return lax.while_loop(lambda x: x[0], lambda x: (~x[0], _carefully(start, system)), state)[1]
 
 
 _filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents))

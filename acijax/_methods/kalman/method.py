@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.checks import Check, Findings, not_finite
+from ..._base.checks import Check, Findings, if_doubtful, not_finite
 from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.chunks import in_chunks
-from ..._numerics.linalg import clipped, diagonal, dot, identity, mv, sum_last
+from ..._numerics.chunks import chunk_unless_scalar, in_chunks
+from ..._numerics.linalg import SMALL, clipped, diagonal, dot, identity, mv, sum_last
 from ..._numerics.schedules import Schedule
 from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
@@ -17,7 +17,7 @@ from ..coefficients import Discretised, Step
 from ..links import Link, ThinLink
 from ..question import Increments, Question
 from .filtering import run_filter
-from .scalar import scalar_chain
+from .scalar import scalar_posterior
 from .smoothing import smooth
 from .step import Moments
 
@@ -43,7 +43,7 @@ class Kalman(AbstractClosedForm):
         self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
     ) -> tuple[Moments, tuple[Gaussian, Link | ThinLink, Findings]]:
         """The filter after some steps; and before each, with its link and faults."""
-        schedule = Schedule.choose(len(active), len(start[0]), self.parallel)
+        schedule = Schedule.choose(len(active), len(start[0]), self.parallel, eager=question.hasty)
         data, active = schedule.arrange(data, active)
         c, system = self.system(question, data.only(active))
         end, (mean, cov), links = run_filter(schedule, start, system)
@@ -57,7 +57,7 @@ class Kalman(AbstractClosedForm):
             eqx.Partial(self._forward, question),
             (prior.mean, prior.cov),
             question.increments,
-            most=self._chunk(question),
+            most=chunk_unless_scalar(len(prior.mean)),
         )
 
     def _steps(self, question: Question, data: Increments) -> Step:
@@ -73,13 +73,11 @@ class Kalman(AbstractClosedForm):
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         (filter, links, findings), data = self._filtered(question), question.increments
         steps_of = eqx.Partial(self._steps, question)
-        if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
-            chain, measures = scalar_chain(filter, steps_of(data), focus)
-        else:
-            steps_of = None if question.hasty else steps_of
-            chain, measures = smooth(filter, links, focus, steps_of, data, self.parallel)
         review = Review([findings], self.cautions(question))
-        return Posterior(filter, chain.smoother, measures, chain), review
+        if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
+            return scalar_posterior(filter, steps_of(data), focus), review
+        steps_of = None if question.hasty else steps_of
+        return smooth(filter, links, focus, steps_of, data, self.parallel), review
 
     def filter_checks(
         self, question: Question, filter: Gaussian, system: Discretised
@@ -100,11 +98,15 @@ def filter_checks(names: str, filter: Gaussian, information: Float[Array, "time 
         )
     ]
     if R.shape[-1] > 1:
-        root = jnp.sqrt(information)
-        rounding = jnp.finfo(R.dtype).eps * dot(root, mv(jnp.abs(R) * (1 - identity(R)), root))
+        root, limit = jnp.sqrt(information), 0.02 / jnp.finfo(R.dtype).eps
+
+        def swamped() -> Bool[Array, " time"]:
+            return dot(root, mv(jnp.abs(R) * (1 - identity(R)), root)) > limit
+
+        large, doubtful = R.shape[-1] > SMALL, dot(root, jnp.sqrt(diagonal(R))) ** 2 > limit
         message = (
             f"The posterior of {names} is so vague in one direction {{where}} that rounding "
             f"swamps what the record says of another. Use {remedy}."
         )
-        checks.insert(0, Check(rounding > 0.02, message))
+        checks.insert(0, Check(if_doubtful(doubtful, swamped) if large else swamped(), message))
     return checks

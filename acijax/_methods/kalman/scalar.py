@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.logarithm import log_excess
+from ..base import Posterior
 from ..chain import Chain
 from ..coefficients import Step
 from ..links import Column
@@ -37,9 +38,7 @@ def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_chain(filter: Gaussian, steps: Step, focus: Focus) -> tuple[Chain, Measures]:
-    """The chain, and ACI."""
-
+def scalar_posterior(filter: Gaussian, steps: Step, focus: Focus) -> Posterior:
     def retreating(step: Step) -> Step:  # inside the loop, where it costs no array
         return Step(*(x.reshape(()) for x in mirrored(step._replace(A=step.A[None, None]))))
 
@@ -61,4 +60,5 @@ def scalar_chain(filter: Gaussian, steps: Step, focus: Focus) -> tuple[Chain, Me
     measures = Measures(value, entropy, dispersion + R * resolved / 2)
     smoother = Gaussian((mean + R * pull)[:, None], (R / growth)[:, None, None])
     adjoint = Column(pull[:, None], resolved[:, None, None])
-    return Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus), measures
+    chain = Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus)
+    return Posterior(filter, smoother, measures, chain)

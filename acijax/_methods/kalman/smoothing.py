@@ -11,14 +11,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._base.arrays import choose
+from ..._base.checks import if_doubtful
 from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.chunks import chunk_for, in_chunks
+from ..._numerics.chunks import chunk_unless_scalar, in_chunks
 from ..._numerics.linalg import (
+    SMALL,
     Matrix,
     cholesky,
     clipped,
     diagonal,
+    dot,
     identity,
     inverse,
     mm,
@@ -26,7 +29,8 @@ from ..._numerics.linalg import (
     outer,
 )
 from ..._numerics.schedules import Schedule
-from ..chain import Chain
+from ..base import Posterior
+from ..chain import Chain, smoothed
 from ..coefficients import Step
 from ..links import Column, Link, ThinLink, columns
 from .step import Moments, advance, mirrored, two_filter
@@ -42,10 +46,11 @@ class _Edge(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """The cause's block of R Λ R is left right."""
+    """The cause's block of the smoother's covariance is `own`, and that of R Λ R is left right."""
 
     smoother: Gaussian
     adjoint: Column
+    own: Float[Array, "time c c"]
     left: Float[Array, "time c l"]
     right: Float[Array, "time l c"]
 
@@ -57,20 +62,21 @@ def smooth(
     steps_of: Callable[[Any], Step] | None,
     data: Any,
     parallel: bool | None,
-) -> tuple[Chain, Measures]:
-    """The chain and ACI. `steps_of` is a PyTree that gives the steps for a stretch of
-    `data`, which only a vague filter needs. Without it, ACI is NaN where the filter is vague."""
+) -> Posterior:
+    """`steps_of` is a PyTree that gives the steps for a stretch of `data`, which only a vague
+    filter needs. Without it, such a filter leaves the posterior `unsound`."""
     size = filter.mean.shape[-1]
     nothing = Column(jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0]))
     end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
-    smoother, adjoint, measures = in_chunks(
+    smoother, adjoint, measures, cancelled = in_chunks(
         eqx.Partial(_stretch, focus, steps_of, parallel),
         end,
         (data, filter, links),
-        most=chunk_for(size) if size > 1 else None,
+        most=chunk_unless_scalar(size),
         reverse=True,
     )
-    return Chain(filter, smoother, links.transfer, adjoint, focus), measures
+    chain = Chain(filter, smoother, links.transfer, adjoint, focus)
+    return Posterior(filter, smoother, measures, chain, steps_of is None and cancelled.any())
 
 
 def _stretch(
@@ -80,19 +86,19 @@ def _stretch(
     end: _Edge,
     inputs: tuple[Any, Gaussian, Link | ThinLink],
     active: Bool[Array, " time"],
-) -> tuple[_Edge, tuple[Gaussian, Column, Measures]]:
+) -> tuple[_Edge, tuple[Gaussian, Column, Measures, Bool[Array, " time"]]]:
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
-    schedule = Schedule.choose(len(mean), mean.shape[1], parallel)
-    adjoint = columns(links.whole(), active, end.adjoint, schedule)
-    product = mm(R, adjoint.cov)
-    difference = R - mm(product, R)
-    cancelled = _cancels(R, adjoint.cov, difference) & active[:, None]
+    schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
+    adjoint = columns(links, active, end.adjoint, schedule)
+    cancelled = _cancels(R, adjoint.cov, c) & active[:, None]
     vague = cancelled.any(0) | end.vague
 
     def plainly() -> tuple[_Smoothed, Moments]:
-        smoother = Gaussian(mean + mv(R, adjoint.mean), clipped(difference))
-        return _Smoothed(smoother, adjoint, product[:, :c], R[..., :c]), end.likelihood
+        smoother, left, right = smoothed(filter, adjoint), mm(R[:, :c], adjoint.cov), R[..., :c]
+        # Found apart, so that a large model's whole smoother costs nothing unless it is used.
+        own = R[:, :c, :c] - mm(left, right) if schedule.size > SMALL else smoother.cov[:, :c, :c]
+        return _Smoothed(smoother, adjoint, own, left, right), end.likelihood
 
     def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, steps_of(data), active)
@@ -103,13 +109,14 @@ def _stretch(
         smoother = Gaussian(
             jnp.where(mask, m, plain.mean), jnp.where(outer(~mask, ~mask), plain.cov, clipped(S))
         )
-        own = Column(
+        exact = Column(
             jnp.where(now[:, None], pull, adjoint.mean),
             jnp.where(now[:, None, None], resolved, adjoint.cov),
         )
         # With several causes, rounding in R Λ would mix their vague and sharp directions.
-        left = mm(R[:, :c], cholesky(own.cov).root if c > 1 else own.cov)
-        found = _Smoothed(smoother, own, left, (left if c > 1 else R[:, :c]).mT)
+        left = mm(R[:, :c], cholesky(exact.cov).root if c > 1 else exact.cov)
+        right = (left if c > 1 else R[:, :c]).mT
+        found = _Smoothed(smoother, exact, smoother.cov[:, :c, :c], left, right)
         return found, jax.tree.map(lambda x: x[first], later)
 
     if steps_of is None:
@@ -117,23 +124,31 @@ def _stretch(
     else:
         branches = jax.checkpoint(lambda: exactly(steps_of)), plainly
         found = lax.cond(eqxi.unvmap_any(vague.any()), *branches)
-    (smoother, adjoint, left, right), likelihood = found
+    (smoother, adjoint, own, left, right), likelihood = found
     # Whitening each factor first keeps a nearly singular cause right.
-    whiten = focus.whitening(smoother.cov, definite=False).Z
+    whiten = focus.whitening(own, definite=False).Z
     shift = mv(whiten, mv(R[:, :c], adjoint.mean))
     measures = focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
-    if steps_of is None:
-        measures = measures._replace(value=jnp.where(cancelled.any(1), jnp.nan, measures.value))
     start = _Edge(
         (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
     )
-    return start, (smoother, adjoint, measures)
+    return start, (smoother, adjoint, measures, cancelled.any(1))
 
 
-def _cancels(R: Matrix, resolved: Matrix, difference: Matrix) -> Bool[Array, "time l"]:
+def _cancels(R: Matrix, resolved: Matrix, causes: int) -> Bool[Array, "time l"]:
     """Where the rounding in R Λ R may cost a variance two fifths of its digits."""
-    size = mv(jnp.abs(R), jnp.sqrt(jnp.abs(diagonal(resolved)))) ** 2
-    return size * jnp.finfo(R.dtype).eps ** 0.4 > jnp.abs(diagonal(difference))
+    variances, roots = diagonal(R), jnp.sqrt(jnp.abs(diagonal(resolved)))
+    slack = jnp.finfo(R.dtype).eps ** 0.4
+
+    def exactly() -> Array:
+        left = variances - dot(mm(R, resolved), R)
+        return slack * mv(jnp.abs(R), roots) ** 2 > jnp.abs(left)
+
+    if R.shape[-1] <= max(SMALL, causes):  # where the product is needed anyway
+        return exactly()
+    # No variance shrinks by more than tr Λ R, which often settles it without a product.
+    trace = mm(R.reshape(len(R), 1, -1), resolved.reshape(len(R), -1, 1))[:, 0, 0]
+    return if_doubtful(slack * dot(jnp.sqrt(variances), roots) ** 2 > 1 - trace, exactly)
 
 
 def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:

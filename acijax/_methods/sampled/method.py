@@ -137,11 +137,11 @@ class SampledKalman(AbstractMethod):
         filter, links, step = _only((filter, outcome.link, step), kept)
         focus = replaced(focus, given=len(self.uncertain(question)))
         steps_of = None if question.hasty else eqx.Partial(Step._make)
-        chain, measures = smooth(filter, links, focus, steps_of, step, self._parallel(question))
-        paths = chain.filter, chain.smoother
+        found = smooth(filter, links, focus, steps_of, step, self._parallel(question))
         if focus.given:
-            paths = _only(paths, list(range(focus.given, len(kept))))
-        return Posterior(paths[0], paths[1], measures, chain), review
+            filter, smoother = _only(found[:2], list(range(focus.given, len(kept))))
+            found = found._replace(filter=filter, smoother=smoother)
+        return found, review
 
 
 def _only(paths: T, kept: list[int]) -> T:
