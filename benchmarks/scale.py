@@ -78,7 +78,9 @@ def gradients() -> Iterator[Row]:
     }
     for name, loss in losses.items():
         calls = (eqx.filter_jit(fn) for fn in (loss, eqx.filter_value_and_grad(loss)))
-        value, both = race(*(eqx.Partial(fn, model, record) for fn in calls), rounds=5, repeats=3)
+        turns = (5, 3) if name == "mean CIR" else (15, 9)  # the others take a few milliseconds
+        calls = (eqx.Partial(fn, model, record) for fn in calls)
+        value, both = race(*calls, rounds=turns[0], repeats=turns[1])
         label = f"Gradient of {name}, dyad, 30,000 steps"
         yield Row(
             label,

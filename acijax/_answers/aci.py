@@ -95,8 +95,7 @@ def answer(
     """`running` is the question and the method as they are to run, and what puts their names
     back into the user's."""
     (asked, chosen, worded), model, roles = running, question.model, question.roles
-    hurry = asked.is_padded and len(roles.unobserved) <= SMALL
-    run = functools.partial(_assimilate, hurry=hurry)
+    run = functools.partial(_assimilate, hurry=asked.hurried)
     found, (verdict, ok, cautions, glimpse, unsound) = run(asked, chosen, divergence, throw)
     if asked.hasty and unsound:
         asked = replaced(asked, hasty=False)

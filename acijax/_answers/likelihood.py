@@ -1,6 +1,5 @@
 """The likelihood of a record under a model."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -15,6 +14,7 @@ from .._methods.base import AbstractMethod
 from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
+from .._numerics.compiler import hurried_jit
 
 
 def log_likelihood(
@@ -41,14 +41,15 @@ def log_likelihood(
     roles = Roles.predictive(model, hidden, given)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    value, verdict, cautions = _total(*posed(method, question))
+    question, method = posed(method, question)
+    value, verdict, cautions = _total(question, method, hurry=question.hurried)
     if throw:
         value = verdict.enforce(value, locator(record.t, record._frame))
     warn(cautions, verdict)
     return value
 
 
-@eqx.filter_jit
+@hurried_jit
 def _total(
     question: Question, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Verdict, list[Caution]]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
+from .._base.arrays import T, choose
 from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich, thin_mm
 from .._numerics.schedules import Recursion, Schedule
 
@@ -58,8 +58,9 @@ class ThinLink(NamedTuple):
 
 
 def step_back(later: Column, link: Link) -> Column:
-    T, a, B = link
-    return Column(a + mv(T, later.mean), B + sandwich(T, later.cov))
+    return Column(
+        link.a + mv(link.transfer, later.mean), link.B + sandwich(link.transfer, later.cov)
+    )
 
 
 def join(later: Link, earlier: Link) -> Link:
@@ -71,20 +72,21 @@ def columns(
     links: Link | ThinLink, active: Bool[Array, " time"], end: Column, schedule: Schedule
 ) -> Column:
     """Run the active links backward from the column after the last of them."""
+
+    def backward(step: Callable[[T, Any], T], end: T) -> T:
+        def body(later: T, now: tuple[Any, Array]) -> tuple[T, T]:
+            return (earlier := choose(now[1], step(later, now[0]), later)), earlier
+
+        return schedule.scan(body, end, (links, active), reverse=True)[1]
+
     if schedule.size > SMALL and schedule.lanes == 1:
         # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
         return Column(
-            _backward(lambda mean, x: x.a + mv(x.transfer, mean), end.mean, links, active),
-            _backward(lambda cov, x: x.B + sandwich(x.transfer, cov), end.cov, links, active),
+            backward(lambda mean, x: x.a + mv(x.transfer, mean), end.mean),
+            backward(lambda cov, x: x.B + sandwich(x.transfer, cov), end.cov),
         )
-    links, active = schedule.arrange(links, active)
-    assert isinstance(links, Link)
-    recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, links.idle())
-    return schedule.restore(schedule.run(recursion, end, links.only(active), reverse=True)[1])
-
-
-def _backward(step: Callable[[Array, Any], Array], end: Array, *inputs: Any) -> Array:
-    def body(later: Array, now: tuple[Any, Array]) -> tuple[Array, Array]:
-        return (earlier := jnp.where(now[1], step(later, now[0]), later)), earlier
-
-    return lax.scan(body, end, inputs, reverse=True)[1]
+    if schedule.fused:
+        return backward(step_back, end)
+    each, moving = schedule.arrange(Link(links.transfer, links.a, links.B), active)
+    recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, each.idle())
+    return schedule.restore(schedule.run(recursion, end, each.only(moving), reverse=True)[1])

@@ -19,7 +19,7 @@ from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_o
 from .._inputs.record import Record, only
 from .._inputs.sampled import name_of_model
 from .._inputs.times import steps
-from .._numerics.linalg import take
+from .._numerics.linalg import SMALL, take
 from .._numerics.padding import length_for, padded
 from .validity import collinearity, parameter_checks, prior_checks
 
@@ -166,6 +166,11 @@ class Question(eqx.Module):
     @property
     def is_padded(self) -> bool:
         return self._last is not None
+
+    @property
+    def hurried(self) -> bool:
+        """Whether its program is as fast from the compiler's quicker emitters."""
+        return self.is_padded and len(self.roles.unobserved) <= SMALL
 
     @property
     def last(self) -> int | Int[Array, ""]:

@@ -95,7 +95,7 @@ class Schedule(NamedTuple):
             last, edges = self.edges(recursion, state, elements, reverse=reverse)
             return last, self.along_lanes(recursion.advance, edges, elements, reverse=reverse)
         if self.size > 1:
-            return self.scan(recursion.advance, state, elements, reverse=reverse)
+            return lax.scan(recursion.advance, state, elements, reverse=reverse)
         # Only a minimal loop stays a single kernel, so the outputs are found outside it.
         last, states = _chained(recursion, state, elements, reverse)
         return last, recursion.advance(states, elements)[1]

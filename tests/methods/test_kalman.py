@@ -1,5 +1,6 @@
 """Kalman against dense conditioning and closed forms."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -51,12 +52,49 @@ def test_everything_matches_dense_conditioning(shape):
 def test_every_schedule_gives_the_sequential_answer(l, parallel):
     samples = 77 if parallel else 2101
     model, record, question = random_problem(3, l=l, samples=samples)
-    one, other = (
-        aj.aci(model, record, **question, method=aj.Kalman(parallel=choice))
-        for choice in (False, parallel)
+
+    def ask(choice):
+        return aj.aci(model, record, **question, method=aj.Kalman(parallel=choice))
+
+    # Left to choose, a call at once is fused, and a traced one runs in lanes.
+    for other in [ask(parallel)] + ([] if parallel else [eqx.filter_jit(ask)(None)]):
+        for a, b in zip(jax.tree.leaves(ask(False)), jax.tree.leaves(other), strict=True):
+            close(b, a)
+
+
+@pytest.mark.slow
+def test_a_large_smoother_waits_until_it_is_asked_for():
+    model, record, question = random_problem(0, l=7, causes=1, samples=40)
+    result, (mean, cov) = (
+        aj.aci(model, record, **question),
+        Dense(model, record, **question).path(40),
     )
-    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
-        close(b, a)
+    leaves = len(jax.tree.leaves(result))
+    assert result._smoother is None
+    close(jax.jit(lambda: result.smoother.cov)(), cov)
+    close(result.smoother.mean, mean)  # no tracer was kept
+    assert result.smoother is result.smoother
+    assert len(jax.tree.leaves(result)) == leaves
+    close(jax.tree.map(lambda x: np.stack([x, x]), result).smoother.cov[1], cov)
+    close(
+        jax.tree.map(lambda x: x[::3] if x.shape[:1] == (40,) else x, result).smoother.cov, cov[::3]
+    )
+
+    # One hidden variable is so vague that R - R Λ R would lose half its digits.
+    question["prior"] = aj.Gaussian(np.zeros(7), [1] * 6 + [1e10])
+    vague, dense = aj.aci(model, record, **question), Dense(model, record, **question)
+    assert vague._smoother is not None
+    close(vague.smoother.cov, dense.path(40)[1], 1e-5)
+    assert vague.smoother.cov[0, 6, 6] < 1e-7 * vague.filter.cov[0, 6, 6]
+
+
+def test_the_method_alone_may_be_traced():
+    model, record, question = random_problem(0, l=2, causes=1)
+
+    def total(point):
+        return aj.aci(model, record, **question, method=aj.Kalman(linearize_at=point)).value.sum()
+
+    close(jax.vmap(total)(np.array([0.0, 1.0])), [total(0.0)] * 2)
 
 
 def test_covariances_converge_to_the_riccati_solution():

@@ -23,6 +23,7 @@ from ..._methods.choice import posed
 from ..._methods.kalman.method import Kalman
 from ..._methods.question import USE_SAMPLED, Question, Roles
 from ..._methods.sampled.question import SampledQuestion
+from ..._numerics.compiler import hurried_jit
 from .smoothness import smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
@@ -108,26 +109,34 @@ def diagnose(
         )
     if not 0 < alpha < 1:
         raise ValueError(f"`alpha` must lie between 0 and 1, as 0.01 does, not {alpha}.")
-    question, method = posed(method, Question(model, record, roles, prior))
-    innovations, verdict, cautions = _innovations(question, method)
-    verdict.enforce(None, locator(record.t, record._frame))
-    warn(cautions, verdict)
-    recorded = any(name in record for name in roles.hidden)
-    smoother = _smoother(replaced(question, hasty=False), method) if recorded else None
-    return _judged(question, record, innovations, smoother, alpha)
+    return _diagnosed(Question(model, record, roles, prior), record, method, None, alpha)
 
 
 def diagnose_result(model: Model, record: Record, result: Any, method: AbstractMethod) -> Diagnosis:
     """For the question of an `ACIResult`, whose smoother it uses and whose warnings it spares."""
     roles = Roles.predictive(model, result.cause + result.hidden, result._about.given)
     record = in_model_units(record, model)
-    question, method = posed(method, Question(model, record, roles, None))
-    innovations, verdict, _ = _innovations(question, method)
+    return _diagnosed(Question(model, record, roles, None), record, method, result.smoother, _ALPHA)
+
+
+def _diagnosed(
+    question: Question,
+    record: Record,
+    method: AbstractMethod,
+    smoother: Gaussian | None,
+    alpha: float,
+) -> Diagnosis:
+    question, method = posed(method, question)
+    innovations, verdict, cautions = _innovations(question, method, hurry=question.hurried)
     verdict.enforce(None, locator(record.t, record._frame))
-    return _judged(question, record, innovations, result.smoother, _ALPHA)
+    if smoother is None:
+        warn(cautions, verdict, stacklevel=3)
+        if any(name in record for name in question.roles.hidden):
+            smoother = _smoother(replaced(question, hasty=False), method, hurry=question.hurried)
+    return _judged(question, record, innovations, smoother, alpha)
 
 
-@eqx.filter_jit
+@hurried_jit
 def _innovations(
     question: Question, method: AbstractMethod
 ) -> tuple[Float[Array, "time k"], Verdict, list[Caution]]:
@@ -140,7 +149,7 @@ def _innovations(
     return found, verdict, review.cautions + asked.cautions
 
 
-@eqx.filter_jit
+@hurried_jit
 def _smoother(question: Question, method: AbstractMethod) -> Gaussian:
     return method.posterior(question, Focus(RelativeEntropy(), 1))[0].smoother
 

@@ -33,9 +33,15 @@ def run_filter(
 
     by_gain = schedule.size > SMALL or 1 < schedule.size >= system.H.shape[-2]
 
+    # Unless a loop is one kernel, each operation in it costs a dispatch, so links wait till after.
+    afterwards = by_gain and not schedule.fused
+
     def single(now: Moments, system: Discretised) -> tuple[Moments, tuple[Moments, Any]]:
-        ahead, found = advance_by_gain(now, system) if by_gain else advance(now, system.steps)
-        return ahead, (now, found)
+        if not by_gain:
+            ahead, link = advance(now, system.steps)
+            return ahead, (now, link)
+        ahead, found = advance_by_gain(now, system)
+        return ahead, (now, found if afterwards else link_by_gain(*found, system))
 
     if schedule.lanes == 1:
         end, (path, found) = schedule.scan(single, start, system)
@@ -44,5 +50,4 @@ def run_filter(
         runs = Recursion(advance, join, zero._replace(A=identity(zero.A)))
         end, edges = schedule.edges(runs, start, system.steps)
         path, found = schedule.along_lanes(single, edges, system)
-    # Each operation in a loop costs a dispatch, so these links are found outside it.
-    return end, path, link_by_gain(found[0], found[1], system) if by_gain else found
+    return end, path, link_by_gain(found[0], found[1], system) if afterwards else found

@@ -71,13 +71,16 @@ class Kalman(AbstractClosedForm):
         return filter, self._steps(question, question.increments), findings
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        (filter, links, findings), data = self._filtered(question), question.increments
-        steps_of = eqx.Partial(self._steps, question)
-        review = Review([findings], self.cautions(question))
-        if filter.mean.shape[1] == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
-            return scalar_posterior(filter, steps_of(data), focus), review
-        steps_of = None if question.hasty else steps_of
-        return smooth(filter, links, focus, steps_of, data, self.parallel), review
+        data, size = question.increments, len(question.roles.unobserved)
+        if size == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
+            c, system = self.system(question, data)
+            found = scalar_posterior(question.prior, system.steps, focus, question.is_padded)
+            findings = Findings(self.checks(question, data, c, system, found.filter), len(data.t))
+        else:
+            filter, links, findings = self._filtered(question)
+            steps_of = None if question.hasty else eqx.Partial(self._steps, question)
+            found = smooth(filter, links, focus, steps_of, data, self.parallel)
+        return found, Review([findings], self.cautions(question))
 
     def filter_checks(
         self, question: Question, filter: Gaussian, system: Discretised

@@ -4,7 +4,9 @@ These are `advance` and `two_filter` of `step`, tuned. Neither loop waits for th
 no variance is ever subtracted or divided by, and a missing link leaves the filter untouched.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -31,25 +33,52 @@ def _flat(steps: Step) -> Step:
     return Step(*(x.reshape(-1) for x in steps))
 
 
+def _retreating(step: Step) -> Step:
+    return Step(*(x[..., 0, 0] for x in mirrored(Step(*(x[..., None, None] for x in step)))))
+
+
+def _forward(first: Pair, steps: Step) -> tuple[Pair, Pair]:
+    return lax.scan(lambda now, step: (_step(now, step), now), first, steps)
+
+
+def _backward(nothing: Pair, steps: Step) -> Pair:
+    def retreat(later: Pair, step: Step) -> tuple[Pair, Pair]:
+        return (now := _step(later, _retreating(step))), now
+
+    return lax.scan(retreat, nothing, steps, reverse=True)[1]
+
+
+def _both_at_once(first: Pair, nothing: Pair, steps: Step) -> tuple[Pair, Pair]:
+    """Both paths from one loop, in half the time, since each waits for its own last result.
+    It suits neither batches nor derivatives."""
+    last = np.uint32(len(steps.A) - 1)
+
+    def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
+        now, path, later, likelihoods = carried
+        step, mirror = (Step(*(x[at] for x in steps)) for at in (j, last - j))
+        later = _step(later, _retreating(mirror))
+        return _step(now, step), written(path, now, j), later, written(likelihoods, later, last - j)
+
+    def written(path: Pair, now: Pair, at: Array) -> Pair:
+        return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, at, 0), path, now)
+
+    room = (jnp.zeros_like(steps.A),) * 2
+    return lax.fori_loop(np.uint32(0), last + 1, turn, (first, room, nothing, room))[1::2]
+
+
 def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
     """The filter after all the steps, and before each."""
-    first = start[0][0], start[1][0, 0]
-    end, path = lax.scan(lambda now, step: (_step(now, step), now), first, _flat(steps))
+    end, path = _forward((start[0][0], start[1][0, 0]), _flat(steps))
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_posterior(filter: Gaussian, steps: Step, focus: Focus) -> Posterior:
-    def retreating(step: Step) -> Step:  # inside the loop, where it costs no array
-        return Step(*(x.reshape(()) for x in mirrored(step._replace(A=step.A[None, None]))))
-
-    nothing = jnp.zeros((), steps.b.dtype)
-    _, (h, K) = lax.scan(
-        lambda later, step: ((now := _step(later, retreating(step))), now),
-        (nothing, nothing),
-        _flat(steps),
-        reverse=True,
-    )
-    mean, R = filter.mean[:, 0], filter.cov[:, 0, 0]
+def scalar_posterior(prior: Gaussian, steps: Step, focus: Focus, eager: bool) -> Posterior:
+    first, flat, zero = (prior.mean[0], prior.cov[0, 0]), _flat(steps), jnp.zeros((), float)
+    if eager:
+        (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)
+    else:
+        (mean, R), (h, K) = _forward(first, flat)[1], _backward((zero, zero), flat)
+    filter = Gaussian(mean[:, None], R[:, None, None])
     growth = 1 + R * K
     pull, resolved = (h - K * mean) / growth, K / growth
     dispersion = log_excess(R * K) / 2

@@ -1,0 +1,79 @@
+"""Loops compiled as one kernel. A fault in one aborts the process, so every shape is tried."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acijax as aj
+from acijax._methods.coefficients import Discretised, Step
+from acijax._methods.kalman.filtering import run_filter
+from acijax._methods.links import columns
+from acijax._numerics.linalg import SMALL
+from acijax._numerics.schedules import Schedule
+
+from ..oracles import Dense, close
+
+STEPS = 5
+
+
+def steady_system(l, k):
+    """Constant, which XLA would fold into the loop if it could; and the filter and Λ it gives."""
+    random, I = np.random.default_rng(k), np.eye(l)
+    A, H = 0.9 * I + 0.1 * random.normal(size=(l, l)), random.normal(size=(k, l))
+    step = Step(A, np.zeros(l), 0.1 * I, np.zeros(l), H.T @ H)
+    system = Discretised(step, H, np.zeros(k), np.ones(k), np.ones(()))
+    path, resolved = [I], 0 * I
+    for _ in range(STEPS - 1):
+        path.append(A @ np.linalg.inv(np.linalg.inv(path[-1]) + step.J) @ A.T + step.Q)
+    for R in path[::-1]:
+        W = np.linalg.inv(I + step.J @ R)
+        resolved = W @ step.J + W @ A.T @ resolved @ A @ W.T
+    return system, np.array(path), resolved
+
+
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.parametrize("l", range(2, SMALL + 1))
+def test_every_fused_loop_compiles_and_is_right(l):
+    schedule = Schedule.choose(STEPS, l, None, eager=True)
+    # More effects than unobserved variables make one further shape, however many they are.
+    for k, (kind, tolerance) in itertools.product(range(1, l + 2), [(float, 1e-11), ("f", 1e-4)]):
+        system, path, resolved = steady_system(l, k)
+
+        def both(system=system, kind=kind, smooth=k == 1):
+            steps = jax.tree.map(lambda x: jnp.full((STEPS, *x.shape), x, kind), system)
+            start = jnp.zeros(l, kind), jnp.eye(l, dtype=kind)
+            _, found, links = run_filter(schedule, start, steps)
+            alone = run_filter(schedule, start, steps)[1]  # as for a likelihood
+            back = columns(links, jnp.ones(STEPS, bool), links.nothing(), schedule)
+            return found, alone, links, back if smooth else None
+
+        found, alone, links, back = jax.jit(both)()
+        close(found[1], path, tolerance)
+        close(alone[1], path, tolerance)
+        W = np.linalg.inv(np.eye(l) + system.steps.J @ path)
+        close(links.transfer, W @ system.steps.A.T, tolerance)
+        close(links.B, W @ system.steps.J, tolerance)
+        if back is not None:
+            close(back.cov[0], resolved, tolerance)
+
+
+@pytest.mark.core
+def test_a_model_of_literal_constants_with_the_default_prior():
+    class OneNoise(aj.Model):
+        variables = ("x", "a", "b")
+
+        def drift(self, t, z):
+            return jnp.array([z[1] + z[2] - z[0], -z[1], -z[2]])
+
+        def diffusion(self, t, z):
+            return jnp.array([[0.4, 0], [0, 0.7], [0, 0.7]])
+
+    t = 0.02 * np.arange(30)
+    record, question = aj.Record(t, {"x": np.sin(9 * t)}), dict(cause="b", hidden="a", effect="x")
+    dense = Dense(OneNoise(), record, **question, prior=aj.Gaussian(np.zeros(2), 1))
+    expected = [sum(dense.parts(j, j)) for j in range(30)]
+    close(aj.aci(OneNoise(), record, **question).value, expected)
