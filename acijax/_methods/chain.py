@@ -102,7 +102,7 @@ class Chain(eqx.Module):
         theta = variances / (1 + variances * jnp.abs(lax.stop_gradient(diagonal(resolved))))
         root, whiten, _ = cholesky(with_diagonal(R, theta))
         # V Λ V, in which R Λ R would cancel and R - S does not.
-        cross = theta[..., None] * (mm(resolved, R) + resolved * theta[..., None, :] / 2)
+        cross = theta[..., None] * (mm(R, resolved).mT + resolved * theta[..., None, :] / 2)
         row, cov = mm(R, whiten.mT), sandwich(whiten, R - S + cross + cross.mT)
         transfer = mm(mm(root.mT, self.transfer), _ahead(whiten).mT)
         return Balanced(row, transfer, mv(root.mT, pull), cov, mm(whiten, row))

@@ -79,7 +79,9 @@ class Plain(AbstractCells):
     def __call__(self, rows: Rows, column: Any) -> Float[Array, "n blocks size"]:
         (Z, skewed), (c, C) = rows, column
         shift = jnp.einsum("bjcp,nbp->nbjc", Z, c, precision="highest")
-        excess = jnp.einsum("bjcp,nbpq,bjdq->nbjcd", Z, C, Z, precision="highest")
+        # In this order, the large product comes out as the next one needs it.
+        half = jnp.einsum("bjdq,nbpq->bjdnp", Z, C, precision="highest")
+        excess = jnp.einsum("bjdnp,bjcp->nbjcd", half, Z, precision="highest")
         return self.focus.standard(shift, excess, None if skewed is None else skewed[None])
 
 

@@ -41,6 +41,8 @@ class Layout(NamedTuple):
         rows = min(rows, 16 * rows // cost)
         # Each band brings its own columns, and bands far apart differ in the depth that they need.
         width = min(rows // max(layout.slots, 8), layout.bands)
+        if cost > 48 and on_cpu():  # one band is work enough, and its columns need no reordering
+            width = 1
         # An odd width keeps a tile's columns from landing in the same cache sets.
         return layout._replace(width=width | 1)
 
