@@ -63,9 +63,14 @@ def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     eps, std = jnp.finfo(dt.dtype).eps, jnp.sqrt(jnp.abs(diagonal(R)))
     sound = (diagonal(seen.whiten) ** 2 * variances >= eps**0.25).all()
     sound &= (jnp.abs(R - R.T) <= eps**0.75 * outer(std, std)).all()
+
+    def again(state: tuple[Array, tuple[Moments, _Seen]]) -> tuple[Array, tuple[Moments, _Seen]]:
+        # From the start as the path has it, or XLA would hoist this out and always run it.
+        first = jax.tree.map(lambda x: x[0], state[1][1].filter)
+        return ~state[0], _carefully(first, system)
+
     # A loop that runs at most once, since a branch would copy what it keeps.
-    state = ~eqxi.unvmap_all(sound), found
-    return lax.while_loop(lambda x: x[0], lambda x: (~x[0], _carefully(start, system)), state)[1]
+    return lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), found))[1]
 
 
 _filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents))
