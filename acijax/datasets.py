@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from ._inputs.frame import Frame
 from ._inputs.record import Record, framed
-from ._reading.matlab import read_mat
 from ._storage.atomic import PathLike
 from .models import ENSO
 
@@ -96,6 +95,8 @@ def _load(folder: PathLike | None, name: str, *keys: str) -> list[np.ndarray]:
             f"There is no {name} in {folder}. The folder should be a copy of ENSO_DATA "
             "from github.com/marandmath/ACI_code."
         )
+    from ._reading.containers import read_mat
+
     arrays = read_mat(file)
     if absent := [key for key in keys if key not in arrays]:
         raise ValueError(f"{file} has no variable {absent[0]!r}. Copy the file again.")

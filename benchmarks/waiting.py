@@ -100,25 +100,27 @@ def hundred_unobserved() -> Iterator[Row]:
     yield Row(label, "peak memory, MB", peak, most=3000, detail=f"first call {taken:.0f} s")
 
 
-def second_run() -> Iterator[Row]:
+def _two_runs() -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
 
-        def command(words: str) -> float:
+        def command(words: str, cache: str) -> float:
             line = [sys.executable, "-m", "acijax", *words.split()]
-            settings = os.environ | {"ACIJAX_CACHE": folder}
+            settings = os.environ | {"ACIJAX_CACHE": os.path.join(folder, cache)}
             return seconds(
                 lambda: subprocess.run(
                     line, check=True, capture_output=True, cwd=folder, env=settings
                 )
             )
 
-        command("simulate --model dyad --t1 30 --dt 0.001 --out path.csv")
+        command("simulate --model dyad --t1 30 --dt 0.001 --out path.csv", "other")
         run = "run --model dyad --data path.csv --cause y --effect x --overwrite"
-        first, second = command(run), command(run)
-    label, detail = (
-        "`acijax run` again, dyad, 30,000 steps",
-        f"{second:.1f} s against {first:.1f} s",
-    )
+        return command(run, "cache"), command(run, "cache")
+
+
+def second_run() -> Iterator[Row]:
+    first, second = np.median([_two_runs() for _ in range(3)], 0)
+    label = "`acijax run` again, dyad, 30,000 steps"
+    detail = f"{second:.1f} s against {first:.1f} s"
     yield Row(label, "% of the first run's time", 100 * second / first, most=60, detail=detail)
 
 

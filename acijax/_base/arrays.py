@@ -58,6 +58,12 @@ def as_count(value: Any, what: str, least: int = 0) -> int:
     return int(value)
 
 
+def as_chance(value: Any, what: str, example: float) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind != "f" or not 0 < value < 1:
+        raise ValueError(f"`{what}` must lie between 0 and 1, as {example} does, not {value!r}.")
+    return float(value)
+
+
 def choose(which: Bool[Array, ""], first: T, second: T) -> T:
     """`jnp.where`, over two trees."""
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)

@@ -15,10 +15,10 @@ from .._inputs.frame import Frame
 from .._inputs.record import framed
 from .._inputs.sampled import Sampled, name_of_model
 from .._writing.models import save_model
-from . import options
+from . import options, shared_flags
 from .summary import analyse, draw, status, tell
 
-_hidden = options.names("--hidden", "Unobserved variables to integrate out.")
+_hidden = shared_flags.names("--hidden", "Unobserved variables to integrate out.")
 
 
 @click.command(
@@ -28,9 +28,9 @@ Examples:
   acijax run --model enso --data monthly.csv --cause T_C --effect T_E --linearize-at 0 --out cp/
   acijax run --model mine.py:Mine --param gamma=1.5 --data x.nc --cause y --effect x --out y/"""
 )
-@options.model_flags()
-@options.names("--cause", "The unobserved variables to ask about.", required=True)
-@options.names("--effect", "The observed variables that they may drive.", required=True)
+@shared_flags.model_flags()
+@shared_flags.names("--cause", "The unobserved variables to ask about.", required=True)
+@shared_flags.names("--effect", "The observed variables that they may drive.", required=True)
 @_hidden
 @click.option(
     "--out",
@@ -39,10 +39,10 @@ Examples:
     metavar="FOLDER",
     help="For aci.csv and aci.png. Default: results.",
 )
-@options.overwrite
+@shared_flags.overwrite
 @click.option("--max-lag", type=click.IntRange(0), help="The most samples that CIR looks ahead.")
-@options.method_flags
-@options.data_flags
+@shared_flags.method_flags
+@shared_flags.data_flags
 def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     """Find ACI and CIR from a file, and write a table and a figure.
 
@@ -81,12 +81,12 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
 Example:
   acijax simulate --model dyad --param gamma=1.5 --t1 200 --dt 0.005 --out path.csv"""
 )
-@options.model_flags()
+@shared_flags.model_flags()
 @click.option("--t1", type=float, required=True, help="The end, in the model's time.")
 @click.option("--dt", type=float, help="The step. Default: the model's own.")
 @click.option("--seed", default=0, help="Fixes the path.")
 @click.option("--out", type=Path, required=True, metavar="FILE.csv")
-@options.overwrite
+@shared_flags.overwrite
 def simulate(
     t1: float, dt: float | None, seed: int, out: Path, overwrite: bool, **flags: Any
 ) -> None:
@@ -116,15 +116,17 @@ Example:
   acijax fit --model dyad --data path.csv --hidden y --fit gamma,sigma_x --out fitted.npz
   acijax run --model dyad --fitted fitted.npz --data path.csv --cause y --effect x"""
 )
-@options.model_flags()
-@options.names("--fit", "The parameters to estimate, starting from their values.", required=True)
+@shared_flags.model_flags()
+@shared_flags.names(
+    "--fit", "The parameters to estimate, starting from their values.", required=True
+)
 @_hidden
-@options.names("--given", "Observed variables that act as forcing only.")
+@shared_flags.names("--given", "Observed variables that act as forcing only.")
 @click.option("--max-steps", default=500, help="The most steps of the optimiser.")
 @click.option("--out", type=Path, metavar="FILE", help="Save the fitted model, for --fitted.")
-@options.overwrite
-@options.method_flags
-@options.data_flags
+@shared_flags.overwrite
+@shared_flags.method_flags
+@shared_flags.data_flags
 def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
     options.claim(overwrite, *[out] if out else [])

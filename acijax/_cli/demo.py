@@ -10,7 +10,7 @@ from .. import datasets, models
 from .._inputs.simulate import simulate
 from .._methods.kalman.method import Kalman
 from .._storage.atomic import refuse_to_overwrite
-from . import options
+from . import shared_flags
 from .summary import analyse, draw
 
 
@@ -23,7 +23,7 @@ Examples:
 @click.argument("which", type=click.Choice(["dyad", "enso"]), default="dyad")
 @click.option("--data", metavar="FOLDER", help="The authors' ENSO_DATA. Default: download it once.")
 @click.option("--out", type=Path, metavar="FILE", help="The figure. Default: a new .png here.")
-@options.overwrite
+@shared_flags.overwrite
 def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> None:
     """Analyse a simulated dyad, or the real ENSO record of 1982-2017."""
     if out is None or out.is_dir() or not out.suffix:

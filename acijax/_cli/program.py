@@ -1,5 +1,7 @@
 """The `acijax` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,6 +47,11 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
+    if arguments is None:
+        # The process is ours. Imports and tracing make many lasting objects, and looking for
+        # garbage among those, now and on the way out, would take a sixth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a console that cannot show an arrow
         sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
     with warnings.catch_warnings():

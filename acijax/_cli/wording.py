@@ -13,7 +13,6 @@ _FLAGS = {
     r"`dayfirst=True`": "--day-first",
     r"`dayfirst=False`": "--month-first",
     r"`decimal_years=False`": "--plain-times",
-    r"`dayfirst=`": "--day-first or --month-first",
     r"`overwrite=True` \(.*?\)": "--overwrite",
     r"(`gaps='keep'` with )?`Sampled\(model\)`": "--sampled",
     r"`Sampled\(model, noise=\.\.\.\)`": "--noise",

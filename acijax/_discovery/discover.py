@@ -9,7 +9,7 @@ import numpy as np
 
 from .._answers.diagnosis.diagnose import diagnose
 from .._answers.diagnosis.smoothness import smoothness_doubts
-from .._base.arrays import as_count, is_traced
+from .._base.arrays import as_chance, as_count, is_traced
 from .._base.names import Names, as_names, listing, match_name, suggest
 from .._base.progress import progress_bar
 from .._inputs.record import Record, check_record
@@ -58,8 +58,7 @@ def discover(
     check_record(record)
     if is_traced((record, alpha)) or record.t.ndim != 1:
         raise ValueError("`discover` takes one record, and runs outside `jit`, `vmap` and `sweep`.")
-    if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
-        raise ValueError(f"`alpha` must lie between 0 and 1, as 0.01 does, not {alpha!r}.")
+    alpha = as_chance(alpha, "alpha", 0.01)
     noise, averaged = _series(record, noise, "noise"), _series(record, averaged, "averaged")
     degree, seasonal = as_count(degree, "degree", least=1), as_count(seasonal, "seasonal")
     table, candidates = Table.of(record), Candidates(len(record.variables), degree, seasonal)
@@ -67,7 +66,7 @@ def discover(
     table.refuse_copies()
 
     with progress_bar("discover", "pass", None, progress) as bar:
-        found = _find(table, candidates, noise, averaged, float(alpha), bar.update)
+        found = _find(table, candidates, noise, averaged, alpha, bar.update)
     assembly = Assembly(table, found.estimate, record.variables)
     instrument = averaged if found.sampled else None
     diagnosis = diagnose(assembly.model(instrument, padded=found.sampled), record, hidden=())

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._inputs.model import Model
 from .._inputs.record import Record
 from .._inputs.sampled import Sampled
+from .._methods.kalman.step import Moments
 from .._methods.question import Question, Roles
 from .._methods.sampled.constant import constant_flows
 from .._methods.sampled.flow import Equations, Flow
@@ -26,8 +27,6 @@ from .candidates import Candidates
 from .table import Table
 
 _LEAST_ERROR = 1e-12  # a variance, which keeps a forecast from ever being certain
-
-Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
 
 class Parts(NamedTuple):

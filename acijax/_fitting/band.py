@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._answers.aci import aci
 from .._answers.cir.ranges import cir
-from .._base.arrays import as_float
+from .._base.arrays import as_chance, as_float
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -54,8 +54,7 @@ def uncertainty_band(
     """
     if not isinstance(fitted, FitResult):
         raise ValueError(f"Expected the result of `fit`, not a {type(fitted).__name__}.")
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, as 0.9 does, not {level}.")
+    level = as_chance(level, "level", 0.9)
     record = in_model_units(record, fitted.model)
     roles = Roles.causal(fitted.model, cause, effect, hidden)
     method = method_for(method, Question(fitted.model, record, roles, prior), 1.5)

@@ -147,17 +147,17 @@ class Record(eqx.Module):
     def from_pandas(table: "pd.DataFrame | pd.Series", **options: Any) -> "Record":
         """From a table with times as its index or in a column. `options` are those of
         `read_record`."""
-        from .._reading.read import from_pandas
+        from .._reading.read import from_memory
 
-        return from_pandas(table, **options)
+        return from_memory(table, "table", options)
 
     @staticmethod
     def from_xarray(data: "xr.Dataset | xr.DataArray", **options: Any) -> "Record":
         """From the variables that depend on time alone. `options` are those of
         `read_record`."""
-        from .._reading.read import from_xarray
+        from .._reading.read import from_memory
 
-        return from_xarray(data, **options)
+        return from_memory(data, "dataset", options)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A column for each series. A dated record gives dates and physical units."""

@@ -74,10 +74,10 @@ class Chain(eqx.Module):
 
     @property
     def smoother(self) -> Gaussian:
-        if self.stored is None and self.adjoint is not None:
-            return smoothed(self.filter, self.adjoint)
-        assert self.stored is not None
-        return self.stored
+        if self.stored is not None:
+            return self.stored
+        assert self.adjoint is not None
+        return smoothed(self.filter, self.adjoint)
 
     def map(self, fn: Callable[[Any], Any]) -> "Chain":
         """With `fn` of the tree of its arrays that run in time."""

@@ -100,6 +100,12 @@ class Step(NamedTuple):
     eta: Vector
     J: Matrix
 
+    @classmethod
+    def idle(cls, like: Float[Array, "l l"]) -> "Step":
+        """A step of zero length."""
+        zero = jnp.zeros_like(like)
+        return cls(identity(like), zero[0], zero, zero[0], zero)
+
 
 class Discretised(NamedTuple):
     """The Euler–Maruyama system. Once whitened, the effect's increment less its known

@@ -108,20 +108,6 @@ def _(
     return (lower, pivots, inverse), (_mm(lower, below), d_pivots, -_mm(below, inverse))
 
 
-@jax.custom_batching.custom_vmap
-def inverse_root(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of the Cholesky factor, with no reverse mode. A single matrix is safe with
-    LAPACK, and in a filter's loop several times faster for it."""
-    root, unit = lax.linalg.cholesky(x, symmetrize_input=False), jnp.eye(len(x), dtype=x.dtype)
-    return lax.linalg.triangular_solve(root, unit, left_side=True, lower=True)
-
-
-@inverse_root.def_vmap
-def _(count: int, batched: list[bool], x: Square) -> tuple[Square, bool]:
-    _, pivots, inverse = eliminate(x, True)
-    return inverse / jnp.sqrt(pivots)[..., None], batched[0]
-
-
 @jax.custom_jvp
 def invert(x: Square) -> Square:
     """x⁻¹, by Gauss–Jordan elimination with partial pivoting."""

@@ -8,15 +8,16 @@ import contextlib
 import contextvars
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .elimination import eliminate, inverse_root, invert, reciprocal
+from .elimination import eliminate, invert, reciprocal
 
 SMALL = 6
 
@@ -127,6 +128,11 @@ class Factors(NamedTuple):
     pivots: Vector
     lower_inverse: Matrix
 
+    @property
+    def whiten(self) -> Matrix:
+        """The inverse of the Cholesky factor, for positive definite x."""
+        return self.lower_inverse / jnp.sqrt(self.pivots)[..., None]
+
     def solve(self, b: Matrix) -> Matrix:
         """x⁻¹ b, for symmetric x."""
         if self.pivots.shape[-1] == 1:
@@ -188,10 +194,37 @@ def cholesky(x: Matrix) -> Cholesky:
 
 def whitener(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of the Cholesky factor of one positive definite matrix."""
-    if len(x) > SMALL:
-        return inverse_root(x)
-    _, pivots, lower_inverse = factor(x)
-    return lower_inverse / jnp.sqrt(pivots)[:, None]
+    return _by_lapack(x) if len(x) > SMALL else factor(x).whiten
+
+
+@jax.custom_batching.custom_vmap
+def _by_lapack(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """It has no reverse mode. A single matrix is safe with LAPACK, and in a filter's loop several
+    times faster for it."""
+    root = lax.linalg.cholesky(x, symmetrize_input=False)
+    return lax.linalg.triangular_solve(root, identity(x), left_side=True, lower=True)
+
+
+_by_lapack.def_vmap(lambda count, batched, x: (factor(x).whiten, batched[0]))
+
+
+def semidefinite_inverse(x: Matrix) -> Matrix:
+    """x⁻¹ on the components that are free, as `Cholesky` has them."""
+    whiten = cholesky(x).whiten
+    return mm(whiten.mT, whiten)
+
+
+def root_of_power(
+    x: Matrix, size: Callable[[Matrix], Array], squarings: int
+) -> Float[Array, "*batch"]:
+    """size(xⁿ)^(1/n), for n = 2^`squarings`. It falls to the largest eigenvalue as n grows."""
+
+    def square(x: Matrix, power: Array) -> tuple[Matrix, Array]:
+        scale = jnp.maximum(size(x), jnp.finfo(x.dtype).tiny)
+        x = x / scale[..., None, None]
+        return mm(x, x), scale**power
+
+    return lax.scan(square, x, 0.5 ** jnp.arange(squarings + 1, dtype=x.dtype))[1].prod(0)
 
 
 def with_diagonal(x: Matrix, extra: Vector) -> Matrix:

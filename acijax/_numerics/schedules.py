@@ -94,8 +94,6 @@ class Schedule(NamedTuple):
         if self.lanes > 1:
             last, edges = self.edges(recursion, state, elements, reverse=reverse)
             return last, self.along_lanes(recursion.advance, edges, elements, reverse=reverse)
-        if self.size > 1:
-            return lax.scan(recursion.advance, state, elements, reverse=reverse)
         # Only a minimal loop stays a single kernel, so the outputs are found outside it.
         last, states = _chained(recursion, state, elements, reverse)
         return last, recursion.advance(states, elements)[1]

@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxtyping import Array, Float
 
 from .._base.arrays import T
-from .linalg import Matrix, mm
+from .linalg import Matrix, root_of_power
 
 # The operations that have an infinite slope where their value is finite.
 _STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p, lax.atan2_p}
@@ -91,10 +91,4 @@ def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
 
 def fastest_rate(A: Matrix) -> Float[Array, "*batch"]:
     """A bound on A's eigenvalues that hardly depends on units: the 128th root of ‖|A|¹²⁸‖."""
-
-    def square(X: Matrix, power: Array) -> tuple[Matrix, Array]:
-        size = jnp.maximum(X.max((-2, -1)), jnp.finfo(X.dtype).tiny)
-        X = X / size[..., None, None]
-        return mm(X, X), size**power
-
-    return lax.scan(square, jnp.abs(A), 0.5 ** jnp.arange(8, dtype=A.dtype))[1].prod(0)
+    return root_of_power(jnp.abs(A), lambda x: x.max((-2, -1)), 7)

@@ -3,221 +3,156 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+import pandas as pd
 
 from .._base.names import listing
 from .._inputs.frame import DECIMAL_YEARS, Frame
 from .._inputs.record import Record, framed
-from .series import Options, Series, Times, find
+from .numbers import PLAIN
+from .series import Options, Series, find
 
 _CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
-# Codes that could also be measurements: gaps only if far outside all the other values.
-_SUSPECT = re.compile(r"-?(9[9.]+|8{3,}|32767|1000000+)")
+_SUSPECT = r"-?(9[9.]+|8{3,}|32767|1000000+)"  # are gaps only if far outside all other values
 _KEEP = "`gaps='keep'` with `Sampled(model)`"
 
 
 def assemble(found: list[Series], options: Options, source: str) -> Record:
     """The record, after one warning that lists everything done to the data."""
     found = _named(found, options)
-    if len({series.times.dated for series in found}) > 1:
+    if len({series.dated for series in found}) > 1:
         raise ValueError("Some series have dates and others plain times. Give all the same kind.")
-    found = [_ordered(_masked(series, options), options) for series in found]
+    found = [_ordered(x._replace(values=_masked(x, options)), options) for x in found]
     if options.gaps == "keep":
-        times, values = _on_all_times(found, options)
+        t, values = _on_all_times(found)
     else:
         found = [_without_gaps(series, options) for series in found]
-        times = _common_grid(found, options)
-        values = {x.name: _at(times.t, x) for x in found}
+        t = _common_grid(found, options)
+        values = [x.values if x.t is t else np.interp(t, x.t, x.values) for x in found]
         if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
-            options.notes.append(f"that biases results, so prefer {_KEEP}")
-    frame = dataclasses.replace(
-        DECIMAL_YEARS if times.dated else Frame(),
-        units=tuple((x.name, x.unit) for x in found if x.unit),
-        foreign=True,
-    )
+            options.note(f"that biases results, so prefer {_KEEP}")
     if options.notes:
         warnings.warn(f"Reading {source}: {'; '.join(dict.fromkeys(options.notes))}.", stacklevel=3)
-    return framed(Record(times.t, values), frame)
+    record = Record(t, {x.name: y for x, y in zip(found, values, strict=True)})
+    frame, units = DECIMAL_YEARS if found[0].dated else Frame(), [x[:2] for x in found if x.unit]
+    return framed(record, dataclasses.replace(frame, units=tuple(units), foreign=True))
 
 
-def _at(t: Float[np.ndarray, " time"], x: Series) -> Float[np.ndarray, " time"]:
-    return x.values if np.array_equal(t, x.times.t) else np.interp(t, x.times.t, x.values)
-
-
-def _when(times: Times, t: Any) -> str:
-    if not times.dated:
-        return f"t = {t:.10g}"
-    return str(DECIMAL_YEARS.dates(np.array([t]))[0])[:-4].removesuffix("T00:00:00")
+def _when(series: Series, t: Any) -> str:
+    date = str(DECIMAL_YEARS.dates(np.array([t]))[0])[:-4] if series.dated else ""
+    return date.removesuffix("T00:00:00") or f"t = {t:.10g}"
 
 
 def _named(found: list[Series], options: Options) -> list[Series]:
     names = [series.name for series in found]
     new = {find(old, names, "columns"): name for old, name in options.renames.items()}
-    every = options.columns is None or isinstance(options.columns, Mapping)
-    found = [
-        found[i]._replace(name=new.get(i, names[i])) for i in (range(len(names)) if every else new)
-    ]
-    if not found:
+    new = new if options.selects else dict(enumerate(names)) | new
+    if not new:
         raise ValueError("It holds times but no series of numbers. Check `time=` and `names=`.")
-    for each in (names, [series.name for series in found]):
-        if twice := sorted({name for name in each if each.count(name) > 1}):
-            raise ValueError(f"Two series are called {listing(twice)}. Rename them with `names=`.")
-    return found
+    if twice := sorted({x for all in (names, [*new.values()]) for x in all if all.count(x) > 1}):
+        raise ValueError(f"Two series are called {listing(twice)}. Rename them with `names=`.")
+    return [found[i]._replace(name=name) for i, name in new.items()]
 
 
-def _masked(series: Series, options: Options) -> Series:
-    """With NaN for every code that stands for a gap."""
-
-    def among(codes: Sequence[float]) -> Bool[np.ndarray, " time"]:
-        possible = [
-            code for code in codes if least - abs(code) / 1e6 <= code <= most + abs(code) / 1e6
-        ]
-        return np.any([gap, *(np.abs(x - code) <= 1e-7 * abs(code) for code in possible)], 0) & ~gap
-
+def _masked(series: Series, options: Options) -> np.ndarray:
+    """Its values, with NaN for every code that stands for a gap."""
     x, given = series.values, np.ravel(np.array(options.missing, object))
-    gap = ~(np.abs(x) < 0.99e20)
-    least, most = x.min(where=~gap, initial=np.inf), x.max(where=~gap, initial=-np.inf)
-    codes = [
-        float(y)
-        for y in given
-        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|-?inf", str(y))
-    ]
-    if codes or not len(given):
-        gap |= among(codes)
-    else:
-        gap |= among(_CODES)
-        ends = np.unique(x[~gap])
-        texts = {
-            y: np.format_float_positional(np.float32(y), trim="-") for y in (*ends[:3], *ends[-3:])
-        }
-        suspect = among([y for y in texts if _SUSPECT.fullmatch(texts[y])])
+    stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or y != y]
+    gap, ends = ~(np.abs(x) < 0.99e20), np.unique(x)
+    for code in stated if stated or not len(given) else _CODES:
+        gap |= np.isin(x, ends[np.abs(ends - code) <= 1e-7 * abs(code)])
+    if len(given) and not stated:
+        ends = [*(ends := np.unique(x[~gap]))[:3], *ends[-3:]]
+        texts = {y: np.format_float_positional(np.float32(y), trim="-") for y in ends}
+        suspect = np.isin(x, [y for y in ends if re.fullmatch(_SUSPECT, texts[y])])
         if suspect.any() and len(rest := x[~gap & ~suspect]) > 2:
-            low, high = rest.min(), rest.max()
-            gap |= suspect & ((x < low - (high - low) / 2) | (x > high + (high - low) / 2))
-    if len(codes := np.unique(x[gap & ~np.isnan(x)])):
-        shown = ", ".join(f"{code:g}" for code in codes[:3])
-        options.notes.append(f"took {shown} for a gap (else pass `missing=`)")
+            gap |= suspect & (np.abs(x - (rest.min() + rest.max()) / 2) > np.ptp(rest))
+    if shown := ", ".join(f"{code:g}" for code in np.unique(x[gap & ~np.isnan(x)])[:3]):
+        options.note(f"took {shown} for a gap (else pass `missing=`)")
     if len(rest := x[~gap]) > 20:
         low, middle, high = np.quantile(rest[:: 1 + len(rest) // 10**4], [0.05, 0.5, 0.95])
-        if np.abs(rest - middle).max() > 100 * (high - low) > 0:
-            wild = rest[np.abs(rest - middle).argmax()]
-            options.notes.append(
-                f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)"
-            )
-    return series._replace(values=np.where(gap, np.nan, x))
+        if abs((wild := rest[np.abs(rest - middle).argmax()]) - middle) > 100 * (high - low) > 0:
+            options.note(f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)")
+    return np.where(gap, np.nan, x)
 
 
 def _ordered(series: Series, options: Options) -> Series:
     """In order of time, with one value for each."""
-    t, x = series.times.t, series.values
-    if (np.diff(t) > 0).all():
+    if ((steps := np.diff(series.t)) > 0).all():
         return series
-    if not ((np.diff(t) >= 0).all() or (np.diff(t) <= 0).all()):
-        options.notes.append("sorted the rows, which were not in order of time")
-    import pandas as pd
-
-    rivals: Any = pd.Series(x).groupby(t)
+    if (steps > 0).any() and (steps < 0).any():
+        options.note("sorted the rows, which were not in order of time")
+    rivals: Any = pd.Series(series.values).groupby(series.t)
     low, high = rivals.min(), rivals.max()
     if options.duplicates is None and (high > low).any():
-        when = (high > low).idxmax()
+        t = (high > low).idxmax()
         raise ValueError(
-            f"{series.name!r} has two values for {_when(series.times, when)}: {low[when]:g} and "
-            f"{high[when]:g}. If they repeat one measurement, choose with `duplicates='first'`, "
-            "'last' or 'mean'. If not, add the column that tells them apart to `time=`, or split "
-            "the file."
+            f"{series.name!r} has two values for {_when(series, t)}: {low[t]:g} and {high[t]:g}. "
+            "If they repeat one measurement, choose with `duplicates='first'`, 'last' or 'mean'. "
+            "If not, add the column that tells them apart to `time=`, or split the file."
         )
-    if len(low) < len(t):
-        options.notes.append(f"merged {len(t) - len(low)} rows that repeat a time")
+    if repeats := len(series.t) - len(low):
+        options.note(f"merged {repeats} rows that repeat a time")
     values = np.asarray(rivals.agg(options.duplicates or "first"))
-    return series._replace(times=series.times._replace(t=np.asarray(low.index)), values=values)
+    return series._replace(t=np.asarray(low.index), values=values)
 
 
-def _on_all_times(found: list[Series], options: Options) -> tuple[Times, dict[str, np.ndarray]]:
+def _on_all_times(found: list[Series]) -> tuple[np.ndarray, np.ndarray]:
     """The union of the series' times, and each series there, with NaN where it has no value."""
-    every = np.unique(np.concatenate([x.times.t for x in found]))
-    shortest = min(np.diff(x.times.t).min(initial=np.inf) for x in found)
-    # Two files may round one time differently.
-    apart = np.diff(every, prepend=-np.inf) > 1e-4 * min(shortest, np.ptp(every))
-    times = Times(every[apart], found[0].times.dated)
-    values = {x.name: np.full(len(times.t), np.nan) for x in found}
-    for series in found:
-        values[series.name][np.searchsorted(times.t, series.times.t, "right") - 1] = series.values
-    return times, values
+    t = np.unique(np.concatenate([x.t for x in found]))
+    shortest = min(np.diff(x.t).min(initial=np.ptp(t)) for x in found)
+    t = t[np.diff(t, prepend=-np.inf) > 1e-4 * shortest]  # two files may round a time differently
+    values = np.full((len(found), len(t)), np.nan)
+    for row, series in zip(values, found, strict=True):
+        row[np.searchsorted(t, series.t, "right") - 1] = series.values
+    return t, values
 
 
 def _without_gaps(series: Series, options: Options) -> Series:
-    name, (t, dated), x = series.name, series.times, series.values
-    known = np.flatnonzero(~np.isnan(x))
-    if len(known) < 2:
-        raise ValueError(
-            f"{name!r} has fewer than two samples. Supply more, or pick others with `columns=`."
-        )
-    lengths = np.diff(known) - 1
-    if len(known) > 3 and lengths.min() > 0 and lengths.max() + 1 <= 1.2 * (lengths.min() + 1):
-        # Evenly spaced among finer rows, it is a series of lower frequency.
-        return series._replace(times=Times(t[known], dated), values=x[known])
-    if lengths.max() > options.max_gap:
-        raise _gap(series, int(lengths.max()), t[known[lengths.argmax()] + 1])
-    if lengths.any():
-        options.notes.append(
-            f"interpolated {lengths.sum()} missing samples of {name!r}, "
-            f"at most {lengths.max()} in a row"
-        )
-    if ends := len(x) - (known[-1] + 1 - known[0]):
-        options.notes.append(f"trimmed {ends} missing samples from the ends of {name!r}")
-    t = t[known[0] : known[-1] + 1]
-    some = (steps := np.diff(t))[:: 1 + len(t) // 10**4]
+    name, _, x, t, dated = series
+    if len(known := np.flatnonzero(~np.isnan(x))) < 2:
+        raise ValueError(f"{name!r} has fewer than two samples. Pick others with `columns=`.")
+    gaps, inner = np.diff(known) - 1, t[known[0] : known[-1] + 1]
+    if len(known) > 3 and gaps.min() > 0 and gaps.max() + 1 <= 1.2 * (gaps.min() + 1):
+        return series._replace(t=t[known], values=x[known])  # of lower frequency than its rows
+    _allow(series, gaps, t[known[:-1] + 1], options)
+    if gaps.any():
+        options.note(f"interpolated {gaps.sum()} missing samples of {name!r}")
+    if ends := len(t) - len(inner):
+        options.note(f"trimmed {ends} missing samples from the ends of {name!r}")
+    some = (steps := np.diff(inner))[:: 1 + len(inner) // 10**4]
     regular = np.mean(np.abs(some / np.median(some) - 1) < 0.15) > 0.8
     if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(some):
-        options.notes.append(
-            f"kept a gap in the times after {_when(series.times, t[steps.argmax()])} "
-            "as one long step"
-        )
-    values = np.interp(t, series.times.t[known], x[known]) if lengths.any() else x[known]
-    return series._replace(times=Times(t, dated), values=values)
+        options.note(f"kept a gap after {_when(series, inner[steps.argmax()])} as one long step")
+    values = np.interp(inner, t[known], x[known]) if gaps.any() else x[known]
+    return series._replace(t=inner, values=values)
 
 
-def _gap(series: Series, length: int, start: Any) -> ValueError:
-    return ValueError(
-        f"{series.name!r} has a gap of {length} samples from {_when(series.times, start)}. Use "
-        f"{_KEEP}, or to interpolate across it, pass `max_gap={length}`."
-    )
+def _allow(series: Series, gaps: np.ndarray, starts: np.ndarray, options: Options) -> None:
+    if (length := int(gaps.max())) > options.max_gap:
+        gap = f"a gap of {length} samples from {_when(series, starts[gaps.argmax()])}"
+        remedy = f"Use {_KEEP}, or to interpolate across it, pass `max_gap={length}`."
+        raise ValueError(f"{series.name!r} has {gap}. {remedy}")
 
 
-def _common_grid(found: list[Series], options: Options) -> Times:
+def _common_grid(found: list[Series], options: Options) -> np.ndarray:
     """The times of the most frequent series, where all the series overlap."""
-    if all(np.array_equal(x.times.t, found[0].times.t) for x in found):
-        return found[0].times
-    start, end = max(x.times.t[0] for x in found), min(x.times.t[-1] for x in found)
-
-    def inside(series: Series) -> Float[np.ndarray, " time"]:
-        return series.times.t[(series.times.t >= start) & (series.times.t <= end)]
-
-    times = Times(max(map(inside, found), key=len), found[0].times.dated)
-    if len(times.t) < 2:
-        spans = (
-            f"{x.name!r} from {_when(times, x.times.t[0])} to {_when(times, x.times.t[-1])}"
-            for x in found
-        )
-        raise ValueError(
-            f"The series share fewer than two times: {', '.join(spans)}. Pick with `columns=`."
-        )
-    if any(len(inside(x)) < len(x.times.t) for x in found):
-        options.notes.append(
-            f"kept the span that all series cover, "
-            f"{_when(times, times.t[0])} to {_when(times, times.t[-1])}"
-        )
-    for series in found:
-        steps, usual = np.diff(t := series.times.t), np.median(np.diff(series.times.t))
-        crossed = np.searchsorted(times.t, t[1:]) > np.searchsorted(times.t, t[:-1], "right")
-        if (absent := np.where(crossed, np.rint(steps / usual) - 1, 0)).max() > options.max_gap:
-            raise _gap(series, int(absent.max()), t[absent.argmax()] + usual)
-    if coarser := [x.name for x in found if not np.array_equal(inside(x), times.t)]:
-        options.notes.append(
-            f"interpolated {listing(coarser)} onto the times of the most frequent series"
-        )
-    return times
+    if all(np.array_equal(x.t, found[0].t) for x in found):
+        return found[0].t
+    start, end = max(x.t[0] for x in found), min(x.t[-1] for x in found)
+    inside = {x.name: x.t[(start <= x.t) & (x.t <= end)] for x in found}
+    if len(t := max(inside.values(), key=len)) < 2:
+        spans = ", ".join(f"{x.name!r} {_when(x, x.t[0])} to {_when(x, x.t[-1])}" for x in found)
+        raise ValueError(f"The series share fewer than two times: {spans}. Pick with `columns=`.")
+    if any(len(inside[x.name]) < len(x.t) for x in found):
+        span = " to ".join(_when(found[0], x) for x in t[[0, -1]])
+        options.note(f"kept the span that all series cover, {span}")
+    for x in found:
+        usual = np.median(steps := np.diff(x.t))
+        crossed = np.searchsorted(t, x.t[1:]) > np.searchsorted(t, x.t[:-1], "right")
+        _allow(x, np.where(crossed, np.rint(steps / usual) - 1, 0), x.t + usual, options)
+    if coarser := [name for name, own in inside.items() if not np.array_equal(own, t)]:
+        options.note(f"interpolated {listing(coarser)} onto the times of the most frequent series")
+    return t

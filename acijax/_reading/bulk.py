@@ -1,13 +1,9 @@
-"""The like lines of a long file, which go to pandas' C parser.
-
-Its head, its tail, any line that is unlike the rest and that line's neighbours are left to be
-read one by one. They settle the layout.
-"""
+"""The like lines of a long file, which go to pandas' C parser. Its head, its tail, and any odd
+line with its neighbours are read one by one, and settle the layout."""
 
 import io
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +11,11 @@ from jaxtyping import Bool, Int
 
 from .numbers import EMPTY, tidy
 
-_EDGE = 100  # lines
-_LONG = 3000
+_EDGE, _LONG = 100, 3000  # lines
 _SORTS = np.array([(x in b"0123456789+-.") + 2 * (x in b"#%\n;|,\t") for x in range(256)], np.int8)
-_EXACT = {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
+_HOW = {"header": None, "skipinitialspace": True, "low_memory": False}
+_HOW |= {"na_values": [*EMPTY, *map(str.upper, EMPTY)]}
+_HOW |= {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
 
 def parted(data: bytes) -> bytes:
@@ -51,43 +48,28 @@ class Bulk(NamedTuple):
         like = np.ones(len(odd), bool)
         like[np.clip(np.flatnonzero(odd)[:, None] + np.arange(-3, 4), 0, len(odd) - 1)] = False
         like[: _EDGE + max(odd.argmin(), first_line)] = like[-_EDGE:] = False
-        bulk = cls(data, mark, starts, like)
         # A cell that runs over several lines would put their numbers out.
-        return None if any(x.count('"') % 2 for n, x in bulk.others() if n > _EDGE) else bulk
+        others = (bulk := cls(data, mark, starts, like)).lines(~like)
+        return None if any(x.count('"') % 2 for n, x in others if n > _EDGE) else bulk
 
-    def others(self) -> Iterator[tuple[int, str]]:
-        for i in np.flatnonzero(~self.like).tolist():
-            yield i + 1, self.data[self.starts[i] : self.starts[i + 1]].decode().rstrip("\n")
+    def lines(self, which: Bool[np.ndarray, " lines"]) -> list[tuple[int, str]]:
+        return [(int(i) + 1, self._text(i, i).decode().rstrip("\n")) for i in np.flatnonzero(which)]
 
-    def columns(
-        self, lines: Int[np.ndarray, " rows"], text: list[int], decimal: str
-    ) -> list[list[np.ndarray]]:
-        """Those lines' cells, as numbers where pandas can tell. Columns of `text` come as bytes
+    def _text(self, first: int, last: int) -> bytes:
+        return self.data[self.starts[first] : self.starts[last + 1]]
+
+    def columns(self, rows: Int[np.ndarray, " rows"], text: list[int], decimal: str) -> list[Any]:
+        """Those rows' cells, as numbers where pandas can tell. Columns of `text` come as bytes
         if they can, which take a quarter of the memory of strings."""
-
-        def read(part: np.ndarray) -> list[np.ndarray]:
-            runs = np.split(part, np.flatnonzero(np.diff(part) > 1) + 1)
-            data = b"".join(self.data[self.starts[x[0]] : self.starts[x[-1] + 1]] for x in runs)
-            longest = (self.starts[part + 1] - self.starts[part]).max()
-            kind = f"S{longest}" if data.isascii() else object
-            table = pd.read_csv(  # pyright: ignore[reportCallIssue]
-                io.BytesIO(data),
-                sep=r"\s+" if self.mark == " " else self.mark,
-                header=None,
-                dtype=dict.fromkeys(text, kind),  # pyright: ignore[reportArgumentType]
-                na_values=[x for word in EMPTY for x in (word, word.upper())],
-                decimal="," if decimal == "," else ".",
-                skipinitialspace=True,
-                low_memory=False,
-                **_EXACT,  # pyright: ignore[reportArgumentType]
-            )
-            return [_packed(table[i], i in text and kind is not object) for i in table]  # pyright: ignore
-
-        found = map(read, np.array_split(lines - 1, 1 + len(lines) // 2**16))
-        return [list(parts) for parts in zip(*found, strict=True)]
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        data = b"".join(self._text(x[0], x[-1]) for x in runs)
+        kind = f"S{(self.starts[rows + 1] - self.starts[rows]).max()}" if data.isascii() else object
+        how: Any = _HOW | {"dtype": dict.fromkeys(text, kind), "decimal": decimal[0]}
+        table = pd.read_csv(io.BytesIO(data), sep=self.mark.replace(" ", r"\s+"), **how)
+        return [_packed(table[i], i in text and kind is not object) for i in table]
 
 
-def _packed(cells: pd.Series, as_bytes: bool) -> np.ndarray:
+def _packed(cells: Any, as_bytes: bool) -> np.ndarray:
     if as_bytes:
         words = cells.to_numpy().astype("S", copy=False)
         return words.astype(f"S{max(1, np.char.str_len(words).max())}")

@@ -1,189 +1,173 @@
 """Series from named arrays: .npz, MATLAB, NetCDF, pandas and xarray."""
 
-import dataclasses
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
+import scipy.io
 import xarray as xr
 
-from .calendar import times_of
 from .clocks import clock_columns, time_column
-from .matlab import admit_hdf5
 from .numbers import tidy
-from .series import Options, Series, admit, find, name_and_unit
+from .series import Column, Options, Series, admit, find, name_and_unit
+from .times import times_of
 
-_NO_TIME = "Name the time with `time=`"
+Arrays = dict[str, np.ndarray]
+_MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", re.I)
 
 
-def _split(
-    columns: Mapping[str, np.ndarray], units: Mapping[str, str], options: Options
-) -> list[Series]:
-    """The series among columns of one length. Empty if none of them is the time."""
-    names, arrays = list(columns), list(columns.values())
-    if (clock := clock_columns(names, arrays, options)) is None:
+def _split(arrays: Arrays, units: Mapping[str, str], options: Options) -> list[Series]:
+    """The series among vectors of one length. Empty if none of them is the time."""
+    columns = [Column(k, units.get(k, ""), x, 1 + np.arange(len(x))) for k, x in arrays.items()]
+    if (clock := clock_columns(columns, options)) is None:
         return []
-    headings = [f"{names[i]} {units.get(names[i], '')}" for i in clock]
-    rows, found = np.arange(1, len(arrays[0]) + 1), []
-    times = times_of(headings, [arrays[i] for i in clock], options, rows)
-    for i, (name, x) in enumerate(columns.items()):
-        if i not in clock and options.wants(name):
-            if x.dtype.kind in "fiub":
-                found.append(Series(name, units.get(name, ""), times, x.astype(float)))
-            else:
-                options.notes.append(f"left out {name!r}, which is not all numbers")
-    return found
+    times = times_of([columns[i] for i in clock], len(columns[0].values), options)
+    rest = [x for i, x in enumerate(columns) if i not in clock and options.wants(x.name)]
+    _leave_out(odd := [x.name for x in rest if x.values.dtype.kind not in "fiub"], options)
+    return [Series(*x[:2], x.values.astype(float), *times) for x in rest if x.name not in odd]
 
 
-def array_series(arrays: Mapping[str, np.ndarray], options: Options) -> list[Series]:
+def _leave_out(names: Iterable[str], options: Options) -> None:
+    for name in filter(options.wants, names):
+        options.note(f"left out {name!r}, which is not one number for each time")
+
+
+def _stated_times(names: list[str], options: Options) -> list[str]:
+    stated = [] if options.time is None else np.atleast_1d(options.time).tolist()
+    return [names[find(str(name), names, "time")] for name in stated]
+
+
+def array_series(arrays: Arrays, options: Options) -> list[Series]:
     """Each vector, at the times of the vector of its length that is named as a time."""
-    arrays = {name: np.squeeze(x) for name, x in arrays.items()}
-    labels, table = arrays.get("variables"), arrays.get("values")
-    if labels is not None and table is not None and table.shape[1:] == labels.shape:
-        del arrays["variables"], arrays["values"]
-        arrays |= dict(zip(labels.astype(str), table.T, strict=True))
+    arrays, found, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
+    if "variables" in arrays and np.shape(arrays.get("values"))[1:] == (arrays["variables"].size,):
+        arrays |= zip(arrays.pop("variables").astype(str), arrays.pop("values").T, strict=True)
     if np.asarray(options.time).dtype.kind in "fiM" or np.size(options.time) > 5:
-        arrays["time="] = np.ravel(options.time)
-        options = dataclasses.replace(options, time="time=")
-    vectors = {name: x for name, x in arrays.items() if x.ndim == 1 and len(x) > 1}
-    wanted = [] if options.time is None else np.atleast_1d(options.time).tolist()
-    lengths = [len(vectors[list(vectors)[find(x, list(vectors), "time")]]) for x in wanted]
-
-    found, used = [], set()
-    for length in dict.fromkeys(lengths or map(len, vectors.values())):
-        alike = {name: x for name, x in vectors.items() if len(x) == length}
-        for clock, group in _by_clock(alike, options):
-            if series := _split(group, {}, dataclasses.replace(options, time=clock)):
-                found, used = found + series, used | set(group)
+        arrays["time="], options = np.ravel(options.time), options.but(time="time=")
+    lengths = {name: len(x) for name, x in arrays.items() if x.ndim == 1 and len(x) > 1}
+    for length in dict.fromkeys(map(lengths.get, _stated_times([*lengths], options) or lengths)):
+        alike = [name for name in lengths if lengths[name] == length]
+        for clock, names in _by_clock(alike) if options.time is None else [(options.time, alike)]:
+            if series := _split({x: arrays[x] for x in names}, {}, options.but(time=clock)):
+                found, used = found + series, used | set(names)
     if not found:
-        raise ValueError(
-            f"None of {list(arrays)} is a series with times to match. {_NO_TIME}, or pass the "
-            "times themselves."
-        )
-    for name, x in arrays.items():
-        if name not in used and x.size > 1 and options.wants(name):
-            options.notes.append(f"left out {name!r}, which is not one number for each time")
+        raise ValueError(f"None of {[*arrays]} has its times. Name or give them with `time=`.")
+    _leave_out((name for name, x in arrays.items() if name not in used and x.size > 1), options)
     return found
 
 
-def _by_clock(
-    vectors: dict[str, np.ndarray], options: Options
-) -> list[tuple[Any, dict[str, np.ndarray]]]:
+def _by_clock(names: list[str]) -> list[Any]:
     """Groups that share their times. A name such as tau_day dates tau, tau_obs and so on."""
-    ends = {name: name.rpartition("_") for name in vectors}
-    own = {
-        name: x[0] for name, x in ends.items() if x[0] and x[2] != "T" and time_column(x[2:]) == 0
-    }
-    if options.time is not None or not own:
-        return [(options.time, vectors)]
-    groups = []
-    for clock, stem in own.items():
-        names = [
-            x for x in vectors if x == clock or (x not in own and f"{x}_".startswith(f"{stem}_"))
-        ]
-        groups.append((clock, {name: vectors[name] for name in names}))
-    rest = {name: x for name, x in vectors.items() if not any(name in group for _, group in groups)}
-    if len(own) == 1 and time_column(list(rest)) is None:
-        return [(groups[0][0], vectors)]
-    return [*groups, (None, rest)] if rest else groups
+    ends = {name: name.rpartition("_") for name in names}
+    stems = {k: x[0] for k, x in ends.items() if x[0] and x[2] != "T" and time_column(x[2:]) == 0}
+    others = [x for x in names if x not in stems]
+    groups = {k: [k, *(x for x in others if f"{x}_".startswith(f"{stems[k]}_"))] for k in stems}
+    rest = [x for x in others if not any(x in group for group in groups.values())]
+    if len(stems) == 1 and time_column(rest) is None:
+        return [(*stems, names)]
+    return [*groups.items(), *[(None, rest)] * bool(rest)]
 
 
-def npz_series(path: Path, options: Options) -> list[Series]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        try:
-            return array_series(dict(archive), options)
-        except ValueError as error:
-            if "pickle" not in str(error):
-                raise
-    raise ValueError("It holds pickled objects, which could run code. Save plain arrays.")
+def read_npz(path: Path) -> Arrays:
+    with contextlib.suppress(ValueError), np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
+    raise ValueError("It is damaged, or holds pickled objects, which could run code. Save arrays.")
+
+
+def _admit_hdf5(path: Path) -> list[str]:
+    """The names of its arrays, once what they declare is seen to be within the limit."""
+    sizes: dict[str, int] = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda k, x: sizes.update({k: x.nbytes} if hasattr(x, "nbytes") else {}))
+    admit(sum(sizes.values()))
+    return list(sizes)
+
+
+def read_mat(path: Path) -> Arrays:
+    """Every numeric variable. A struct's field goes by its own name, or if two would clash, a_t."""
+    found: dict[str, Any] = {}
+    if h5py.is_hdf5(path):  # v7.3
+        with h5py.File(path) as file:
+            for name in (x for x in _admit_hdf5(path) if x[0] != "#"):
+                about = file[name].attrs
+                if about.get("MATLAB_class") != b"char" and "MATLAB_empty" not in about:
+                    found[name] = np.asarray(file[name]).T
+    else:
+        admit(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)))
+        for name, x in scipy.io.loadmat(path).items():
+            fields = x.dtype.names if isinstance(x, np.ndarray) and x.size == 1 else None
+            found |= {f"{name}/{field}": x[field].item() for field in fields or ()} or {name: x}
+    found = {k: x for k, x in found.items() if isinstance(x, np.ndarray) and x.dtype.kind in "fiu"}
+    short = {name.rpartition("/")[2]: x for name, x in found.items()}
+    return short if len(short) == len(found) else {k.replace("/", "_"): found[k] for k in found}
 
 
 def netcdf_series(path: Path, options: Options) -> list[Series]:
-    import h5py
-
     # Opening it loads every coordinate. Only an HDF5 file can declare more than it stores.
-    engine = "h5netcdf" if h5py.is_hdf5(path) and admit_hdf5(path) else "scipy"
+    engine = "h5netcdf" if h5py.is_hdf5(path) and _admit_hdf5(path) else "scipy"
     with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as data:
         return xarray_series(data, options)
 
 
 def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Series]:
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=data.name or "series")
+    data = data.to_dataset(name=data.name or "series") if isinstance(data, xr.DataArray) else data
     data, found = data.squeeze(drop=True), []
-    names = [str(name) for name in data.variables]
-    wanted = [] if options.time is None else np.atleast_1d(options.time).tolist()
-    wanted = [names[find(str(name), names, "time")] for name in wanted]
+    stated = _stated_times(names := list(map(str, data.variables)), options)
     for dimension in data.dims:
         along = {name: data[name] for name in names if data[name].dims == (dimension,)}
-        if not along or not set(wanted) <= set(along):
-            continue
-        admit(8.0 * sum(x.size for x in along.values()))
-        units = {name: str(x.attrs.get("units", "")) for name, x in along.items()}
-        columns = {name: _decoded(x) for name, x in along.items()}
-        units |= {name: "year" for name, unit in units.items() if _MONTHS_SINCE.match(unit)}
-        # A dimension's own dates outrank any others along it.
-        own = str(dimension) if "since" in str(data[dimension].attrs.get("units")).lower() else None
-        series = _split(columns, units, dataclasses.replace(options, time=wanted or own))
-        found += [x for x in series if x.name in data.data_vars]
-    if not found:
-        raise ValueError(
-            f"None of {names} is a series in time alone. Average any field over space. {_NO_TIME}."
-        )
-    for name in map(str, data.data_vars):
-        if data[name].ndim > 1 and options.wants(name) and not re.search("_b(ou)?nds$", name):
-            options.notes.append(f"left out {name!r}, which is not one number for each time")
+        if along and set(stated) <= set(along):
+            admit(8.0 * sum(x.size for x in along.values()))
+            units = {name: str(x.attrs.get("units", "")) for name, x in along.items()}
+            arrays = {name: _decoded(x, units[name]) for name, x in along.items()}
+            # A dimension's own dates outrank any others along it.
+            own = str(dimension) if "since" in units.get(str(dimension), "").lower() else None
+            units |= {name: "year" for name, unit in units.items() if _MONTHS_SINCE.match(unit)}
+            found += _split(arrays, units, options.but(time=stated or own))
+    if not (found := [x for x in found if x.name in data.data_vars]):
+        raise ValueError(f"None of {names} is in time alone. Average over space, or pass `time=`.")
+    fields = (str(name) for name, x in data.data_vars.items() if x.ndim > 1)
+    _leave_out((name for name in fields if not re.search("_b(ou)?nds$", name)), options)
     return found
 
 
-_MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", re.I)
-
-
-def _decoded(variable: xr.DataArray) -> np.ndarray:
+def _decoded(variable: xr.DataArray, units: str) -> np.ndarray:
     """Its values, as dates or decimal years if they count from a date."""
-    units, values = str(variable.attrs.get("units", "")), variable.to_numpy()
-    if " since " not in units.lower():
+    values, (unit, *since) = variable.to_numpy(), re.split("(?i) since ", units, maxsplit=1)
+    if not since:
         return values
     if not (known := np.isfinite(values)).all():
         raise ValueError(f"{variable.name!r} has no time for sample {known.argmin()}. Remove it.")
     if match := _MONTHS_SINCE.match(units):
         start = 12 * int(match[2]) + int(match[3] or 1) - 1 + (int(match[4] or 1) - 1) / 31
         return (start + values.astype(float) * (1 if match[1].lower() == "month" else 12)) / 12
-    unit, _, origin = re.split(r"( since )", units, maxsplit=1, flags=re.I)
-    about = {**variable.attrs, "units": f"{unit.lower()} since {origin}"}
+    about = {**variable.attrs, "units": f"{unit.lower()} since {since[0]}"}
     return xr.coders.CFDatetimeCoder(use_cftime=True).decode(xr.Variable("t", values, about)).values
 
 
 def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Series]:
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame(frame.name or "series")
-    headings = [name_and_unit(tidy(str(name))) for name in frame.columns]
+    frame = frame.to_frame(frame.name or "series") if isinstance(frame, pd.Series) else frame
+    headings, levels = [name_and_unit(tidy(str(x))) for x in frame.columns], frame.index.names
     columns = {name: _values(frame.iloc[:, i]) for i, (name, _) in enumerate(headings)}
     if len(columns) < len(headings):
         raise ValueError("Two columns have the same name. Rename one of them.")
     units = frame.attrs.get("units", {}) | {name: unit for name, unit in headings if unit}
-    index = {
-        str(name or "time" + "_" * (1 + i)): _values(frame.index.get_level_values(i))
-        for i, name in enumerate(frame.index.names)
-    }
     # Unnamed whole numbers are row labels, whatever has been filtered out or sorted.
-    labels = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    labels = levels == [None] and frame.index.dtype.kind in "iu"
     if labels and (found := _split(columns, units, options)):
         return found
-    if isinstance(frame.index, pd.RangeIndex) and labels:
-        raise ValueError(
-            f"None of {list(columns)} is plainly the time. {_NO_TIME}, or index by it."
-        )
+    if labels and isinstance(frame.index, pd.RangeIndex):
+        raise ValueError(f"None of {[*columns]} is plainly the time. Pass `time=`, or index by it.")
+    index = [(name, _values(frame.index.get_level_values(i))) for i, name in enumerate(levels)]
     if options.time is not None:
-        return _split(
-            {k: x for k, x in index.items() if k in frame.index.names} | columns, units, options
-        )
-    positions = list(range(len(index)))
-    index = {f"{name} ": x for name, x in index.items()}  # apart from any column of its name
-    return _split(index | columns, units, dataclasses.replace(options, time=positions))
+        return _split({str(name): x for name, x in index if name} | columns, units, options)
+    # The spaces keep each apart from any other of its name.
+    clocks = {f"{name or 'time'} " + " " * i: x for i, (name, x) in enumerate(index)}
+    return _split(clocks | columns, units, options.but(time=range(len(clocks))))
 
 
 def _values(column: Any) -> np.ndarray:
@@ -192,8 +176,6 @@ def _values(column: Any) -> np.ndarray:
     if index.dtype.kind in "mM":
         return np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
     if not any(re.fullmatch(r"\d\d\.\d{4}", x) for x in index[:1] if isinstance(x, str)):
-        try:
+        with contextlib.suppress(TypeError, ValueError):
             return index.to_numpy(float, na_value=np.nan)
-        except (TypeError, ValueError):
-            pass
     return np.asarray(index, object)

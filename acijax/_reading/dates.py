@@ -7,141 +7,109 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
 
-from .._inputs.frame import DECIMAL_YEARS
-from .numbers import refusal, tidy
-from .series import Options, Times
+from .numbers import tidy
+from .series import Column, Options
 
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*"
 _DATE = re.compile(
-    rf"""
-    \d{{1,4}} ([-/.]) \s?\d{{1,2}} \1 \s?\d{{1,4}}               # 1982-03-01, 1.3.82
+    rf"""(?ix) \d{{1,4}} ([-/.]) \s?\d{{1,2}} \1 \s?\d{{1,4}}    # 1982-03-01, 1.3.82
     | \d{{4}} [-/m] \d{{1,2}}$ | \d{{1,2}} [-/] \d{{4}}$         # 1982M03, 03/1982
-    | \d{{4}} [_年] \d{{1,2}} (月|$) | \d{{8}} t\d             # 1982_03, 19820301T00
+    | \d{{4}} [_年] \d{{1,2}} (月|$) | \d{{8}} t\d | \d{{4}} [-/\s] {_MONTH}$  # 1982_03, 1982 Mar
     | ([a-z]+,?\s)? (\d{{1,4}}[a-z]{{0,2}} [-/.\s]*)? {_MONTH}   # Mon, 1st March 1982
-      ([-/.,\s]* \d{{1,4}}[a-z]{{0,2}}){{1,2}} ([\st]\d+:.*)?$
-    | \d{{4}} [-/\s] {_MONTH}$                                   # 1982 Mar
-    """,
-    re.I | re.X,
+      ([-/.,\s]* \d{{1,4}}[a-z]{{0,2}}){{1,2}} ([\st]\d+:.*)?$"""
 )
-_CLOCK = (
-    r"^\s*(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?"
-    r"\s*(?:z|utc|gmt|(?P<sign>[-+])(?P<zh>\d\d):?(?P<zm>\d\d)?)?$"
-)
-_FRILLS = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
+_ISO = re.compile(rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,3})?)?Z?")
+_CLOCK = r"^(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
+_FRILLS = r"(?<=\d)t$|[ ,]+$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
-
-Dates = Shaped[np.ndarray, " time"]
 
 
 def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
-def holds_dates(column: np.ndarray) -> bool:
-    if column.dtype.kind not in "OUS":
-        return column.dtype.kind == "M"
-    head = [tidy(cell) for cell in column[:5].astype(str)]
+def holds_dates(column: Column) -> bool:
+    if column.values.dtype.kind not in "OUS":
+        return column.values.dtype.kind == "M"
+    head = [tidy(cell) for cell in column.values[:5].astype(str)]
     return 2 * sum(is_date(x) or bool(re.fullmatch(r"\d\d\.\d{4}", x)) for x in head) > len(head)
 
 
-def after(seconds: Any) -> Dates:
+def after(seconds: Any) -> np.ndarray:
     return np.rint(1e3 * seconds).astype(np.int64).astype("timedelta64[ms]")
 
 
-def from_dates(dates: Dates) -> Times:
-    dates = np.asarray(dates, "datetime64[ms]")
-    if (absent := np.isnat(dates)).any():
-        raise ValueError(f"The date of sample {absent.argmax()} is missing. Remove that row.")
-    parts = np.array_split(dates, 1 + len(dates) // 2**16)  # which bounds the memory on the way
-    return Times(np.concatenate([DECIMAL_YEARS.times(x) for x in parts]), True)
+def note_century(years: np.ndarray, options: Options) -> None:
+    options.note("read two-digit years as 1940 to 2039")
+    if np.abs(np.diff(years).astype(int)).max(initial=0) > 50:
+        raise ValueError("Its years leave the century unclear. Write it, or pass `time='rows'`.")
 
 
-def from_text(column: np.ndarray, lines: np.ndarray, options: Options) -> Dates:
+def from_text(column: Column, options: Options) -> np.ndarray:
     """Patterns are matched once for each distinct day, and each distinct time of day."""
-    if column.dtype.kind == "S" and re.fullmatch(
-        rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,3})?)?Z?", column[0]
-    ):
+    text = column.values
+    if text.dtype.kind == "S" and _ISO.fullmatch(text[0]) and np.ptp(np.char.str_len(text)) == 0:
+        bare = np.char.rstrip(text, b"Z") if text[0].endswith(b"Z") else text
+        # NumPy crashes on a bad date in an array long enough for it to free the GIL.
+        parts = (bare[i : i + 500].astype("datetime64[ms]") for i in range(0, len(bare), 500))
         with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
-            if np.ptp(np.char.str_len(column)) == 0:
-                bare = np.char.rstrip(column, b"Z") if column[0].endswith(b"Z") else column
-                # NumPy crashes on a bad date in an array long enough for it to free the GIL.
-                parts = (bare[i : i + 500] for i in range(0, len(column), 500))
-                return np.concatenate([x.astype("datetime64[ms]") for x in parts])
-    cells = [tidy(x.decode() if isinstance(x, bytes) else str(x)) for x in column.tolist()]
+            return np.concatenate(list(parts))
+    cells = [tidy(x.decode() if isinstance(x, bytes) else str(x)) for x in text.tolist()]
     days = [x.partition(":")[0].rstrip("0123456789") if ":" in x else x for x in cells]
-    clock = times_of_day(
-        np.array([x[len(y) :] for x, y in zip(cells, days, strict=True)], object), lines
-    )
+    clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)])
     codes, distinct = pd.factorize(np.array(days, object))
-    text = (
-        pd.Series(distinct, dtype=object)
-        .str.lower()
-        .str.replace(r"(?<=\d)t$|[ ,]+$", "", regex=True)
-    )
-    dotted = bool(text.str.fullmatch(r"\d+\. ?\d+\. ?\d+").all())
-    day = (
-        text.str.replace(_FRILLS, "", regex=True)
-        .str.replace(_MONTH, r"-\1-", regex=True)
-        .str.replace(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", regex=True)
-        .str.strip("-")
-    )
-    short = ~day.str.contains(r"\d{4}")
-    if short.any():
-        if options.dayfirst is None and text.str.match(r"\d\d-\d\d-\d\d\b").any():
-            raise ValueError(
-                f"The date {cells[0]!r} is ambiguous: the year may come first or last. Write "
-                "years in four digits, or if the year is last, pass `dayfirst=`."
-            )
-        options.notes.append("read two-digit years as 1940 to 2039")
-        full = day.str.replace(r"\b\d\d$", lambda m: f"{20 - (m[0] >= '40')}{m[0]}", regex=True)
-        day = day.where(~short, full)
-
-    readings, settled = {}, options.dayfirst is not None or dotted
-    for first in (options.dayfirst is not False,) if settled else (True, False):
-        dates = np.full(len(day), np.datetime64("NaT"), "datetime64[ms]")
-        for layout in (*_UNAMBIGUOUS, "%d-%m-%Y" if first else "%m-%d-%Y"):
-            if (left := np.isnat(dates)).any():
-                dates[left] = pd.to_datetime(day[left], format=layout, errors="coerce")
-        readings[first] = dates[codes] + clock
-    valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
-    if not valid:
-        j = max(np.isnat(dates).argmax() for dates in readings.values())
-        raise refusal(cells[j], lines[j], "a date, such as 1982-03-01")
-    if short.any():
-        steps = np.diff(next(iter(valid.values())).astype("datetime64[Y]")).astype(int)
-        if np.abs(steps).max(initial=0) > 50:
-            raise ValueError("Its two-digit years leave the century unclear. Write them in four.")
-    if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
-        j = differ.argmax()
-        # Years of first-of-the-month dates, read wrongly, are twelve days of each January.
-        even = [first for first, dates in valid.items() if len(dates) > 13 and _monthly(dates)]
-        if len(even) != 1:
-            raise ValueError(
-                f"The date {cells[j]!r} on line {lines[j]} is ambiguous: the day or the month "
-                "may come first. Settle it with `dayfirst=True` or `dayfirst=False`."
-            )
-        options.notes.append(
-            f"read {cells[j]!r} as {valid[even[0]][j].astype('datetime64[D]')}, which makes the "
-            f"dates monthly (else pass `dayfirst={not even[0]}`)"
+    written = [re.sub(_FRILLS, "", x.lower()) for x in distinct]
+    days = [re.sub(_MONTH, r"-\1-", x) for x in written]
+    days = [re.sub(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", x).strip("-") for x in days]
+    short = re.compile(r"^(?!.*\d{4})(.*\b)(\d\d)$")
+    whole = [short.sub(lambda m: f"{m[1]}{20 - (m[2] >= '40')}{m[2]}", x) for x in days]
+    if whole != days and options.dayfirst is None and re.match(r"\d\d-\d\d-\d\d\b", written[0]):
+        remedy = (
+            "If it is last, pass `dayfirst=True` or `dayfirst=False`. If not, write it in full."
         )
-        return valid[even[0]]
-    return next(iter(valid.values()))
+        raise ValueError(f"In the date {cells[0]!r} the year may come first or last. {remedy}")
+
+    dotted = all(re.fullmatch(r"\d+\. ?\d+\. ?\d+", x) for x in written)
+    orders = (True, False)[: 2 - dotted] if options.dayfirst is None else [options.dayfirst]
+    readings = {first: _parsed(np.array(whole, object), first)[codes] + clock for first in orders}
+    column.require(~min(map(np.isnat, readings.values()), key=np.sum), "a date, such as 1982-03-01")
+    valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
+    if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
+        # Years of first-of-the-month dates, read wrongly, are twelve days of each January.
+        valid, j = {first: x for first, x in valid.items() if _monthly(x)}, differ.argmax()
+        if len(valid) != 1:
+            raise ValueError(
+                f"The date {cells[j]!r} on line {column.lines[j]} is ambiguous: the day or the "
+                "month may come first. Settle it with `dayfirst=True` or `dayfirst=False`."
+            )
+        options.note(f"read the dates as monthly ones (else pass `dayfirst={False in valid}`)")
+    dates = next(iter(valid.values()))
+    if whole != days:
+        note_century(dates.astype("datetime64[Y]"), options)
+    return dates
 
 
-def _monthly(dates: Dates) -> bool:
-    return bool(np.mean(np.abs(np.diff(dates.astype("datetime64[M]")).astype(int)) == 1) > 0.9)
+def _parsed(days: np.ndarray, dayfirst: bool) -> np.ndarray:
+    dates = np.full(len(days), np.datetime64("NaT"), "datetime64[ms]")
+    for layout in (*_UNAMBIGUOUS, "%d-%m-%Y" if dayfirst else "%m-%d-%Y"):
+        left = np.isnat(dates)
+        dates[left] = pd.to_datetime(days[left], format=layout, errors="coerce")
+    return dates
 
 
-def times_of_day(cells: np.ndarray, lines: np.ndarray) -> Dates:
-    """In UTC, or zero for a blank."""
-    codes, distinct = pd.factorize(cells)
+def _monthly(dates: np.ndarray) -> bool:
+    steps = np.abs(np.diff(dates.astype("datetime64[M]")).astype(int))
+    return len(dates) > 13 and bool(np.mean(steps == 1) > 0.9)
+
+
+def times_of_day(column: Column, cells: Any) -> np.ndarray:
+    """From those parts of a column's cells: in UTC, or zero for a blank."""
+    codes, distinct = pd.factorize(np.array(cells, object))
     parts = (text := pd.Series(distinct, dtype=object).str.strip().str.lower()).str.extract(_CLOCK)
-    h, m, s, zh, zm = parts[["h", "m", "s", "zh", "zm"]].astype(float).fillna(0).to_numpy().T
-    if (bad := (np.asarray(parts["h"].isna() & (text != "")) | (h > 24) | (m > 59))[codes]).any():
-        raise refusal(str(cells[bad.argmax()]).strip(), lines[bad.argmax()], "a time of day")
-    h = np.where(parts["half"].isna(), h, h % 12 + 12 * (parts["half"] == "pm"))
-    zone = np.where(parts["sign"] == "-", -1, 1) * (60 * zh + zm)
-    return after((60 * h + m - zone) * 60 + s)[codes]
+    h, m, s, zone, zone_m = parts[[0, 1, 2, 4, 5]].astype(float).fillna(0).to_numpy().T
+    good = np.asarray(parts[0].notna() | (text == "")) & (h <= 24) & (m < 60)
+    column.require(good[codes], "a time of day")
+    h = np.where(parts[3].isna(), h, h % 12 + 12 * (parts[3] == "pm"))
+    return after((60 * (h - zone) + m - np.copysign(zone_m, zone)) * 60 + s)[codes]

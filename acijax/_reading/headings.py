@@ -17,8 +17,8 @@ _RULER = re.compile(r"(\W|_|\d+[sdn]\b)*")  # or the widths of columns, as in 5s
 _PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
 
 
-def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:
-    """Blank where the file has none. They may be more or fewer than the columns."""
+def headings(table: Table, options: Options) -> list[tuple[str, str]]:
+    """Names and units, blank if the file has none. They may be more or fewer than the columns."""
     rows = [row for row in table.above[-60:] if not _RULER.fullmatch(" ".join(row.cells))]
     if rows and not rows[-1].comment and len(_fitted(rows[-1], table)) >= table.width:
         rows = [row for row in rows[-8:] if not row.comment or row.line == rows[-1].line - 1]
@@ -29,19 +29,16 @@ def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:
     merit = {i: (found[i][0].length <= widest, sum(map(bool, found[i][1])), i) for i in timed}
     top = max(merit, key=merit.__getitem__, default=None)
     # With no word for time, it is the last row that fits, if only comments come after it.
-    if (
-        top is None
-        and fits
-        and all(x.comment > rows[fits[-1]].comment for x in rows[fits[-1] + 1 :])
-    ):
-        top = fits[-1]
+    if top is None and fits:
+        last, *rest = rows[fits[-1] :]
+        top = fits[-1] if all(x.comment > last.comment for x in rest) else None
     if top is not None and top - 1 in (timed or fits) and _lists_units(found[top][1]):
         top -= 1
     if options.names is not None or top is None:
         given = [""] * table.width if options.names is None else list(map(str, options.names))
         if options.names is None and found and table.width > 2:
-            options.notes.append("found no heading for each column (else pass `names=`)")
-        return tuple(map(list, zip(*map(name_and_unit, given), strict=True)))  # pyright: ignore
+            options.note("found no heading for each column (else pass `names=`)")
+        return list(map(name_and_unit, given))
 
     cells, below = found[top][1], [cells for _, cells in found[top + 1 : top + 2] if cells]
     under = [*(below[0] if below else ()), *[""] * len(cells)][: len(cells)]
@@ -56,8 +53,8 @@ def headings(table: Table, options: Options) -> tuple[list[str], list[str]]:
         repeats = i and name and cells.count(cells[i]) > 1  # as in NINO3 ANOM NINO4 ANOM
         if repeats and cells.count(cells[i - 1]) == 1 and not is_time_name(cells[i - 1]):
             names[i] = f"{names[i - 1]} {name}"
-    margin = [""] * (len(names) == table.width - 1 and _has_row_names(table.body, names))
-    return margin + names, margin + units
+    margin = len(names) == table.width - 1 and _has_row_names(table.body, names)
+    return [("", "")] * margin + list(zip(names, units, strict=True))
 
 
 def _fitted(row: Row, table: Table) -> list[str]:

@@ -33,8 +33,7 @@ class Table(NamedTuple):
 
 def table_of(sheet: Sheet, options: Options) -> Table:
     """The one table, or that which `table=` picks. Every other run of data is too slight."""
-    merged: list[Table] = []
-    strays: list[Row] = []
+    merged, strays = list[Table](), list[Row]()
     for table in _runs(sheet, options):
         known = [row.filled for row in merged[-1].above] if merged else []
         fresh = [row for row in table.above if not (row.comment or row.filled in known)]
@@ -56,18 +55,18 @@ def table_of(sheet: Sheet, options: Options) -> Table:
     end = min([x.body[0].line for x in found[number:]] or [np.inf])
     strays += [row for x in merged if x not in found for row in x.body]
     if lines := sorted(x.line for x in strays if start < x.line < end):
-        options.notes.append(f"left out line {', '.join(map(str, lines[:5]))}, not being data")
+        options.note(f"left out line {', '.join(map(str, lines[:5]))}, not being data")
     return table
 
 
 def _runs(sheet: Sheet, options: Options) -> list[Table]:
     """Of data on unbroken lines, each with the rows since the one before."""
-    runs, above, last, first = [], [], 0, options.first_line or 0
-    for row in (row for row in sheet.rows if row.line not in np.ravel(options.skip)):
+    (rows, bulk), runs, above, last, first = sheet, [], [], 0, options.first_line or 0
+    for row in (row for row in rows if row.line not in np.ravel(options.skip)):
         if row.line < first or not (row.line == first or _is_data(row)):
             above.append(row)
             continue
-        if not (runs and (row.line == last + 1 or (sheet.bulk and sheet.bulk.like[row.line - 2]))):
+        if not (runs and (row.line == last + 1 or (bulk and bulk.like[row.line - 2]))):
             runs.append(Table(above, []))
         runs[-1].body.append(row)
         above, last = [], row.line
@@ -79,8 +78,7 @@ def _is_data(row: Row) -> bool:
     count = sum(map(is_datum, cells))
     if count == 0 or row.comment or len(row.cells) < 2 or is_time_name(cells[0]):
         return False
-    dated = count > 1 and any(map(is_date, cells))
-    return 2 * count >= len(cells) or is_datum(cells[0]) or dated
+    return 2 * count >= len(cells) or is_datum(cells[0]) or (count > 1 and any(map(is_date, cells)))
 
 
 def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
@@ -90,7 +88,7 @@ def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
     if fresh and (headed or new.width != table.width):
         return True
     old, rows = table.body[:200], new.body[:200]
-    by_day = any(part_of(row.filled[0]) not in (None, "year") for row in table.above[-2:])
+    by_day = any(part_of(row.filled[0]) not in ("", "year") for row in table.above[-2:])
     if min(len(old), len(rows)) < 3 - headed or by_day:
         return False
     n = next((n for n in range(1, 7) if len({tuple(x.filled[:n]) for x in old}) == len(old)), 6)

@@ -7,47 +7,46 @@ import numpy as np
 from .clocks import part_of, time_column
 from .dates import MONTHS
 from .layout import Table, table_of
-from .numbers import checked, decimal_mark, is_number, refusal, to_number, typed
-from .rows import Row, Sheet
-from .series import Options, Series, Times
+from .numbers import checked, decimal_mark, is_number, to_number, typed
+from .rows import Row, Sheet, split
+from .series import Column, Options, Series
 
 
 def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> Series | None:
     """The one series, if that is what the table is."""
-    above, body = _in_standard_order(table)
+    (above, body), (rows, bulk) = _in_standard_order(table), sheet
     headed = any(_lists_months(row.cells) for row in above + body[:1])
-    width = np.median([row.length for row in body if _is_year(row)] or [0])
+    width = np.median([row.length for row in body if _year(row)] or [0])
     # With no header, a fourteenth column is the annual value.
     named = any(time_column(x.cells) is not None for x in above if len(x.cells) in (13, 14))
     if not width or not (headed or (width in (13, 14) and not named)):
         return None
-    if body[0].length == 2 and re.fullmatch(r"\d{4}", body[0].cells[1]):
-        body = body[1:]  # NOAA PSL opens with the first and the last year
-    body = [row for row in body if not _lists_months(row.cells)]
-    years = [int(row.cells[0][:4]) if _is_year(row) else 0 for row in body]
-    while len(body) > 2 and body[-1].length < 13 and abs(years[-1] - years[-2]) != 1:
-        options.notes.append(f"left out line {body.pop().line}, whose year does not follow")
-        years.pop()
+    opening = body[0].length == 2 and body[0].cells[1].isdigit()  # PSL's first and last year
+    body = [row for row in body[opening:] if not _lists_months(row.cells)]
+    while len(body) > 2 and body[-1].length < 13 and abs(_year(body[-1]) - _year(body[-2])) != 1:
+        options.note(f"left out line {body.pop().line}, whose year does not follow")
+    years = np.array(list(map(_year, body)))
     if not headed and 2 * len(set(years)) < len(years):
         return None  # year, month and other columns
-    if sheet.bulk is not None and sheet.bulk.like[body[0].line : body[-1].line].any():
-        return monthly_series(table_of(sheet.whole(), options), Sheet([]), name, options)
+    if bulk is not None and bulk.like[body[0].line : body[-1].line].any():
+        whole = list(split(bulk.lines(np.ones_like(bulk.like)), bulk.mark)), None
+        return monthly_series(table_of(whole, options), whole, name, options)
     for row, year in zip(body, years, strict=True):
-        short = row.text and len(row.cells) < 13 and year != max(years)
+        short = row.text and len(row.cells) < 13 and year != years.max()
         if short or not year or (not headed and row.length > width):
-            raise refusal(" ".join(row.filled), row.line, "a year and twelve months")
+            remedy = f"Mend it, or leave it out with `skip=[{row.line}]`."
+            raise ValueError(f"Line {row.line} is not a year and twelve months. {remedy}")
     cells = np.array([cell for row in body for cell in (row.cells + [""] * 12)[1:13]], object)
     decimal, lines = options.decimal or decimal_mark(cells), np.repeat([x.line for x in body], 12)
-    values = checked(typed(cells, decimal, options.missing), lines, name)
-    footer = [row.cells[0] for row in sheet.rows if row.line > body[-1].line and row.length == 1]
-    if footer and is_number(footer[0]):  # and closes with its code for a gap
+    values = checked(Column(name, "", typed(cells, decimal, options.missing), lines))
+    footer = [row.cells[0] for row in rows if row.line > body[-1].line and row.length == 1]
+    if footer and is_number(footer[0]):  # PSL's code for a gap
         values[values == to_number(footer[0], decimal)] = np.nan
-    months = 12 * np.array(years)[:, None] + np.arange(12)
-    return Series(name, "", Times(months.ravel() / 12, True), values)
+    return Series(name, "", values, np.add.outer(12 * years, range(12)).ravel() / 12, True)
 
 
-def _is_year(row: Row) -> bool:
-    return bool(re.fullmatch(r"\d{4}([.,]0*)?", row.cells[0]))
+def _year(row: Row) -> int:
+    return int(row.cells[0][:4]) if re.fullmatch(r"\d{4}([.,]0*)?", row.cells[0]) else 0
 
 
 def _in_standard_order(table: Table) -> list[list[Row]]:
@@ -55,33 +54,26 @@ def _in_standard_order(table: Table) -> list[list[Row]]:
     order = range(min(row.cells.index(row.filled[0]) for row in table.body), 100)
     for cells in (row.cells for row in table.above if len(row.cells) <= 20):
         labels = [cell.lower()[:3] for cell in cells]
-        if sum(x in labels for x in MONTHS) < 10 or _lists_months(cells[order[0] :]):
-            continue
-        year = next((i for i, cell in enumerate(cells) if part_of(cell) == "year"), None)
         months = [labels.index(month) for month in MONTHS if month in labels]
-        if year is None or len(months) < 12 or months not in (sorted(months), sorted(months)[::-1]):
-            raise ValueError(
-                "It is a table of years by months, but not of a year and January to December, "
-                "so it is unclear when each value falls. Save it with one date on each row."
-            )
-        order = [year, *months]
-        break
-    cut = [
-        [x._replace(cells=[x.cells[i] for i in order if i < len(x.cells)]) for x in y]
-        for y in table
-    ]
-    return [[row for row in rows if any(row.cells)] for rows in cut]
+        if len(months) >= 10 and not _lists_months(cells[order[0] :]):
+            order = [i for i, cell in enumerate(cells) if part_of(cell) == "year"][:1] + months
+            if len(order) < 13 or months not in (sorted(months), sorted(months)[::-1]):
+                remedy = "Save it from January to December, or with one date on each row."
+                raise ValueError(f"It is unclear when each of its months falls. {remedy}")
+            break
+
+    def ordered(row: Row) -> Row:
+        return row._replace(cells=[row.cells[i] for i in order if i < len(row.cells)])
+
+    return [[row for row in map(ordered, rows) if any(row.cells)] for rows in table]
 
 
 def _lists_months(cells: list[str]) -> bool:
     """By name in English or a near language, by number, or by overlapping seasons."""
     for labels in ([cell.lower() for cell in cells[i : i + 12]] for i in (0, 1)):
-        if len(labels) == 12 and not re.fullmatch(r"\d{4}", cells[0]):
-            named = sum(x[:3] == month for x, month in zip(labels, MONTHS, strict=True)) >= 6
-            numbered = [x.lstrip("m0") for x in labels] == [str(i) for i in range(1, 13)]
-            seasons = all(
-                len(x) > 1 and x == "djfmamjjasondj"[i:][: len(x)] for i, x in enumerate(labels)
-            )
-            if (named and len(set(labels)) == 12) or numbered or seasons:
-                return True
+        named = sum(map(str.startswith, labels, MONTHS)) >= 6 and len(set(labels)) == 12
+        numbered = [x.lstrip("m0") for x in labels] == [str(i) for i in range(1, 13)]
+        seasons = all(x[1:] and "djfmamjjasondj".startswith(x, i) for i, x in enumerate(labels))
+        if len(labels) == 12 and (named or numbered or seasons):
+            return not re.fullmatch(r"\d{4}", cells[0])
     return False

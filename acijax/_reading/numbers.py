@@ -1,35 +1,30 @@
 """Cells of text as numbers, however they are spelled."""
 
-import functools
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+
+from .series import Column
 
 EMPTY = frozenset(["", *"na n/a n.a. <na> nan null none missing nd n.d. m mm - -- --- . ?".split()])
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I)
-_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
-_WIDE = re.compile("[\uff01-\uff5e]")  # full-width forms of ASCII
-_TIDY = str.maketrans(
-    {"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
-)
+PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.I)
+_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' ]*([ed][-+]?\d+)?[-)]?|[-+]?inf(inity)?", re.I)
+_GROUPS = {  # numbers in which a mark could separate thousands
+    mark: re.compile(rf"\(?[-+]?[1-9]\d?\d?([{mark}]\d{{3}})+([{other}]\d*)?[-)]?$").match
+    for mark, other in (".,", ",.")
+}
+_TIDY = str.maketrans("−–—’\xa0\u202f", "---'  ", "\u200b\ufeff")
+_TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
 
 
 def tidy(cell: str) -> str:
     """Without padding, typographic signs, or a spreadsheet's marks for text."""
-    if not cell.isascii():
-        cell = (unicodedata.normalize("NFKC", cell) if _WIDE.search(cell) else cell).translate(
-            _TIDY
-        )
-    cell = cell.strip()
-    if cell[:1] in ("'", '"', "="):
-        quoted = re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
-        return (quoted[1] or quoted[2] or "").strip() if quoted else cell
-    return cell
+    cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip()
+    quoted = cell[:1] in ("'", '"', "=") and re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
+    return (quoted[1] or quoted[2] or "").strip() if quoted else cell
 
 
 def is_empty(cell: str) -> bool:
@@ -41,43 +36,33 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
-@functools.cache
-def _grouped(mark: str) -> re.Pattern[str]:
-    """Numbers in which `mark` could separate thousands."""
-    other = "," if mark == "." else r"\."
-    return re.compile(rf"\(?[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+({other}\d*)?[-)]?")
-
-
 def decimal_mark(cells: Iterable[str]) -> str:
-    """The mark that the cells prove, "either" if they prove both, or else the point."""
+    """The mark that the cells prove, both if they prove both, or else the point."""
     numbers = list(filter(is_number, cells))
-    proven = [m for m in ".," if any(m in x and not _grouped(m).fullmatch(x) for x in numbers)]
+    proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
     unclear = [x for x in numbers if x.count(",") == 1]
     if not any("," in x for x in numbers) and any(re.fullmatch(r"[5-9]\d\d", x) for x in numbers):
         unclear = [x for x in numbers if "." in x]  # as in 998 and 1.001
     if unclear and not proven:
-        raise ValueError(
-            f"The {'comma' if ',' in unclear[0] else 'point'} in {unclear[0]!r} may mark decimals "
-            "or thousands. Settle it with `decimal='.'` or `decimal=','`."
-        )
-    return "either" if len(proven) == 2 else proven[0] if proven else "."
+        remedy = "Settle it with `decimal='.'` or `decimal=','`."
+        raise ValueError(f"The sign in {unclear[0]!r} may mark decimals or thousands. {remedy}")
+    return proven or "."
 
 
 def to_number(cell: str, decimal: str, gaps: Sequence[Any] = ()) -> float | None:
     """NaN for an empty cell or one of the words in `gaps`, and `None` for what is no number."""
-    if decimal != "," and _PLAIN.fullmatch(cell) and (decimal == "." or "." not in cell):
+    if PLAIN.fullmatch(cell) and (decimal == "." or "." not in cell):
         return float(cell)
     if is_empty(cell) or cell in gaps:
         return np.nan
-    if decimal == "either":  # then no mark can be taken to separate thousands
-        if _grouped(",").fullmatch(cell) or _grouped(".").fullmatch(cell):
-            raise ValueError(f"It mixes decimal marks, so {cell!r} is ambiguous. Use one mark.")
-    elif (thousands := "," if decimal == "." else ".") in cell:
-        cell = cell.replace(thousands, "") if _grouped(thousands).fullmatch(cell) else ""
+    for mark in (x for x in ".," if x in cell and x != decimal):
+        if bool(_GROUPS[mark](cell)) == (mark in decimal):  # under both marks, 1,234 is in doubt
+            return None
+        cell = cell if mark in decimal else cell.replace(mark, "")
     cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell).replace(",", ".")
     cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda m: f"-{m[1] or m[2]}", cell)  # accountants' signs
     cell = re.sub(r"(?<=[\d.])[dD]", "e", cell)  # Fortran's exponent
-    return float(cell) if _PLAIN.fullmatch(cell) else None
+    return float(cell) if PLAIN.fullmatch(cell) else None
 
 
 def typed(cells: np.ndarray, decimal: str, missing: Any) -> np.ndarray:
@@ -90,17 +75,10 @@ def typed(cells: np.ndarray, decimal: str, missing: Any) -> np.ndarray:
     return np.array([*values, np.nan], object if None in found else float)[codes]
 
 
-def refusal(cell: Any, line: Any, what: str, others: str = "") -> ValueError:
-    return ValueError(
-        f"Cannot read {cell!r} on line {line} as {what}. Mend it, {others}or leave that line out "
-        f"with `skip=[{line}]`."
-    )
-
-
-def checked(values: np.ndarray, lines: np.ndarray, name: str) -> Float[np.ndarray, " time"]:
+def checked(column: Column) -> np.ndarray:
     """Typed cells, which must all be numbers."""
-    if values.dtype.kind == "f":
-        return values
-    j, cell = next((j, x) for j, x in enumerate(values) if isinstance(x, str))
-    others = f"make it a gap with `missing={cell!r}`, pick other series with `columns=`, "
-    raise refusal(cell, lines[j], f"a number for {name!r}", others)
+    if not column.numeric:
+        good = np.array([not isinstance(x, str) for x in column.values])
+        others = "make it a gap with `missing={cell}`, pick other series with `columns=`, "
+        column.require(good, f"a number for {column.name!r}", others)
+    return column.values

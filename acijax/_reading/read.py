@@ -1,6 +1,5 @@
 """A record from a user's files."""
 
-import dataclasses
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -9,16 +8,14 @@ from typing import Any, Literal
 
 from .._inputs.record import Record
 from .._storage.atomic import PathLike
-from .assemble import assemble
-from .matlab import read_mat
-from .series import Columns, Options, Series, admit
+from .series import Options, Series, admit
 
 
 def read_record(
     path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
     *,
     time: Any = None,
-    columns: Columns = None,
+    columns: Mapping[str, str] | Sequence[str | tuple[str, str]] | None = None,
     gaps: Literal["interpolate", "keep"] = "interpolate",
     max_gap: int = 0,
     missing: Sequence[float | str] | float | str | None = None,
@@ -60,10 +57,10 @@ def read_record(
       to leave out. Lines and tables count from 1.
     """
     options = Options(**{key: x for key, x in locals().items() if key != "path"})
-    if isinstance(path, Mapping):
-        files = list(path.items())
-    else:
-        files = [(None, x) for x in ([path] if isinstance(path, str | os.PathLike) else path)]
+    from .assemble import assemble  # which loads pandas, so not before it is needed
+
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    files = list(paths.items()) if isinstance(paths, Mapping) else [(None, x) for x in paths]
     source, found = ", ".join(str(file) for _, file in files), []
     try:
         for name, culprit in files:
@@ -74,60 +71,50 @@ def read_record(
         raise ValueError(f"Cannot read {culprit}. {error}") from None  # pyright: ignore
 
 
-def from_pandas(table: Any, **options: Any) -> Record:
-    from .containers import pandas_series
+def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, Any]) -> Record:
+    from . import assemble, containers
 
-    settings = Options(**options)
-    return assemble(pandas_series(table, settings), settings, "the table")
-
-
-def from_xarray(data: Any, **options: Any) -> Record:
-    from .containers import xarray_series
-
-    settings = Options(**options)
-    return assemble(xarray_series(data, settings), settings, "the dataset")
+    if unknown := set(given) - set(defaults := read_record.__kwdefaults__ or {}):
+        raise TypeError(f"There is no option {min(unknown)!r}. See those of `read_record`.")
+    read = containers.pandas_series if kind == "table" else containers.xarray_series
+    options = Options(**defaults | given)
+    return assemble.assemble(read(data, options), options, f"the {kind}")
 
 
 def _one(name: str, path: Path, options: Options) -> Series:
-    found = _series(path, dataclasses.replace(options, columns=None))
+    found = _series(path, options.but(columns=None))
     named = found if len(found) == 1 else [x for x in found if x.name.lower() == name.lower()]
     if len(named) != 1:
-        raise ValueError(
-            f"It should hold the one series {name!r}, but has {[x.name for x in found]}. "
-            "Pass a list of files, and rename with `columns=`."
-        )
+        remedy = "Pass a list of files, and rename with `columns=`."
+        raise ValueError(f"It has {[x.name for x in found]}, not the one series {name!r}. {remedy}")
     return named[0]._replace(name=name)
 
 
 def _series(path: Path, options: Options) -> list[Series]:
     """By what the file is, whatever it is called."""
+    from . import containers, rows, tables
+
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     admit(path.stat().st_size)
     with path.open("rb") as file:
-        head = file.read(8)
-    from . import containers, rows, tables  # these load pandas and xarray
-
+        head, read_sheet = file.read(8), rows.text_sheet
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     try:
         if head.startswith(b"MATLAB") and head[7:8].isdigit():
-            return containers.array_series(read_mat(path), options)
+            return containers.array_series(containers.read_mat(path), options)
         if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
             return containers.netcdf_series(path, options)
         if head.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 admit(sum(entry.file_size for entry in archive.infolist()))
-                arrays = all(name.endswith(".npy") for name in archive.namelist())
-            if arrays:
-                return containers.npz_series(path, options)
-            sheet = rows.workbook_sheet(path, options)
-        else:
-            sheet = rows.text_sheet(path, options)
+            if all(name.endswith(".npy") for name in archive.namelist()):
+                return containers.array_series(containers.read_npz(path), options)
+            read_sheet = rows.workbook_sheet
+        sheet = read_sheet(path, options)
     except (ValueError, PermissionError):
         raise
     except Exception as error:  # each library has its own kinds for a broken file
-        raise ValueError(
-            f"It is damaged or of an unknown kind ({error!r}). Save it again."
-        ) from None
+        raise ValueError(f"It is damaged or of no known kind ({error!r}). Save it again.") from None
     return tables.sheet_series(sheet, path.stem, options)

@@ -1,29 +1,42 @@
-"""What every reader yields, and the options that steer them."""
+"""What the readers pass on, and the options that steer them."""
 
-import dataclasses
 import re
+import types
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import as_count
 from .._base.names import listing, match_name, suggest
 
-# The most that a file, or what it unpacks to, may hold: some ten million samples of five
-# series as text. It is checked before anything is parsed.
-MOST_BYTES = 10**9
+Times = tuple[Float[np.ndarray, " time"], bool]  # and whether they are dates, as decimal years
 _CHOICES = {
     "gaps": ("interpolate", "keep"),
-    "duplicates": ("first", "last", "mean"),
-    "direction": ("forward", "backward"),
+    "duplicates": ("first", "last", "mean", None),
+    "direction": ("forward", "backward", None),
 }
 
 
-class Times(NamedTuple):
-    t: Float[np.ndarray, " time"]  # decimal years if `dated`
-    dated: bool
+class Column(NamedTuple):
+    name: str
+    unit: str
+    values: np.ndarray  # numbers, dates or text
+    lines: Int[np.ndarray, " rows"]
+
+    @property
+    def numeric(self) -> bool:
+        return self.values.dtype.kind in "fiu"
+
+    def require(self, good: Bool[np.ndarray, " rows"], what: str, others: str = "") -> None:
+        """Refuse the first cell that is not `good`. `{cell}` stands for it in the `others`."""
+        if not good.all():
+            cell = repr(re.sub(r"\.0$|^nan$", "", self.values[~good][:1].astype(str)[0].strip()))
+            raise ValueError(
+                f"Cannot read {cell} on line {(line := self.lines[good.argmin()])} as {what}. Mend "
+                f"it, {others.format(cell=cell)}or leave that line out with `skip=[{line}]`."
+            )
 
 
 class Series(NamedTuple):
@@ -31,60 +44,39 @@ class Series(NamedTuple):
 
     name: str
     unit: str
-    times: Times
     values: Float[np.ndarray, " time"]
+    t: Float[np.ndarray, " time"]
+    dated: bool
 
 
-Columns = Mapping[str, str] | Sequence[str | tuple[str, str]] | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
+class Options(types.SimpleNamespace):
     """The keywords of `read_record`, and the `notes` that the user will be told."""
 
-    time: Any = None
-    columns: Columns = None
-    gaps: str = "interpolate"
-    max_gap: int = 0
-    missing: Any = None
-    duplicates: str | None = None
-    direction: str | None = None
-    dayfirst: bool | None = None
-    decimal_years: bool | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    table: int | None = None
-    first_line: int | None = None
-    names: Sequence[str] | None = None
-    skip: Sequence[int] = ()
-    notes: list[str] = dataclasses.field(default_factory=list)
-
-    def __post_init__(self) -> None:
+    def __init__(self, **given: Any):
+        super().__init__(**{"notes": [], **given})
         for key, choices in _CHOICES.items():
-            if (x := getattr(self, key)) not in choices and (x is not None or key == "gaps"):
-                raise ValueError(f"`{key}` must be one of {listing(choices)}, not {x!r}.")
-        numbers = [(key, getattr(self, key)) for key in ("table", "first_line")]
-        for key, x in [*numbers, *(("skip", x) for x in np.ravel(self.skip))]:
-            as_count(1 if x is None else x, key, least=1)
+            if given[key] not in choices:
+                raise ValueError(f"`{key}` must be one of {listing(choices)}, not {given[key]!r}.")
+        for key in ("table", "first_line", "skip"):
+            for number in () if given[key] is None else np.ravel(given[key]).tolist():
+                as_count(number, key, least=1)
         if as_count(self.max_gap, "max_gap") and self.gaps == "keep":
-            raise ValueError(
-                "Gaps are kept, so `max_gap` has nothing to interpolate. Leave it out."
-            )
+            raise ValueError("Gaps are kept, so `max_gap` has nothing to fill. Leave it out.")
+        # A list of `columns` selects, and a mapping only renames.
+        columns = [self.columns] if isinstance(self.columns, str) else self.columns
+        self.selects = not (columns is None or isinstance(columns, Mapping))
+        pairs = columns if self.selects else dict(columns or {}).items()
+        self.renames = dict((x, x) if isinstance(x, str) else x for x in pairs)
+        self.note = self.notes.append
 
-    @property
-    def renames(self) -> dict[str, str]:
-        """The new name of each series that `columns` mentions."""
-        given = [self.columns] if isinstance(self.columns, str) else self.columns
-        pairs = given.items() if isinstance(given, Mapping) else () if given is None else given
-        return dict((x, x) if isinstance(x, str) else x for x in pairs)
+    def but(self, **changes: Any) -> "Options":
+        return Options(**vars(self) | changes)
 
     def asks_for(self, name: str) -> bool:
         return match_name(name, list(self.renames)) is not None
 
     def wants(self, name: str) -> bool:
-        """A list of `columns` selects. A mapping only renames."""
-        return self.columns is None or isinstance(self.columns, Mapping) or self.asks_for(name)
+        return not self.selects or self.asks_for(name)
 
 
 def find(name: str, known: Sequence[str], option: str) -> int:
@@ -101,8 +93,7 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def admit(size: float) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(
-            f"It holds {size / 1e9:.1f} GB, over the limit of {MOST_BYTES / 1e9:g} GB. Cut "
-            "it down to the series that you need, or feed it in chunks to a `Stream`."
-        )
+    """Before anything is parsed. The limit is some ten million rows of five series as text."""
+    if size > 1e9:
+        remedy = "Cut it down to the series that you need, or feed it in chunks to a `Stream`."
+        raise ValueError(f"It holds {size / 1e9:.1f} GB, over the limit of 1 GB. {remedy}")

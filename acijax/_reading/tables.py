@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from .calendar import times_of
 from .clocks import clock_columns, first_column, part_of
 from .dates import is_date
 from .headings import headings
@@ -12,8 +11,10 @@ from .layout import Table, table_of
 from .monthly import monthly_series
 from .numbers import checked, decimal_mark, is_number, typed
 from .rows import Row, Sheet
-from .series import Options, Series
+from .series import Column, Options, Series
+from .times import times_of
 
+Cells = list[tuple[str, ...]]  # by column
 _FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qual\w*|cd)(\b|_)")
 _STATION = re.compile(r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
 _AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?)\b")
@@ -24,45 +25,42 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     table = table_of(sheet, options)
     if options.names is None and (found := monthly_series(table, sheet, stem, options)):
         return [found]
-    names, units = headings(table, options)
-    cells = _cells(table, names, options)
-    names, units = (x + [""] * (len(cells) - len(x)) for x in (names, units))
-    columns, lines = _columns(sheet, table, cells, options)
-    clock = clock_columns(names, columns, options)
-    if clock is None:
-        clock = first_column(names, units, columns, options)
+    heads = headings(table, options)
+    cells = _cells(table, [name for name, _ in heads], options)
+    values, lines = _values(sheet, table, cells, options)
+    heads += [("", "")] * len(cells)
+    columns = [Column(*head, x, lines) for head, x in zip(heads, values, strict=False)]
+    if (clock := clock_columns(columns, options)) is None:
+        clock = first_column(columns, options)
         preamble = " ".join(cell for row in table.above for cell in row.cells)
-        if not (names[clock[0]] or options.direction) and _AGES.search(preamble):
+        if not (columns[clock[0]].name or options.direction) and _AGES.search(preamble):
             raise ValueError(
                 "Its times may be ages. Pass `direction='backward'`, or 'forward'; and if the "
                 "first column is a depth, give the position of the ages with `time=`."
             )
-    clocks = [f"{names[i]} {units[i]}" for i in clock], [columns[i] for i in clock]
-    times, found = times_of(*clocks, options, lines), []
-
+    times, found = times_of([columns[i] for i in clock], len(lines), options), []
     # An unheaded column before the time holds row numbers, as pandas and R write them.
-    start = min(clock, default=0) if any(names) else 0
-    data = [
-        i for i, x in enumerate(names) if i not in clock and (x or (i >= start and any(cells[i])))
-    ]
-    for i in data:
-        name, x = names[i] or (stem if len(data) == 1 else f"column{i + 1}"), columns[i]
-        if options.wants(name) and (what := _no_series(name, cells[i], x, options)):
-            options.notes.append(f"left out {name!r}, {what}")
+    start = min(clock, default=0) if any(x.name for x in columns) else 0
+    data = [i for i, x in enumerate(columns) if x.name or (i >= start and any(cells[i]))]
+    for i in (data := [i for i in data if i not in clock]):
+        name = columns[i].name or (stem if len(data) == 1 else f"column{i + 1}")
+        column = columns[i]._replace(name=name)
+        if options.wants(name) and (what := _no_series(column, cells[i], options)):
+            options.note(f"left out {name!r}, {what}")
         elif options.wants(name):
-            found.append(Series(name, units[i], times, checked(x, lines, name)))
+            found.append(Series(name, column.unit, checked(column), *times))
     return found
 
 
-def _no_series(name: str, cells: tuple[str, ...], values: np.ndarray, options: Options) -> str:
+def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     """Why a column is none, if it is not."""
-    texts = set(cells) - {""}
+    name, texts = column.name, set(cells) - {""}
     if len(texts) > 1 and re.match(r"(?i)tz|time.?zone", name):
         return "so the times are as written, though their zones differ: convert them to one"
     label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
     if label and not options.asks_for(name) and not any("." in cell for cell in texts):
         return "a flag or a label (else name it in `columns=`)"
-    numbers = values.dtype.kind == "f" and not np.isnan(values).all()
+    numbers = column.numeric and not np.isnan(column.values).all()
     numbers = numbers or any(re.match(r"[-+.,(]*\d", cell) for cell in texts)
     return "which holds no numbers" if _is_text(cells) or not numbers else ""
 
@@ -74,14 +72,14 @@ def _is_text(cells: tuple[str, ...]) -> bool:
     return bool(dotted) or any(is_date(cell) or re.match(r"\d\d?:\d\d", cell) for cell in head)
 
 
-def _cells(table: Table, names: list[str], options: Options) -> list[tuple[str, ...]]:
+def _cells(table: Table, names: list[str], options: Options) -> Cells:
     """The columns of the body's rows. None is let through whose cells may have shifted."""
     body, width = table.body, len(names)
     if options.names is None and all(row.length > width for row in body):
         # A decimal comma adds a cell too, but leaves no point.
         pointed = any("." in x for row in body[:20] for x in row.cells[width:])
         if pointed or part_of(names[0]) == "year":
-            options.notes.append("took the names for those of the first columns (else `names=`)")
+            options.note("took the names for those of the first columns (else `names=`)")
             width = table.width
     least = min(width, table.width)
     full = [row for row in body if len(row.cells) >= least] or body
@@ -94,7 +92,7 @@ def _cells(table: Table, names: list[str], options: Options) -> list[tuple[str, 
                 f"Leave it out with `skip=[{row.line}]`, or give every column's name in `names=`."
             )
         if len(row.cells) < min(width, len(full[0].cells)) and row is not body[-1]:
-            options.notes.append("took the cells that some rows lack for gaps")
+            options.note("took the cells that some rows lack for gaps")
         placed.append((cells + [""] * width)[:width])
     return list(zip(*placed, strict=True))
 
@@ -112,25 +110,21 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
     return row.cells if worded or not full[0].line <= row.line <= full[-1].line else None
 
 
-def _columns(
-    sheet: Sheet, table: Table, cells: list[tuple[str, ...]], options: Options
-) -> tuple[list[np.ndarray], np.ndarray]:
+def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple[list, np.ndarray]:
     """Every column, with the bulk's rows among the others; and the line of each row."""
-    lines = np.array([row.line for row in table.body])
-    parts = [[np.array(x, object)] for x in cells]
-    text = [i for i, x in enumerate(cells) if _is_text(x)]
+    lines, parts = np.array([x.line for x in table.body]), [[np.array(x, object)] for x in cells]
+    text, bulk = [i for i, x in enumerate(cells) if _is_text(x)], sheet[1]
 
     def mark() -> str:
         words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
         return options.decimal or decimal_mark(dict.fromkeys(np.concatenate([[""], *words])))
 
-    if sheet.bulk is not None:
-        like = lines[0] + 1 + np.flatnonzero(sheet.bulk.like[lines[0] : lines[-1]])
-        like = like[~np.isin(like, options.skip)]
-        found = sheet.bulk.columns(like, text, mark()) if len(like) else []
-        for i, each in enumerate(parts if found else ()):
-            each += found[i] if i < len(found) else [np.full(len(like), np.nan)]
-        lines = np.concatenate([lines, like])
+    rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
+    rows, decimal = rows[~np.isin(rows + 1, options.skip)], mark()
+    for some in np.array_split(rows, 1 + len(rows) // 2**16) if bulk and len(rows) else ():
+        found = bulk.columns(some, text, decimal) + [np.full(len(some), np.nan)] * len(parts)
+        parts = [[*each, x] for each, x in zip(parts, found, strict=False)]
+    lines = np.concatenate([lines, rows + 1])
     order, decimal, columns = np.argsort(lines, kind="stable"), mark(), []
     for i, each in enumerate(parts):
         if i not in text:

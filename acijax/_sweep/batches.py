@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import joblib
 import numpy as np
 from jax import lax
@@ -134,5 +135,13 @@ def _sharded(member: Member, inputs: list[Array], mesh: Mesh, together: int) -> 
 
 
 def mapped(member: Member, inputs: list[Array], *, together: int) -> list[Array]:
-    outputs, failed = lax.map(member, inputs, batch_size=together if together > 1 else None)
-    return [*outputs, failed]
+    def filled(arrays: list[Array]) -> tuple[list[Array], Array]:
+        outputs, failed = member(arrays)
+        return [x for x in outputs if x.size], failed  # `lax.map` cannot batch an empty one
+
+    outputs, failed = lax.map(filled, inputs, batch_size=together if together > 1 else None)
+    found, count = iter(outputs), len(failed)
+    each = (
+        next(found) if x.size else jnp.zeros((count, *x.shape), x.dtype) for x in member.outputs
+    )
+    return [*each, failed]

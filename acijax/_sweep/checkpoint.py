@@ -6,15 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arrays import digest
+from .._base.trees import Layout
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
 from .batches import Rows
 from .member import Member
+from .upgrade import Upgrade
 
 
 class Checkpoint:
-    def __init__(self, folder: PathLike, member: Member, arrays: list[np.ndarray]):
-        self.folder = Path(folder).expanduser()
+    def __init__(self, folder: PathLike, member: Member, arrays: list[np.ndarray], outputs: Layout):
+        self.folder, self.outputs = Path(folder).expanduser(), outputs
+        self.upgrade: Upgrade | None = None  # once a batch of format 1 is met
         self.identity = {"inputs": digest(arrays), "function": member.fingerprint}
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {folder} is a file.")
@@ -35,6 +38,10 @@ class Checkpoint:
             rows = list(arrays.values())
             if header["inputs"] != self.identity["inputs"]:
                 raise self._refusal("inputs")
+            if header["version"] == 1:
+                self.upgrade = self.upgrade or Upgrade(self.outputs)
+                if len(rows) + len(self.upgrade.added) == len(table):
+                    rows = self.upgrade.rows(rows)
             if [(x.shape[1:], x.dtype) for x in rows] != [(x.shape[1:], x.dtype) for x in table]:
                 raise self._refusal("outputs")
             same &= header["function"] == self.identity["function"]
@@ -52,12 +59,19 @@ class Checkpoint:
         for _ in range(2):
             rows = run(start)
             length = min(len(rows[0]), done - start)
-            for column, new in zip(table, rows, strict=True):
-                old, new = column[start : start + length], new[:length]
-                tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind == "f" else 0
-                if not np.allclose(new, old, tolerance, 0, equal_nan=True):
+            for i, (column, new) in enumerate(zip(table, rows, strict=True)):
+                if not self._agree(i, column[start : start + length], new[:length]):
                     raise self._refusal("results, so another function")
             start = done - length
+
+    def _agree(self, column: int, old: np.ndarray, new: np.ndarray) -> bool:
+        tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind == "f" else 0
+        if self.upgrade is None or not tolerance:
+            return np.allclose(new, old, tolerance, 0, equal_nan=True)
+        # Format 1 is from other algorithms, which round otherwise and stop CIR's rows elsewhere.
+        size = np.abs(old).max(where=np.isfinite(old), initial=0)
+        alike = np.allclose(new, old, max(tolerance, 1e-5), tolerance * size, equal_nan=True)
+        return alike or column in self.upgrade.unlike
 
     def _refusal(self, what: str) -> ValueError:
         return ValueError(

@@ -64,7 +64,8 @@ def sweep(
         *outputs, failed = mapped(member, arrays, together=plan.together)
     else:
         arrays = [np.asarray(x) for x in arrays]
-        *outputs, failed = _run(member, arrays, plan, checkpoint, progress)
+        store = None if checkpoint is None else Checkpoint(checkpoint, member, arrays, rebuild)
+        *outputs, failed = _run(member, arrays, plan, store, progress)
         outputs = _on_device(outputs)
     if not return_failed and not is_traced(failed) and failed.any():
         which = ", ".join(map(str, np.flatnonzero(failed)[:10]))
@@ -78,12 +79,11 @@ def sweep(
 
 
 def _run(
-    member: Member, arrays: list[np.ndarray], plan: Plan, folder: PathLike | None, progress: bool
+    member: Member, arrays: list[np.ndarray], plan: Plan, store: Checkpoint | None, progress: bool
 ) -> Rows:
     count, leader = len(arrays[0]), jax.process_index() == 0
     table = [np.empty((count, *x.shape), x.dtype) for x in member.outputs]
     table.append(np.empty(count, bool))
-    store = None if folder is None else Checkpoint(folder, member, arrays)
     done, same = store.restore(table) if store else (0, True)
     if store and jax.process_count() > 1:
         agreed = multihost_utils.process_allgather(np.array([done, same])).min(0)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_ROWS = 2**15  # written at a time
+
 
 def described(header: dict[str, Any]) -> str:
     """A "#" would start a comment for some readers of CSV."""
@@ -37,7 +39,21 @@ def write(
         else:
             # The description rides in a last column, so that the file stays a plain table.
             rows = table()
-            rows.assign(acijax=[rows.attrs["acijax"]] + ["."] * (len(rows) - 1)).to_csv(draft)
+            rows = rows.assign(acijax=[rows.attrs["acijax"]] + ["."] * (len(rows) - 1))
+            for start in range(0, len(rows), _ROWS):
+                part = rows.iloc[start : start + _ROWS].apply(_spelled)
+                part.to_csv(draft, mode="a", header=start == 0)
+
+
+def _spelled(column: "pd.Series") -> Any:
+    """Floats as their shortest exact digits, which pandas would take ten times as long to find."""
+    import orjson
+
+    values = np.ascontiguousarray(column)
+    if values.dtype != np.float64 or not np.isfinite(values).all():
+        return column
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return type(column)(text[1:-1].split(","), column.index, object)
 
 
 def read(path: Path) -> tuple[dict[str, Any], Any, bool]:

@@ -16,9 +16,8 @@ from . import _style as style
 
 def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
     """A series' times as drawn, and its values in physical units."""
-    return style.clock(record.t, record._frame)[0], np.asarray(record[name]) * record._frame.scale(
-        name
-    )
+    frame = record._frame
+    return style.clock(record.t, frame)[0], np.asarray(record[name]) * frame.scale(name)
 
 
 def _whiskers(

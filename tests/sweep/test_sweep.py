@@ -1,10 +1,12 @@
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from acijax._sweep.batches import Capacity, Plan, _sharded
 from acijax._sweep.member import Member
 
 from ..oracles import close
-from . import worker
+from . import whole_results, worker
 
 
 @pytest.fixture(scope="module")
@@ -176,3 +178,22 @@ def test_mismatched_members_are_refused():
         aj.sweep(lambda x: x, {"a": np.ones(3), "b": np.ones(4)})
     with pytest.raises(ValueError, match="Member 1 differs"):
         aj.sweep(lambda x: x, [aj.models.Dyad(), aj.models.PredatorPrey()])
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_format_1_with_whole_results_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/sweep-1-results", tmp_path / "old")
+    stored = (folder / "members-000000000.npz").read_bytes()
+    resumed = aj.sweep(whole_results.member, whole_results.PULLS, batch_size=2, checkpoint=folder)
+    fresh = aj.sweep(whole_results.member, whole_results.PULLS, batch_size=2)
+    jax.tree.map(lambda a, b: close(a * 1.0, b * 1.0), resumed, fresh)
+    assert (folder / "members-000000000.npz").read_bytes() == stored
+    with pytest.raises(ValueError, match="another function"):
+        aj.sweep(lambda x: whole_results.member(x * 1.001), whole_results.PULLS, checkpoint=folder)
+
+
+def test_an_output_may_be_empty():
+    """As the subjective ranges are, for no thresholds."""
+    empty, doubled = aj.sweep(lambda x: (jnp.zeros((3, 0)), 2 * x), np.arange(8.0))
+    assert empty.shape == (8, 3, 0)
+    close(doubled, 2 * np.arange(8))

@@ -136,7 +136,8 @@ def test_files_of_every_released_version_still_open(dated):
     assert (found.noise["x"], found.time_unit, found.units) == (0.5, "year", {"y": "K"})
     stream = aj.Stream(Scaled(), cause=NAME, effect="x", lag=3).load(STORED / "stream-1.npz")
     close(stream.flush().value, result.value[-3:])
-    close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=STORED / "sweep-1"), [0, 2, 4, 6])
+    for name in ("sweep-1", "sweep-2"):
+        close(aj.sweep(lambda x: 2 * x, np.arange(4.0), checkpoint=STORED / name), [0, 2, 4, 6])
 
 
 def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):

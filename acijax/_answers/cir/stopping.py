@@ -16,14 +16,15 @@ from ..._methods.chain import Balanced, Chain
 from ..._numerics.chunks import gather
 from ..._numerics.linalg import (
     Matrix,
-    cholesky,
     compactly,
     diagonal,
     dot,
     factor,
     identity,
     mm,
+    root_of_power,
     sandwich,
+    semidefinite_inverse,
     sum_last,
 )
 from .blocks import Blocks, Edges, PerRow
@@ -176,18 +177,11 @@ def _covariance(information: Matrix) -> Matrix:
     """The inverse, of which no eigenvalue passes ε^(-2/3). A direction that certain adds
     no more than rounding to any δ, and its inverse would drown the others."""
     floor = jnp.finfo(information.dtype).eps ** (2 / 3)
-    whiten = cholesky(information + floor * identity(information)).whiten
-    return mm(whiten.mT, whiten)
+    return semidefinite_inverse(information + floor * identity(information))
 
 
 def _largest_eigenvalue(X: Matrix) -> Float[Array, "*batch"]:
     """From above, if none is negative: the 256th root of tr X²⁵⁶."""
-    if X.shape[-1] == 1:
-        return X[..., 0, 0]
-
-    def square(X: Matrix, power: Array) -> tuple[Matrix, Array]:
-        trace = jnp.maximum(sum_last(diagonal(X)), jnp.finfo(X.dtype).tiny)
-        X = X / trace[..., None, None]
-        return mm(X, X), trace**power
-
-    return lax.scan(square, X, 0.5 ** jnp.arange(9, dtype=X.dtype))[1].prod(0)
+    return (
+        X[..., 0, 0] if X.shape[-1] == 1 else root_of_power(X, lambda x: sum_last(diagonal(x)), 8)
+    )

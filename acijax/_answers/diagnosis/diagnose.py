@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.arrays import is_traced, replaced
+from ..._base.arrays import as_chance, is_traced, replaced
 from ..._base.checks import Caution, Check, Verdict, warn
 from ..._base.names import Names
 from ..._divergences.focus import Focus
@@ -28,8 +28,8 @@ from .smoothness import smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
 
-# Between its samples a nonlinear model is only nearly Gaussian.
 _ALPHA = 0.01
+# Between its samples a nonlinear model is only nearly Gaussian.
 _APPROXIMATE = Slack(spread=1.03, dof=12)
 
 
@@ -107,8 +107,7 @@ def diagnose(
         raise ValueError(
             "`diagnose` reads its results as it goes: call it outside `jit` and `sweep`."
         )
-    if not 0 < alpha < 1:
-        raise ValueError(f"`alpha` must lie between 0 and 1, as 0.01 does, not {alpha}.")
+    alpha = as_chance(alpha, "alpha", _ALPHA)
     return _diagnosed(Question(model, record, roles, prior), record, method, None, alpha)
 
 

@@ -8,7 +8,7 @@ from ..._base.arrays import as_float, numbers_of
 from ..._inputs.gaussian import Gaussian
 from ..._methods.coefficients import Step
 from ..._methods.links import Link
-from ..._numerics.linalg import Matrix, cholesky, mm, mv, sandwich
+from ..._numerics.linalg import Matrix, mm, mv, sandwich, semidefinite_inverse
 from .fixed_lag import Steps
 
 
@@ -28,14 +28,10 @@ def upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _forward(link: Link, unexplained: Matrix, end: Gaussian) -> Step:
     """The steps that give these links. The first has no filter before it, and is never used."""
-
-    def inverse(cov: Matrix) -> Matrix:
-        whiten = cholesky(cov).whiten
-        return mm(whiten.mT, whiten)
-
     mean, R = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (end.mean, end.cov))
     U = unexplained + sandwich(link.transfer, end.cov)
-    J = mm(mm(inverse(U), link.B), inverse(R))
-    A, J = mm(mm(end.cov, link.transfer.mT), inverse(U)), (J + J.mT) / 2
-    b, eta = end.mean - mv(A, mean + link.a), mv(J, mean) + mv(inverse(U), link.a)
+    precision = semidefinite_inverse(U)
+    J = mm(mm(precision, link.B), semidefinite_inverse(R))
+    A, J = mm(mm(end.cov, link.transfer.mT), precision), (J + J.mT) / 2
+    b, eta = end.mean - mv(A, mean + link.a), mv(J, mean) + mv(precision, link.a)
     return Step(A, b, end.cov - sandwich(A, U), eta, J)

@@ -23,9 +23,8 @@ from .fixed_lag import Lagged, Steps, lagged_rows
 
 def empty_window(method: AbstractClosedForm, prior: Gaussian, held: int) -> Steps:
     """Steps of zero length that lead up to the first sample."""
-    unit, zero = jnp.eye(len(prior.mean)), jnp.zeros_like(prior.cov)
-    move = Step(unit, zero[0], zero, zero[0], zero)
-    empty = Steps(move if isinstance(method, Kalman) else Link(*move[:3]), zero[0, 0], prior)
+    move = Step.idle(prior.cov)
+    empty = Steps(move if isinstance(method, Kalman) else Link(*move[:3]), move.b[0], prior)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (held, *x.shape)), empty)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..._writing.models import save_model
-from .. import options
+from .. import options, shared_flags
 from ..wording import noted
 
 _FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
@@ -22,7 +22,7 @@ Examples:
 )
 @click.argument("data", nargs=-1, required=True, metavar="[NAME=]FILE...")
 @click.option("--out", type=Path, default="report", metavar="FOLDER", help="Default: report.")
-@options.overwrite
+@shared_flags.overwrite
 @click.option(
     "--degree", type=click.IntRange(1), help="Try products of this many series. Default: 1."
 )
@@ -30,14 +30,18 @@ Examples:
     "--seasonal", type=click.IntRange(0), help="Try this many annual harmonics. Default: 0."
 )
 @click.option("--alpha", type=float, help="The chance of each false link. Default: 0.01.")
-@options.names("--noise", "The series whose errors to estimate. With --model, T_E=0.1 fixes one.")
-@options.names("--averaged", "The series that are means up to the next row.")
-@options.model_flags(required=False)
-@options.names("--fit", "With --model, the parameters to estimate. Default: all.")
-@options.names("--hidden", "With --model, series not to use. Those that the file lacks are hidden.")
-@options.names("--given", "With --model, the series that act as forcing only.")
-@options.sampled
-@options.reader_flags
+@shared_flags.names(
+    "--noise", "The series whose errors to estimate. With --model, T_E=0.1 fixes one."
+)
+@shared_flags.names("--averaged", "The series that are means up to the next row.")
+@shared_flags.model_flags(required=False)
+@shared_flags.names("--fit", "With --model, the parameters to estimate. Default: all.")
+@shared_flags.names(
+    "--hidden", "With --model, series not to use. Those that the file lacks are hidden."
+)
+@shared_flags.names("--given", "With --model, the series that act as forcing only.")
+@shared_flags.sampled
+@shared_flags.reader_flags
 def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
     """Learn a model from a file, or fit yours, test it, and report on each link.
 

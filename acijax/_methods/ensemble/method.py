@@ -43,8 +43,7 @@ def _anomalies(x: Float[Array, "members n"]) -> Float[Array, "members n"]:
 def _root(cov: Matrix) -> tuple[Matrix, Matrix]:
     """The Cholesky factor, and its inverse."""
     factors = factor(cov)
-    scale = jnp.sqrt(factors.pivots)
-    return factors.lower * scale, factors.lower_inverse / scale[:, None]
+    return factors.lower * jnp.sqrt(factors.pivots), factors.whiten
 
 
 def analyse(

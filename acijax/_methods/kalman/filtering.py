@@ -2,10 +2,7 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from ..._numerics.linalg import SMALL, identity
+from ..._numerics.linalg import SMALL
 from ..._numerics.schedules import Recursion, Schedule
 from ..coefficients import Discretised, Step
 from ..links import Link, ThinLink
@@ -46,8 +43,7 @@ def run_filter(
     if schedule.lanes == 1:
         end, (path, found) = schedule.scan(single, start, system)
     else:
-        zero: Step = jax.tree.map(lambda x: jnp.zeros_like(x[0]), system.steps)
-        runs = Recursion(advance, join, zero._replace(A=identity(zero.A)))
+        runs = Recursion(advance, join, Step.idle(start[1]))
         end, edges = schedule.edges(runs, start, system.steps)
         path, found = schedule.along_lanes(single, edges, system)
     return end, path, link_by_gain(found[0], found[1], system) if afterwards else found

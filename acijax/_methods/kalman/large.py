@@ -24,7 +24,7 @@ from ..._numerics.linalg import (
     whitener,
     with_diagonal,
 )
-from ..coefficients import Discretised
+from ..coefficients import Discretised, Step
 from ..links import Link, ThinLink
 from .step import Moments, advance_by_gain
 
@@ -56,10 +56,9 @@ def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
 def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     """Plainly, unless that loses a quarter of the digits: in a step that shrinks a variance
     too far, or as rounding's asymmetry grows."""
-    (A, b, Q, _, _), H, _, variances, dt = system
-    (_, R), seen = found = lax.scan(
-        _plainly, start, (jnp.concatenate([A, H], 1), b, Q, *system[2:])
-    )
+    (A, b, Q, eta, J), H, _, variances, dt = system
+    both = jnp.concatenate([A, H], 1)
+    (_, R), seen = found = lax.scan(_plainly, start, (both, b, Q, *system[2:]))
     eps, std = jnp.finfo(dt.dtype).eps, jnp.sqrt(jnp.abs(diagonal(R)))
     sound = (diagonal(seen.whiten) ** 2 * variances >= eps**0.25).all()
     sound &= (jnp.abs(R - R.T) <= eps**0.75 * outer(std, std)).all()
@@ -67,7 +66,8 @@ def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     def again(state: tuple[Array, tuple[Moments, _Seen]]) -> tuple[Array, tuple[Moments, _Seen]]:
         # From the start as the path has it, or XLA would hoist this out and always run it.
         first = jax.tree.map(lambda x: x[0], state[1][1].filter)
-        return ~state[0], _carefully(first, system)
+        steps = Step(both[:, : len(R)], b, Q, eta, J)  # so that A is not stored twice
+        return ~state[0], _carefully(first, system._replace(steps=steps))
 
     # A loop that runs at most once, since a branch would copy what it keeps.
     return lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), found))[1]
@@ -88,6 +88,5 @@ def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
 
 def _in_joseph_form(now: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     ahead, ((gain, S), _) = advance_by_gain(now, system)
-    root = jnp.sqrt(S.pivots)[:, None]
-    cross = root * mm(S.lower.T, mm(system.steps.A, gain).T)
-    return ahead, _Seen(now, S.lower_inverse / root, cross)
+    cross = jnp.sqrt(S.pivots)[:, None] * mm(S.lower.T, mm(system.steps.A, gain).T)
+    return ahead, _Seen(now, S.whiten, cross)

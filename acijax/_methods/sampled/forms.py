@@ -117,10 +117,7 @@ class Scoring(AbstractForm):
         )
 
     def begin(self, now: Moments) -> _Runs:
-        mean, zero = now[0], jnp.zeros_like(now[1])
-        return self._runs(
-            jnp.tile(mean, (2 * len(mean), 1)), Step(zero, zero[0], zero, zero[0], zero)
-        )
+        return self._runs(jnp.tile(now[0], (2 * len(now[0]), 1)), Step.idle(now[1]))
 
     def step(
         self, work: _Runs, now: Moments, interval: Intervals, elapsed: Array, h: Array
@@ -170,8 +167,7 @@ def _scored(
     at: Forecast, slopes: Forecast, seen: Bool[Array, " k"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, ""]]:
     """The score, Fisher information and log density of the samples, at one point."""
-    _, variances, unmix = factor(at.S)
-    whiten = unmix / jnp.sqrt(variances)[:, None]
+    whiten, variances = (factors := factor(at.S)).whiten, factors.pivots
     v, pulls = mv(whiten, at.surprise), -mv(whiten, slopes.surprise)
     spreads = mm(mm(whiten, slopes.S), whiten.T).reshape(len(pulls), -1)
     score = mv(pulls, v) + mv(spreads, (outer(v, v) - jnp.eye(len(v))).ravel()) / 2

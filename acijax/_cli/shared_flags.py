@@ -1,0 +1,109 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from .options import BUILT_IN
+
+
+def group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def names(flag: str, text: str, **settings: Any) -> Callable[[Any], Any]:
+    """A flag that takes names, separated by commas or given in turn."""
+
+    def split(context: Any, parameter: Any, values: Sequence[str]) -> list[str]:
+        return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+    return click.option(flag, multiple=True, callback=split, metavar="NAMES", help=text, **settings)
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+sampled = click.option(
+    "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
+)
+reader_flags = group(
+    names(
+        "--time", "The time's column, or those of year, month and day: names, or numbers from 0."
+    ),
+    names("--columns", "The series to keep, or OLD=NEW to rename them."),
+    click.option("--only", is_flag=True, help="Keep only the series that --columns renames."),
+    click.option(
+        "--max-gap", default=0, help="Interpolate across up to this many missing samples."
+    ),
+    click.option("--missing", multiple=True, help="A number or word that stands for a gap."),
+    click.option(
+        "--duplicates",
+        type=click.Choice(["first", "last", "mean"]),
+        help="Which of two values for one time.",
+    ),
+    click.option(
+        "--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/1982."
+    ),
+    click.option("--decimal-years/--plain-times", default=None, help="How to read numeric times."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", help="The text's encoding."),
+    click.option("--sheet", help="The workbook's sheet."),
+    click.option(
+        "--direction", type=click.Choice(["forward", "backward"]), help="Ages run backward."
+    ),
+    click.option("--table", type=int, help="Which of the file's tables, from 1."),
+    click.option("--first-line", type=int, help="The line on which the data start, from 1."),
+    names("--names", "A name for every column, in place of the file's."),
+    names("--skip", "The numbers of lines to leave out."),
+)
+data_flags = group(
+    click.option(
+        "--data",
+        required=True,
+        multiple=True,
+        metavar="[NAME=]FILE",
+        help="The record; repeat to combine files.",
+    ),
+    sampled,
+    names("--noise", "Measurement errors, as T_E=0.1, in the file's units. Implies --sampled."),
+    names("--averaged", "The series that are means up to the next row. Implies --sampled."),
+    click.option(
+        "--dt",
+        type=float,
+        help="Interpolate onto this step of model time; with --sampled, cap the inner step.",
+    ),
+    reader_flags,
+)
+method_flags = group(
+    click.option(
+        "--method",
+        type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble"]),
+        help="Default: kalman.",
+    ),
+    click.option(
+        "--linearize-at", type=float, help="Expand the model about this value of the unobserved."
+    ),
+    click.option(
+        "--grid",
+        type=(float, float, int),
+        metavar="LOWER UPPER POINTS",
+        help="For --method grid, in model units.",
+    ),
+    click.option("--members", type=click.IntRange(2), help="For --method ensemble. Default: 500."),
+    click.option("--seed", default=0, help="For --method ensemble."),
+)
+
+
+def model_flags(required: bool = True) -> Callable[[Any], Any]:
+    choices = f"{', '.join(BUILT_IN)}, file.py:Class, or a saved model.npz."
+    return group(
+        click.option("--model", required=required, metavar="NAME", help=choices),
+        click.option("--fitted", metavar="FILE", help="Parameters saved by `acijax fit`."),
+        click.option(
+            "--param", multiple=True, metavar="NAME=VALUE", help="Set a parameter, in model units."
+        ),
+    )

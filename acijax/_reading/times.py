@@ -1,0 +1,154 @@
+"""The times that one or several columns make up."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._inputs.frame import DECIMAL_YEARS
+from .clocks import PARTS, is_age, is_depth, part_of
+from .dates import MONTHS, after, from_text, holds_dates, note_century, times_of_day
+from .numbers import tidy, typed
+from .series import Column, Options, Times
+
+_SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj".split()  # by their middle month
+_NUMBERS = {x: i % 12 + 1 for i, x in enumerate([*MONTHS, *_SEASONS])}
+_LAYOUTS = (("%Y%m", 1e2), ("%Y%j", 1e3), ("%Y%m%d", 1e4), ("%Y%m%d%H", 1e6), ("%Y%m%d%H%M", 1e8))
+_SERIALS = (  # who counts days so, the count on 1970-01-01, its usual range, and its headings
+    ("Excel", 25_569, 61, 1e5, r"\bdat"),
+    ("Excel", 25_569, 15_000, 6e4, r"month|period"),
+    ("MATLAB", 719_529, 6.5e5, 8e5, r"\bdat|time|day"),
+)
+
+
+def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
+    """From no column, one of times, dates and hours, or year, month, day and so on."""
+    if not columns:
+        return np.arange(rows, dtype=float), False
+    (first, *rest), values = columns, columns[0].values
+    if options.direction == "backward" and (rest or holds_dates(first)):
+        raise ValueError("Its times are dates, which run forward. Leave `direction` out.")
+    if hasattr(values[0], "calendar") and hasattr(values[0], "daysinmonth"):
+        return np.array([_year_in_its_calendar(x) for x in values]), True
+    if values.dtype.kind == "m":
+        raise ValueError("Its times are durations. Divide them by a unit, or add a first date.")
+    if holds_dates(first):
+        dates = values if values.dtype.kind == "M" else from_text(first, options)
+    elif not rest:
+        return _from_numbers(first, options)
+    elif first.numeric and np.nanmin(values) > 1e7:  # as 19820301, and then its hour
+        dates = DECIMAL_YEARS.dates(_from_numbers(first._replace(name="date"), options)[0])
+    else:
+        return _from_parts(list(columns), options)
+    return _from_dates(dates + _hours(rest))
+
+
+def _from_dates(dates: np.ndarray) -> Times:
+    if (absent := np.isnat(dates := np.asarray(dates, "datetime64[ms]"))).any():
+        raise ValueError(f"The date of sample {absent.argmax()} is missing. Remove that row.")
+    parts = np.array_split(dates, 1 + len(dates) // 2**16)  # which bounds the memory on the way
+    return np.concatenate([DECIMAL_YEARS.times(x) for x in parts]), True
+
+
+def _numbers(column: Column, what: str, least: float = -1e300, most: Any = 1e300) -> np.ndarray:
+    x = column.values if column.numeric else column.values.astype(str).astype(object)
+    x = np.asarray(pd.to_numeric(typed(x, ".", None), errors="coerce"), float)
+    column.require((least <= x) & (x <= most), what)
+    return x
+
+
+def _hours(columns: Sequence[Column]) -> Any:
+    """From a time of day, or from hours, minutes and seconds."""
+    if len(columns) == 1 and ":" in "".join(columns[0].values[:50].astype(str)):
+        return times_of_day(columns[0], columns[0].values.astype(str))
+    parts = zip(columns, (3600, 60, 1), ("an hour", "a minute", "a second"), strict=False)
+    return after(sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts))
+
+
+def _from_parts(columns: list[Column], options: Options) -> Times:
+    if all(part_of(x.name) for x in columns):  # in whatever order they were named
+        columns.sort(key=lambda x: list(PARTS).index(part_of(x.name)))
+    (first, *rest), kinds = columns, [part_of(x.name) for x in columns]
+    # Merged cells leave the year on the first of its rows only.
+    first = first._replace(values=pd.Series(first.values).ffill().to_numpy())
+    if yearless := kinds[0] == "month" or (not kinds[0] and set(first.values) <= set(range(1, 13))):
+        options.note("found no year, so the times are days from a 1 January, without dates")
+        rest = [first, *rest]
+    by_month = yearless or kinds[1] != "day"
+    if not (yearless or kinds[1]) and all(x.numeric for x in rest):
+        by_month = np.mean(rest[0].values > 12) < 0.1 and not any(0 in x.values for x in rest[1:2])
+        if not by_month:
+            options.note("took what follows the year for its day (else pass `names=`)")
+    months = _numbers(_by_name(rest.pop(0)), "a month", 1, 12) if by_month else 1
+    if yearless:
+        leap = len(rest) and ((months == 2) & (rest[0].values == 29)).any()
+        years = 2001 - leap + (np.unwrap(months, period=12) - 1) // 12
+    elif (years := _numbers(first, "a year", 0, 9999)).max() < 100:
+        note_century(years := years + np.where(years < 40, 2000, 1900), options)
+    start = (12 * (years - 1970) + months - 1).astype(np.int64).astype("datetime64[M]")
+    days = ((start + (1 if by_month else 12)).astype("datetime64[D]") - start).astype(int)
+    day = _numbers(rest[0], "a day", 1, days + 1 - 1e-9) if rest else 1
+    dates = start + after(86400 * (day - 1)) + _hours(rest[1:])
+    if yearless:
+        return (dates - dates.min().astype("datetime64[Y]")) / np.timedelta64(1, "D"), False
+    return _from_dates(dates)
+
+
+def _by_name(months: Column) -> Column:
+    names = () if months.numeric else months.values.astype(str)
+    found = np.array([_NUMBERS.get(tidy(x).lower()[:3], x) for x in names], object)
+    return months if months.numeric else months._replace(values=found)
+
+
+def _year_in_its_calendar(date: Any) -> float:
+    day = date.day - 1 + (date.hour + (date.minute + date.second / 60) / 60) / 24
+    return (12 * date.year + date.month - 1 + day / date.daysinmonth) / 12
+
+
+def _from_numbers(column: Column, options: Options) -> Times:
+    """Ages, plain times, decimal years, or dates written in digits."""
+    t, name = _numbers(column, "a time"), f"{column.name} {column.unit}".strip()
+    heading, low, high, unstated = name.lower(), t.min(), t.max(), options.direction is None
+    # Thousands of years that are all negative, as in an orbital solution, already run forward.
+    if age := unstated and is_age(name) and (high > 0 or re.search("age|bp|b2k|before", heading)):
+        order = "so the record runs from the past to the present, at t = -age"
+        options.note(f"took {name!r} for ages, {order} (else pass `direction='forward'`)")
+    elif unstated and is_depth(name):
+        options.note(f"took the depth {name!r} to grow with time (else `direction=`)")
+    if age or options.direction == "backward":
+        return 0 - t, False
+    elapsed = re.search(r"\s(s|sec|seconds|min|minutes|h|hours|d|days)$", heading)
+    plain = elapsed or is_age(name) or is_depth(name) or options.decimal_years is False
+    if plain and not options.decimal_years:
+        return t, False
+    yearly = re.search(r"(year|\byr\b|jahr)(?!.*(bp|ago))", heading) and 1 <= low and high < 1e4
+    if options.decimal_years or yearly or (1700 <= low and high <= 2400):
+        if not (options.decimal_years or yearly or re.search("time|dat|day|month", heading)):
+            options.note("took the times for decimal years (else `decimal_years=False`)")
+        return _years(t, guess=options.decimal_years is None), True
+
+    escape, fraction = "pass `decimal_years=False` if the times are plain numbers, ", t % 1
+    for layout, unit in _LAYOUTS:  # CDO adds a fraction to the day
+        if 1700 <= low / unit and high / unit <= 2400 and (unit == 1e4 or not fraction.any()):
+            dates = pd.to_datetime(t.astype(np.int64).astype(str), format=layout, errors="coerce")
+            if (good := np.asarray(dates.notna())).mean() > 0.9:
+                column.require(good, "a date", escape)
+                return _from_dates(dates.to_numpy() + after(86400 * fraction))
+    for kind, epoch, least, most, names in _SERIALS:
+        if re.search(names, heading) and least <= low and high < most:
+            options.note(f"read the numbers under {heading!r} as {kind}'s serial dates")
+            return _from_dates(np.datetime64("1970-01-01") + after(86400 * (t - epoch)))
+    if heading.startswith("dat"):
+        raise ValueError(f"{t[0]:.10g} is no date. Either {escape}or write them as YYYY-MM-DD.")
+    return t, False
+
+
+def _years(t: np.ndarray, guess: bool) -> np.ndarray:
+    hundredths, months = np.round(100 * (t % 1), 6), np.round(12 * t)
+    if guess and len(set(hundredths)) > 1 and set(hundredths) <= set(range(1, 13)):
+        return t // 1 + (hundredths - 1) / 12  # 1982.01 to 1982.12
+    # Monthly times are often rounded, as 1982.08 is.
+    monthly = np.abs(12 * t - months).max() < 0.08 and len(set(months)) == len(set(t))
+    return months / 12 if monthly else t
