@@ -37,17 +37,25 @@ def seconds(call: Call) -> float:
     return time.perf_counter() - start
 
 
-def race(*calls: Call, rounds: int = 7, repeats: int = 1) -> list[float]:
-    """Median warm times. The calls take turns, so that all meet the same disturbances.
+def _settle() -> None:
+    """Wait for idle threads to stop spinning. After Dynamax returns, those of OpenBLAS take a
+    core for a tenth of a second, which would be charged to whatever ran next."""
+    for _ in range(50):
+        busy = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - busy < 0.002:
+            return
 
-    Quick calls need `repeats` in each turn, since the other side's threads go on
-    spinning for some milliseconds after it returns.
-    """
+
+def race(*calls: Call, rounds: int = 7, repeats: int = 1) -> list[float]:
+    """Median warm times. The calls take turns, so that all meet the same disturbances. Quick
+    ones need `repeats` in each turn."""
     times: list[list[float]] = [[] for _ in calls]
     for call in calls:
         seconds(call)
     for _ in range(rounds):
         for call, found in zip(calls, times, strict=True):
+            _settle()
             found += [seconds(call) for _ in range(repeats)]
     return [statistics.median(found) for found in times]
 

@@ -30,7 +30,9 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     else:
         found = [_without_gaps(series, options) for series in found]
         t = _common_grid(found, options)
-        values = [x.values if x.t is t else np.interp(t, x.t, x.values) for x in found]
+        values = [
+            x.values if np.array_equal(x.t, t) else np.interp(t, x.t, x.values) for x in found
+        ]
         if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
             options.note(f"that biases results, so prefer {_KEEP}")
     if options.notes:
@@ -58,24 +60,25 @@ def _named(found: list[Series], options: Options) -> list[Series]:
 
 def _masked(series: Series, options: Options) -> np.ndarray:
     """Its values, with NaN for every code that stands for a gap."""
-    x, given = series.values, np.ravel(np.array(options.missing, object))
+    x, given = np.unique(series.values), np.ravel(np.array(options.missing, object))
     stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or y != y]
-    gap, ends = ~(np.abs(x) < 0.99e20), np.unique(x)
+    gap = ~(np.abs(x) < 0.99e20)
     for code in stated if stated or not len(given) else _CODES:
-        gap |= np.isin(x, ends[np.abs(ends - code) <= 1e-7 * abs(code)])
+        gap |= np.abs(x - code) <= 1e-7 * abs(code)
     if len(given) and not stated:
-        ends = [*(ends := np.unique(x[~gap]))[:3], *ends[-3:]]
+        ends = [*x[~gap][:3], *x[~gap][-3:]]
         texts = {y: np.format_float_positional(np.float32(y), trim="-") for y in ends}
         suspect = np.isin(x, [y for y in ends if re.fullmatch(_SUSPECT, texts[y])])
-        if suspect.any() and len(rest := x[~gap & ~suspect]) > 2:
-            gap |= suspect & (np.abs(x - (rest.min() + rest.max()) / 2) > np.ptp(rest))
-    if shown := ", ".join(f"{code:g}" for code in np.unique(x[gap & ~np.isnan(x)])[:3]):
+        if suspect.any() and np.isin(series.values, rest := x[~gap & ~suspect]).sum() > 2:
+            gap |= suspect & (np.abs(x - (rest[0] + rest[-1]) / 2) > rest[-1] - rest[0])
+    if shown := ", ".join(f"{code:g}" for code in x[gap & ~np.isnan(x)][:3]):
         options.note(f"took {shown} for a gap (else pass `missing=`)")
-    if len(rest := x[~gap]) > 20:
+    x = np.where(np.isin(series.values, x[gap]), np.nan, series.values)
+    if len(rest := x[~np.isnan(x)]) > 20:
         low, middle, high = np.quantile(rest[:: 1 + len(rest) // 10**4], [0.05, 0.5, 0.95])
         if abs((wild := rest[np.abs(rest - middle).argmax()]) - middle) > 100 * (high - low) > 0:
             options.note(f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)")
-    return np.where(gap, np.nan, x)
+    return x
 
 
 def _ordered(series: Series, options: Options) -> Series:

@@ -55,7 +55,7 @@ class Bulk(NamedTuple):
     def lines(self, which: Bool[np.ndarray, " lines"]) -> list[tuple[int, str]]:
         return [(int(i) + 1, self._text(i, i).decode().rstrip("\n")) for i in np.flatnonzero(which)]
 
-    def _text(self, first: int, last: int) -> bytes:
+    def _text(self, first: Any, last: Any) -> bytes:
         return self.data[self.starts[first] : self.starts[last + 1]]
 
     def columns(self, rows: Int[np.ndarray, " rows"], text: list[int], decimal: str) -> list[Any]:

@@ -63,10 +63,10 @@ class Options(types.SimpleNamespace):
         if as_count(self.max_gap, "max_gap") and self.gaps == "keep":
             raise ValueError("Gaps are kept, so `max_gap` has nothing to fill. Leave it out.")
         # A list of `columns` selects, and a mapping only renames.
-        columns = [self.columns] if isinstance(self.columns, str) else self.columns
+        columns: Any = [self.columns] if isinstance(self.columns, str) else self.columns
         self.selects = not (columns is None or isinstance(columns, Mapping))
-        pairs = columns if self.selects else dict(columns or {}).items()
-        self.renames = dict((x, x) if isinstance(x, str) else x for x in pairs)
+        pairs: Any = columns if self.selects else (columns or {}).items()
+        self.renames: dict[str, str] = dict((x, x) if isinstance(x, str) else x for x in pairs)
         self.note = self.notes.append
 
     def but(self, **changes: Any) -> "Options":

@@ -121,9 +121,10 @@ def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple
 
     rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
     rows, decimal = rows[~np.isin(rows + 1, options.skip)], mark()
-    for some in np.array_split(rows, 1 + len(rows) // 2**16) if bulk and len(rows) else ():
-        found = bulk.columns(some, text, decimal) + [np.full(len(some), np.nan)] * len(parts)
-        parts = [[*each, x] for each, x in zip(parts, found, strict=False)]
+    if bulk and len(rows):
+        for some in np.array_split(rows, 1 + len(rows) // 2**16):
+            found = bulk.columns(some, text, decimal) + [np.full(len(some), np.nan)] * len(parts)
+            parts = [[*each, x] for each, x in zip(parts, found, strict=False)]
     lines = np.concatenate([lines, rows + 1])
     order, decimal, columns = np.argsort(lines, kind="stable"), mark(), []
     for i, each in enumerate(parts):
