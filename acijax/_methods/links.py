@@ -1,13 +1,14 @@
 """The backward recursion of a chain: λ_j = a_j + T_j λ_{j+1}, Λ_j = B_j + T_j Λ_{j+1} T_jᵀ."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base.arrays import choose
-from .._numerics.linalg import Matrix, Vector, identity, mm, mv, sandwich, thin_mm
+from .._base.arrays import T, choose
+from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich, thin_mm
 from .._numerics.schedules import Recursion, Schedule
 
 
@@ -71,12 +72,21 @@ def columns(
     links: Link | ThinLink, active: Bool[Array, " time"], end: Column, schedule: Schedule
 ) -> Column:
     """Run the active links backward from the column after the last of them."""
-    if schedule.lanes == 1 < schedule.size:
 
-        def step(later: Column, now: tuple[Any, Array]) -> tuple[Column, Column]:
-            return (earlier := choose(now[1], step_back(later, now[0]), later)), earlier
+    def backward(step: Callable[[T, Any], T], end: T) -> T:
+        def body(later: T, now: tuple[Any, Array]) -> tuple[T, T]:
+            return (earlier := choose(now[1], step(later, now[0]), later)), earlier
 
-        return schedule.scan(step, end, (links, active), reverse=True)[1]
+        return schedule.scan(body, end, (links, active), reverse=True)[1]
+
+    if schedule.size > SMALL and schedule.lanes == 1:
+        # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
+        return Column(
+            backward(lambda mean, x: x.a + mv(x.transfer, mean), end.mean),
+            backward(lambda cov, x: x.B + sandwich(x.transfer, cov), end.cov),
+        )
+    if schedule.size > 1 == schedule.lanes:
+        return backward(step_back, end)
     each, moving = schedule.arrange(Link(links.transfer, links.a, links.B), active)
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, each.idle())
     return schedule.restore(schedule.run(recursion, end, each.only(moving), reverse=True)[1])
