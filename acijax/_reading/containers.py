@@ -9,7 +9,6 @@ from typing import Any
 import h5py
 import numpy as np
 import pandas as pd
-import scipy.io
 import xarray as xr
 
 from .clocks import clock_columns, time_column
@@ -92,6 +91,8 @@ def _admit_hdf5(path: Path) -> list[str]:
 
 def read_mat(path: Path) -> Arrays:
     """Every numeric variable. A struct's field goes by its own name, or if two would clash, a_t."""
+    import scipy.io  # which is slow to load, and no other kind of file needs
+
     found: dict[str, Any] = {}
     if h5py.is_hdf5(path):  # v7.3
         with h5py.File(path) as file:
