@@ -161,3 +161,25 @@ def test_values_and_gradients_lower_for_cuda(l, as_on_a_gpu):
     exported = jax.export.export(jax.jit(jax.value_and_grad(summary)), platforms=["cuda"])(model)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_a_model_may_close_over_a_tracer():
+    t = 0.02 * np.arange(20)
+    record = aj.Record(t, {"x": np.sin(3 * t)})
+
+    def total(pull):
+        class Closed(aj.Model):
+            variables = ("x", "a", "b")
+
+            def drift(self, t, z):
+                return pull * jnp.roll(z, -1) - z
+
+            def diffusion(self, t, z):
+                return jnp.full(3, 0.5)
+
+        return aj.aci(Closed(), record, cause="a", hidden="b", effect="x").value.sum()
+
+    below, above = jax.vmap(total)(0.5 + np.array([-1e-5, 1e-5]))
+    close(jax.grad(total)(0.5), (above - below) / 2e-5, 1e-6)
+    close(total(0.5), (above + below) / 2, 1e-8)

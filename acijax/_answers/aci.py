@@ -79,9 +79,7 @@ def aci(
     roles = Roles.causal(model, cause, effect, hidden)
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
-    return answer(
-        question, record, method, divergence, throw, (*posed(method, question, divergence), str)
-    )
+    return answer(question, record, method, divergence, throw, (*posed(method, question), str))
 
 
 def answer(

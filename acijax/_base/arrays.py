@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 T = TypeVar("T")
@@ -20,9 +21,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_eager(arguments: PyTree) -> bool:
-    """Whether a call runs at once. Under `jit` it does not, even with concrete arguments."""
-    return not is_traced((arguments, jax.device_put(0)))
+def is_eager() -> bool:
+    """Whether no transformation is under way. Concrete arguments do not show that, since a
+    model may close over a tracer."""
+    now = get_opaque_trace_state()
+    with eval_context():
+        return now == get_opaque_trace_state()
 
 
 def as_float64(value: Any, what: str) -> Float[np.ndarray, "..."]:

@@ -86,7 +86,7 @@ class Chain(eqx.Module):
     def padded(self) -> "Chain":
         """At one of a few lengths. Copies of the last sample add nothing to any lag."""
         length = length_for(*self.filter.mean.shape)
-        return self.map(lambda x: padded(x, length)) if is_eager(self) else self
+        return self.map(lambda x: padded(x, length)) if is_eager() else self
 
     def balanced(self) -> Balanced:
         (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.smoother))

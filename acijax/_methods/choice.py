@@ -1,7 +1,5 @@
 """The method that a user names, as it will run on one question."""
 
-from typing import Any
-
 from .._base.arrays import is_eager
 from .._inputs.sampled import Sampled
 from .base import AbstractMethod, check_method
@@ -12,17 +10,15 @@ from .sampled.method import SampledKalman
 
 
 def posed(
-    method: AbstractMethod, question: Question, *rest: Any, earlier: AbstractMethod | None = None
+    method: AbstractMethod, question: Question, earlier: AbstractMethod | None = None
 ) -> tuple[Question, AbstractMethod]:
-    """The question and the method as they are to run, with the `rest` of a call's arguments.
+    """The question and the method as they are to run.
 
     A traced call is compiled with its caller, whatever its length, and has no second try. `Grid`
     and `Ensemble` do not stand still in an empty step, and take longer to run than to compile.
     So none of those is padded.
     """
-    if isinstance(method, AbstractClosedForm | SampledKalman) and is_eager(
-        (question, method, rest)
-    ):
+    if isinstance(method, AbstractClosedForm | SampledKalman) and is_eager():
         roles, sampled = question.roles, isinstance(question.model, Sampled)
         question = question.padded(max(1, len(roles.variables if sampled else roles.unobserved)))
     return question, method_for(method, question, earlier=earlier)

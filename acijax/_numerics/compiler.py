@@ -33,7 +33,7 @@ def hurried_jit(fn: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def call(*args: Any, hurry: bool) -> T:
-        return (quick if hurry and tunable() and is_eager(args) else usual)(*args)
+        return (quick if hurry and tunable() and is_eager() else usual)(*args)
 
     return call
 

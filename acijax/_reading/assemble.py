@@ -61,9 +61,9 @@ def _named(found: list[Series], options: Options) -> list[Series]:
 def _masked(series: Series, options: Options) -> np.ndarray:
     """Its values, with NaN for every code that stands for a gap."""
     x, given = np.unique(series.values), np.ravel(np.array(options.missing, object))
-    stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or y != y]
+    stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or str(y) == "nan"]
     gap = ~(np.abs(x) < 0.99e20)
-    for code in stated if stated or not len(given) else _CODES:
+    for code in filter(np.isfinite, stated if stated or not len(given) else _CODES):
         gap |= np.abs(x - code) <= 1e-7 * abs(code)
     if len(given) and not stated:
         ends = [*x[~gap][:3], *x[~gap][-3:]]

@@ -65,7 +65,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     days = [re.sub(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", x).strip("-") for x in days]
     short = re.compile(r"^(?!.*\d{4})(.*\b)(\d\d)$")
     whole = [short.sub(lambda m: f"{m[1]}{20 - (m[2] >= '40')}{m[2]}", x) for x in days]
-    if whole != days and options.dayfirst is None and re.match(r"\d\d-\d\d-\d\d\b", written[0]):
+    if options.dayfirst is None and any(re.match(r"\d\d-\d\d-\d\d\b", x) for x in written):
         remedy = (
             "If it is last, pass `dayfirst=True` or `dayfirst=False`. If not, write it in full."
         )

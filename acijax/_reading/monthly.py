@@ -21,7 +21,8 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     named = any(time_column(x.cells) is not None for x in above if len(x.cells) in (13, 14))
     if not width or not (headed or (width in (13, 14) and not named)):
         return None
-    opening = body[0].length == 2 and body[0].cells[1].isdigit()  # PSL's first and last year
+    # NOAA PSL opens with the first and the last year.
+    opening = body[0].length == 2 and bool(re.fullmatch(r"\d{4}", body[0].cells[1]))
     body = [row for row in body[opening:] if not _lists_months(row.cells)]
     while len(body) > 2 and body[-1].length < 13 and abs(_year(body[-1]) - _year(body[-2])) != 1:
         options.note(f"left out line {body.pop().line}, whose year does not follow")

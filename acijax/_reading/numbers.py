@@ -16,7 +16,7 @@ _GROUPS = {  # numbers in which a mark could separate thousands
     mark: re.compile(rf"\(?[-+]?[1-9]\d?\d?([{mark}]\d{{3}})+([{other}]\d*)?[-)]?$").match
     for mark, other in (".,", ",.")
 }
-_TIDY = str.maketrans("−–—’\xa0\u202f", "---'  ", "\u200b\ufeff")
+_TIDY = str.maketrans("−–—’\xa0\u202f\u3000", "---'   ", "\u200b\ufeff")
 _TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
 
 
@@ -45,7 +45,8 @@ def decimal_mark(cells: Iterable[str]) -> str:
         unclear = [x for x in numbers if "." in x]  # as in 998 and 1.001
     if unclear and not proven:
         remedy = "Settle it with `decimal='.'` or `decimal=','`."
-        raise ValueError(f"The sign in {unclear[0]!r} may mark decimals or thousands. {remedy}")
+        what = f"The {'comma' if ',' in unclear[0] else 'point'} in {unclear[0]!r}"
+        raise ValueError(f"{what} may mark decimals or thousands. {remedy}")
     return proven or "."
 
 
@@ -55,10 +56,11 @@ def to_number(cell: str, decimal: str, gaps: Sequence[Any] = ()) -> float | None
         return float(cell)
     if is_empty(cell) or cell in gaps:
         return np.nan
-    for mark in (x for x in ".," if x in cell and x != decimal):
-        if bool(_GROUPS[mark](cell)) == (mark in decimal):  # under both marks, 1,234 is in doubt
-            return None
-        cell = cell if mark in decimal else cell.replace(mark, "")
+    if decimal == ".," and any(groups(cell) for groups in _GROUPS.values()):
+        remedy = f"Use one mark throughout, or make it a gap with `missing={cell!r}`."
+        raise ValueError(f"It mixes decimal marks, so {cell!r} is ambiguous. {remedy}")
+    for mark in (x for x in ".," if x in cell and x not in decimal):
+        cell = cell.replace(mark, "") if _GROUPS[mark](cell) else ""
     cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell).replace(",", ".")
     cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda m: f"-{m[1] or m[2]}", cell)  # accountants' signs
     cell = re.sub(r"(?<=[\d.])[dD]", "e", cell)  # Fortran's exponent

@@ -41,7 +41,7 @@ def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
     elif first.numeric and np.nanmin(values) > 1e7:  # as 19820301, and then its hour
         dates = DECIMAL_YEARS.dates(_from_numbers(first._replace(name="date"), options)[0])
     else:
-        return _from_parts(list(columns), options)
+        return _from_parts(columns, options)
     return _from_dates(dates + _hours(rest))
 
 
@@ -67,10 +67,11 @@ def _hours(columns: Sequence[Column]) -> Any:
     return after(sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts))
 
 
-def _from_parts(columns: list[Column], options: Options) -> Times:
-    if all(part_of(x.name) for x in columns):  # in whatever order they were named
-        columns.sort(key=lambda x: list(PARTS).index(part_of(x.name)))
-    (first, *rest), kinds = columns, [part_of(x.name) for x in columns]
+def _from_parts(columns: Sequence[Column], options: Options) -> Times:
+    named = [(part_of(x.name) or part_of(x.name.split(" ")[0]), x) for x in columns]
+    if all(kind for kind, _ in named):  # in whatever order they were named
+        named.sort(key=lambda pair: list(PARTS).index(pair[0]))
+    kinds, (first, *rest) = zip(*named, strict=True)
     # Merged cells leave the year on the first of its rows only.
     first = first._replace(values=pd.Series(first.values).ffill().to_numpy())
     if yearless := kinds[0] == "month" or (not kinds[0] and set(first.values) <= set(range(1, 13))):

@@ -59,8 +59,10 @@ class Checkpoint:
         for _ in range(2):
             rows = run(start)
             length = min(len(rows[0]), done - start)
+            # What an earlier release refused may have an answer now.
+            kept = ~table[-1][start : start + length] | (self.upgrade is None)
             for i, (column, new) in enumerate(zip(table, rows, strict=True)):
-                if not self._agree(i, column[start : start + length], new[:length]):
+                if not self._agree(i, column[start : start + length][kept], new[:length][kept]):
                     raise self._refusal("results, so another function")
             start = done - length
 

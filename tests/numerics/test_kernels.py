@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from acijax._numerics.elimination import eliminate, inverse_root, invert
+from acijax._numerics.elimination import eliminate, invert
+from acijax._numerics.linalg import whitener
 from acijax._numerics.logarithm import log_excess
 
 from ..oracles import close
@@ -38,9 +39,9 @@ def test_elimination_and_its_derivative(n, symmetric):
         close(tangent, (a - b) / 2e-5, 1e-7)
 
 
-def test_the_inverse_root_alone_and_in_a_stack():
+def test_the_whitener_alone_and_in_a_stack():
     roots = np.tril(np.random.default_rng(0).normal(size=(2, 8, 8))) + 5 * np.eye(8)
-    close(inverse_root(roots[0] @ roots[0].T), np.linalg.inv(roots[0]))
-    stacked = jax.jit(jax.vmap(inverse_root))
+    close(whitener(roots[0] @ roots[0].T), np.linalg.inv(roots[0]))
+    stacked = jax.jit(jax.vmap(whitener))
     close(stacked(roots @ roots.mT), np.linalg.inv(roots))
     assert "lapack" not in stacked.lower(roots).as_text()

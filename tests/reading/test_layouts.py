@@ -162,7 +162,7 @@ def advised(message):
         ("date,a\n" + rows("2001-02-{i}0,{x}", 3), "skip", X[:2]),
         ("year,month,day,a\n" + rows("2001,2,{i}0,{x}", 3), "skip", X[:2]),
         ("date,a\n" + rows("2001-02-01 {i}0:00,{x}", 3), "skip", X[:2]),
-        ("t;a\n1;1.5\n2;2,5\n3;1,234\n", "skip", X[:2]),
+        ("t;a\n1;1.5\n2;2,5\n3;1,234\n", "missing", X[:2]),
         ("date,a\nDec-39,1.5\nJan-40,2.5\n", "time", X[:2]),
         ("date,a\n" + rows("01-0{i}-01,{x}"), "dayfirst", X),
         ("date,a\n" + rows("{i},{x}"), "decimal_years", X),
@@ -250,3 +250,31 @@ def test_the_first_line_may_lie_deep_in_a_long_file(tmp_path):
 def test_parts_of_a_date_may_be_named_in_any_order(tmp_path):
     record = read(tmp_path, "day,month,year,a\n" + rows("{i},2,2001,{x}"), time=[0, 1, 2])
     assert record.to_pandas().index[0] == pd.Timestamp("2001-02-01")
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [("Year AD,Day of month,Month", "2001,{i},1"), ("Year,Day number", "2001,{i}")],
+)
+def test_a_part_of_a_date_is_known_by_its_first_word(heading, row, tmp_path):
+    record = read(tmp_path, f"{heading},a\n" + rows(row + ",{x}"), time=heading.split(","))
+    assert (record.to_pandas().index == pd.date_range("2001-01-01", periods=4)).all()
+
+
+def test_a_year_with_one_month_is_not_a_span_of_years(tmp_path):
+    text = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec\n2024,57" + "," * 11
+    close(read(tmp_path, text + "\n2023" + ",1" * 12)["data"], [1] * 12 + [57])
+
+
+@pytest.mark.parametrize("code", ["nan", np.nan, np.inf])
+def test_a_code_that_is_not_finite_only_turns_the_usual_ones_off(code, tmp_path):
+    close(read(tmp_path, "t,a\n1,1\n2,-999\n3,2", missing=code)["a"], [1, -999, 2])
+
+
+def test_full_width_dates_and_short_years(tmp_path):
+    wide = {code: code + 0xFEE0 for code in range(0x2F, 0x3B)} | {0x20: 0x3000}
+    days = ("2020/1/13 12:00", "2020/1/14 12:00")
+    record = read(tmp_path, "date,a\n" + "".join(f"{x.translate(wide)},1\n" for x in days))
+    assert [*record.to_pandas().index] == [*map(pd.Timestamp, days)]
+    with pytest.raises(ValueError, match="year may come first or last"):
+        read(tmp_path, "date,a\n9-03-12,1\n10-03-12,2\n14-03-12,3")

@@ -154,7 +154,7 @@ def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(dated, tmp_path, monkeypatch):
-    def fail(self, path):
+    def fail(self, path, **options):
         path.write_text("half")
         raise OSError("disk full")
 
