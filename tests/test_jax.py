@@ -183,3 +183,11 @@ def test_a_model_may_close_over_a_tracer():
     below, above = jax.vmap(total)(0.5 + np.array([-1e-5, 1e-5]))
     close(jax.grad(total)(0.5), (above - below) / 2e-5, 1e-6)
     close(total(0.5), (above + below) / 2, 1e-8)
+
+
+def test_cutting_and_padding_keep_late_times_exact_in_float32():
+    t = 1.7e9 + np.arange(10.0)
+    with jax.enable_x64(False):
+        cut, series = padding.trimmed((t, jnp.arange(10.0)), 9, 4)
+        assert cut.tolist() == t[:9:4].tolist() and series.tolist() == [0, 4, 8]
+        assert padding.padded(t, 12).tolist() == [*t, t[-1], t[-1]]

@@ -51,6 +51,8 @@ def _each(change: Callable[[Any], Any], tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if is_traced(leaves) or not on_cpu() or any(getattr(x, "committed", False) for x in leaves):
         return jax.tree.map(change, tree)
-    return structure.unflatten(
-        jax.device_put([change(np.asarray(x)) for x in leaves], may_alias=True)
-    )
+    changed = [change(np.asarray(x)) for x in leaves]
+    # What is NumPy's stays so: without `jax_enable_x64`, only NumPy can hold exact times.
+    pairs = [(isinstance(x, np.ndarray), new) for x, new in zip(leaves, changed, strict=True)]
+    placed = iter(jax.device_put([new for own, new in pairs if not own], may_alias=True))
+    return structure.unflatten([new if own else next(placed) for own, new in pairs])
