@@ -1,6 +1,5 @@
 """Assimilative causal inference: one call for each question."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -93,11 +92,10 @@ def answer(
     """`running` is the question and the method as they are to run, and what puts their names
     back into the user's."""
     (asked, chosen, worded), model, roles = running, question.model, question.roles
-    run = functools.partial(_assimilate, hurry=asked.hurried)
-    found, (verdict, ok, cautions, glimpse, unsound) = run(asked, chosen, divergence, throw)
+    found, (verdict, ok, cautions, glimpse, unsound) = _assimilate(asked, chosen, divergence, throw)
     if asked.hasty and unsound:
         asked = replaced(asked, hasty=False)
-        found, (verdict, ok, cautions, glimpse, _) = run(asked, chosen, divergence, throw)
+        found, (verdict, ok, cautions, glimpse, _) = _assimilate(asked, chosen, divergence, throw)
     if asked.samples > question.samples:
         found = found.trimmed(question.samples)
     if asked.roles is not roles:
@@ -129,11 +127,11 @@ def answer(
     filter, smoother, value, expected, lags = found
     if isinstance(lags, Chain):
         lags = replaced(lags, filter=lags.filter or filter, stored=lags.stored or smoother)
-    return ACIResult(
+    result = ACIResult(
         record.t,
         value,
         filter,
-        smoother,
+        smoother or filter,  # Equinox's constructor would find one that is to wait
         ok,
         about,
         lags,
@@ -142,6 +140,7 @@ def answer(
         None if isinstance(lags, Chain) else lags.densities,
         expected,
     )
+    return replaced(result, smoother=...) if smoother is None else result
 
 
 class _Found(NamedTuple):
@@ -180,7 +179,7 @@ def _assimilate(
         twice = [name for name, path in pairs if getattr(lags, name) is path]
         large = question.hasty and filter.mean.shape[1] > SMALL
         if large and "stored" in twice and lags.adjoint is not None:
-            smoother = None  # a quarter of the time and the memory, so left until it is asked for
+            smoother = None  # two more products a step, so left until it is asked for
         lags, expected = replaced(lags, **dict.fromkeys(twice)), None
     found = _Found(filter, smoother, value, expected, lags)
     cautions, glimpse = jax.lax.stop_gradient(

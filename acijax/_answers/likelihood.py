@@ -42,7 +42,7 @@ def log_likelihood(
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
     question, method = posed(method, question)
-    value, verdict, cautions = _total(question, method, hurry=question.hurried)
+    value, verdict, cautions = _total(question, method)
     if throw:
         value = verdict.enforce(value, locator(record.t, record._frame))
     warn(cautions, verdict)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import T, is_traced
+from .._base.arrays import T, is_traced, replaced
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
 from .._inputs.frame import Frame
@@ -17,7 +19,7 @@ from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
 from .._numerics.chunks import chunk_for, in_chunks
 from .._numerics.compiler import hurried_jit
-from .._numerics.linalg import SMALL, mv, sandwich
+from .._numerics.linalg import mv, sandwich
 from .._numerics.padding import trimmed
 
 if TYPE_CHECKING:
@@ -128,7 +130,7 @@ class ACIResult(AbstractResult):
     t: Float[Array, " time"]
     value: Float[Array, " time"]
     filter: Gaussian
-    _smoother: Gaussian | None
+    smoother: Gaussian
     ok: Bool[Array, ""]
     _about: About
     _lags: Any
@@ -137,23 +139,17 @@ class ACIResult(AbstractResult):
     densities: Densities | None = None
     _expected: Float[Array, " time"] | None = None
 
-    @property
-    def smoother(self) -> Gaussian:
-        if self._smoother is not None:
-            return self._smoother
-        # A large model's is found when it is first asked for, and then kept beside the fields.
-        found = vars(self).get("_kept") or self._along(_some_smoother)
-        if not is_traced(found):
-            vars(self)["_kept"] = found
-        return found
+    if not TYPE_CHECKING:
 
-    def _along(self, step: Callable[..., tuple[None, T]]) -> T:
-        """What `step` finds at each sample from the chain there."""
-        chain, size = self._lags, self._lags.transfer.shape[-1]
-        if self.value.ndim > 1:  # a batch
-            return _in_chunks(step, chain, None, hurry=False)
-        found = _in_chunks(step, chain.padded(), chunk_for(size), hurry=size <= SMALL)
-        return trimmed(found, len(self.t))
+        def __getattribute__(self, name: str) -> Any:
+            # A large model's smoother is `...` until it is read, or the result is flattened.
+            fields = object.__getattribute__(self, "__dict__")
+            if name in ("smoother", "__dict__") and fields.get("smoother") is ...:
+                # As it would have been found at once, whatever surrounds this reading.
+                with eval_context(), jax.enable_x64(fields["value"].dtype == np.float64):
+                    found = _along(fields["_lags"], _some_smoother)
+                fields.update(smoother=found, _lags=replaced(fields["_lags"], stored=found))
+            return super().__getattribute__(name)
 
     @property
     def signal(self) -> Float[Array, " time"]:
@@ -177,7 +173,7 @@ class ACIResult(AbstractResult):
                 "without `divergence`."
             )
         if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
-            return self._along(_some_parts)
+            return _along(chain, _some_parts)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
@@ -187,8 +183,16 @@ class ACIResult(AbstractResult):
         return summary
 
 
+def _along(chain: Chain, step: Callable[..., tuple[None, T]]) -> T:
+    """What `step` finds at each sample from the chain there."""
+    *batch, samples, size = chain.filter.mean.shape
+    if batch:
+        return _in_chunks(chain, step, None)
+    return trimmed(_in_chunks(chain.padded(), step, chunk_for(size)), samples)
+
+
 @hurried_jit
-def _in_chunks(step: Callable[..., tuple[None, T]], chain: Chain, most: int | None) -> T:
+def _in_chunks(chain: Chain, step: Callable[..., tuple[None, T]], most: int | None) -> T:
     return in_chunks(step, None, chain, most=most)
 
 

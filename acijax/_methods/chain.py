@@ -22,6 +22,7 @@ from .._base.arrays import is_eager, replaced
 from .._divergences.focus import Focus, Rows
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import (
+    SMALL,
     cholesky,
     clipped,
     diagonal,
@@ -78,6 +79,11 @@ class Chain(eqx.Module):
             return self.stored
         assert self.adjoint is not None
         return smoothed(self.filter, self.adjoint)
+
+    @property
+    def hurried(self) -> bool:
+        """As for a `Question`."""
+        return self.transfer.shape[-1] <= SMALL
 
     def map(self, fn: Callable[[Any], Any]) -> "Chain":
         """With `fn` of the tree of its arrays that run in time."""

@@ -157,20 +157,16 @@ class Question(eqx.Module):
         """At one of a few lengths, which suit a state of this dimension, and hasty."""
         length = length_for(self.samples, size)
         record = padded(self.record, length)
-        return replaced(self, record=record, _last=np.int32(self.samples - 1), hasty=size > 1)
+        return replaced(self, record=record, _last=np.int32(self.samples - 1), hasty=True)
 
     @property
     def samples(self) -> int:
         return len(self.record.t)
 
     @property
-    def is_padded(self) -> bool:
-        return self._last is not None
-
-    @property
     def hurried(self) -> bool:
         """Whether its program is as fast from the compiler's quicker emitters."""
-        return self.is_padded and len(self.roles.unobserved) <= SMALL
+        return self._last is not None and len(self.roles.unobserved) <= SMALL
 
     @property
     def last(self) -> int | Int[Array, ""]:

@@ -23,7 +23,7 @@ def tunable() -> bool:
 
 
 def hurried_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with a keyword `hurry` for XLA's older emitters.
+    """`eqx.filter_jit`, with XLA's older emitters if the first argument is `hurried`.
 
     Those take half as long over each kernel. They are slower to run CIR's cells and
     `elimination`, so only programs without those should hurry.
@@ -32,8 +32,8 @@ def hurried_jit(fn: Callable[..., T]) -> Callable[..., T]:
     quick = eqx.filter_jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": False})  # pyright: ignore
 
     @functools.wraps(fn)
-    def call(*args: Any, hurry: bool) -> T:
-        return (quick if hurry and tunable() and is_eager() else usual)(*args)
+    def call(first: Any, *rest: Any) -> T:
+        return (quick if first.hurried and tunable() and is_eager() else usual)(first, *rest)
 
     return call
 

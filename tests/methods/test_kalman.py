@@ -1,5 +1,9 @@
 """Kalman against dense conditioning and closed forms."""
 
+import copy
+import dataclasses
+import pickle
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -62,28 +66,52 @@ def test_every_schedule_gives_the_sequential_answer(l, parallel):
             close(b, a)
 
 
+def waits(result):
+    return object.__getattribute__(result, "__dict__")["smoother"] is ...
+
+
+@pytest.mark.parametrize("l", [2, pytest.param(7, marks=pytest.mark.slow)])
+def test_the_smoother_is_a_field_like_any_other(l):
+    model, record, question = random_problem(0, l=l, causes=1, samples=40)
+
+    def ask():
+        return aj.aci(model, record, **question)
+
+    traced, other = eqx.filter_jit(ask)(), ask().filter
+    assert jax.tree.structure(ask()) == jax.tree.structure(traced)
+    assert dataclasses.replace(ask(), smoother=other).smoother is other
+    close(eqx.tree_at(lambda x: x.smoother.cov, ask(), other.cov).smoother.cov, other.cov)
+    for copied in (
+        copy.copy(ask()),
+        copy.deepcopy(ask()),
+        pickle.loads(pickle.dumps(ask())),
+        dataclasses.replace(ask(), ok=False),
+        jax.jit(lambda x: x)(ask()),
+    ):
+        close(copied.smoother.cov, traced.smoother.cov)
+
+
 @pytest.mark.slow
 def test_a_large_smoother_waits_until_it_is_asked_for():
     model, record, question = random_problem(0, l=7, causes=1, samples=40)
-    result, (mean, cov) = (
-        aj.aci(model, record, **question),
-        Dense(model, record, **question).path(40),
-    )
-    leaves = len(jax.tree.leaves(result))
-    assert result._smoother is None
+    mean, cov = Dense(model, record, **question).path(40)
+    result = aj.aci(model, record, **question)
+    aj.cir(result)
+    assert waits(result)
     close(jax.jit(lambda: result.smoother.cov)(), cov)
     close(result.smoother.mean, mean)  # no tracer was kept
     assert result.smoother is result.smoother
-    assert len(jax.tree.leaves(result)) == leaves
+    result = aj.aci(model, record, **question)
+    with jax.enable_x64(False):
+        found = result.smoother.cov
+    close(found, cov)
+    result = aj.aci(model, record, **question)
     close(jax.tree.map(lambda x: np.stack([x, x]), result).smoother.cov[1], cov)
-    close(
-        jax.tree.map(lambda x: x[::3] if x.shape[:1] == (40,) else x, result).smoother.cov, cov[::3]
-    )
 
     # One hidden variable is so vague that R - R Λ R would lose half its digits.
     question["prior"] = aj.Gaussian(np.zeros(7), [1] * 6 + [1e10])
     vague, dense = aj.aci(model, record, **question), Dense(model, record, **question)
-    assert vague._smoother is not None
+    assert not waits(vague)
     close(vague.smoother.cov, dense.path(40)[1], 1e-5)
     assert vague.smoother.cov[0, 6, 6] < 1e-7 * vague.filter.cov[0, 6, 6]
 

@@ -13,7 +13,6 @@ from ..._base.checks import Check, Verdict
 from ..._inputs.times import locator
 from ..._methods.chain import Chain
 from ..._methods.grid.densities import GridLags
-from ..._numerics.linalg import SMALL
 from ..._numerics.padding import padded, trimmed
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
@@ -70,9 +69,9 @@ def cir(
     throw = result._throw if throw is None else throw
     if isinstance(lags, Chain):
         chain = lags.padded()
-        length, size = chain.filter.mean.shape
+        length = len(chain.transfer)
         max_lag, times = max_lag and min(max_lag, length - 1), (result.t, result._residual)
-        lags = survey(chain, *padded(times, length), max_lag, every, hurry=size <= SMALL)
+        lags = survey(chain, *padded(times, length), max_lag, every)
     else:
         max_lag = max_lag and min(max_lag, samples - 1)
     ranges, verdict, ok = _ranges(lags, result.ok, tolerances, max_lag, every, stride)

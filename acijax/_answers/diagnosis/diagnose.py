@@ -108,31 +108,23 @@ def diagnose(
             "`diagnose` reads its results as it goes: call it outside `jit` and `sweep`."
         )
     alpha = as_chance(alpha, "alpha", _ALPHA)
-    return _diagnosed(Question(model, record, roles, prior), record, method, None, alpha)
+    question, method = posed(method, Question(model, record, roles, prior))
+    innovations, verdict, cautions = _innovations(question, method)
+    verdict.enforce(None, locator(record.t, record._frame))
+    warn(cautions, verdict)
+    known = any(name in record for name in roles.hidden)
+    smoother = _smoother(replaced(question, hasty=False), method) if known else None
+    return _judged(question, record, innovations, smoother, alpha)
 
 
 def diagnose_result(model: Model, record: Record, result: Any, method: AbstractMethod) -> Diagnosis:
     """For the question of an `ACIResult`, whose smoother it uses and whose warnings it spares."""
     roles = Roles.predictive(model, result.cause + result.hidden, result._about.given)
     record = in_model_units(record, model)
-    return _diagnosed(Question(model, record, roles, None), record, method, result.smoother, _ALPHA)
-
-
-def _diagnosed(
-    question: Question,
-    record: Record,
-    method: AbstractMethod,
-    smoother: Gaussian | None,
-    alpha: float,
-) -> Diagnosis:
-    question, method = posed(method, question)
-    innovations, verdict, cautions = _innovations(question, method, hurry=question.hurried)
+    question, method = posed(method, Question(model, record, roles, None))
+    innovations, verdict, _ = _innovations(question, method)
     verdict.enforce(None, locator(record.t, record._frame))
-    if smoother is None:
-        warn(cautions, verdict, stacklevel=3)
-        if any(name in record for name in question.roles.hidden):
-            smoother = _smoother(replaced(question, hasty=False), method, hurry=question.hurried)
-    return _judged(question, record, innovations, smoother, alpha)
+    return _judged(question, record, innovations, result.smoother, _ALPHA)
 
 
 @hurried_jit

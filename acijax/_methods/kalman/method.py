@@ -74,7 +74,7 @@ class Kalman(AbstractClosedForm):
         data, size = question.increments, len(question.roles.unobserved)
         if size == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
             c, system = self.system(question, data)
-            found = scalar_posterior(question.prior, system.steps, focus, question.is_padded)
+            found = scalar_posterior(question.prior, system.steps, focus, question.hasty)
             findings = Findings(self.checks(question, data, c, system, found.filter), len(data.t))
         else:
             filter, links, findings = self._filtered(question)
