@@ -49,7 +49,9 @@ reader_flags = group(
         "--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/1982."
     ),
     click.option("--decimal-years/--plain-times", default=None, help="How to read numeric times."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option(
+        "--decimal", type=click.Choice([".", ",", ".,"]), help="The decimal mark, or both."
+    ),
     click.option("--encoding", help="The text's encoding."),
     click.option("--sheet", help="The workbook's sheet."),
     click.option(

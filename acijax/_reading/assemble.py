@@ -30,9 +30,7 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     else:
         found = [_without_gaps(series, options) for series in found]
         t = _common_grid(found, options)
-        values = [
-            x.values if np.array_equal(x.t, t) else np.interp(t, x.t, x.values) for x in found
-        ]
+        values = [x.values if x.t is t else np.interp(t, x.t, x.values) for x in found]
         if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
             options.note(f"that biases results, so prefer {_KEEP}")
     if options.notes:
@@ -122,7 +120,8 @@ def _without_gaps(series: Series, options: Options) -> Series:
         return series._replace(t=t[known], values=x[known])  # of lower frequency than its rows
     _allow(series, gaps, t[known[:-1] + 1], options)
     if gaps.any():
-        options.note(f"interpolated {gaps.sum()} missing samples of {name!r}")
+        run = f"at most {gaps.max()} in a row"
+        options.note(f"interpolated {gaps.sum()} missing samples of {name!r}, {run}")
     if ends := len(t) - len(inner):
         options.note(f"trimmed {ends} missing samples from the ends of {name!r}")
     some = (steps := np.diff(inner))[:: 1 + len(inner) // 10**4]

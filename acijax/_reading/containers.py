@@ -41,7 +41,7 @@ def _stated_times(names: list[str], options: Options) -> list[str]:
     return [names[find(str(name), names, "time")] for name in stated]
 
 
-def array_series(arrays: Arrays, options: Options) -> list[Series]:
+def _array_series(arrays: Arrays, options: Options) -> list[Series]:
     """Each vector, at the times of the vector of its length that is named as a time."""
     arrays, found, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
     if "variables" in arrays and np.shape(arrays.get("values", 0))[1:] == (
@@ -74,7 +74,7 @@ def _by_clock(names: list[str]) -> list[Any]:
     return [*groups.items(), *[(None, rest)] * bool(rest)]
 
 
-def read_npz(path: Path) -> Arrays:
+def _read_npz(path: Path) -> Arrays:
     with contextlib.suppress(ValueError), np.load(path, allow_pickle=False) as archive:
         return dict(archive)
     raise ValueError("It is damaged, or holds pickled objects, which could run code. Save arrays.")
@@ -110,8 +110,10 @@ def read_mat(path: Path) -> Arrays:
     return short if len(short) == len(found) else {k.replace("/", "_"): found[k] for k in found}
 
 
-def netcdf_series(path: Path, options: Options) -> list[Series]:
-    # Opening it loads every coordinate. Only an HDF5 file can declare more than it stores.
+def file_series(path: Path, head: bytes, options: Options) -> list[Series]:
+    if head.startswith((b"MATLAB", b"PK")):
+        return _array_series((_read_npz if head[:2] == b"PK" else read_mat)(path), options)
+    # Opening NetCDF loads every coordinate. Only HDF5 can declare more than it stores.
     engine = "h5netcdf" if h5py.is_hdf5(path) and _admit_hdf5(path) else "scipy"
     with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as data:
         return xarray_series(data, options)

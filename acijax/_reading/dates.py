@@ -44,7 +44,8 @@ def after(seconds: Any) -> np.ndarray:
 def note_century(years: np.ndarray, options: Options) -> None:
     options.note("read two-digit years as 1940 to 2039")
     if np.abs(np.diff(years).astype(int)).max(initial=0) > 50:
-        raise ValueError("Its years leave the century unclear. Write it, or pass `time='rows'`.")
+        remedy = "Write them in four, or to count the rows and have no dates, pass `time='rows'`."
+        raise ValueError(f"Its years, in two digits, leave the century unclear. {remedy}")
 
 
 def from_text(column: Column, options: Options) -> np.ndarray:
@@ -66,14 +67,12 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     short = re.compile(r"^(?!.*\d{4})(.*\b)(\d\d)$")
     whole = [short.sub(lambda m: f"{m[1]}{20 - (m[2] >= '40')}{m[2]}", x) for x in days]
     if options.dayfirst is None and any(re.match(r"\d\d-\d\d-\d\d\b", x) for x in written):
-        remedy = (
-            "If it is last, pass `dayfirst=True` or `dayfirst=False`. If not, write it in full."
-        )
+        remedy = "Write it in full, or if it is last, pass `dayfirst=True` or `dayfirst=False`."
         raise ValueError(f"In the date {cells[0]!r} the year may come first or last. {remedy}")
 
     dotted = all(re.fullmatch(r"\d+\. ?\d+\. ?\d+", x) for x in written)
     orders = (True, False)[: 2 - dotted] if options.dayfirst is None else [options.dayfirst]
-    readings = {first: _parsed(np.array(whole, object), first)[codes] + clock for first in orders}
+    readings = {first: _parsed(whole, first)[codes] + clock for first in orders}
     column.require(~min(map(np.isnat, readings.values()), key=np.sum), "a date, such as 1982-03-01")
     valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
@@ -91,11 +90,11 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     return dates
 
 
-def _parsed(days: np.ndarray, dayfirst: bool) -> np.ndarray:
-    dates = np.full(len(days), np.datetime64("NaT"), "datetime64[ms]")
+def _parsed(cells: list[str], dayfirst: bool) -> np.ndarray:
+    days, dates = np.array(cells, object), np.full(len(cells), "NaT", "datetime64[ms]")
     for layout in (*_UNAMBIGUOUS, "%d-%m-%Y" if dayfirst else "%m-%d-%Y"):
-        left = np.isnat(dates)
-        dates[left] = pd.to_datetime(days[left], format=layout, errors="coerce")
+        if (left := np.isnat(dates)).any():
+            dates[left] = pd.to_datetime(days[left], format=layout, errors="coerce")
     return dates
 
 

@@ -40,6 +40,9 @@ def decimal_mark(cells: Iterable[str]) -> str:
     """The mark that the cells prove, both if they prove both, or else the point."""
     numbers = list(filter(is_number, cells))
     proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
+    if proven == ".," and (both := [x for x in numbers if _GROUPS["."](x) or _GROUPS[","](x)]):
+        remedy = "Use one throughout, or if neither separates thousands, pass `decimal='.,'`."
+        raise ValueError(f"It mixes decimal marks, so {both[0]!r} is ambiguous. {remedy}")
     unclear = [x for x in numbers if x.count(",") == 1]
     if not any("," in x for x in numbers) and any(re.fullmatch(r"[5-9]\d\d", x) for x in numbers):
         unclear = [x for x in numbers if "." in x]  # as in 998 and 1.001
@@ -56,9 +59,6 @@ def to_number(cell: str, decimal: str, gaps: Sequence[Any] = ()) -> float | None
         return float(cell)
     if is_empty(cell) or cell in gaps:
         return np.nan
-    if decimal == ".," and any(groups(cell) for groups in _GROUPS.values()):
-        remedy = f"Use one mark throughout, or make it a gap with `missing={cell!r}`."
-        raise ValueError(f"It mixes decimal marks, so {cell!r} is ambiguous. {remedy}")
     for mark in (x for x in ".," if x in cell and x not in decimal):
         cell = cell.replace(mark, "") if _GROUPS[mark](cell) else ""
     cell = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", cell).replace(",", ".")

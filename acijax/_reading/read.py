@@ -1,6 +1,7 @@
 """A record from a user's files."""
 
 import os
+import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ def read_record(
     direction: Literal["forward", "backward"] | None = None,
     dayfirst: bool | None = None,
     decimal_years: bool | None = None,
-    decimal: Literal[".", ","] | None = None,
+    decimal: Literal[".", ",", ".,"] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     table: int | None = None,
@@ -92,27 +93,25 @@ def _one(name: str, path: Path, options: Options) -> Series:
 
 def _series(path: Path, options: Options) -> list[Series]:
     """By what the file is, whatever it is called."""
-    from . import containers, rows, tables
+    from . import rows, tables
 
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     admit(path.stat().st_size)
     with path.open("rb") as file:
-        head, read_sheet = file.read(8), rows.text_sheet
+        head, npz = file.read(8), False
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     try:
-        if head.startswith(b"MATLAB") and head[7:8].isdigit():
-            return containers.array_series(containers.read_mat(path), options)
-        if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-            return containers.netcdf_series(path, options)
-        if head.startswith(b"PK\x03\x04"):
+        if zipped := head.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 admit(sum(entry.file_size for entry in archive.infolist()))
-            if all(name.endswith(".npy") for name in archive.namelist()):
-                return containers.array_series(containers.read_npz(path), options)
-            read_sheet = rows.workbook_sheet
-        sheet = read_sheet(path, options)
+                npz = all(name.endswith(".npy") for name in archive.namelist())
+        if npz or re.match(rb"MATLAB.\d|\x89HDF|CDF[\x01\x02]", head):
+            from .containers import file_series  # which loads xarray and h5py
+
+            return file_series(path, head, options)
+        sheet = (rows.workbook_sheet if zipped else rows.text_sheet)(path, options)
     except (ValueError, PermissionError):
         raise
     except Exception as error:  # each library has its own kinds for a broken file

@@ -162,7 +162,7 @@ def advised(message):
         ("date,a\n" + rows("2001-02-{i}0,{x}", 3), "skip", X[:2]),
         ("year,month,day,a\n" + rows("2001,2,{i}0,{x}", 3), "skip", X[:2]),
         ("date,a\n" + rows("2001-02-01 {i}0:00,{x}", 3), "skip", X[:2]),
-        ("t;a\n1;1.5\n2;2,5\n3;1,234\n", "missing", X[:2]),
+        ("t;a\n1;1.5\n2;2,5\n3;1,234\n", "decimal", [1.5, 2.5, 1.234]),
         ("date,a\nDec-39,1.5\nJan-40,2.5\n", "time", X[:2]),
         ("date,a\n" + rows("01-0{i}-01,{x}"), "dayfirst", X),
         ("date,a\n" + rows("{i},{x}"), "decimal_years", X),

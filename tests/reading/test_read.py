@@ -137,6 +137,7 @@ def test_doubt_names_the_option_that_settles_it(text, message, option, expected,
         ("date,x\n1982-O1-01,1\n1982-02-01,2\n1982-03-01,2", "'1982-O1-01' on line 2"),
         ("date,x,end,y\n1982-01,1,1983-01,1\n1982-02,2,1983-02,2", "Both 'date' and 'end'"),
         ("date,x\n01-01-01,1\n01-02-01,2", "year may come first or last"),
+        ("t;x\n0;1.5\n1;2,5\n2;1,234", "mixes decimal marks"),
         ("date,x\nDec-39,1\nJan-40,2", "century"),
         ("Year Jul Aug Sep Oct Nov Dec Jan Feb Mar Apr May Jun\n1982" + " 1" * 12, "unclear when"),
         (b"\x80\x04\x95\x00\x01", "not text"),
@@ -232,7 +233,7 @@ def test_binary_formats(kind, tmp_path):
 def test_fill_values_are_gaps(tmp_path):
     data = xr.Dataset({"x": ("time", [1.0, np.nan, 3.0, 9.96921e36])}, {"time": DATES[:4]})
     data.to_netcdf(tmp_path / "x.nc", engine="h5netcdf", encoding={"x": {"_FillValue": -7.0}})
-    with pytest.warns(UserWarning, match="interpolated 1 missing.*trimmed 1 missing"):
+    with pytest.warns(UserWarning, match="interpolated 1 missing.*at most 1 in a row.*trimmed 1"):
         close(aj.read_record(tmp_path / "x.nc", max_gap=1)["x"], [1, 2, 3])
 
 
