@@ -46,10 +46,12 @@ def test_new_values_never_recompile(caplog):
     assert compilations(3, 1, 5, 2) == compilations(np.float32(1.5), 2, 1.0, 0.5) == 0
 
 
-def test_new_lengths_seldom_recompile(dyad, caplog):
+@pytest.mark.parametrize("committed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_new_lengths_seldom_recompile(committed, dyad, caplog):
     model, whole, _ = dyad
     for i, length in enumerate((8200, 9001, 11_111)):
         record = aj.Record(np.asarray(whole.t)[:length], {"x": np.asarray(whole["x"])[:length]})
+        record = jax.device_put(record, jax.devices()[0]) if committed else record
         caplog.clear()
         with jax.log_compiles():
             result = aj.aci(model, record, cause="y", effect="x")

@@ -24,7 +24,7 @@ from .._methods.chain import Chain
 from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
-from .._numerics.compiler import hurried_jit
+from .._numerics.compiler import tuned_jit
 from .._numerics.linalg import SMALL
 from .._numerics.padding import trimmed
 from .diagnosis.excess import Glimpse
@@ -164,7 +164,7 @@ class _Notes(NamedTuple):
     unsound: Bool[Array, ""] | bool
 
 
-@hurried_jit
+@tuned_jit
 def _assimilate(
     question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
 ) -> tuple[_Found, _Notes]:

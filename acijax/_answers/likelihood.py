@@ -14,7 +14,7 @@ from .._methods.base import AbstractMethod
 from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
-from .._numerics.compiler import hurried_jit
+from .._numerics.compiler import tuned_jit
 
 
 def log_likelihood(
@@ -49,7 +49,7 @@ def log_likelihood(
     return value
 
 
-@hurried_jit
+@tuned_jit
 def _total(
     question: Question, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Verdict, list[Caution]]:

@@ -18,7 +18,7 @@ from .._inputs.times import span
 from .._methods.chain import Chain
 from .._methods.grid.densities import Densities
 from .._numerics.chunks import chunk_for, in_chunks
-from .._numerics.compiler import hurried_jit
+from .._numerics.compiler import tuned_jit
 from .._numerics.linalg import mv, sandwich
 from .._numerics.padding import trimmed
 
@@ -191,7 +191,7 @@ def _along(chain: Chain, step: Callable[..., tuple[None, T]]) -> T:
     return trimmed(_in_chunks(chain.padded(), step, chunk_for(size)), samples)
 
 
-@hurried_jit
+@tuned_jit
 def _in_chunks(chain: Chain, step: Callable[..., tuple[None, T]], most: int | None) -> T:
     return in_chunks(step, None, chain, most=most)
 

@@ -31,6 +31,9 @@ class Link(NamedTuple):
         """The column of a sample with no record after it."""
         return Column(jnp.zeros_like(self.a[0]), jnp.zeros_like(self.B[0]))
 
+    def whole(self) -> "Link":
+        return self
+
     def idle(self) -> "Link":
         """The link of one empty step."""
         return Link(identity(self.transfer), *self.nothing())
@@ -55,6 +58,9 @@ class ThinLink(NamedTuple):
     @property
     def B(self) -> Matrix:
         return thin_mm(self.left, self.right)
+
+    def whole(self) -> Link:
+        return Link(self.transfer, self.a, self.B)
 
 
 def step_back(later: Column, link: Link) -> Column:
@@ -87,6 +93,6 @@ def columns(
         )
     if schedule.size > 1 == schedule.lanes:
         return backward(step_back, end)
-    each, moving = schedule.arrange(Link(links.transfer, links.a, links.B), active)
+    each, moving = schedule.arrange(links.whole(), active)
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, each.idle())
     return schedule.restore(schedule.run(recursion, end, each.only(moving), reverse=True)[1])

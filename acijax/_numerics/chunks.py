@@ -52,23 +52,23 @@ def in_chunks(
     chunk taken may overlap the next. `active` is false on the overlap, where `step` must
     leave the state alone and may output anything.
     """
-    count = math.ceil(_length(inputs) / most) if most and on_cpu() else 1
+    count = math.ceil(length_of(inputs) / most) if most and on_cpu() else 1
     if count <= 2:
         return _whole(step, state, inputs)
     return _chunked(step, state, inputs, count=count, reverse=reverse)
 
 
-def _length(inputs: Any) -> int:
+def length_of(inputs: Any) -> int:
     return len(jax.tree.leaves(inputs)[0])
 
 
 def _whole(step: Step, state: Any, inputs: Any) -> Any:
-    return step(state, inputs, jnp.ones(_length(inputs), bool))[1]
+    return step(state, inputs, jnp.ones(length_of(inputs), bool))[1]
 
 
 @eqx.filter_custom_jvp
 def _chunked(step: Step, state: Any, inputs: Any, *, count: int, reverse: bool) -> Any:
-    length = _length(inputs)
+    length = length_of(inputs)
     span = math.ceil(length / count)
     count = math.ceil(length / span)
     overlap, index = count * span - length, jnp.arange(span)

@@ -4,6 +4,7 @@ Neither request is a stable interface. So they are made only of the release on w
 were measured and tested, and on any other the same programs compile in the usual way.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,18 +23,27 @@ def tunable() -> bool:
     return on_cpu() and jaxlib.__version__.startswith("0.10.")  # pyright: ignore
 
 
-def hurried_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with XLA's older emitters if the first argument is `hurried`.
+# Runs a function, with these options, from a trace that outlives the process; or gives None.
+Shelf = Callable[[Callable[..., Any], dict[str, Any], tuple[Any, ...]], Any]
+shelf = contextvars.ContextVar[Shelf | None]("shelf", default=None)
+
+
+def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit`, with XLA's older emitters if the first argument says that it is `hurried`.
 
     Those take half as long over each kernel. They are slower to run CIR's cells and
     `elimination`, so only programs without those should hurry.
     """
-    usual = eqx.filter_jit(fn)
-    quick = eqx.filter_jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": False})  # pyright: ignore
+    older = {"xla_cpu_use_fusion_emitters": False}
+    usual, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=older)  # pyright: ignore
 
     @functools.wraps(fn)
-    def call(first: Any, *rest: Any) -> T:
-        return (quick if first.hurried and tunable() and is_eager() else usual)(first, *rest)
+    def call(*args: Any) -> T:
+        if not is_eager():
+            return usual(*args)
+        hurry, kept = getattr(args[0], "hurried", False) and tunable(), shelf.get()
+        found = kept and kept(fn, older if hurry else {}, args)
+        return (quick if hurry else usual)(*args) if found is None else found
 
     return call
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.arrays import T, is_traced
 from .._base.devices import on_cpu
+from .chunks import length_of
 
 _CHEAP = 2**14  # numbers in an array that take about a millisecond to work through
 _LARGE = 2**21  # and so many that a padded copy would cost time and memory that matter
@@ -33,26 +34,28 @@ def padded(tree: T, length: int) -> T:
         xp = np if isinstance(x, np.ndarray) else jnp
         return xp.concatenate([x, xp.broadcast_to(x[-1], (length - len(x), *x.shape[1:]))])
 
-    return tree if _length(tree) == length else _each(longer, tree)
+    return tree if length_of(tree) == length else _each(longer, tree)
 
 
 def trimmed(tree: T, length: int, every: int = 1) -> T:
     """`x[:length:every]`, of each array."""
-    whole = _length(tree) == length and every == 1
+    whole = length_of(tree) == length and every == 1
     return tree if whole else _each(lambda x: x[:length:every], tree)
-
-
-def _length(tree: Any) -> int:
-    return len(jax.tree.leaves(tree)[0])
 
 
 def _each(change: Callable[[Any], Any], tree: T) -> T:
     """On a CPU, NumPy shares an array's memory, and has nothing to compile for each length."""
-    leaves, structure = jax.tree.flatten(tree)
-    if is_traced(leaves) or not on_cpu() or any(getattr(x, "committed", False) for x in leaves):
+    if is_traced(tree) or not all(map(_on_host, jax.tree.leaves(tree))):
         return jax.tree.map(change, tree)
-    changed = [change(np.asarray(x)) for x in leaves]
-    # What is NumPy's stays so: without `jax_enable_x64`, only NumPy can hold exact times.
-    pairs = [(isinstance(x, np.ndarray), new) for x, new in zip(leaves, changed, strict=True)]
-    placed = iter(jax.device_put([new for own, new in pairs if not own], may_alias=True))
-    return structure.unflatten([new if own else next(placed) for own, new in pairs])
+
+    def one(x: Any) -> Any:
+        if isinstance(x, np.ndarray):  # without `jax_enable_x64`, only NumPy holds exact times
+            return change(x)
+        place = x.sharding if x.committed else None
+        return jax.device_put(change(np.asarray(x)), place, may_alias=True)
+
+    return jax.tree.map(one, tree)
+
+
+def _on_host(x: Any) -> bool:
+    return isinstance(x, np.ndarray) or (on_cpu() and [d.platform for d in x.devices()] == ["cpu"])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs.times import steps
 from ..._methods.chain import Chain
-from ..._numerics.compiler import hurried_jit
+from ..._numerics.compiler import tuned_jit
 from .blocks import Blocks, in_blocks
 from .cells import AbstractCells, cells_for
 from .layout import Layout
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     rho2: Float[Array, " rows"] | None  # with the end, where the walk cannot tell it
 
 
-@hurried_jit
+@tuned_jit
 def survey(
     chain: Chain,
     t: Float[Array, " time"],

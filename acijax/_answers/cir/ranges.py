@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from ..._base.checks import Check, Verdict
 from ..._inputs.times import locator
 from ..._methods.chain import Chain
 from ..._methods.grid.densities import GridLags
+from ..._numerics.compiler import tuned_jit
 from ..._numerics.padding import padded, trimmed
 from ..lags import BREAKDOWN, lags_of
 from ..results import ACIResult, CIRResult
@@ -89,7 +89,7 @@ def cir(
     )
 
 
-@eqx.filter_jit
+@tuned_jit
 def _ranges(
     lags: Survey | GridLags,
     ok: Bool[Array, ""],

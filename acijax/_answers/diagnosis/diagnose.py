@@ -23,7 +23,7 @@ from ..._methods.choice import posed
 from ..._methods.kalman.method import Kalman
 from ..._methods.question import USE_SAMPLED, Question, Roles
 from ..._methods.sampled.question import SampledQuestion
-from ..._numerics.compiler import hurried_jit
+from ..._numerics.compiler import tuned_jit
 from .smoothness import smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
@@ -127,7 +127,7 @@ def diagnose_result(model: Model, record: Record, result: Any, method: AbstractM
     return _judged(question, record, innovations, result.smoother, _ALPHA)
 
 
-@hurried_jit
+@tuned_jit
 def _innovations(
     question: Question, method: AbstractMethod
 ) -> tuple[Float[Array, "time k"], Verdict, list[Caution]]:
@@ -140,7 +140,7 @@ def _innovations(
     return found, verdict, review.cautions + asked.cautions
 
 
-@hurried_jit
+@tuned_jit
 def _smoother(question: Question, method: AbstractMethod) -> Gaussian:
     return method.posterior(question, Focus(RelativeEntropy(), 1))[0].smoother
 

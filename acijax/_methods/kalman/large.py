@@ -45,7 +45,7 @@ def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments,
     left = lax.optimization_barrier(right.mT * dt[:, None, None])
     a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
     links = ThinLink(A.mT - thin_mm(left, cross), a, left, right)
-    return end, path, links if H.shape[-2] <= SMALL else Link(links.transfer, a, links.B)
+    return end, path, links if H.shape[-2] <= SMALL else links.whole()
 
 
 def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:

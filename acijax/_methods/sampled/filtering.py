@@ -13,7 +13,6 @@ from ..._base.arrays import T, choose
 from ..._numerics.schedules import Schedule
 from ..kalman.filtering import run_filter
 from ..kalman.step import Moments, advance_by_gain
-from ..links import Link
 from .constant import constant_flows
 from .forms import AbstractForm, Outcome
 from .measurement import as_system, log_density, measure, standardised
@@ -31,7 +30,7 @@ def filter_constant(question: SampledQuestion, start: Moments, parallel: bool | 
     schedule = Schedule.choose(len(intervals.dt), len(origin), parallel)
     # Padding repeats the last interval, which is empty.
     _, path, links = run_filter(schedule, start, schedule.arrange(system, intervals.dt > 0)[0])
-    path, links = schedule.restore((path, Link(links.transfer, links.a, links.B)))
+    path, links = schedule.restore((path, links.whole()))
     found = advance_by_gain(path, system)[1]
     density = log_density(question, *found, measured.seen)
     ahead = jax.tree.map(lambda x: jnp.roll(x, -1, 0), path)
