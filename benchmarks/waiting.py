@@ -40,7 +40,7 @@ def _large(unobserved: int, steps: int) -> Case:
 
 
 def _aci(model: aj.Model, record: aj.Record, **question: Any) -> Any:
-    return aj.aci(model, record, **question)
+    return aj.aci(model, record, **question).value
 
 
 def _both(model: aj.Model, record: aj.Record, **question: Any) -> Any:

@@ -61,9 +61,9 @@ def not_finite(x: Float[Array, "time ..."]) -> Bool[Array, " time"]:
     return ~functools.reduce(jnp.logical_and, columns)
 
 
-def if_doubtful(doubtful: Bool[Array, " time"], exactly: Callable[[], Array]) -> Array:
-    """A costly mask, which is known to be false unless some sample is `doubtful`."""
-    shape = jax.eval_shape(exactly).shape
+def if_doubtful(doubtful: Bool[Array, " time"], exactly: Callable[[], Array], *more: int) -> Array:
+    """A costly mask, perhaps with `more` axes, which is false unless some sample is `doubtful`."""
+    shape = len(doubtful), *more
     return jax.lax.cond(eqxi.unvmap_any(doubtful.any()), exactly, lambda: jnp.zeros(shape, bool))
 
 

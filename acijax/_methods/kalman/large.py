@@ -19,7 +19,6 @@ from ..._numerics.linalg import (
     mm,
     mv,
     outer,
-    sandwich,
     thin_mm,
     whitener,
     with_diagonal,
@@ -79,11 +78,21 @@ _filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents
 def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
     """The next state and the effect are forecast together, by A stacked on H."""
     (both, b, Q, surprise, variances, dt), l = inputs, len(now[0])
-    mean, cov = mv(both, now[0]), sandwich(both, now[1])
-    whiten = whitener(with_diagonal(cov[l:, l:] * dt, variances))
-    gain, cross = thin_mm(cov[:l, l:], whiten.T), thin_mm(whiten, cov[l:, :l])
+    mean, half = mv(both, now[0]), mm(both, now[1])
+    few = len(variances) <= SMALL
+    cov = mm(half if few else half[l:], both.T)
+    effect = cov[-len(variances) :]
+    whiten = whitener(with_diagonal(effect[:, l:] * dt, variances))
+    cross = thin_mm(whiten, effect[:, :l])
+    if few:
+        gain = thin_mm(cov[:l, l:], whiten.T)
+        cov = cov[:l, :l] - thin_mm(gain * dt, cross)
+    else:  # one product in place of three, but it does not damp rounding's asymmetry
+        gain = lax.optimization_barrier(cross.T)
+        cov = mm(jnp.hstack([half[:l], -gain * dt]), jnp.vstack([both[:l].T, cross]))
+        cov = (cov + cov.T) / 2
     mean = mean[:l] + dot(gain, dot(whiten, surprise - mean[l:] * dt)) + b
-    return (mean, cov[:l, :l] - thin_mm(gain * dt, cross) + Q), _Seen(now, whiten, cross)
+    return (mean, cov + Q), _Seen(now, whiten, cross)
 
 
 def _in_joseph_form(now: Moments, system: Discretised) -> tuple[Moments, _Seen]:

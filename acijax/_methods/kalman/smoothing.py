@@ -148,7 +148,8 @@ def _cancels(R: Matrix, resolved: Matrix, causes: int) -> Bool[Array, "time l"]:
         return exactly()
     # No variance shrinks by more than tr Λ R, which often settles it without a product.
     trace = mm(R.reshape(len(R), 1, -1), resolved.reshape(len(R), -1, 1))[:, 0, 0]
-    return if_doubtful(slack * dot(jnp.sqrt(variances), roots) ** 2 > 1 - trace, exactly)
+    doubtful = slack * dot(jnp.sqrt(variances), roots) ** 2 > 1 - trace
+    return if_doubtful(doubtful, exactly, R.shape[-1])
 
 
 def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:
