@@ -149,6 +149,24 @@ def test_a_vague_prior_matches_dense_conditioning(shape):
             close(ranges.objective, ranges_from_table(table, record.t)["objective"], 20 * tol)
 
 
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.filterwarnings("ignore:.*too coarse", "ignore:The relative entropy")
+@pytest.mark.parametrize("k", [2, 7])
+def test_aci_on_the_whole_of_a_large_state_matches_dense_conditioning(k):
+    for seed, (noises, rank, variance) in enumerate(
+        [(7, 7, None), (0, 7, None), (1, 0, None), (3, 1, None), (0, 0, None)]
+        + [(7, 7, 10.0**power) for power in (2, 4, 5, 6)]
+    ):
+        model, record, question = singular_problem(
+            seed, l=7, causes=7, k=k, noises=noises, rank=rank, samples=60
+        )
+        if variance:
+            question["prior"] = aj.Gaussian(np.ones(7), variance)
+        expected = Dense(model, record, **question).careful_table()[:, 0]
+        close(aj.aci(model, record, **question).value, expected, 1e-7)
+
+
 def test_a_prior_too_vague_for_the_precision_is_refused():
     model, record, question = random_problem(0, samples=120, l=2, k=1)
     with pytest.raises(ValueError, match="so vague.*tighter prior"):

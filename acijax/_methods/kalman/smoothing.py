@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base.arrays import choose
 from ..._base.checks import if_doubtful
 from ..._divergences.focus import Focus, Measures
+from ..._divergences.relative_entropy import shrunk_entropy
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.chunks import chunk_unless_scalar, in_chunks
 from ..._numerics.linalg import (
@@ -91,7 +92,11 @@ def _stretch(
     mean, R = filter.mean, filter.cov
     schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
     adjoint = columns(links, active, end.adjoint, schedule)
-    cancelled = _cancels(R, adjoint.cov, c) & active[:, None]
+    if steps_of is None and focus.is_entropy and focus.causes == schedule.size > SMALL:
+        measures, cancelled = _on_all(R, adjoint)
+    else:
+        measures, cancelled = None, _cancels(R, adjoint.cov, c)
+    cancelled &= active[:, None]
     vague = cancelled.any(0) | end.vague
 
     def plainly() -> tuple[_Smoothed, Moments]:
@@ -125,20 +130,36 @@ def _stretch(
         branches = jax.checkpoint(lambda: exactly(steps_of)), plainly
         found = lax.cond(eqxi.unvmap_any(vague.any()), *branches)
     (smoother, adjoint, own, left, right), likelihood = found
-    # Whitening each factor first keeps a nearly singular cause right.
-    whiten = focus.whitening(own, definite=False).Z
-    shift = mv(whiten, mv(R[:, :c], adjoint.mean))
-    measures = focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
+    if measures is None:  # whitening each factor first keeps a nearly singular cause right
+        whiten = focus.whitening(own, definite=False).Z
+        shift = mv(whiten, mv(R[:, :c], adjoint.mean))
+        measures = focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
     start = _Edge(
         (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
     )
     return start, (smoother, adjoint, measures, cancelled.any(1))
 
 
-def _cancels(R: Matrix, resolved: Matrix, causes: int) -> Bool[Array, "time l"]:
-    """Where the rounding in R Λ R may cost a variance two fifths of its digits."""
-    variances, roots = diagonal(R), jnp.sqrt(jnp.abs(diagonal(resolved)))
-    slack = jnp.finfo(R.dtype).eps ** 0.4
+def _on_all(R: Matrix, adjoint: Column) -> tuple[Measures, Bool[Array, "time l"]]:
+    """The relative entropy on the whole state, and where it cancels. Standardising by the filter
+    takes two products in place of five."""
+    root = cholesky(R).root
+    upper = lax.optimization_barrier(root.mT)  # a transposed left factor is slower
+    parts, left = shrunk_entropy(mv(upper, adjoint.mean), mm(mm(upper, adjoint.cov), root))
+    cancelled = _cancels(R, adjoint.cov, 0, left.prod(1)) | ~(left > _slack(R))
+    return Measures(parts.total, parts.total, parts.expected), cancelled
+
+
+def _slack(R: Matrix) -> float:
+    return float(jnp.finfo(R.dtype).eps) ** 0.4
+
+
+def _cancels(
+    R: Matrix, resolved: Matrix, causes: int, least: Float[Array, " time"] | None = None
+) -> Bool[Array, "time l"]:
+    """Where the rounding in R Λ R may cost a variance two fifths of its digits. A share of itself
+    that every variance at `least` keeps often settles that without a product."""
+    variances, roots, slack = diagonal(R), jnp.sqrt(jnp.abs(diagonal(resolved))), _slack(R)
 
     def exactly() -> Array:
         left = variances - dot(mm(R, resolved), R)
@@ -146,9 +167,9 @@ def _cancels(R: Matrix, resolved: Matrix, causes: int) -> Bool[Array, "time l"]:
 
     if R.shape[-1] <= max(SMALL, causes):  # where the product is needed anyway
         return exactly()
-    # No variance shrinks by more than tr Λ R, which often settles it without a product.
-    trace = mm(R.reshape(len(R), 1, -1), resolved.reshape(len(R), -1, 1))[:, 0, 0]
-    doubtful = slack * dot(jnp.sqrt(variances), roots) ** 2 > 1 - trace
+    if least is None:  # none shrinks by more than tr Λ R
+        least = 1 - mm(R.reshape(len(R), 1, -1), resolved.reshape(len(R), -1, 1))[:, 0, 0]
+    doubtful = slack * dot(jnp.sqrt(variances), roots) ** 2 > least
     return if_doubtful(doubtful, exactly, R.shape[-1])
 
 
