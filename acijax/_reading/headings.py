@@ -40,15 +40,16 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
             options.note("found no heading for each column (else pass `names=`)")
         return list(map(name_and_unit, given))
 
-    cells, below = found[top][1], [cells for _, cells in found[top + 1 : top + 2] if cells]
-    under = [*(below[0] if below else ()), *[""] * len(cells)][: len(cells)]
-    if below and not _lists_units(below[0]) and _repeats(["", *cells[1:]]):
+    cells, below = found[top][1], found[top + 1][1] if top + 1 < len(found) else []
+    under = (below + [""] * len(cells))[: len(cells)]
+    # A name that spans several columns is repeated, or followed by blanks.
+    if below and not _lists_units(below) and len({"", *cells[1:]}) < len(cells):
         cells = [f"{a} {b}".strip() for a, b in zip(_spread(cells), under, strict=True)]
-    elif top and _repeats([x for x in cells if x]):
+    elif top:
         cells = _grouped(cells, found[top - 1][0])
     names, units = map(list, zip(*map(name_and_unit, cells), strict=True))
     for i, name in enumerate(names):
-        if below and _lists_units(below[0]) and (not is_time_name(name) or is_age(under[i])):
+        if _lists_units(below) and (not is_time_name(name) or is_age(under[i])):
             units[i] = units[i] or under[i].strip("()[]-")
         repeats = i and name and cells.count(cells[i]) > 1  # as in NINO3 ANOM NINO4 ANOM
         if repeats and cells.count(cells[i - 1]) == 1 and not is_time_name(cells[i - 1]):
@@ -76,10 +77,6 @@ def _fitted(row: Row, table: Table) -> list[str]:
             return cells
     timed = time_column(words) is not None and not (prose or row.comment) and len(words) > width
     return words if timed or (len(words) == width - 1 and _has_row_names(table.body, words)) else []
-
-
-def _repeats(cells: list[str]) -> bool:
-    return len(set(cells)) < len(cells)
 
 
 def _spread(cells: list[str]) -> list[str]:
