@@ -44,9 +44,8 @@ def _stated_times(names: list[str], options: Options) -> list[str]:
 def _array_series(arrays: Arrays, options: Options) -> list[Series]:
     """Each vector, at the times of the vector of its length that is named as a time."""
     arrays, found, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
-    if "variables" in arrays and np.shape(arrays.get("values", 0))[1:] == (
-        arrays["variables"].size,
-    ):
+    per_row = np.shape(arrays.get("values", 0))[1:]
+    if "variables" in arrays and per_row == (arrays["variables"].size,):
         arrays |= zip(arrays.pop("variables").astype(str), arrays.pop("values").T, strict=True)
     if np.asarray(options.time).dtype.kind in "fiM" or np.size(options.time) > 5:
         arrays["time="], options = np.ravel(options.time), options.but(time="time=")

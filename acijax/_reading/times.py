@@ -82,7 +82,10 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
         by_month = np.mean(rest[0].values > 12) < 0.1 and not any(0 in x.values for x in rest[1:2])
         if not by_month:
             options.note("took what follows the year for its day (else pass `names=`)")
-    months = _numbers(_by_name(rest.pop(0)), "a month", 1, 12) if by_month else 1
+    if by_month and not rest[0].numeric:  # the names of months or seasons
+        numbered = [_NUMBERS.get(tidy(x).lower()[:3], x) for x in rest[0].values.astype(str)]
+        rest[0] = rest[0]._replace(values=np.array(numbered, object))
+    months = _numbers(rest.pop(0), "a month", 1, 12) if by_month else 1
     if yearless:
         leap = len(rest) and ((months == 2) & (rest[0].values == 29)).any()
         years = 2001 - leap + (np.unwrap(months, period=12) - 1) // 12
@@ -95,12 +98,6 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
     if yearless:
         return (dates - dates.min().astype("datetime64[Y]")) / np.timedelta64(1, "D"), False
     return _from_dates(dates)
-
-
-def _by_name(months: Column) -> Column:
-    names = () if months.numeric else months.values.astype(str)
-    found = np.array([_NUMBERS.get(tidy(x).lower()[:3], x) for x in names], object)
-    return months if months.numeric else months._replace(values=found)
 
 
 def _year_in_its_calendar(date: Any) -> float:
