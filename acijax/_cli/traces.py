@@ -27,7 +27,8 @@ _VERSIONED = {"acijax", "builtins", "equinox", "jax", "numpy"}  # whose code `_s
 
 
 class _Describer(pickle.Pickler):
-    """Pickle names a class or a function, and so would not see a change in a user's code."""
+    """Refuses what would not come back the same: a user's class or function, which pickle only
+    names, and a `PyTreeDef`, whose sentinels are compared by identity."""
 
     def reducer_override(self, x: Any) -> Any:
         if isinstance(x, type | types.FunctionType):
@@ -44,12 +45,17 @@ def _setting() -> str:
     return digest([b"".join(sources), *versions, sys.version, jax.default_backend()])
 
 
-def _key(fn: Callable[..., Any], args: Any) -> str:
-    shapes = jax.tree.map(lambda x: repr(jax.typeof(x)) if eqx.is_array(x) else x, args)
+def _described(x: Any) -> bytes:
     describer = _Describer(text := io.BytesIO())
     describer.fast = True  # so that equal values give equal bytes
-    describer.dump((fn.__module__, fn.__qualname__, shapes))
-    return digest([_setting(), repr(sorted(jax.config.values.items())), text.getvalue()])
+    describer.dump(x)
+    return text.getvalue()
+
+
+def _key(fn: Callable[..., Any], args: Any) -> str:
+    shapes = jax.tree.map(lambda x: repr(jax.typeof(x)) if eqx.is_array(x) else x, args)
+    options = repr(sorted(jax.config.values.items()))
+    return digest([_setting(), options, fn.__module__, fn.__qualname__, _described(shapes)])
 
 
 def _traced(fn: Callable[..., Any], args: Any) -> bytes:
@@ -58,7 +64,7 @@ def _traced(fn: Callable[..., Any], args: Any) -> bytes:
 
     def flat(leaves: list[Any]) -> list[Any]:
         result = fn(*eqx.combine(jax.tree.structure(arrays).unflatten(leaves), static))
-        results.append(jax.tree.map(lambda x: ... if eqx.is_array(x) else x, result))
+        results.append(_described(jax.tree.map(lambda x: ... if eqx.is_array(x) else x, result)))
         return list(filter(eqx.is_array, jax.tree.leaves(result)))
 
     program = jax.export.export(jax.jit(flat))(jax.tree.leaves(arrays)).serialize()
@@ -76,14 +82,14 @@ class Traces:
             if (key := _key(fn, args)) not in self._open:
                 program, result = self._fetched(self.folder / f"{key}.trace", fn, args)
                 call = jax.jit(jax.export.deserialize(program).call, compiler_options=options)
-                self._open[key] = call, result
+                self._open[key] = call, pickle.loads(result)
         except Exception:  # an ordinary call then works, or says what is wrong
             return None
         call, result = self._open[key]
         arrays = iter(call(list(filter(eqx.is_array, jax.tree.leaves(args)))))
         return jax.tree.map(lambda x: next(arrays) if x is ... else x, result)
 
-    def _fetched(self, path: Path, fn: Callable[..., Any], args: Any) -> tuple[bytearray, Any]:
+    def _fetched(self, path: Path, fn: Callable[..., Any], args: Any) -> tuple[bytearray, bytes]:
         with contextlib.suppress(OSError, zlib.error):
             return pickle.loads(zlib.decompress(path.read_bytes()))
         data, room = _traced(fn, args), self.most_bytes

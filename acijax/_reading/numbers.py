@@ -36,13 +36,14 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
+def decimal_mark(cells: Iterable[str], missing: Any) -> str:
     """The mark that the cells prove, both if they prove both, or else the point."""
-    numbers = list(filter(is_number, cells))
+    numbers, gaps = list(filter(is_number, cells)), np.ravel(missing).astype(str).tolist()
     proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
-    if proven == ".," and (both := [x for x in numbers if _GROUPS["."](x) or _GROUPS[","](x)]):
+    both = (x for x in numbers if x not in gaps and (_GROUPS["."](x) or _GROUPS[","](x)))
+    if proven == ".," and (cell := next(both, None)):
         remedy = "Use one throughout, or if neither separates thousands, pass `decimal='.,'`."
-        raise ValueError(f"It mixes decimal marks, so {both[0]!r} is ambiguous. {remedy}")
+        raise ValueError(f"It mixes decimal marks, so {cell!r} is ambiguous. {remedy}")
     unclear = [x for x in numbers if x.count(",") == 1]
     if not any("," in x for x in numbers) and any(re.fullmatch(r"[5-9]\d\d", x) for x in numbers):
         unclear = [x for x in numbers if "." in x]  # as in 998 and 1.001

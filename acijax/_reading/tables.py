@@ -112,21 +112,28 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
 
 def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple[list, np.ndarray]:
     """Every column, with the bulk's rows among the others; and the line of each row."""
-    lines, parts = np.array([x.line for x in table.body]), [[np.array(x, object)] for x in cells]
+    lines, own = np.array([x.line for x in table.body]), [[np.array(x, object)] for x in cells]
     text, bulk = [i for i, x in enumerate(cells) if _is_text(x)], sheet[1]
-
-    def mark() -> str:
-        words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
-        return options.decimal or decimal_mark(dict.fromkeys(np.concatenate([[""], *words])))
-
     rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
-    rows, decimal = rows[~np.isin(rows + 1, options.skip)], mark()
-    if bulk and len(rows):
-        for some in np.array_split(rows, 1 + len(rows) // 2**16):
-            found = bulk.columns(some, text, decimal) + [np.full(len(some), np.nan)] * len(parts)
+    rows = rows[~np.isin(rows + 1, options.skip)]
+
+    def mark(parts: list[list[np.ndarray]]) -> str:
+        words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
+        distinct = dict.fromkeys(np.concatenate([[""], *words]))
+        return options.decimal or decimal_mark(distinct, options.missing)
+
+    def with_bulk(parts: list[list[np.ndarray]], decimal: str) -> list[list[np.ndarray]]:
+        for some in np.array_split(rows, 1 + len(rows) // 2**16) if len(rows) else ():
+            found = bulk.columns(some, text, decimal) if bulk else []
+            found += [np.full(len(some), np.nan)] * len(parts)
             parts = [[*each, x] for each, x in zip(parts, found, strict=False)]
+        return parts
+
+    parts = with_bulk(own, decimal := mark(own))
+    if not options.decimal and (decimal == ".," or mark(parts) != decimal):
+        decimal = mark(parts := with_bulk(own, "\a"))  # with no mark, so that pandas hides none
     lines = np.concatenate([lines, rows + 1])
-    order, decimal, columns = np.argsort(lines, kind="stable"), mark(), []
+    order, columns = np.argsort(lines, kind="stable"), []
     for i, each in enumerate(parts):
         if i not in text:
             each = [typed(x, decimal, options.missing) for x in each]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._cli import traces
+from acijax._cli import main, traces
 from acijax._numerics.compiler import shelf
 
 from ..oracles import close
@@ -50,6 +50,22 @@ def test_a_kept_trace_gives_the_same_answer(l, k, sampled, run):
     (_, traced, _), (found, *counts) = run(ask), run(ask)
     assert (traced, counts) == (1, [0, 1])
     jax.tree.map(lambda a, b: close(a, b, 1e-13), found, ask())
+
+
+@pytest.mark.parametrize("method", [aj.Kalman(), aj.Grid(-2, 5, 81)], ids=["kalman", "grid"])
+def test_a_kept_result_serves_for_its_ranges(method, run):
+    def ask():
+        result = aj.aci(aj.models.Dyad(), RECORD, cause="y", effect="x", method=method)
+        return [result.signal, aj.cir(result).objective]
+
+    for _ in range(2):
+        close(run(ask)[0], ask(), 1e-12)
+
+
+def test_nothing_is_kept_once_a_users_file_has_run(run, tmp_path):
+    (tmp_path / "mine.py").write_text("import acijax\nmodel = acijax.models.Dyad()")
+    words = f"simulate --model {tmp_path}/mine.py:model --t1 1 --dt 0.5 --out {tmp_path}/a.csv"
+    assert run(lambda: (main(words.split()), dyad()))[1:] == (0, 0)
 
 
 def test_values_share_a_trace_and_checks_still_run(run):

@@ -278,3 +278,21 @@ def test_full_width_dates_and_short_years(tmp_path):
     assert [*record.to_pandas().index] == [*map(pd.Timestamp, days)]
     with pytest.raises(ValueError, match="year may come first or last"):
         read(tmp_path, "date,a\n9-03-12,1\n10-03-12,2\n14-03-12,3")
+
+
+@pytest.mark.parametrize("count", [40, 4000])
+@pytest.mark.parametrize("usual", ["3,5;3.25", "3,5;3,25", "3.5;3.25", "3;3"])
+@pytest.mark.parametrize("odd", ["1.234", "1,234"])
+def test_mixed_marks_are_seen_however_deep_they_lie(odd, usual, count, tmp_path):
+    middle, text = count // 2, "t;a;b;c\n" + rows("{i};" + usual + ";1", count)
+    text = text.replace(f"\n{middle};{usual};1", f"\n{middle};2,5;2.5;{odd}")
+    with pytest.raises(ValueError, match="mixes decimal marks"):
+        read(tmp_path, text)
+    record = read(tmp_path, text, decimal=".,")
+    close([record[x][middle - 1] for x in "abc"], [2.5, 2.5, 1.234])
+    assert np.isnan(read(tmp_path, text, missing=odd, gaps="keep")["c"][middle - 1])
+
+
+def test_a_code_for_a_gap_may_have_the_other_mark(tmp_path):
+    record = read(tmp_path, "t;a\n1;1,5\n2;-88.8\n3;2,5", missing=-88.8, max_gap=1)
+    close(record["a"], [1.5, 2, 2.5])
