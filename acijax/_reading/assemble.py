@@ -30,7 +30,7 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     else:
         found = [_without_gaps(series, options) for series in found]
         t = _common_grid(found, options)
-        values = [x.values if x.t is t else np.interp(t, x.t, x.values) for x in found]
+        values = [y if np.array_equal(own, t) else np.interp(t, own, y) for *_, y, own, _ in found]
         if any(note.startswith(("interpolated", "kept a gap")) for note in options.notes):
             options.note(f"that biases results, so prefer {_KEEP}")
     if options.notes:

@@ -40,10 +40,11 @@ class Bulk(NamedTuple):
         if len(starts) < _LONG:
             return None
         opens = text == ord(mark) if mark != " " else np.r_[True, text[:-1] <= 32] & (text > 32)
-        before = np.searchsorted(opens := np.flatnonzero(opens), starts)
-        first = starts[:-1] if mark != " " else opens.take(before[:-1], mode="clip")
+        counts, first = np.add.reduceat(opens, starts[:-1], dtype=np.uint16), starts[:-1]
+        if mark == " ":
+            first = (opens := np.flatnonzero(opens)).take(opens.searchsorted(first), mode="clip")
         sorts = _SORTS[text.take(first + (text[first] == ord('"')), mode="clip")]
-        kinds = 3 * np.diff(before) + sorts
+        kinds = 3 * counts.astype(np.int32) + sorts
         odd = kinds != np.bincount(kinds[sorts < 2], minlength=1).argmax()
         like = np.ones(len(odd), bool)
         like[np.clip(np.flatnonzero(odd)[:, None] + np.arange(-3, 4), 0, len(odd) - 1)] = False
