@@ -1,5 +1,6 @@
 """What the Hessian of a log-likelihood says about an estimate."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import as_float
+from .._base.devices import for_threads
 from .coordinates import Coordinates
 from .objective import Objective
 from .parameters import Flat
@@ -48,13 +50,16 @@ def _column(
         step *= 100
 
 
-def curvature(objective: Objective, coordinates: Coordinates, free: Flat) -> Curvature:
+def curvature(
+    objective: Objective, coordinates: Coordinates, free: Flat, threads: int
+) -> Curvature:
     values, count = coordinates.constrain(free), len(free)
     slope, bend = (np.array(x, float) for x in coordinates.slopes(free))
     gradient = objective.evaluate(values)[1]
-    hessian = np.array(
-        [_column(objective, values, gradient, i, slope[i] or 1) for i in range(count)]
-    )
+    column = for_threads(lambda i: _column(objective, values, gradient, i, float(slope[i]) or 1))
+    with ThreadPoolExecutor(threads) as pool:  # the first alone, since it may compile
+        rest = pool.map if threads > 1 else map
+        hessian = np.array([column(0), *rest(column, range(1, count))])
     hessian = (hessian + hessian.T) / 2
     if not np.isfinite(hessian).all():
         return Curvature(

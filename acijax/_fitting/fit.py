@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._answers.diagnosis.smoothness import smoothness_doubts
 from .._answers.likelihood import log_likelihood
 from .._base.arrays import as_count, as_float, as_key
+from .._base.devices import useful_threads
 from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -20,8 +21,10 @@ from .._inputs.record import Record, in_model_units
 from .._inputs.sampled import Sampled, name_of_model
 from .._methods.base import AbstractMethod
 from .._methods.choice import method_for
+from .._methods.closed_form import AbstractClosedForm
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
+from .._methods.sampled.method import SampledKalman
 from .._numerics.linalg import cholesky, total
 from .coordinates import freed, start
 from .curvature import Curvature, conditioned, curvature
@@ -106,6 +109,13 @@ class _Loss(eqx.Module):
             for record, method in zip(self.records, self.methods, strict=True)
         )
 
+    def threads(self, model: Model) -> int:
+        """How many gradients to find at once. Each has its own memory, so only small ones share."""
+        if not all(isinstance(x, AbstractClosedForm | SampledKalman) for x in self.methods):
+            return 1
+        numbers = sum(len(x.t) for x in self.records) * len(model.variables) ** 2
+        return max(1, min(useful_threads(), 2**19 // numbers))
+
 
 def fit(
     model: Model,
@@ -168,11 +178,12 @@ def _maximise(
     change as the parameters do, and so may what the method needs, so a descent that stalls
     starts afresh for as long as that helps.
     """
-    objective, losses = Objective(loss_near(chosen.model), chosen), []
+    loss, losses = loss_near(chosen.model), []
+    objective, threads = Objective(loss, chosen), loss.threads(chosen.model)
     coordinates, values = start(chosen, objective.evaluate)
     negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
-    found = None if optimizer else curvature(objective, coordinates, coordinates.release(values))
-    basis = None
+    basis, free = None, coordinates.release(values)
+    found = None if optimizer else curvature(objective, coordinates, free, threads)
     while True:
         if found is not None and optimizer is None:
             coordinates, basis = conditioned(coordinates, found, first=not losses)
@@ -183,14 +194,14 @@ def _maximise(
         values, losses = coordinates.constrain(descent.best), losses + descent.losses
         best = chosen.at(values)
         objective = Objective(loss_near(best), chosen)
-        found = curvature(objective, coordinates, descent.best)
+        found = curvature(objective, coordinates, descent.best, threads)
         if not descent.broke and found.gain < _CONVERGED:
             return best, losses, found, None
         if descent.broke or len(losses) == max_steps:
             return best, losses, found, descent.reason
         before, values = values, freed(chosen, values, objective.evaluate)
         if (values != before).any():
-            found = curvature(objective, coordinates, coordinates.release(values))
+            found = curvature(objective, coordinates, coordinates.release(values), threads)
         elif descent.losses[0] - min(descent.losses) <= _CONVERGED:
             return best, losses, found, descent.reason
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import joblib
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._base.devices import on_cpu
+from .._base.devices import for_threads, on_cpu, useful_threads
 from .member import Member, blank
 
 # A member's output arrays, followed by its failure flag.
@@ -33,11 +32,8 @@ class Capacity(NamedTuple):
 
     @classmethod
     def here(cls) -> "Capacity":
-        devices = jax.local_devices()
-        # One XLA call cannot keep a CPU's cores busy on this work, but several can.
-        threads = max(1, joblib.cpu_count() // len(devices)) if on_cpu() else 1
-        limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
-        return cls(threads, limit // 2**21)
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
+        return cls(useful_threads(), limit // 2**21)
 
     @classmethod
     def agreed(cls) -> "Capacity":
@@ -92,12 +88,7 @@ def run_batch(
     mine = start + jax.process_index() * per_host + np.arange(per_host)
     # A last partial batch repeats its last member, and so keeps the compiled shape.
     shares = np.split(np.minimum(mine, count - 1), plan.shares)
-    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-
-    def work(members: np.ndarray) -> Rows:
-        with jax.enable_x64(x64):  # a thread does not inherit this context
-            return _survivors(member, arrays, members, plan)
-
+    work = for_threads(lambda members: _survivors(member, arrays, members, plan))
     parts = list(pool.map(work, shares)) if plan.shares > 1 else [work(shares[0])]
     rows = [np.concatenate(column) for column in zip(*parts, strict=True)]
     if jax.process_count() > 1:

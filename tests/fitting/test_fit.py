@@ -67,6 +67,14 @@ def test_estimates_and_errors_match_the_closed_form(decays, optimizer):
     np.testing.assert_allclose([drawn.rate.std(), drawn.sigma.std()], errors, rtol=0.06)
 
 
+def test_threads_change_no_standard_error(decays, monkeypatch):
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr("acijax._fitting.fit.useful_threads", lambda n=threads: n)
+        found.append(aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"]).covariance)
+    np.testing.assert_array_equal(*found)
+
+
 def test_a_fit_cut_short_is_not_converged(decays):
     with pytest.warns(UserWarning) as caught:
         fitted = aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"], max_steps=2)
