@@ -38,7 +38,7 @@ def read_csv() -> Iterator[Row]:
 
         agree(record.to_pandas(), theirs(), 1e-15)
         assert (record.to_pandas().index == theirs().index).all()
-        mine, other = race(lambda: aj.read_record(path), theirs, rounds=3)
+        mine, other = race(lambda: aj.read_record(path), theirs, rounds=11)
         yield Row(label, "times the time of pandas", mine / other, most=4, detail=f"{mine:.1f} s")
 
 

@@ -13,7 +13,7 @@ from .numbers import EMPTY, tidy
 
 _EDGE, _LONG = 100, 3000  # lines
 _SORTS = np.array([(x in b"0123456789+-.") + 2 * (x in b"#%\n;|,\t") for x in range(256)], np.int8)
-_HOW = {"header": None, "skipinitialspace": True, "low_memory": False}
+_HOW = {"header": None, "low_memory": False}
 _HOW |= {"na_values": [*EMPTY, *map(str.upper, EMPTY)]}
 _HOW |= {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
@@ -66,6 +66,8 @@ class Bulk(NamedTuple):
         data = b"".join(self._text(x[0], x[-1]) for x in runs)
         kind = f"S{(self.starts[rows + 1] - self.starts[rows]).max()}" if data.isascii() else object
         how: Any = _HOW | {"dtype": dict.fromkeys(text, kind), "decimal": decimal[0]}
+        # Skipping spaces slows pandas by a third, and only before a quote can it change a cell.
+        how["skipinitialspace"] = b'"' in data or f"{self.mark} ".encode() in data[:5000]
         table = pd.read_csv(io.BytesIO(data), sep=self.mark.replace(" ", r"\s+"), **how)
         return [_packed(table[i], i in text and kind is not object) for i in table]
 

@@ -296,3 +296,13 @@ def test_mixed_marks_are_seen_however_deep_they_lie(odd, usual, count, tmp_path)
 def test_a_code_for_a_gap_may_have_the_other_mark(tmp_path):
     record = read(tmp_path, "t;a\n1;1,5\n2;-88.8\n3;2,5", missing=-88.8, max_gap=1)
     close(record["a"], [1.5, 2, 2.5])
+
+
+@pytest.mark.parametrize(
+    "late", [" 2001-06-01, 2.5, NA", '2001-06-01, "2.5", ', "2001-06-01,2.5 , "]
+)
+def test_padding_may_begin_deep_in_a_long_file(late, tmp_path):
+    days = pd.date_range("1995-01-01", periods=4000)
+    text = "date,a,b\n" + "".join(f"{day.date()},1.5,1\n" for day in days)
+    found = read(tmp_path, text.replace("2001-06-01,1.5,1", late), gaps="keep").to_pandas()
+    assert (found.index == days).all() and found.sum().tolist() == [6001, 3999]
