@@ -2,6 +2,7 @@
 line with its neighbours are read one by one, and settle the layout."""
 
 import io
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from .numbers import EMPTY, tidy
 
-_EDGE, _LONG = 100, 3000  # lines
+_EDGE, _LONG, _PIECE = 100, 3000, 2**20  # lines, lines and bytes
 _SORTS = np.array([(x in b"0123456789+-.") + 2 * (x in b"#%\n;|,\t") for x in range(256)], np.int8)
 _HOW = {"header": None, "low_memory": False}
 _HOW |= {"na_values": [*EMPTY, *map(str.upper, EMPTY)]}
@@ -26,6 +27,17 @@ def parted(data: bytes) -> bytes:
     return re.sub(rb" (?<=\d ) *(?=\d\d?:\d\d)", b"T", data) if timed else data
 
 
+def _kinds(text: np.ndarray, offset: int, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's start, and its kind: by its cells' count, and whether the first is a number."""
+    starts = first = np.r_[0, np.flatnonzero(text[:-1] == 10) + 1]
+    opens = text == ord(mark) if mark != " " else np.r_[True, text[:-1] <= 32] & (text > 32)
+    counts = np.add.reduceat(opens, starts, dtype=np.uint16).astype(np.int32)
+    if mark == " ":
+        first = (opens := np.r_[np.flatnonzero(opens), len(text) - 1])[opens.searchsorted(starts)]
+    sorts = _SORTS[text.take(first + (text[first] == ord('"')), mode="clip")]
+    return offset + starts, 3 * counts + sorts
+
+
 class Bulk(NamedTuple):
     data: bytes
     mark: str
@@ -34,18 +46,15 @@ class Bulk(NamedTuple):
 
     @classmethod
     def of(cls, data: bytes, mark: str, first_line: int) -> "Bulk | None":
-        """Lines are alike in the number of their cells, and in whether the first opens a number."""
         text = np.frombuffer(data := parted(data) if mark == " " else data, np.uint8)
-        starts = np.r_[0, np.flatnonzero(text[:-1] == 10) + 1, len(text)]
-        if len(starts) < _LONG:
+        # In pieces, since masks as large as the file would cost more in page faults than in work.
+        cuts = {0, *(data.find(b"\n", i) + 1 for i in range(0, len(data), _PIECE)), len(data)}
+        found = [_kinds(text[a:b], a, mark) for a, b in itertools.pairwise(sorted(cuts))]
+        starts = np.concatenate([*(x for x, _ in found), [len(text)]])
+        if len(starts) < max(2, _LONG):
             return None
-        opens = text == ord(mark) if mark != " " else np.r_[True, text[:-1] <= 32] & (text > 32)
-        counts, first = np.add.reduceat(opens, starts[:-1], dtype=np.uint16), starts[:-1]
-        if mark == " ":
-            first = (opens := np.flatnonzero(opens)).take(opens.searchsorted(first), mode="clip")
-        sorts = _SORTS[text.take(first + (text[first] == ord('"')), mode="clip")]
-        kinds = 3 * counts.astype(np.int32) + sorts
-        odd = kinds != np.bincount(kinds[sorts < 2], minlength=1).argmax()
+        kinds = np.concatenate([x for _, x in found])
+        odd = kinds != np.bincount(kinds[kinds % 3 < 2], minlength=1).argmax()
         like = np.ones(len(odd), bool)
         like[np.clip(np.flatnonzero(odd)[:, None] + np.arange(-3, 4), 0, len(odd) - 1)] = False
         like[: _EDGE + max(odd.argmin(), first_line)] = like[-_EDGE:] = False

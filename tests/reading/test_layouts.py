@@ -202,6 +202,7 @@ def test_the_escape_in_python_and_on_the_command_line(tmp_path, capsys):
 def test_pandas_reads_each_form_alike(form, tmp_path, monkeypatch):
     monkeypatch.setattr(bulk, "_LONG", 0)
     monkeypatch.setattr(bulk, "_EDGE", 4)
+    monkeypatch.setattr(bulk, "_PIECE", 100)
     is_clean(read(tmp_path, FORMS[form]))
 
 
