@@ -98,15 +98,21 @@ def test_a_large_smoother_waits_until_it_is_asked_for():
     result = aj.aci(model, record, **question)
     aj.cir(result)
     assert waits(result)
+    leaves = len(jax.tree.leaves(aj.aci(model, record, **question)))
     close(jax.jit(lambda: result.smoother.cov)(), cov)
     close(result.smoother.mean, mean)  # no tracer was kept
     assert result.smoother is result.smoother
+    assert len(jax.tree.leaves(result)) == leaves
     result = aj.aci(model, record, **question)
     with jax.enable_x64(False):
         found = result.smoother.cov
     close(found, cov)
     result = aj.aci(model, record, **question)
     close(jax.tree.map(lambda x: np.stack([x, x]), result).smoother.cov[1], cov)
+    result = aj.aci(model, record, **question)
+    close(
+        jax.tree.map(lambda x: x[::3] if x.shape[:1] == (40,) else x, result).smoother.cov, cov[::3]
+    )
 
     # One hidden variable is so vague that R - R Λ R would lose half its digits.
     question["prior"] = aj.Gaussian(np.zeros(7), [1] * 6 + [1e10])
