@@ -15,7 +15,6 @@ from .numbers import PLAIN
 from .series import Options, Series, find
 
 _CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
-_SUSPECT = r"-?(9[9.]+|8{3,}|32767|1000000+)"  # are gaps only if far outside all other values
 _KEEP = "`gaps='keep'` with `Sampled(model)`"
 
 
@@ -51,32 +50,37 @@ def _named(found: list[Series], options: Options) -> list[Series]:
     new = new if options.selects else dict(enumerate(names)) | new
     if not new:
         raise ValueError("It holds times but no series of numbers. Check `time=` and `names=`.")
-    if twice := sorted({x for all in (names, [*new.values()]) for x in all if all.count(x) > 1}):
+    wanted = list(filter(options.wants, names))
+    if twice := sorted({x for all in (wanted, [*new.values()]) for x in all if all.count(x) > 1}):
         raise ValueError(f"Two series are called {listing(twice)}. Rename them with `names=`.")
     return [found[i]._replace(name=name) for i, name in new.items()]
 
 
+def _is_suspect(value: float) -> bool:
+    """Whether it is a gap if it lies far outside all other values."""
+    text = np.format_float_positional(np.float32(value), trim="-")
+    return bool(re.fullmatch(r"-?(9[9.]+|8{3,}|32767|1000000+)", text))
+
+
 def _masked(series: Series, options: Options) -> np.ndarray:
     """Its values, with NaN for every code that stands for a gap."""
-    x, given = np.unique(series.values), np.ravel(np.array(options.missing, object))
+    x, given = series.values, np.ravel(np.array(options.missing, object))
     stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or str(y) == "nan"]
-    gap = ~(np.abs(x) < 0.99e20)
-    for code in filter(np.isfinite, stated if stated or not len(given) else _CODES):
-        gap |= np.abs(x - code) <= 1e-7 * abs(code)
-    if len(given) and not stated:
-        ends = [*x[~gap][:3], *x[~gap][-3:]]
-        texts = {y: np.format_float_positional(np.float32(y), trim="-") for y in ends}
-        suspect = np.isin(x, [y for y in ends if re.fullmatch(_SUSPECT, texts[y])])
-        if suspect.any() and np.isin(series.values, rest := x[~gap & ~suspect]).sum() > 2:
-            gap |= suspect & (np.abs(x - (rest[0] + rest[-1]) / 2) > rest[-1] - rest[0])
-    if shown := ", ".join(f"{code:g}" for code in x[gap & ~np.isnan(x)][:3]):
+    gap, usual = ~(np.abs(x) < 0.99e20), len(given) and not stated
+    for code in filter(np.isfinite, _CODES if usual else stated):
+        gap |= (code - 1e-7 * abs(code) <= x) & (x <= code + 1e-7 * abs(code))
+    rest = x[~gap] if usual else x[:0]
+    while len(rest) and (ends := list(filter(_is_suspect, (rest.min(), rest.max())))):
+        rest = rest[~np.isin(rest, ends)]
+    if len(rest) > 2:
+        gap |= np.abs(x - (rest.min() + rest.max()) / 2) > np.ptp(rest)
+    if shown := ", ".join(f"{code:g}" for code in np.unique(x[gap & ~np.isnan(x)])[:3]):
         options.note(f"took {shown} for a gap (else pass `missing=`)")
-    x = np.where(np.isin(series.values, x[gap]), np.nan, series.values)
-    if len(rest := x[~np.isnan(x)]) > 20:
+    if len(rest := x[~gap]) > 20:
         low, middle, high = np.quantile(rest[:: 1 + len(rest) // 10**4], [0.05, 0.5, 0.95])
         if abs((wild := rest[np.abs(rest - middle).argmax()]) - middle) > 100 * (high - low) > 0:
             options.note(f"kept the outlier {wild:g} in {series.name!r} (else pass `missing=`)")
-    return x
+    return np.where(gap, np.nan, x)
 
 
 def _ordered(series: Series, options: Options) -> Series:

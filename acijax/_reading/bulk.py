@@ -14,8 +14,7 @@ from .numbers import EMPTY, tidy
 
 _EDGE, _LONG, _PIECE = 100, 3000, 2**20  # lines, lines and bytes
 _SORTS = np.array([(x in b"0123456789+-.") + 2 * (x in b"#%\n;|,\t") for x in range(256)], np.int8)
-_HOW = {"header": None, "low_memory": False}
-_HOW |= {"na_values": [*EMPTY, *map(str.upper, EMPTY)]}
+_HOW = {"header": None, "low_memory": False, "na_values": [*EMPTY, *map(str.upper, EMPTY)]}
 _HOW |= {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
 
@@ -68,16 +67,17 @@ class Bulk(NamedTuple):
     def _text(self, first: Any, last: Any) -> bytes:
         return self.data[self.starts[first] : self.starts[last + 1]]
 
-    def columns(self, rows: Int[np.ndarray, " rows"], text: list[int], decimal: str) -> list[Any]:
-        """Those rows' cells, as numbers where pandas can tell. Columns of `text` come as bytes
-        if they can, which take a quarter of the memory of strings."""
+    def columns(self, rows: np.ndarray, width: int, text: list[int], decimal: str) -> list[Any]:
+        """Those rows' cells, as numbers where pandas can tell, which with both marks is nowhere.
+        Columns of `text` come as bytes if they can, which take a quarter of strings' memory."""
         runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
         data = b"".join(self._text(x[0], x[-1]) for x in runs)
         kind = f"S{(self.starts[rows + 1] - self.starts[rows]).max()}" if data.isascii() else object
-        how: Any = _HOW | {"dtype": dict.fromkeys(text, kind), "decimal": decimal[0]}
+        how: Any = {"dtype": dict.fromkeys(text, kind), "decimal": decimal.replace(".,", "\a")}
         # Skipping spaces slows pandas by a third, and only before a quote can it change a cell.
         how["skipinitialspace"] = b'"' in data or f"{self.mark} ".encode() in data[:5000]
-        table = pd.read_csv(io.BytesIO(data), sep=self.mark.replace(" ", r"\s+"), **how)
+        table = pd.read_csv(io.BytesIO(data), sep=self.mark.replace(" ", r"\s+"), **_HOW | how)
+        table = table.reindex(columns=range(width))
         return [_packed(table[i], i in text and kind is not object) for i in table]
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,18 +22,15 @@ _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?
 
 def _split(arrays: Arrays, units: Mapping[str, str], options: Options) -> list[Series]:
     """The series among vectors of one length. Empty if none of them is the time."""
-    columns = [Column(k, units.get(k, ""), x, 1 + np.arange(len(x))) for k, x in arrays.items()]
+    lines = 1 + np.arange(max(map(len, arrays.values()), default=0))
+    kept = ~np.isin(lines, options.skip)
+    columns = [Column(str(k), units.get(k, ""), x[kept], lines[kept]) for k, x in arrays.items()]
     if (clock := clock_columns(columns, options)) is None:
         return []
-    times = times_of([columns[i] for i in clock], len(columns[0].values), options)
-    rest = [x for i, x in enumerate(columns) if i not in clock and options.wants(x.name)]
-    _leave_out(odd := [x.name for x in rest if x.values.dtype.kind not in "fiub"], options)
+    times = times_of([columns[i] for i in clock], kept.sum(), options)
+    rest = [x for i, x in enumerate(columns) if i not in clock]
+    options.leave_out(odd := [x.name for x in rest if x.values.dtype.kind not in "fiub"])
     return [Series(*x[:2], x.values.astype(float), *times) for x in rest if x.name not in odd]
-
-
-def _leave_out(names: Iterable[str], options: Options) -> None:
-    for name in filter(options.wants, names):
-        options.note(f"left out {name!r}, which is not one number for each time")
 
 
 def _stated_times(names: list[str], options: Options) -> list[str]:
@@ -57,7 +54,7 @@ def _array_series(arrays: Arrays, options: Options) -> list[Series]:
                 found, used = found + series, used | set(names)
     if not found:
         raise ValueError(f"None of {[*arrays]} has its times. Name or give them with `time=`.")
-    _leave_out((name for name, x in arrays.items() if name not in used and x.size > 1), options)
+    options.leave_out(name for name, x in arrays.items() if name not in used and x.size > 1)
     return found
 
 
@@ -135,7 +132,7 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
     if not (found := [x for x in found if x.name in data.data_vars]):
         raise ValueError(f"None of {names} is in time alone. Average over space, or pass `time=`.")
     fields = (str(name) for name, x in data.data_vars.items() if x.ndim > 1)
-    _leave_out((name for name in fields if not re.search("_b(ou)?nds$", name)), options)
+    options.leave_out(name for name in fields if not re.search("_b(ou)?nds$", name))
     return found
 
 

@@ -38,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str], missing: Any) -> str:
     """The mark that the cells prove, both if they prove both, or else the point."""
-    numbers, gaps = list(filter(is_number, cells)), np.ravel(missing).astype(str).tolist()
+    numbers, gaps = [*filter(is_number, dict.fromkeys(cells))], [*np.ravel(missing).astype(str)]
     proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
     both = (x for x in numbers if x not in gaps and (_GROUPS["."](x) or _GROUPS[","](x)))
     if proven == ".," and (cell := next(both, None)):

@@ -65,8 +65,7 @@ def read_record(
     source, found = ", ".join(str(file) for _, file in files), []
     try:
         for name, culprit in files:
-            file = Path(culprit).expanduser()
-            found += _series(file, options) if name is None else [_one(name, file, options)]
+            found += _series(culprit, options) if name is None else [_one(name, culprit, options)]
         return assemble(found, options, culprit := source)
     except ValueError as error:
         raise ValueError(f"Cannot read {culprit}. {error}") from None  # pyright: ignore
@@ -82,7 +81,7 @@ def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, A
     return assemble.assemble(read(data, options), options, f"the {kind}")
 
 
-def _one(name: str, path: Path, options: Options) -> Series:
+def _one(name: str, path: PathLike, options: Options) -> Series:
     found = _series(path, options.but(columns=None))
     named = found if len(found) == 1 else [x for x in found if x.name.lower() == name.lower()]
     if len(named) != 1:
@@ -91,22 +90,19 @@ def _one(name: str, path: Path, options: Options) -> Series:
     return named[0]._replace(name=name)
 
 
-def _series(path: Path, options: Options) -> list[Series]:
+def _series(path: PathLike, options: Options) -> list[Series]:
     """By what the file is, whatever it is called."""
     from . import rows, tables
 
-    if not path.is_file():
+    if not (path := Path(path).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    admit(path.stat().st_size)
     with path.open("rb") as file:
-        head, npz = file.read(8), False
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+        if (head := file.read(8)).startswith(b"\xd0\xcf\x11\xe0"):
+            raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     try:
-        if zipped := head.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(path) as archive:
-                admit(sum(entry.file_size for entry in archive.infolist()))
-                npz = all(name.endswith(".npy") for name in archive.namelist())
+        zipped = zipfile.ZipFile(path).infolist() if head.startswith(b"PK\x03\x04") else []
+        admit(max(path.stat().st_size, sum(x.file_size for x in zipped)))
+        npz = zipped and all(x.filename.endswith(".npy") for x in zipped)
         if npz or re.match(rb"MATLAB.\d|\x89HDF|CDF[\x01\x02]", head):
             from .containers import file_series  # which loads xarray and h5py
 

@@ -2,7 +2,7 @@
 
 import re
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ _CHOICES = {
     "gaps": ("interpolate", "keep"),
     "duplicates": ("first", "last", "mean", None),
     "direction": ("forward", "backward", None),
+    "decimal": (".", ",", ".,", None),
 }
 
 
@@ -77,6 +78,9 @@ class Options(types.SimpleNamespace):
 
     def wants(self, name: str) -> bool:
         return not self.selects or self.asks_for(name)
+
+    def leave_out(self, names: Iterable[str], why: str = "not one number for each time") -> None:
+        self.notes.extend(f"left out {name!r}, {why}" for name in names if self.wants(name))
 
 
 def find(name: str, known: Sequence[str], option: str) -> int:

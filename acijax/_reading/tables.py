@@ -1,6 +1,7 @@
 """Series from a table with one column for each variable."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -44,10 +45,9 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     data = [i for i, x in enumerate(columns) if x.name or (i >= start and any(cells[i]))]
     for i in (data := [i for i in data if i not in clock]):
         name = columns[i].name or (stem if len(data) == 1 else f"column{i + 1}")
-        column = columns[i]._replace(name=name)
-        if options.wants(name) and (what := _no_series(column, cells[i], options)):
-            options.note(f"left out {name!r}, {what}")
-        elif options.wants(name):
+        if what := _no_series(column := columns[i]._replace(name=name), cells[i], options):
+            options.leave_out([name], what)
+        elif column.numeric or options.wants(name):
             found.append(Series(name, column.unit, checked(column), *times))
     return found
 
@@ -112,35 +112,27 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
 
 def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple[list, np.ndarray]:
     """Every column, with the bulk's rows among the others; and the line of each row."""
-    lines, own = np.array([x.line for x in table.body]), [[np.array(x, object)] for x in cells]
+    lines, own = np.array([x.line for x in table.body]), [np.array(x, object) for x in cells]
     text, bulk = [i for i, x in enumerate(cells) if _is_text(x)], sheet[1]
     rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
     rows = rows[~np.isin(rows + 1, options.skip)]
+    pieces = np.array_split(rows, 1 + len(rows) // 2**16) if len(rows) else []
 
-    def mark(parts: list[list[np.ndarray]]) -> str:
+    def read(decimal: str) -> list[Any]:
+        found = [bulk.columns(x, len(own), text, decimal) for x in pieces if bulk]
+        return list(zip(own, *found, strict=True))
+
+    def mark(parts: list[Any]) -> str:
         words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
-        distinct = dict.fromkeys(np.concatenate([[""], *words]))
-        return options.decimal or decimal_mark(distinct, options.missing)
+        return options.decimal or decimal_mark(np.concatenate([[""], *words]), options.missing)
 
-    def with_bulk(parts: list[list[np.ndarray]], decimal: str) -> list[list[np.ndarray]]:
-        for some in np.array_split(rows, 1 + len(rows) // 2**16) if len(rows) else ():
-            found = bulk.columns(some, text, decimal) if bulk else []
-            found += [np.full(len(some), np.nan)] * len(parts)
-            parts = [[*each, x] for each, x in zip(parts, found, strict=False)]
-        return parts
-
-    parts = with_bulk(own, decimal := mark(own))
-    if not options.decimal and (decimal == ".," or mark(parts) != decimal):
-        decimal = mark(parts := with_bulk(own, "\a"))  # with no mark, so that pandas hides none
-    lines = np.concatenate([lines, rows + 1])
-    order, columns = np.argsort(lines, kind="stable"), []
+    parts = read(decimal := mark([[x] for x in own]))
+    if pieces and mark(parts) != decimal:  # then what pandas took for numbers may be ambiguous
+        decimal = mark(parts := read(".,"))
+    order = np.argsort(lines := np.concatenate([lines, rows + 1]), kind="stable")
     for i, each in enumerate(parts):
-        if i not in text:
-            each = [typed(x, decimal, options.missing) for x in each]
-        elif all(x.dtype.kind == "S" for x in each[1:]) and "".join(each[0]).isascii():
-            each[0] = each[0].astype("S")
-        else:
-            each = [x.astype(str) for x in each]
-        columns.append(np.concatenate(each)[order])
-        parts[i] = []
-    return columns, lines[order]
+        if i in text:
+            plain = all(x.dtype.kind == "S" for x in each[1:]) and "".join(each[0]).isascii()
+            each = [x.astype("S" if plain else str, copy=False) for x in each]
+        parts[i] = np.concatenate([typed(x, decimal, options.missing) for x in each])[order]
+    return parts, lines[order]

@@ -73,7 +73,7 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
         named.sort(key=lambda pair: list(PARTS).index(pair[0]))
     kinds, (first, *rest) = zip(*named, strict=True)
     # Merged cells leave the year on the first of its rows only.
-    first = first._replace(values=pd.Series(first.values).ffill().to_numpy())
+    first = first._replace(values=np.array(pd.Series(first.values.tolist()).ffill()))
     if yearless := kinds[0] == "month" or (not kinds[0] and set(first.values) <= set(range(1, 13))):
         options.note("found no year, so the times are days from a 1 January, without dates")
         rest = [first, *rest]

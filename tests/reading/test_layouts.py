@@ -307,3 +307,30 @@ def test_padding_may_begin_deep_in_a_long_file(late, tmp_path):
     text = "date,a,b\n" + "".join(f"{day.date()},1.5,1\n" for day in days)
     found = read(tmp_path, text.replace("2001-06-01,1.5,1", late), gaps="keep").to_pandas()
     assert (found.index == days).all() and found.sum().tolist() == [6001, 3999]
+
+
+def test_a_misspelt_column_is_told_the_choices(tmp_path):
+    np.savez(tmp_path / "data.npz", t=[1, 2, 3, 4], nino3=X, nino4=Y)
+    (tmp_path / "data.csv").write_text("t,nino3,nino4\n" + rows("{i},{x},{y}"))
+    for name in ("data.npz", "data.csv"):
+        with pytest.raises(ValueError, match="mean 'nino3'. The choices are 'nino3', 'nino4'"):
+            aj.read_record(tmp_path / name, columns=["nino_3"])
+    close(read(tmp_path, "t,a,b,b\n" + rows("{i},{x},1,2"), columns=["a"])["a"], X)
+
+
+def test_skipping_works_where_a_table_in_memory_advises_it():
+    frame = pd.DataFrame({"date": ["2001-01-01", "2001-13-01", "2001-01-03"], "a": X[:3]})
+    with pytest.raises(ValueError) as refusal:
+        aj.Record.from_pandas(frame)
+    close(aj.Record.from_pandas(frame, **advised(str(refusal.value)))["a"], X[[0, 2]])
+
+
+def test_an_unknown_decimal_mark_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="`decimal` must be one of"):
+        read(tmp_path, "t,a\n" + rows("{i},{i}.234"), decimal="point")
+
+
+def test_a_date_among_the_years_is_named_by_its_line(tmp_path):
+    text = "year,month,a\n" + rows("2001,{i},{x}").replace("2001,2", "2001-02-01,2")
+    with pytest.raises(ValueError, match="'2001-02-01' on line 3 as a year"):
+        read(tmp_path, text)
