@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import acijax as aj
+from acijax._numerics.linalg import SMALL
 
 from .harness import Row, agree, first_call, race, speedup
 
@@ -39,7 +40,7 @@ def _against_dynamax(
     theirs = peers.dynamax_smoother(model, record, [*cause, *hidden], effect)
     # Dynamax adds 1e-9 to each matrix that it factors, which these small ones feel.
     agree(ours().smoother.mean[:-1], theirs().smoothed_means, 1e-2)
-    if len(cause) + len(hidden) <= 6:
+    if len(cause) + len(hidden) <= SMALL:
         return speedup(label, "Dynamax", ours, theirs, least, cold)
     # A larger model's smoother is found only when it is read.
     value, whole, other = race(lambda: ours().value, lambda: ours().smoother, theirs, rounds=15)

@@ -28,6 +28,14 @@ class Layout:
         }
         return self.structure.unflatten([fill[kind](x) for kind, x in self.slots])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As a tree of zeros. A pickled `PyTreeDef` loses the identity of Equinox's sentinels.
+        return _like, (self.structure.unflatten([0] * len(self.slots)), self.slots)
+
+
+def _like(tree: PyTree, slots: tuple[tuple[str, Any], ...]) -> Layout:
+    return Layout(jax.tree.structure(tree), slots)
+
 
 def flatten(tree: PyTree) -> tuple[list[Any], Layout]:
     leaves, structure = jax.tree.flatten(tree)

@@ -21,14 +21,14 @@ import jaxlib
 import numpy as np
 
 from .._base.arrays import digest
+from .._base.trees import Layout, flatten
 from .._storage.atomic import atomic
 
 _VERSIONED = {"acijax", "builtins", "equinox", "jax", "numpy"}  # whose code `_setting` covers
 
 
 class _Describer(pickle.Pickler):
-    """Refuses what would not come back the same: a user's class or function, which pickle only
-    names, and a `PyTreeDef`, whose sentinels are compared by identity."""
+    """Refuses a user's class or function, of which pickle would keep only the name."""
 
     def reducer_override(self, x: Any) -> Any:
         if isinstance(x, type | types.FunctionType):
@@ -52,23 +52,23 @@ def _described(x: Any) -> bytes:
     return text.getvalue()
 
 
-def _key(fn: Callable[..., Any], args: Any) -> str:
-    shapes = jax.tree.map(lambda x: repr(jax.typeof(x)) if eqx.is_array(x) else x, args)
-    options = repr(sorted(jax.config.values.items()))
-    return digest([_setting(), options, fn.__module__, fn.__qualname__, _described(shapes)])
+def _key(fn: Callable[..., Any], arrays: list[Any], layout: Layout) -> str:
+    shapes, options = [*map(jax.typeof, arrays)], sorted(jax.config.values.items())
+    about = repr([fn.__module__, fn.__qualname__, shapes, options])
+    return digest([_setting(), about, _described(layout)])
 
 
-def _traced(fn: Callable[..., Any], args: Any) -> bytes:
-    """`fn` from arrays to arrays, and its result without those."""
-    (arrays, static), results = eqx.partition(args, eqx.is_array), []
+def _traced(fn: Callable[..., Any], arrays: list[Any], layout: Layout) -> bytes:
+    """`fn` from arrays to arrays, and the layout of its result."""
+    layouts = []
 
-    def flat(leaves: list[Any]) -> list[Any]:
-        result = fn(*eqx.combine(jax.tree.structure(arrays).unflatten(leaves), static))
-        results.append(_described(jax.tree.map(lambda x: ... if eqx.is_array(x) else x, result)))
-        return list(filter(eqx.is_array, jax.tree.leaves(result)))
+    def flat(arrays: list[Any]) -> list[Any]:
+        found, rebuild = flatten(fn(*layout(arrays)))
+        layouts.append(rebuild)
+        return found
 
-    program = jax.export.export(jax.jit(flat))(jax.tree.leaves(arrays)).serialize()
-    return zlib.compress(pickle.dumps((program, *results)))  # which adds a checksum
+    program = jax.export.export(jax.jit(flat))(arrays).serialize()
+    return zlib.compress(_described((program, *layouts)))  # which adds a checksum
 
 
 class Traces:
@@ -78,21 +78,22 @@ class Traces:
         self.folder, self.most_bytes, self._open = folder, most_bytes, dict[str, Any]()
 
     def __call__(self, fn: Callable[..., Any], options: dict[str, Any], args: Any) -> Any:
+        arrays, layout = flatten(args)
         try:
-            if (key := _key(fn, args)) not in self._open:
-                program, result = self._fetched(self.folder / f"{key}.trace", fn, args)
+            if (key := _key(fn, arrays, layout)) not in self._open:
+                program, rebuild = self._fetched(key, lambda: _traced(fn, arrays, layout))
                 call = jax.jit(jax.export.deserialize(program).call, compiler_options=options)
-                self._open[key] = call, pickle.loads(result)
+                self._open[key] = call, rebuild
         except Exception:  # an ordinary call then works, or says what is wrong
             return None
-        call, result = self._open[key]
-        arrays = iter(call(list(filter(eqx.is_array, jax.tree.leaves(args)))))
-        return jax.tree.map(lambda x: next(arrays) if x is ... else x, result)
+        call, rebuild = self._open[key]
+        return rebuild(call(arrays))
 
-    def _fetched(self, path: Path, fn: Callable[..., Any], args: Any) -> tuple[bytearray, bytes]:
+    def _fetched(self, key: str, trace: Callable[[], bytes]) -> tuple[bytearray, Layout]:
+        path = self.folder / f"{key}.trace"
         with contextlib.suppress(OSError, zlib.error):
             return pickle.loads(zlib.decompress(path.read_bytes()))
-        data, room = _traced(fn, args), self.most_bytes
+        data, room = trace(), self.most_bytes
         with contextlib.suppress(OSError):
             with atomic(path, overwrite=True) as draft:
                 draft.write_bytes(data)

@@ -57,9 +57,8 @@ def curvature(
     slope, bend = (np.array(x, float) for x in coordinates.slopes(free))
     gradient = objective.evaluate(values)[1]
     column = for_threads(lambda i: _column(objective, values, gradient, i, float(slope[i]) or 1))
-    with ThreadPoolExecutor(threads) as pool:  # the first alone, since it may compile
-        rest = pool.map if threads > 1 else map
-        hessian = np.array([column(0), *rest(column, range(1, count))])
+    with ThreadPoolExecutor(threads) as pool:
+        hessian = np.array([*(pool.map if threads > 1 else map)(column, range(count))])
     hessian = (hessian + hessian.T) / 2
     if not np.isfinite(hessian).all():
         return Curvature(

@@ -58,8 +58,9 @@ def test_a_kept_result_serves_for_its_ranges(method, run):
         result = aj.aci(aj.models.Dyad(), RECORD, cause="y", effect="x", method=method)
         return [result.signal, aj.cir(result).objective]
 
-    for _ in range(2):
-        close(run(ask)[0], ask(), 1e-12)
+    (first, traced, _), (second, *counts) = run(ask), run(ask)
+    assert traced >= 2 and counts == [0, traced]
+    close([first, second], [ask()] * 2, 1e-12)
 
 
 def test_nothing_is_kept_once_a_users_file_has_run(run, tmp_path):
