@@ -74,6 +74,8 @@ def _masked(series: Series, options: Options) -> np.ndarray:
         rest = rest[~np.isin(rest, ends)]
     if len(rest) > 2:
         gap |= np.abs(x - (rest.min() + rest.max()) / 2) > np.ptp(rest)
+    elif usual and not len(rest) and not gap.all():
+        options.note(f"kept {series.name!r}, though {x[~gap][0]:g} may be a gap (see `missing=`)")
     if shown := ", ".join(f"{code:g}" for code in np.unique(x[gap & ~np.isnan(x)])[:3]):
         options.note(f"took {shown} for a gap (else pass `missing=`)")
     if len(rest := x[~gap]) > 20:

@@ -15,10 +15,10 @@ _TIME_NAMES: Sequence[str] = (  # in order of preference, without case or punctu
     "day days"
 ).split()
 PARTS = {  # the words for each, and those only straight after the part before: mm may be rain
-    "year": ("year yr yyyy yy jahr année annee año ano", ""),
+    "year": ("year yr yyyy yyy yy jahr année annee año ano", ""),
     "month": ("month mon mo monat mois mes seas season", "mm mn"),
-    "day": ("day dy dd tag jour día dia doy dayofyear", "da"),
-    "hour": ("hour hr hh", ""),
+    "day": ("day dy dd tag jour día dia doy yday jday dayofyear", "da"),
+    "hour": ("hour hr hh hhmm", ""),
     "minute": ("minute", "mm mn mi min"),
     "second": ("second", "ss sec"),
 }
@@ -108,7 +108,7 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
 
 def _only(names: list[str], found: list[int], what: str) -> list[int]:
     if len(found) > 1:
-        first, second = (names[i] or i for i in found[:2])
+        first, second = (names.count(names[i]) == 1 and names[i] or i for i in found[:2])
         remedy = f"Choose, as with `time={first!r}`, and keep its series with `columns=`."
         raise ValueError(f"Both {first!r} and {second!r} hold {what}. {remedy}")
     return found
@@ -133,8 +133,10 @@ def first_column(columns: Sequence[Column], options: Options) -> list[int]:
         remedy = f"or to go by depth, pass `time={first.name!r}` and `direction='backward'`"
         raise ValueError(f"{first.name!r} seems a depth. Name the ages with `time=`, {remedy}.")
     if not _monotonic(first):
-        remedy = "Name it with `time=`, or for evenly spaced rows with none, pass `time='rows'`."
-        raise ValueError(f"None of {[x.name for x in columns]} is plainly the time. {remedy}")
+        raise ValueError(
+            f"None of {[x.name or j for j, x in enumerate(columns)]} is plainly the time. Give it, "
+            "or its parts, with `time=`; or for evenly spaced rows with none, pass `time='rows'`."
+        )
     if first.name:
         options.note(f"took {first.name!r} for the time (else pass `time=`)")
     return [i]

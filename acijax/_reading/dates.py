@@ -23,6 +23,7 @@ _DATE = re.compile(
 _ISO = re.compile(rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,3})?)?Z?")
 _CLOCK = r"^(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
 _FRILLS = r"(?<=\d)t$|[ ,]+$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
+OTHER_TIMES = "count the rows with `time='rows'`, "
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
 
 
@@ -73,7 +74,8 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     dotted = all(re.fullmatch(r"\d+\. ?\d+\. ?\d+", x) for x in written)
     orders = (True, False)[: 2 - dotted] if options.dayfirst is None else [options.dayfirst]
     readings = {first: _parsed(whole, first)[codes] + clock for first in orders}
-    column.require(~min(map(np.isnat, readings.values()), key=np.sum), "a date, such as 1982-03-01")
+    bad = min(map(np.isnat, readings.values()), key=np.sum)
+    column.require(~bad, "a date, such as 1982-03-01", OTHER_TIMES)
     valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
         # Years of first-of-the-month dates, read wrongly, are twelve days of each January.
@@ -109,6 +111,6 @@ def times_of_day(column: Column, cells: Any) -> np.ndarray:
     parts = (text := pd.Series(distinct, dtype=object).str.strip().str.lower()).str.extract(_CLOCK)
     h, m, s, zone, zone_m = parts[[0, 1, 2, 4, 5]].astype(float).fillna(0).to_numpy().T
     good = np.asarray(parts[0].notna() | (text == "")) & (h <= 24) & (m < 60)
-    column.require(good[codes], "a time of day")
+    column.require(good[codes], "a time of day", OTHER_TIMES)
     h = np.where(parts[3].isna(), h, h % 12 + 12 * (parts[3] == "pm"))
     return after((60 * (h - zone) + m - np.copysign(zone_m, zone)) * 60 + s)[codes]

@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,8 +62,9 @@ def table_of(sheet: Sheet, options: Options) -> Table:
 def _runs(sheet: Sheet, options: Options) -> list[Table]:
     """Of data on unbroken lines, each with the rows since the one before."""
     (rows, bulk), runs, above, last, first = sheet, [], [], 0, options.first_line or 0
+    stated = [_shape(row) for row in rows if row.line == first]
     for row in (row for row in rows if row.line not in np.ravel(options.skip)):
-        if row.line < first or not (row.line == first or _is_data(row)):
+        if row.line < first or not (_is_data(row) or (stated and _shape(row) in stated)):
             above.append(row)
             continue
         if not (runs and (row.line == last + 1 or (bulk and bulk.like[row.line - 2]))):
@@ -71,6 +72,12 @@ def _runs(sheet: Sheet, options: Options) -> list[Table]:
         runs[-1].body.append(row)
         above, last = [], row.line
     return runs
+
+
+def _shape(row: Row) -> tuple[Any, ...]:
+    """Alike for rows of one table, however few of their cells are numbers."""
+    lead = next((i for i, cell in enumerate(row.cells) if is_datum(cell)), -row.line)
+    return row.comment, len(row.cells), lead
 
 
 def _is_data(row: Row) -> bool:

@@ -1,5 +1,6 @@
 """NOAA's layout: a year and its twelve months on each row."""
 
+import itertools
 import re
 
 import numpy as np
@@ -14,7 +15,9 @@ from .series import Column, Options, Series
 
 def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> Series | None:
     """The one series, if that is what the table is."""
-    (above, body), (rows, bulk) = _in_standard_order(table), sheet
+    # Months over a row of numbers in the preamble, such as a climatology, head only that.
+    own = itertools.takewhile(lambda x: not _is_twelve_values(x), table.above[::-1])
+    (above, body), (rows, bulk) = _in_standard_order(table._replace(above=[*own][::-1])), sheet
     headed = any(_lists_months(row.cells) for row in above + body[:1])
     width = np.median([row.length for row in body if _year(row)] or [0])
     # With no header, a fourteenth column is the annual value.
@@ -47,6 +50,10 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     return Series(name, "", values, np.add.outer(12 * years, range(12)).ravel() / 12, True)
 
 
+def _is_twelve_values(row: Row) -> bool:
+    return sum(map(is_number, row.cells)) >= 12 and not (_year(row) or _lists_months(row.cells))
+
+
 def _year(row: Row) -> int:
     return int(row.cells[0][:4]) if re.fullmatch(r"\d{4}([.,]0*)?", row.cells[0]) else 0
 
@@ -60,7 +67,7 @@ def _in_standard_order(table: Table) -> list[list[Row]]:
         if len(months) >= 10 and not _lists_months(cells[order[0] :]):
             order = [i for i, cell in enumerate(cells) if part_of(cell) == "year"][:1] + months
             if len(order) < 13 or months not in (sorted(months), sorted(months)[::-1]):
-                remedy = "Save it from January to December, or with one date on each row."
+                remedy = "Save it from January to December, or give `names=` for a series of each."
                 raise ValueError(f"It is unclear when each of its months falls. {remedy}")
             break
 

@@ -21,8 +21,9 @@ _TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width f
 
 
 def tidy(cell: str) -> str:
-    """Without padding, typographic signs, or a spreadsheet's marks for text."""
+    """Without padding, typographic signs, a footnote's mark, or a spreadsheet's marks for text."""
     cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip()
+    cell = re.sub(r"(?<=\d)[*#]$", "", cell) if cell.endswith(("*", "#")) else cell
     quoted = cell[:1] in ("'", '"', "=") and re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
     return (quoted[1] or quoted[2] or "").strip() if quoted else cell
 

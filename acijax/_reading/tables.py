@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .clocks import clock_columns, first_column, part_of
+from .clocks import clock_columns, first_column, is_age, part_of
 from .dates import is_date
 from .headings import headings
 from .layout import Table, table_of
@@ -16,9 +16,9 @@ from .series import Column, Options, Series
 from .times import times_of
 
 Cells = list[tuple[str, ...]]  # by column
-_FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qual\w*|cd)(\b|_)")
+_FLAG = re.compile(r"(?i)flag|(\b|_)(q[can]|qual\w*|cd)(\b|_)")
 _STATION = re.compile(r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
-_AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?)\b")
+_AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?|[Bb]efore [Pp]resent)\b")
 
 
 def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
@@ -31,14 +31,10 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     values, lines = _values(sheet, table, cells, options)
     heads += [("", "")] * len(cells)
     columns = [Column(*head, x, lines) for head, x in zip(heads, values, strict=False)]
-    if (clock := clock_columns(columns, options)) is None:
-        clock = first_column(columns, options)
-        preamble = " ".join(cell for row in table.above for cell in row.cells)
-        if not (columns[clock[0]].name or options.direction) and _AGES.search(preamble):
-            raise ValueError(
-                "Its times may be ages. Pass `direction='backward'`, or 'forward'; and if the "
-                "first column is a depth, give the position of the ages with `time=`."
-            )
+    named = clock_columns(columns, options)
+    clock = first_column(columns, options) if named is None else named
+    if len(clock) == 1 and not options.direction:
+        _doubt_direction(columns[clock[0]], table, named is None, options)
     times, found = times_of([columns[i] for i in clock], len(lines), options), []
     # An unheaded column before the time holds row numbers, as pandas and R write them.
     start = min(clock, default=0) if any(x.name for x in columns) else 0
@@ -50,6 +46,21 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
         elif column.numeric or options.wants(name):
             found.append(Series(name, column.unit, checked(column), *times))
     return found
+
+
+def _doubt_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
+    """Where the text above speaks of ages, and the time's heading does not settle it."""
+    heading, remedy = f"{time.name} {time.unit}", "`direction='backward'`"
+    settled = not time.numeric or is_age(heading) or re.search(r"AD|CE|(?i:dat)", heading)
+    text = table.above[: -1 if time.name else None]  # but for the heading
+    if settled or not _AGES.search(" ".join(x for row in text for x in row.cells)):
+        return
+    if guessed and not time.name:
+        raise ValueError(
+            f"Its times may be ages. Pass {remedy}, or 'forward'; and if the first column is a "
+            "depth, give the position of the ages with `time=`."
+        )
+    options.note(f"took the times to run forward, though the text speaks of ages (else {remedy})")
 
 
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._inputs.frame import DECIMAL_YEARS
 from .clocks import PARTS, is_age, is_depth, part_of
-from .dates import MONTHS, after, from_text, holds_dates, note_century, times_of_day
+from .dates import MONTHS, OTHER_TIMES, after, from_text, holds_dates, note_century, times_of_day
 from .numbers import tidy, typed
 from .series import Column, Options, Times
 
@@ -42,7 +42,11 @@ def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
         dates = DECIMAL_YEARS.dates(_from_numbers(first._replace(name="date"), options)[0])
     else:
         return _from_parts(columns, options)
-    return _from_dates(dates + _hours(rest))
+    # Dates that tell their own time of day are not given it twice, nor another unasked.
+    own = dates - dates.astype("datetime64[D]") if rest else None
+    if own is not None and (options.time is not None or (own == own[0]).all()):
+        dates = dates if ((hours := _hours(rest)) == own).all() else dates + hours
+    return _from_dates(dates)
 
 
 def _from_dates(dates: np.ndarray) -> Times:
@@ -55,14 +59,17 @@ def _from_dates(dates: np.ndarray) -> Times:
 def _numbers(column: Column, what: str, least: float = -1e300, most: Any = 1e300) -> np.ndarray:
     x = column.values if column.numeric else column.values.astype(str).astype(object)
     x = np.asarray(pd.to_numeric(typed(x, ".", None), errors="coerce"), float)
-    column.require((least <= x) & (x <= most), what)
+    column.require((least <= x) & (x <= most), what, OTHER_TIMES)
     return x
 
 
 def _hours(columns: Sequence[Column]) -> Any:
-    """From a time of day, or from hours, minutes and seconds."""
+    """From a time of day, as 13:30 or 1330, or from hours, minutes and seconds."""
     if len(columns) == 1 and ":" in "".join(columns[0].values[:50].astype(str)):
         return times_of_day(columns[0], columns[0].values.astype(str))
+    if len(columns) == 1 and (only := columns[0]).numeric:
+        if only.name.lower() == "hhmm" or np.mean(only.values >= 100) > 0.5:
+            return times_of_day(only, [f"{x // 100:.0f}:{x % 100:02g}" for x in only.values])
     parts = zip(columns, (3600, 60, 1), ("an hour", "a minute", "a second"), strict=False)
     return after(sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts))
 

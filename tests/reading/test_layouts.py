@@ -97,6 +97,42 @@ LAYOUTS = {
         "1991-01-01",
         {"a": [1.5, NAN, 3.5, 4.5], "b": Y},
     ),
+    "the hour twice": (
+        "Date/Time,Time,a\n" + rows("2001-01-01 0{i}:00,0{i}:00,{x}"),
+        "2001-01-01 01:00",
+        {"a": X},
+    ),
+    "the hour beside its minutes": (
+        "date,hour,a\n" + rows("2001-01-01 0{i}:30,{i},{x}"),
+        "2001-01-01 01:30",
+        {"a": X},
+    ),
+    "noon twice": (
+        "date,time,a\n" + rows("2001-01-0{i} 12:00,12:00,{x}"),
+        "2001-01-01 12:00",
+        {"a": X},
+    ),
+    "hhmm": ("YYYYMMDD HHMM a\n" + rows("20010203 00{i}5 {x}"), "2001-02-03 00:15", {"a": X}),
+    "hundreds of hours": (
+        "date,hour,a\n" + rows("2001-02-03,{i}30,{x}"),
+        "2001-02-03 01:30",
+        {"a": X},
+    ),
+    "yday": ("year,yday,a\n" + rows("2001,1{i},{x}"), "2001-01-11", {"a": X}),
+    "a climatology above": (
+        "% Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec\n%"
+        + " 2.5" * 12
+        + "\n% Year, Month, a, b\n"
+        + rows("2001 {i} {x} {y}"),
+        "2001-01-01",
+        {"a": X, "b": Y},
+    ),
+    "footnote marks": ("year a b\n" + rows("199{i} {x}* {y}#"), "1991-01-01", {"a": X, "b": Y}),
+    "a bar after the heading": (
+        "DATE TIME a |\n" + rows("2001-01-01 0{i}:30 {x}"),
+        "2001-01-01 01:30",
+        {"a": X},
+    ),
     "short rows": (
         "year,a,b\n" + rows("199{i},{x},{y}").replace(",-2.25", ""),
         "1991-01-01",
@@ -334,3 +370,34 @@ def test_a_date_among_the_years_is_named_by_its_line(tmp_path):
     text = "year,month,a\n" + rows("2001,{i},{x}").replace("2001,2", "2001-02-01,2")
     with pytest.raises(ValueError, match="'2001-02-01' on line 3 as a year"):
         read(tmp_path, text)
+
+
+def test_hours_that_are_asked_for_count_from_the_time_of_day(tmp_path):
+    text = "start,lead,a\n" + rows("2001-01-0{i} 0{i}:00,6,{x}")
+    assert read(tmp_path, text, time=[0, 1]).to_pandas().index.hour.tolist() == [7, 8, 9, 10]
+
+
+def test_ages_that_only_the_preamble_declares_are_warned_of(tmp_path):
+    text = "# time is in thousands of years before present\ntime,a\n" + rows("{i},{x}")
+    with pytest.warns(UserWarning, match="speaks of ages") as caught:
+        read(tmp_path, text)
+    close(read(tmp_path, text, **advised(str(caught[0].message)))["a"], X[::-1])
+
+
+def test_a_series_of_nothing_but_a_code_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="kept 'b', though 999 may be a gap"):
+        read(tmp_path, "t,a,b\n" + rows("{i},{x},999"))
+
+
+def test_rows_like_the_first_line_are_data_however_wordy(tmp_path):
+    text = rows("US01,2001010{i},PRCP,{x},,Z,")
+    with pytest.raises(ValueError, match="first_line="):
+        read(tmp_path, text)
+    close(read(tmp_path, text, first_line=1, time=1)["column4"], X)
+
+
+def test_a_date_in_no_known_spelling_leaves_the_rows_to_count(tmp_path):
+    text = "date,a\n" + rows("0{i}:02:2001,{x}")
+    with pytest.raises(ValueError) as refusal:
+        read(tmp_path, text)
+    close(read(tmp_path, text, time=advised(str(refusal.value))["time"])["a"], X)
