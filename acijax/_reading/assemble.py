@@ -24,6 +24,8 @@ def assemble(found: list[Series], options: Options, source: str) -> Record:
     if len({series.dated for series in found}) > 1:
         raise ValueError("Some series have dates and others plain times. Give all the same kind.")
     found = [_ordered(x._replace(values=_masked(x, options)), options) for x in found]
+    for series in (x for x in found if x.dated and 2 < len(x.t) < 5000):
+        _doubt_months(12 * series.t, options)
     if options.gaps == "keep":
         t, values = _on_all_times(found)
     else:
@@ -59,7 +61,7 @@ def _named(found: list[Series], options: Options) -> list[Series]:
 def _is_suspect(value: float) -> bool:
     """Whether it is a gap if it lies far outside all other values."""
     text = np.format_float_positional(np.float32(value), trim="-")
-    return bool(re.fullmatch(r"-?(9[9.]+|8{3,}|32767|1000000+)", text))
+    return bool(re.fullmatch(r"-?(9[9.]+|8{3,}|[67]999|32767|1000000+)", text))
 
 
 def _masked(series: Series, options: Options) -> np.ndarray:
@@ -104,6 +106,14 @@ def _ordered(series: Series, options: Options) -> Series:
         options.note(f"merged {repeats} rows that repeat a time")
     values = np.asarray(rivals.agg(options.duplicates or "first"))
     return series._replace(t=np.asarray(low.index), values=values)
+
+
+def _doubt_months(months: np.ndarray, options: Options) -> None:
+    """Quarters, and split years such as 2001-02, can be written as months are."""
+    quarters = len(months) > 4 and set((months % 12).round(3)) == {0, 1, 2, 3}
+    if quarters or np.allclose(np.diff(months), 13):
+        what = "quarters" if quarters else "split years"
+        options.note(f"read as months what may be {what} (else pass `time='rows'`)")
 
 
 def _on_all_times(found: list[Series]) -> tuple[np.ndarray, np.ndarray]:

@@ -22,8 +22,10 @@ def parted(data: bytes) -> bytes:
     """With spaces between cells and none within: in NOAA's fixed widths a long negative value
     touches the one before, and a time of day belongs to its date."""
     data = re.sub(rb"-(?<=\d-)(?=\d+\.\d)", b" -", data.replace(b"\t", b" "))
-    timed = re.search(rb"\d:\d\d", data[: 10**5] + data[-(10**5) :])
-    return re.sub(rb" (?<=\d ) *(?=\d\d?:\d\d)", b"T", data) if timed else data
+    if re.search(rb"\d:\d\d", edges := data[: 10**5] + data[-(10**5) :]):
+        data = re.sub(rb" (?<=\d ) *(?=\d\d?:\d\d)", b"T", data)
+    half = rb"(?i) (?<=:\d\d )(?=[ap]m\b)"
+    return re.sub(half, b"", data) if re.search(half, edges) else data
 
 
 def _kinds(text: np.ndarray, offset: int, mark: str) -> tuple[np.ndarray, np.ndarray]:

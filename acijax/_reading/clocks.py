@@ -15,15 +15,18 @@ _TIME_NAMES: Sequence[str] = (  # in order of preference, without case or punctu
     "day days"
 ).split()
 PARTS = {  # the words for each, and those only straight after the part before: mm may be rain
-    "year": ("year yr yyyy yyy yy jahr année annee año ano", ""),
+    "year": ("year yr yyyy yy jahr année annee año ano", ""),
     "month": ("month mon mo monat mois mes seas season", "mm mn"),
-    "day": ("day dy dd tag jour día dia doy yday jday dayofyear", "da"),
-    "hour": ("hour hr hh hhmm", ""),
+    "day": ("day dy dd tag jour día dia doy dayofyear", "da"),
+    "hour": ("hour hr hh", ""),
     "minute": ("minute", "mm mn mi min"),
     "second": ("second", "ss sec"),
 }
 _HOURS = "time|zeit|hour|heure|hora|^$"
-_AGE = r"ages?|(cal|k?yrs?|ka|years)?bp|b2k|k(a|yrs?)|m(a|yrs?)|ago|bce?|before (present|1950|2000)"
+_AGE = (
+    r"ages?|(cal|k?y(rs?)?|ka|years)?bp|b2k|k(a|ya?|yrs?)|m(y?a|yrs?)|ago|bce?"
+    r"|before (present|1950|2000)"
+)
 
 
 def _plain(name: str) -> str:
@@ -83,6 +86,8 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     for i, column in enumerate(columns[1:], 1):
         if (part := following.get(kinds[i - 1])) and _plain(column.name) in PARTS[part][1].split():
             kinds[i] = part if _whole(column, 12 if part == "month" else 60) else ""
+        elif column.name.lower() == "hhmm" and column.numeric:
+            kinds[i] = "hour" * (part == "hour" or is_time_name(names[i - 1]))
 
     def run(*parts: str) -> list[int]:
         return list(map(kinds.index, itertools.takewhile(kinds.__contains__, parts)))
@@ -101,7 +106,7 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     if named is not None and (names[named] != "T" or _monotonic(columns[named])):
         days = columns[named].numeric and 1e7 < columns[named].values[0] < 1e8  # as 19820301
         return [named, *run(*order[3:]) * bool(days)]  # a T that wanders is a temperature
-    ages = [i for i, x in enumerate(names) if is_age(x) and x.lower() != "ma"]
+    ages = [i for i, x in enumerate(names) if is_age(x) and x.lower() not in ("ma", "ky")]
     ages = [i for i in ages if not _says("err\\w*|unc\\w*|sd|sigma|min|max|lower|upper", names[i])]
     return _only(names, ages, "ages") or (None if any(names) else _bare_calendar(columns))
 

@@ -112,5 +112,8 @@ def times_of_day(column: Column, cells: Any) -> np.ndarray:
     h, m, s, zone, zone_m = parts[[0, 1, 2, 4, 5]].astype(float).fillna(0).to_numpy().T
     good = np.asarray(parts[0].notna() | (text == "")) & (h <= 24) & (m < 60)
     column.require(good[codes], "a time of day", OTHER_TIMES)
+    # In 01:00-02:00, 02:00-03:00 and so on, the second is the end of a span and no offset.
+    if len(set(h)) > 2 and np.ptp((60 * (h + zone) + m - zone_m) % 1440) == 0:
+        zone = zone_m = 0
     h = np.where(parts[3].isna(), h, h % 12 + 12 * (parts[3] == "pm"))
     return after((60 * (h - zone) + m - np.copysign(zone_m, zone)) * 60 + s)[codes]

@@ -11,7 +11,7 @@ from .series import Options, name_and_unit
 
 _UNIT = re.compile(
     r".*[/°%‰^].*|deg.*|[(\[].*|[cmk]?m|K|C|[hk]?Pa|mb|pp[mb]|s|-|per ?(mil.?|cent)|.*BP|k[ay]r?"
-    r"|k(no)?ts?|f(ee)?t|met(er|re)s|sec|psu|PSU"
+    r"|k(no)?ts?|f(ee)?t|met(er|re)s|sec|psu|PSU|[mk]g"
 )
 _RULER = re.compile(r"(\W|_|\d+[sdn]\b)*")  # or the widths of columns, as in 5s 10d
 _PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
@@ -68,7 +68,7 @@ def _fitted(row: Row, table: Table) -> list[str]:
     prose = _PROSE.search(text) and not is_time_name(row.cells[0])
     widest = max(x.length for x in table.body)
     # A unit after a space belongs to its name, and a time of day to its date.
-    words = re.findall(r"[^\s|]+(?: [(\[].*?[)\]])?", " ".join(row.cells))
+    words = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(row.cells).removesuffix(" |"))
     joined = [x for i, x in enumerate(words) if not (i and re.match("(?i)time|zeit|hour", x))]
     listed = [x.strip() for x in re.split(r"\.\s", text)[0].split(",")]
     for cells in (words, re.split(r"\s\s+", text), joined, listed):

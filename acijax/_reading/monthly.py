@@ -15,9 +15,7 @@ from .series import Column, Options, Series
 
 def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> Series | None:
     """The one series, if that is what the table is."""
-    # Months over a row of numbers in the preamble, such as a climatology, head only that.
-    own = itertools.takewhile(lambda x: not _is_twelve_values(x), table.above[::-1])
-    (above, body), (rows, bulk) = _in_standard_order(table._replace(above=[*own][::-1])), sheet
+    (above, body), (rows, bulk) = _in_standard_order(_without_climatology(table)), sheet
     headed = any(_lists_months(row.cells) for row in above + body[:1])
     width = np.median([row.length for row in body if _year(row)] or [0])
     # With no header, a fourteenth column is the annual value.
@@ -27,6 +25,8 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     # NOAA PSL opens with the first and the last year.
     opening = body[0].length == 2 and bool(re.fullmatch(r"\d{4}", body[0].cells[1]))
     body = [row for row in body[opening:] if not _lists_months(row.cells)]
+    if len(body) > 2 and body[0].cells[0].isalpha():  # as a row of means is
+        options.note(f"left out line {body.pop(0).line}, which has no year")
     while len(body) > 2 and body[-1].length < 13 and abs(_year(body[-1]) - _year(body[-2])) != 1:
         options.note(f"left out line {body.pop().line}, whose year does not follow")
     years = np.array(list(map(_year, body)))
@@ -50,8 +50,11 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     return Series(name, "", values, np.add.outer(12 * years, range(12)).ravel() / 12, True)
 
 
-def _is_twelve_values(row: Row) -> bool:
-    return sum(map(is_number, row.cells)) >= 12 and not (_year(row) or _lists_months(row.cells))
+def _without_climatology(table: Table) -> Table:
+    """Months over their means head only those, if the table has its own heading below."""
+    own = [*itertools.takewhile(lambda x: sum(map(is_number, x.cells)) < 12, table.above[::-1])]
+    headed = any(part_of(row.filled[0]) == "year" for row in own)
+    return table._replace(above=own[::-1]) if headed else table
 
 
 def _year(row: Row) -> int:

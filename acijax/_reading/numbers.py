@@ -23,7 +23,7 @@ _TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width f
 def tidy(cell: str) -> str:
     """Without padding, typographic signs, a footnote's mark, or a spreadsheet's marks for text."""
     cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip()
-    cell = re.sub(r"(?<=\d)[*#]$", "", cell) if cell.endswith(("*", "#")) else cell
+    cell = cell[:-1] if cell.endswith(("*", "#")) and is_number(cell[:-1]) else cell
     quoted = cell[:1] in ("'", '"', "=") and re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
     return (quoted[1] or quoted[2] or "").strip() if quoted else cell
 

@@ -16,9 +16,9 @@ from .series import Column, Options, Series
 from .times import times_of
 
 Cells = list[tuple[str, ...]]  # by column
-_FLAG = re.compile(r"(?i)flag|(\b|_)(q[can]|qual\w*|cd)(\b|_)")
+_FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qn_\d|qual\w*|cd)(\b|_)")
 _STATION = re.compile(r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
-_AGES = re.compile(r"\b(BP|b2k|ka|kyrs?|Ma|[Aa]ges?|[Bb]efore [Pp]resent)\b")
+_BP = re.compile(r"\b(BP|b2k|ka|kyrs?|[Bb]efore [Pp]resent)\b")
 
 
 def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
@@ -50,17 +50,16 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
 
 def _doubt_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
     """Where the text above speaks of ages, and the time's heading does not settle it."""
-    heading, remedy = f"{time.name} {time.unit}", "`direction='backward'`"
-    settled = not time.numeric or is_age(heading) or re.search(r"AD|CE|(?i:dat)", heading)
-    text = table.above[: -1 if time.name else None]  # but for the heading
-    if settled or not _AGES.search(" ".join(x for row in text for x in row.cells)):
-        return
-    if guessed and not time.name:
+    text = " ".join(x for row in table.above[: -1 if time.name else None] for x in row.cells)
+    heading, remedy, aged = f"{time.name} {time.unit}", "`direction='backward'`", _BP.search(text)
+    if guessed and not time.name and (aged or re.search(r"\b(Ma|[Aa]ges?)\b", text)):
         raise ValueError(
             f"Its times may be ages. Pass {remedy}, or 'forward'; and if the first column is a "
             "depth, give the position of the ages with `time=`."
         )
-    options.note(f"took the times to run forward, though the text speaks of ages (else {remedy})")
+    unsettled = time.numeric and not (is_age(heading) or re.search("AD|CE", heading))
+    if aged and unsettled and np.fmin.reduce(time.values) < 1700:
+        options.note(f"kept the times' order, though the text speaks of ages (else {remedy})")
 
 
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
@@ -68,6 +67,8 @@ def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     name, texts = column.name, set(cells) - {""}
     if len(texts) > 1 and re.match(r"(?i)tz|time.?zone", name):
         return "so the times are as written, though their zones differ: convert them to one"
+    if {x.lower() for x in texts} == {"am", "pm"}:
+        return "so times after noon may be twelve hours early: join it to them"
     label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
     if label and not options.asks_for(name) and not any("." in cell for cell in texts):
         return "a flag or a label (else name it in `columns=`)"

@@ -42,11 +42,16 @@ def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
         dates = DECIMAL_YEARS.dates(_from_numbers(first._replace(name="date"), options)[0])
     else:
         return _from_parts(columns, options)
-    # Dates that tell their own time of day are not given it twice, nor another unasked.
-    own = dates - dates.astype("datetime64[D]") if rest else None
-    if own is not None and (options.time is not None or (own == own[0]).all()):
-        dates = dates if ((hours := _hours(rest)) == own).all() else dates + hours
-    return _from_dates(dates)
+    return _from_dates(_at_hours(dates, rest, asked=options.time is not None) if rest else dates)
+
+
+def _at_hours(dates: np.ndarray, columns: Sequence[Column], asked: bool) -> np.ndarray:
+    """Dates that tell their own time of day are not given it twice, nor another unasked."""
+    own = (dates - dates.astype("datetime64[D]")) / (hour := np.timedelta64(1, "h"))
+    if not asked and np.diff(np.unique(own)).tolist() not in ([], [1], [23]):  # as summer time does
+        return dates
+    hours = _hours(columns)
+    return dates if own.any() and (own // 1 == hours / hour // 1).all() else dates + hours
 
 
 def _from_dates(dates: np.ndarray) -> Times:
@@ -68,14 +73,20 @@ def _hours(columns: Sequence[Column]) -> Any:
     if len(columns) == 1 and ":" in "".join(columns[0].values[:50].astype(str)):
         return times_of_day(columns[0], columns[0].values.astype(str))
     if len(columns) == 1 and (only := columns[0]).numeric:
-        if only.name.lower() == "hhmm" or np.mean(only.values >= 100) > 0.5:
+        if only.name.lower() == "hhmm" or np.mean(only.values >= 1000) > 0.25:
             return times_of_day(only, [f"{x // 100:.0f}:{x % 100:02g}" for x in only.values])
     parts = zip(columns, (3600, 60, 1), ("an hour", "a minute", "a second"), strict=False)
     return after(sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts))
 
 
 def _from_parts(columns: Sequence[Column], options: Options) -> Times:
-    named = [(part_of(x.name) or part_of(x.name.split(" ")[0]), x) for x in columns]
+    if other := re.search(r"(?i)quarter|qtr|week|^wk|^q$", columns[1].name):
+        remedy = "Give a date on each row, or count the rows with `time='rows'`."
+        raise ValueError(f"A year and its {other.string!r} are not read as a date. {remedy}")
+    words = (re.sub(r"(?i)^[jy]day$", "day", x.name) for x in columns)
+    named = [
+        (part_of(x) or part_of(x.split(" ")[0]), y) for x, y in zip(words, columns, strict=True)
+    ]
     if all(kind for kind, _ in named):  # in whatever order they were named
         named.sort(key=lambda pair: list(PARTS).index(pair[0]))
     kinds, (first, *rest) = zip(*named, strict=True)

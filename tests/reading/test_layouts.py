@@ -108,17 +108,49 @@ LAYOUTS = {
         {"a": X},
     ),
     "noon twice": (
-        "date,time,a\n" + rows("2001-01-0{i} 12:00,12:00,{x}"),
-        "2001-01-01 12:00",
+        "date,time,a\n" + rows("2001-01-0{i} 12:30,12:00,{x}"),
+        "2001-01-01 12:30",
         {"a": X},
     ),
     "hhmm": ("YYYYMMDD HHMM a\n" + rows("20010203 00{i}5 {x}"), "2001-02-03 00:15", {"a": X}),
     "hundreds of hours": (
-        "date,hour,a\n" + rows("2001-02-03,{i}30,{x}"),
-        "2001-02-03 01:30",
+        "date,hour,a\n" + rows("2001-02-03,1{i}30,{x}"),
+        "2001-02-03 11:30",
         {"a": X},
     ),
-    "yday": ("year,yday,a\n" + rows("2001,1{i},{x}"), "2001-01-11", {"a": X}),
+    "a day beside its year": ("year,jday\n" + rows("199{i},{i}"), "1991", {"jday": X - 0.5}),
+    "the time of a peak": (
+        "date,a,hhmm\n" + rows("2001-01-0{i},{x},{i}"),
+        "2001-01-01",
+        {"a": X, "hhmm": X - 0.5},
+    ),
+    "no hour": ("date;hh:mm;a\n" + rows("2001-01-0{i};--:--;{x}"), "2001-01-01", {"a": X}),
+    "spans": (
+        "date,time,a\n" + "".join(f"2001-01-01,0{i}:00-0{i + 1}:00,{i}.5\n" for i in range(1, 5)),
+        "2001-01-01 01:00",
+        {"a": X},
+    ),
+    "afternoon": (
+        "date time a\n" + rows("2001-01-01 0{i}:00 PM {x}"),
+        "2001-01-01 13:00",
+        {"a": X},
+    ),
+    "summer time": (
+        "date,time,a\n"
+        + rows("2001-03-2{i}T00:00+01:00,09:30,{x}").replace("4T00:00+01", "4T00:00+02"),
+        "2001-03-21 08:30",
+        {"a": X},
+    ),
+    "marks in names": (
+        "year B |B| B2 B2*\n" + rows("199{i} {x} {y} {y} {x}"),
+        "1991",
+        {"B": X, "|B|": Y, "B2": Y, "B2*": X},
+    ),
+    "years as a unit": (
+        "year,age,a\nyr,yr,kg\n" + rows("199{i},{x},{y}"),
+        "1991",
+        {"age": X, "a": Y},
+    ),
     "a climatology above": (
         "% Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec\n%"
         + " 2.5" * 12
@@ -151,7 +183,18 @@ def test_the_table_is_found_from_its_body(layout, tmp_path):
 
 @pytest.mark.parametrize(
     "heading",
-    ["Age", "time (ka)", "Year [cal yr BP]", "age_b2k", "IceAge", "t (Ma)", "yrBP", "Year\nyr BP"],
+    [
+        "Age",
+        "time (ka)",
+        "Year [cal yr BP]",
+        "age_b2k",
+        "IceAge",
+        "t (Ma)",
+        "yrBP",
+        "Year\nyr BP",
+        "YBP",
+        "Time (Mya)",
+    ],
 )
 def test_ages_run_backward(heading, tmp_path):
     head = "".join(f"{x},{y}\n" for x, y in zip(heading.split("\n"), ("a", "m/s"), strict=False))
@@ -291,7 +334,11 @@ def test_parts_of_a_date_may_be_named_in_any_order(tmp_path):
 
 @pytest.mark.parametrize(
     ("heading", "row"),
-    [("Year AD,Day of month,Month", "2001,{i},1"), ("Year,Day number", "2001,{i}")],
+    [
+        ("Year AD,Day of month,Month", "2001,{i},1"),
+        ("year,yday", "2001,{i}"),
+        ("Year,Day number", "2001,{i}"),
+    ],
 )
 def test_a_part_of_a_date_is_known_by_its_first_word(heading, row, tmp_path):
     record = read(tmp_path, f"{heading},a\n" + rows(row + ",{x}"), time=heading.split(","))
@@ -401,3 +448,31 @@ def test_a_date_in_no_known_spelling_leaves_the_rows_to_count(tmp_path):
     with pytest.raises(ValueError) as refusal:
         read(tmp_path, text)
     close(read(tmp_path, text, time=advised(str(refusal.value))["time"])["a"], X)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("date,a\n" + rows("2001-{i},{x}") + rows("2002-{i},{x}"), "may be quarters"),
+        ("date,a\n" + "".join(f"200{i}-0{i + 1},1\n" for i in range(1, 5)), "may be split years"),
+        ("date,time,half,a\n2001-01-01,9:00,AM,1\n2001-01-01,3:00,PM,2", "twelve hours early"),
+    ],
+)
+def test_times_that_may_mean_something_else_are_warned_of(text, doubt, tmp_path):
+    with pytest.warns(UserWarning, match=doubt):
+        read(tmp_path, text, gaps="keep")
+
+
+@pytest.mark.parametrize("part", ["quarter", "Week"])
+def test_a_quarter_or_a_week_is_not_a_month(part, tmp_path):
+    text = f"year,{part},a\n" + rows("2001,{i},{x}")
+    with pytest.raises(ValueError, match="not read as a date") as refusal:
+        read(tmp_path, text, time=[0, 1])
+    close(read(tmp_path, text, **advised(str(refusal.value)))["a"], X)
+
+
+@pytest.mark.parametrize("label", ["# mean", "Mean"])
+def test_a_row_of_means_does_not_hide_the_order_of_the_months(label, tmp_path):
+    months = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+    text = f"YEAR ANN {months}\n{label}{' 5' * 13}\n" + rows("199{i} 77" + " {x}" * 12)
+    close(read(tmp_path, text)["data"], np.repeat(X, 12))
