@@ -25,7 +25,7 @@ def buffers(model: aj.Model, record: aj.Record) -> int:
 def growth() -> Iterator[Row]:
     model, label = aj.models.Dyad(), "`aci` and `cir`, dyad, 3,000,000 steps"
     short, long = (simulated(model, steps, 1e-3) for steps in (300_000, 3_000_000))
-    less, more = race(lambda: analyse(model, short), lambda: analyse(model, long), rounds=1)
+    less, more = race(lambda: analyse(model, short), lambda: analyse(model, long), rounds=3)
     yield Row(label, "peak memory, MB", peak_megabytes(), most=2000)
     yield Row(label, "times the time of 300,000", more / less, most=13, detail=f"{more:.0f} s")
     yield Row(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.checks import Check
+from .._numerics.compiler import summed_apart
 from .._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
 from .._numerics.slopes import value_and_slopes
 from .question import Increments, Observed, Question
@@ -40,7 +41,8 @@ def coefficients(question: Question, data: Increments, about: Float[Array, " l"]
         noise = question.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
 
-    return jax.vmap(expand)(data.t, data.observed)
+    found, valid = jax.vmap(expand)(data.t, data.observed), ~(data.dt < 0)
+    return Coefficients(*(summed_apart(x, valid) if x.size == len(x) else x for x in found))
 
 
 class Noise(NamedTuple):

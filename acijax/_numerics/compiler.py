@@ -1,7 +1,7 @@
-"""What a call outside `jit` asks of XLA's compiler for CPUs.
+"""What the package asks of XLA's compiler for CPUs.
 
-Neither request is a stable interface. So they are made only of the release on which they
-were measured and tested, and on any other the same programs compile in the usual way.
+Its options and marks are no stable interface. So they are asked only of the release on which
+they were measured and tested, and on any other the same programs compile in the usual way.
 """
 
 import contextvars
@@ -11,9 +11,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import T, is_eager
 from .._base.devices import on_cpu
@@ -59,3 +61,19 @@ def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: 
     last, outputs = loop(*jax.tree.map(lax.optimization_barrier, (state, elements)))
     # The mark goes to the call that made these.
     return last, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+@jax.custom_jvp
+def summed_apart(x: Float[Array, "time *ones"], valid: Bool[Array, " time"]) -> Array:
+    """`x`, with its derivative where `valid`, which is everywhere unless a check fails.
+
+    A parameter's cotangent is a sum over time. XLA gives that to a library with all the arithmetic
+    before it, which is slow on axes of length one, unless a selection stands between.
+    """
+    return x
+
+
+@summed_apart.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    (x, valid), dx = primals, tangents[0]
+    return x, jnp.where(valid.reshape(x.shape), dx, 0)

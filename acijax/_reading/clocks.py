@@ -87,7 +87,7 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
         if (part := following.get(kinds[i - 1])) and _plain(column.name) in PARTS[part][1].split():
             kinds[i] = part if _whole(column, 12 if part == "month" else 60) else ""
         elif column.name.lower() == "hhmm" and column.numeric:
-            kinds[i] = "hour" * (part == "hour" or is_time_name(names[i - 1]))
+            kinds[i] = "hour" if part == "hour" or is_time_name(names[i - 1]) else ""
 
     def run(*parts: str) -> list[int]:
         return list(map(kinds.index, itertools.takewhile(kinds.__contains__, parts)))

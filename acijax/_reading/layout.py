@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,10 +74,10 @@ def _runs(sheet: Sheet, options: Options) -> list[Table]:
     return runs
 
 
-def _shape(row: Row) -> tuple[Any, ...]:
-    """Alike for rows of one table, however few of their cells are numbers."""
-    lead = next((i for i, cell in enumerate(row.cells) if is_datum(cell)), -row.line)
-    return row.comment, len(row.cells), lead
+def _shape(row: Row) -> tuple[int, ...]:
+    """Alike for rows of one table, however few of their cells are numbers. With none, unique."""
+    lead = next((i for i, cell in enumerate(row.cells) if is_datum(cell)), None)
+    return (row.line,) if lead is None else (row.comment, len(row.cells), lead)
 
 
 def _is_data(row: Row) -> bool:

@@ -59,7 +59,7 @@ def _doubt_direction(time: Column, table: Table, guessed: bool, options: Options
         )
     unsettled = time.numeric and not (is_age(heading) or re.search("AD|CE", heading))
     if aged and unsettled and np.fmin.reduce(time.values) < 1700:
-        options.note(f"kept the times' order, though the text speaks of ages (else {remedy})")
+        options.note(f"took larger times for later, but the text speaks of ages (else {remedy})")
 
 
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
