@@ -99,18 +99,26 @@ def freed(parameters: Parameters, start: Flat, loss: Loss) -> Flat:
         np.where(values - lower < upper - values, 1, -1),
     )
     for i in np.flatnonzero(np.isfinite(gap) & (inward * loss(values)[1] < 0)).tolist():
-        distance = _best_decade(loss, values, i, inward[i], min(upper[i] - lower[i], 1e15) / 2)
-        values[i] += inward[i] * distance * (distance > gap[i])
+        if _falling(loss, values, i, inward[i], gap[i]):  # which rules most out in one trial
+            most = min(upper[i] - lower[i], 1e15) / 2
+            distance = _best_decade(loss, values, i, inward[i], most)
+            values[i] += inward[i] * distance * (distance > gap[i])
     return as_float(values)
+
+
+def _falling(loss: Loss, values: np.ndarray, i: int, sign: float, distance: float) -> bool:
+    """Whether the loss still falls after that move of one value."""
+    trial = values.copy()
+    trial[i] += sign * distance
+    value, gradient = loss(trial)
+    return bool(np.isfinite(value) and sign * gradient[i] < 0)
 
 
 def _best_decade(loss: Loss, values: np.ndarray, i: int, sign: float, most: float) -> float:
     """The longest such move at which the loss is still falling, by bisection; or zero."""
     low, high = -16, int(np.floor(np.log10(most))) + 1
     while high - low > 1:
-        middle, trial = (low + high) // 2, values.copy()
-        trial[i] += sign * 10.0**middle
-        value, gradient = loss(trial)
-        falling = np.isfinite(value) and sign * gradient[i] < 0
+        middle = (low + high) // 2
+        falling = _falling(loss, values, i, sign, 10.0**middle)
         low, high = (middle, high) if falling else (low, middle)
     return 10.0**low if low > -16 else 0.0
