@@ -8,6 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import acijax as aj
+from acijax._answers.cir.totals import Totals
 
 from ..oracles import agree, close, random_problem, slow
 
@@ -86,3 +87,33 @@ def test_reverse_mode_through_cir_asks_for_max_lag(dyad):
 
     with pytest.raises(RuntimeError, match="needs `max_lag`"):
         jax.eval_shape(jax.grad(loss), dyad[0])
+
+
+@pytest.mark.parametrize("columns", [1, 32])
+def test_derivatives_of_a_running_maximum_over_uneven_steps(columns):
+    rng, thresholds = np.random.default_rng(0), jnp.array([0.5, 1.5])
+    delta, w = rng.normal(size=(columns, 3, 8)), rng.exponential(size=(columns, 3, 1))
+    delta[:, 0] = np.sort(delta[:, 0], 0)[::-1]  # a rise at every column
+    # The largest of these peaks are never passed.
+    before = Totals(*rng.normal(0, 3, (3, 3, 8)), rng.normal(size=(2, 3, 8)))
+
+    def defined(before, delta, w):
+        peaks = jnp.stack([jnp.maximum(before.peak, delta[n:].max(0)) for n in range(columns)])
+        above = (w * (peaks > thresholds[:, None, None, None])).sum(1)
+        gains = (w * peaks).sum(0), (w * delta).sum(0), above
+        return peaks[0], *(x + gain for x, gain in zip(before[1:], gains, strict=True))
+
+    def derivatives(absorb):
+        def loss(*point):
+            return jnp.sin(ravel_pytree(absorb(*point))[0]).sum()
+
+        point = before, delta, w
+        _, second = jax.jvp(jax.grad(loss, (0, 1, 2)), point, point)
+        alone = [jax.grad(loss, i)(*point) for i in range(3)]
+        return ravel_pytree((jax.jvp(absorb, point, point)[1], alone, second))[0]
+
+    found, expected = (
+        jax.jit(derivatives, static_argnums=0)(absorb)
+        for absorb in (lambda *point: Totals.absorb(*point, thresholds), defined)
+    )
+    close(found, expected, 1e-10)

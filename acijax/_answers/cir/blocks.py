@@ -59,6 +59,7 @@ class Inside(NamedTuple):
 
         unit = jnp.broadcast_to(identity(self.transfer), self.transfer[:, 0].shape)
         by_column = jnp.arange(self.mean.shape[1]), *(x.swapaxes(0, 1) for x in self[1:])  # pyright: ignore
+        step = jax.checkpoint(step, prevent_cse=False)  # quicker than storing its residuals
         (total, rows), (prefix, delta) = lax.scan(step, (unit, self.rows), by_column)
         return total, rows, prefix.swapaxes(0, 1), delta.swapaxes(0, 1)
 

@@ -9,6 +9,7 @@ divergence of N(0, I) from N(Z c, I + Z C Zᵀ).
 import abc
 import functools
 import itertools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -126,7 +127,10 @@ class Invariant(AbstractCells):
 
     def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
         rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
-        p, s = (total(h * x[..., i, None] for i, h in enumerate(rows)) for x in column)
+        p, s = (
+            total(h * _for_each_row(x[..., i, None], h.shape[-1]) for i, h in enumerate(rows))
+            for x in column
+        )
         return _delta(p, s)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
@@ -164,8 +168,8 @@ def _delta(p: Float[Array, "*cells"], s: Float[Array, "*cells"]) -> Float[Array,
 @_delta.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (p, s), (dp, ds) = primals, tangents
-    half = 0.5 / (1 + p)
-    return _delta(p, s), half * (2 * half * (p - s) * dp + ds)
+    # Transposed, each cotangent ends on a division too.
+    return _delta(p, s), ((p - s) * (dp / (1 + p)) + ds) / (2 + 2 * p)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -177,3 +181,16 @@ def _for_each_column(x: Float[Array, "*rows"], columns: int) -> Float[Array, "n 
 def _(columns: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # A stack transposes to additions that fuse; a broadcast, to a far slower reduction.
     return _for_each_column(*primals, columns), jnp.stack(tangents * columns)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _for_each_row(x: Float[Array, "*columns 1"], rows: int) -> Float[Array, "*columns rows"]:
+    return jnp.broadcast_to(x, (*x.shape[:-1], rows))
+
+
+@_for_each_row.defjvp
+def _(rows: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Likewise, but down to one vector register, which leaves little to reduce.
+    lanes = math.gcd(rows, 4)
+    dx = jnp.broadcast_to(*tangents, (*primals[0].shape[:-1], lanes))
+    return _for_each_row(*primals, rows), jnp.concatenate([dx] * (rows // lanes), -1)

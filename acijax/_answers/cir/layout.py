@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from ..._base.arrays import T
 from ..._base.devices import on_cpu
 from ..._numerics.chunks import gather, window
-from .totals import RISES
+from .totals import keeping_rises
 
 Place = Int[Array, " width"]  # a block for each band of a group
 
@@ -99,6 +99,5 @@ class Layout(NamedTuple):
         def step(state: T, i: Array) -> tuple[T, None]:
             return lax.cond(i < count, body, lambda _, state: state, i, state), None
 
-        keep = jax.checkpoint_policies.save_only_these_names(RISES)
-        step = jax.checkpoint(step, prevent_cse=False, policy=keep)
-        return lax.scan(step, state, jnp.arange(self.max_depth, dtype=count.dtype))[0]
+        depths = jnp.arange(self.max_depth, dtype=count.dtype)
+        return lax.scan(keeping_rises(step), state, depths)[0]

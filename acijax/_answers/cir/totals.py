@@ -1,16 +1,19 @@
 """From a row of δ, read from its far end back, to the ranges."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
+
+from ..._base.arrays import T
 
 Rows = Float[Array, "*rows"]
-RISES = "rises"  # the name under which `jax.checkpoint` may keep those bits
 
 
 class Totals(NamedTuple):
@@ -33,7 +36,7 @@ class Totals(NamedTuple):
         thresholds: Float[Array, " thresholds"],
     ) -> "Totals":
         """Take in the run of columns that comes just before, with their steps `w`."""
-        return _unrolled(self, delta, w, thresholds)
+        return _absorb(self, delta, w, thresholds)
 
     def ranges(self, floor: Float[Array, ""]) -> tuple[Rows, Rows]:
         """The objective and approximate CIR. A NaN in δ reaches both."""
@@ -42,48 +45,65 @@ class Totals(NamedTuple):
         return (self.envelope + 0 * self.area) * scale, self.area * scale
 
 
-def _one_column(
-    totals: Totals, delta: Rows, w: Rows, rises: Bool[Array, "*rows"], thresholds: Array
-) -> Totals:
-    peak = jnp.where(rises, delta, totals.peak)
-    exceeded = peak > thresholds.reshape(-1, *[1] * peak.ndim)
-    return Totals(
-        peak,
-        totals.envelope + w * peak,
-        totals.area + w * delta,
-        totals.above + jnp.where(exceeded, w, 0),
-    )
-
-
-@eqx.filter_custom_jvp
 def _unrolled(totals: Totals, delta: Array, w: Array, thresholds: Array) -> Totals:
     """One kernel for each total, however many columns."""
-    for column in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
-        totals = _one_column(totals, *column, column[0] > totals.peak, thresholds)
+    for value, step in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
+        peak = jnp.where(value > totals.peak, value, totals.peak)
+        exceeded = peak > thresholds.reshape(-1, *[1] * peak.ndim)
+        totals = Totals(
+            peak,
+            totals.envelope + step * peak,
+            totals.area + step * value,
+            totals.above + jnp.where(exceeded, step, 0),
+        )
     return totals
 
 
-@_unrolled.def_jvp
+_absorb = eqx.filter_custom_jvp(_unrolled)
+
+
+@_absorb.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
-    # Where the running maximum rises is all that its derivative needs: a bit for each
-    # of at most 32 columns, which reverse mode keeps so as not to find δ again.
-    peak, delta = primals[0].peak, primals[1]
-    bits, rises = 1 << np.arange(len(delta), dtype=np.uint32), jnp.uint32(0)
+    """Transposed, the unrolled form would repeat its whole chain for each column. But a δ at which
+    the running maximum rises just counts for as long as it stays the maximum."""
+    (totals, delta, w, thresholds), (d_totals, d_delta, d_w, _) = primals, tangents
+    # A bit for each of at most 32 columns, which reverse mode keeps so as not to find δ again.
+    bits, rises, peak = 1 << np.arange(len(delta), dtype=np.uint32), jnp.uint32(0), totals.peak
     for value, bit in zip(jnp.unstack(delta)[::-1], bits[::-1], strict=True):
         rises = jnp.where(value > peak, rises | bit, rises)
         peak = jnp.where(value > peak, value, peak)
-    rises = checkpoint_name(rises, RISES)
+    rises = checkpoint_name(rises, "rises")
+    # So short a cumulative sum is far quicker as a product.
+    elapsed = jnp.tensordot(np.tri(len(w) + 1, len(w), -1, w.dtype), w, 1, precision="highest")
 
-    # Transposed, the unrolled form has an output for each column, and XLA would repeat
-    # the whole chain for each.
-    def looped(totals: Totals, delta: Array, w: Array, thresholds: Array) -> Totals:
-        def step(totals: Totals, column: tuple[Array, ...]) -> tuple[Totals, None]:
-            delta, w, bit = column
-            return _one_column(totals, delta, w, rises & bit > 0, thresholds), None
+    def until(nearer: Array) -> Array:
+        """The time from the run's start to the end of the farthest of these columns."""
+        return jnp.take_along_axis(elapsed, 32 - lax.clz(nearer), 0, mode="promise_in_bounds")
 
-        return lax.scan(step, totals, (delta, w, jnp.asarray(bits)), reverse=True)[0]
+    def linear(totals: Totals, delta: Array) -> Totals:
+        bit = bits.reshape(-1, *[1] * rises.ndim)
+        risen, nearer = rises & bit > 0, rises & (bit - 1)
+        held = jnp.where(risen, elapsed[1:] - until(nearer), 0)
+        return Totals(
+            jnp.where(rises == 0, totals.peak, jnp.where(risen & (nearer == 0), delta, 0).sum(0)),
+            totals.envelope
+            + (elapsed[-1] - until(rises[None])[0]) * totals.peak
+            + (held * delta).sum(0),
+            totals.area + (w * delta).sum(0),
+            totals.above,
+        )
 
-    return _unrolled(*primals), eqx.filter_jvp(looped, primals, tangents)[1]
+    found = eqx.filter_jvp(linear, (totals, delta), (d_totals, d_delta))[1]
+    if d_w is not None:
+        by_steps = jax.jvp(lambda w: _unrolled(totals, delta, w, thresholds), (w,), (d_w,))[1]
+        found = eqx.apply_updates(by_steps, found)
+    return _absorb(*primals), found
+
+
+def keeping_rises(step: Callable[..., T]) -> Callable[..., T]:
+    """A loop's body, of which reverse mode keeps only the arguments and those bits."""
+    policy = jax.checkpoint_policies.save_only_these_names("rises")
+    return jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
 class Ranges(NamedTuple):

@@ -21,7 +21,7 @@ from .cells import AbstractCells
 from .layout import Layout, Place
 from .linear_tail import LinearTail
 from .stopping import Anchors, Tail, allowance, search, shared
-from .totals import Tolerances, Totals
+from .totals import Tolerances, Totals, keeping_rises
 
 Bridge = Float[Array, "width l l"]
 Positions = Int[Array, "width slots"]
@@ -161,4 +161,5 @@ class Walk(NamedTuple):
             lambda x: x.reshape(-1, run, *x.shape[1:]),
             (jnp.arange(size, dtype=lags.dtype), *by_column),
         )
-        return lax.scan(absorb, totals, runs, reverse=True)[0]
+        # Recomputed beside their use, and not before the `cond` around this, residuals fuse.
+        return lax.scan(keeping_rises(absorb), totals, runs, reverse=True)[0]
