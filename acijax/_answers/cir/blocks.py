@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._divergences.focus import Focus, Rows
 from ..._methods.chain import Balanced, Chain
@@ -23,8 +23,7 @@ from ..._numerics.chunks import chunk_for, gather, in_chunks
 from ..._numerics.linalg import Matrix, identity, mm, mv, sandwich
 from .cells import AbstractCells
 from .layout import Layout
-
-PerRow = Float[Array, "blocks slots"]
+from .linear_tail import LinearTail, Sums
 
 
 class Edges(NamedTuple):
@@ -75,7 +74,7 @@ class Blocks(NamedTuple):
 
 
 # Also the chain itself, where observed variables are in it.
-Cut = tuple[Blocks, Edges, tuple[Balanced, Rows] | None]
+Cut = tuple[Blocks, Edges, LinearTail | None, tuple[Balanced, Rows] | None]
 
 
 def in_blocks(chain: Chain, w: Float[Array, " time"], cells: AbstractCells, layout: Layout) -> Cut:
@@ -83,7 +82,9 @@ def in_blocks(chain: Chain, w: Float[Array, " time"], cells: AbstractCells, layo
     numbers = jnp.arange(layout.blocks, dtype=jnp.int32)
     most = max(1, chunk_for(chain.transfer.shape[-1]) // layout.size)
     step = eqx.Partial(_some, chain, jnp.pad(w, (0, 1)), cells, layout)
-    return in_chunks(step, None, numbers, most=most)
+    linear = chain.transfer.shape[-1] == 1 and layout.max_depth is None and chain.focus.is_entropy
+    sums = jnp.zeros((2, 3), chain.transfer.dtype) if linear else None
+    return in_chunks(step, sums, numbers, most=most, reverse=True)
 
 
 def _some(
@@ -91,10 +92,10 @@ def _some(
     w: Float[Array, " time"],
     cells: AbstractCells,
     layout: Layout,
-    state: None,
+    sums: Sums | None,
     numbers: Int[Array, " blocks"],
-    active: Any,
-) -> tuple[None, Cut]:
+    active: Bool[Array, " blocks"],
+) -> tuple[Sums | None, Cut]:
     # A transfer is balanced by the samples at both its ends.
     index = numbers[:, None] * layout.size + jnp.arange(layout.size + 1, dtype=numbers.dtype)
     chain = chain.map(lambda paths: gather(paths, index))
@@ -113,4 +114,6 @@ def _some(
     near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
     columns = cells.columns(mv(prefix, balanced.mean), sandwich(prefix, balanced.cov))
     edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
-    return state, (Blocks(gather(w, index[:, :-1]), total, columns, wanted, near), edges, samples)
+    w = gather(w, index[:, :-1])
+    sums, linear = (None, None) if sums is None else LinearTail.of(balanced, w, sums, active)
+    return sums, (Blocks(w, total, columns, wanted, near), edges, linear, samples)

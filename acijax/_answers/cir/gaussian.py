@@ -42,9 +42,7 @@ def survey(
     (samples, l), focus = chain.filter.mean.shape, chain.focus
     layout, cells = Layout.choose(samples, focus.size * l, max_lag, every), cells_for(focus, l)
     w = jnp.pad(steps(t, residual), (1, 0))
-    (blocks, edges, kept), linear, rho2 = in_blocks(chain, w, cells, layout), None, None
-    if l == 1 and max_lag is None and focus.is_entropy:
-        linear = LinearTail.of(chain.balanced(), w, layout)
+    (blocks, edges, linear, kept), rho2 = in_blocks(chain, w, cells, layout), None
     if kept is not None:
         balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:samples], kept)
         rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)[::every]

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._methods.chain import Balanced
-from ..._numerics.chunks import gather
-from .blocks import PerRow
-from .layout import Layout
-from .totals import Totals
+from .totals import PerRow, Totals
+
+Sums = Float[Array, "2 3"]  # the maximum and the two integrals, of x and of y
 
 
 class LinearTail(NamedTuple):
@@ -32,9 +31,16 @@ class LinearTail(NamedTuple):
     resolved: Float[Array, " blocks"]
 
     @classmethod
-    def of(cls, chain: Balanced, w: Float[Array, " time"], layout: Layout) -> "LinearTail":
-        decay, x = chain.transfer[:, 0, 0] ** 2, chain.mean[:, 0] ** 2 / 2
-        resolved, starts = jnp.abs(chain.cov[:, 0, 0]), layout.size * jnp.arange(layout.blocks)
+    def of(
+        cls,
+        chain: Balanced,
+        w: Float[Array, "blocks size"],
+        later: Sums,
+        active: Bool[Array, " blocks"],
+    ) -> tuple[Sums, "LinearTail"]:
+        """For some blocks, given the sums after them. Also the sums from the first active one."""
+        resolved, x = jnp.abs(chain.cov[..., 0, 0]), chain.mean[..., 0] ** 2 / 2
+        decay = chain.transfer[..., 0, 0] ** 2
 
         def step(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
             (peak, envelope, area), (decay, x, w) = later, now
@@ -42,14 +48,14 @@ class LinearTail(NamedTuple):
             found = peak, w * peak + decay * envelope, w * x + decay * area
             return found, found
 
-        def at_edges(x: Array) -> list[Array]:
-            end = (jnp.zeros((), x.dtype),) * 3
-            _, found = lax.scan(step, end, (decay, x, w), reverse=True)
-            return [jnp.where(starts < len(x), y, 0) for y in gather(found, starts)]
+        def at_edges(x: Array, later: Array) -> Float[Array, "3 blocks"]:
+            samples = decay.ravel(), x.ravel(), w.ravel()
+            _, found = lax.scan(step, tuple(later), samples, reverse=True)
+            return jnp.stack([y[:: w.shape[1]] for y in found])
 
-        peak, envelope, _ = at_edges(x + resolved / 4)
-        edge = gather(resolved, starts)
-        return cls._make([*at_edges(x), edge * peak, edge * envelope, edge])
+        sums = jnp.stack([at_edges(x, later[0]), at_edges(x + resolved / 4, later[1])])
+        edge = resolved[:, 0]
+        return sums[..., jnp.argmax(active)], cls._make([*sums[0], *edge * sums[1, :2], edge])
 
     def at_least(self, h: PerRow, seen: Totals) -> Totals:
         """Raise lower bounds on the tail's peak and area, since δ ≥ h x / (1 + h Λ_m)."""

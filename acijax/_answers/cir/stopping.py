@@ -27,10 +27,10 @@ from ..._numerics.linalg import (
     semidefinite_inverse,
     sum_last,
 )
-from .blocks import Blocks, Edges, PerRow
+from .blocks import Blocks, Edges
 from .layout import Place
 from .linear_tail import LinearTail
-from .totals import Tolerances, Totals
+from .totals import PerRow, Tolerances, Totals
 
 
 class Anchors(NamedTuple):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..._base.arrays import T
 
 Rows = Float[Array, "*rows"]
+PerRow = Float[Array, "blocks slots"]
 
 
 class Totals(NamedTuple):

@@ -16,12 +16,12 @@ from ..._base.arrays import choose
 from ..._divergences.focus import Rows
 from ..._numerics.chunks import gather
 from ..._numerics.linalg import identity, mm
-from .blocks import Blocks, Inside, PerRow
+from .blocks import Blocks, Inside
 from .cells import AbstractCells
 from .layout import Layout, Place
 from .linear_tail import LinearTail
 from .stopping import Anchors, Tail, allowance, search, shared
-from .totals import Tolerances, Totals, keeping_rises
+from .totals import PerRow, Tolerances, Totals, keeping_rises
 
 Bridge = Float[Array, "width l l"]
 Positions = Int[Array, "width slots"]
