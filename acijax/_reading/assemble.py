@@ -15,6 +15,7 @@ from .numbers import PLAIN
 from .series import Options, Series, find
 
 _CODES = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32767, -32768)
+_CODES += (-9.99e-29,)  # Sea-Bird's
 _KEEP = "`gaps='keep'` with `Sampled(model)`"
 
 
@@ -109,11 +110,12 @@ def _ordered(series: Series, options: Options) -> Series:
 
 
 def _doubt_months(months: np.ndarray, options: Options) -> None:
-    """Quarters, and split years such as 2001-02, can be written as months are."""
-    quarters = len(months) > 4 and set((months % 12).round(3)) == {0, 1, 2, 3}
+    """Quarters, as 2001-2 or 2001.2, and split years, as 2001-02, look like other times."""
+    parts = set((months % 12).round(3))
+    quarters = len(months) > 4 and parts in ({0, 1, 2, 3}, {1.2, 2.4, 3.6, 4.8})
     if quarters or np.allclose(np.diff(months), 13):
         what = "quarters" if quarters else "split years"
-        options.note(f"read as months what may be {what} (else pass `time='rows'`)")
+        options.note(f"read as dates what may be {what} (else pass `time='rows'`)")
 
 
 def _on_all_times(found: list[Series]) -> tuple[np.ndarray, np.ndarray]:

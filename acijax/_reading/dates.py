@@ -15,6 +15,7 @@ MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*"
 _DATE = re.compile(
     rf"""(?ix) \d{{1,4}} ([-/.]) \s?\d{{1,2}} \1 \s?\d{{1,4}}    # 1982-03-01, 1.3.82
+    | \d\d:\d\d:\d{{4}}$ | \d{{8}}:\d{{4}}$                      # 01:03:1982, 19820301:1230
     | \d{{4}} [-/m] \d{{1,2}}$ | \d{{1,2}} [-/] \d{{4}}$         # 1982M03, 03/1982
     | \d{{4}} [_年] \d{{1,2}} (月|$) | \d{{8}} t\d | \d{{4}} [-/\s] {_MONTH}$  # 1982_03, 1982 Mar
     | ([a-z]+,?\s)? (\d{{1,4}}[a-z]{{0,2}} [-/.\s]*)? {_MONTH}   # Mon, 1st March 1982
@@ -22,6 +23,11 @@ _DATE = re.compile(
 )
 _ISO = re.compile(rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,3})?)?Z?")
 _CLOCK = r"^(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
+_RESPELT = {  # a date with colons, and a time of day without
+    r"^(\d\d):(\d\d):(\d{4})$": r"\1-\2-\3",
+    r"^(\d{8})[:T](\d\d)(\d\d)(?!\d)": r"\1 \2:\3",
+    r"^(\d{8})T(\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",
+}
 _FRILLS = r"(?<=\d)t$|[ ,]+$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
 OTHER_TIMES = "count the rows with `time='rows'`, "
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
@@ -59,6 +65,10 @@ def from_text(column: Column, options: Options) -> np.ndarray:
         with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
             return np.concatenate(list(parts))
     cells = [tidy(x.decode() if isinstance(x, bytes) else str(x)) for x in text.tolist()]
+    for old in (re.compile(x) for x in _RESPELT if re.match(x, cells[0])):
+        cells = [old.sub(_RESPELT[old.pattern], x) for x in cells]
+    if re.search(r"(?i)week|^wk", column.name) and re.fullmatch(r"\d{4}\W\d\d?", cells[0]):
+        options.note("read as months what may be weeks (else pass `time='rows'`)")
     days = [x.partition(":")[0].rstrip("0123456789") if ":" in x else x for x in cells]
     clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)])
     codes, distinct = pd.factorize(np.array(days, object))

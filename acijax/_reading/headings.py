@@ -13,13 +13,15 @@ _UNIT = re.compile(
     r".*[/°%‰^].*|deg.*|[(\[].*|[cmk]?m|K|C|[hk]?Pa|mb|pp[mb]|s|-|per ?(mil.?|cent)|.*BP|k[ay]r?"
     r"|k(no)?ts?|f(ee)?t|met(er|re)s|sec|psu|PSU|[mk]g"
 )
-_RULER = re.compile(r"(\W|_|\d+[sdn]\b)*")  # or the widths of columns, as in 5s 10d
+# A rule, the widths of columns as in 5s 10d, or their types as R prints them.
+_RULER = re.compile(r"(\W|_|\d+[sdn]\b|<(dbl|int|chr|fct|lgl|date|dttm|time|mth)>)*")
 _PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
 
 
 def headings(table: Table, options: Options) -> list[tuple[str, str]]:
     """Names and units, blank if the file has none. They may be more or fewer than the columns."""
     rows = [row for row in table.above[-60:] if not _RULER.fullmatch(" ".join(row.cells))]
+    index = rows.pop().filled if len(rows) > 1 and _names_an_index(*rows[-2:], table) else []
     if rows and not rows[-1].comment and len(_fitted(rows[-1], table)) >= table.width:
         rows = [row for row in rows[-8:] if not row.comment or row.line == rows[-1].line - 1]
     found = [(row, _fitted(row, table)) for row in rows]
@@ -55,7 +57,18 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
         if repeats and cells.count(cells[i - 1]) == 1 and not is_time_name(cells[i - 1]):
             names[i] = f"{names[i - 1]} {name}"
     margin = len(names) == table.width - 1 and _has_row_names(table.body, names)
-    return [("", "")] * margin + list(zip(names, units, strict=True))
+    heads = [("", "")] * margin + list(zip(names, units, strict=True))
+    for i, (name, (own, _)) in enumerate(zip(index, heads, strict=False)):
+        if not own or (is_time_name(name) and not is_time_name(own)):
+            heads[i] = name_and_unit(name)
+    return heads
+
+
+def _names_an_index(above: Row, row: Row, table: Table) -> bool:
+    """As pandas does on a row of its own, below the other columns' names."""
+    short = row.cells[0] and row.length < table.width and not (row.comment or _fitted(row, table))
+    placed = len(row.cells) >= table.width or above.text[:1] == " " or is_time_name(row.cells[0])
+    return bool(short and placed and above.line == row.line - 1 and _fitted(above, table))
 
 
 def _fitted(row: Row, table: Table) -> list[str]:

@@ -73,7 +73,9 @@ def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     if label and not options.asks_for(name) and not any("." in cell for cell in texts):
         return "a flag or a label (else name it in `columns=`)"
     numbers = column.numeric and not np.isnan(column.values).all()
-    numbers = numbers or any(re.match(r"[-+.,(]*\d", cell) for cell in texts)
+    # Where rows are counted, cells such as 2001Q1 are the times that could not be read.
+    counts = is_number if str(options.time) == "rows" else re.compile(r"[-+.,(]*\d").match
+    numbers = numbers or any(map(counts, texts))
     return "which holds no numbers" if _is_text(cells) or not numbers else ""
 
 

@@ -165,6 +165,37 @@ LAYOUTS = {
         "2001-01-01 01:30",
         {"a": X},
     ),
+    "a printed tibble": (
+        "# A tibble: 4 x 3\n  date a b\n  <date> <dbl> <dbl>\n" + rows("{i} 2001-01-0{i} {x} {y}"),
+        "2001-01-01",
+        {"a": X, "b": Y},
+    ),
+    "names in angle brackets": (
+        "<DATE>,<OPEN>\n" + rows("2001010{i},{x}"),
+        "2001-01-01",
+        {"<OPEN>": X},
+    ),
+    "a label under the names": (
+        "valid,a,b\nStation A,,\n" + rows("2001-01-0{i},{x},{y}"),
+        "2001-01-01",
+        {"a": X, "b": Y},
+    ),
+    "colons in the date": (
+        "Date(dd:mm:yyyy),Time(hh:mm:ss),a\n" + rows("2{i}:02:2001,12:30:00,{x}"),
+        "2001-02-21 12:30",
+        {"a": X},
+    ),
+    "a colon before the hour": (
+        "time,a\n" + rows("20010203:0{i}10,{x}"),
+        "2001-02-03 01:10",
+        {"a": X},
+    ),
+    "no colon": ("time,a\n" + rows("20010203T0{i}1030Z,{x}"), "2001-02-03 01:10:30", {"a": X}),
+    "a tiny code": (
+        "year,a\n" + rows("199{i},{x}").replace("2.5", "-9.990e-29"),
+        "1991",
+        {"a": [1.5, NAN, 3.5, 4.5]},
+    ),
     "short rows": (
         "year,a,b\n" + rows("199{i},{x},{y}").replace(",-2.25", ""),
         "1991-01-01",
@@ -179,6 +210,25 @@ def test_the_table_is_found_from_its_body(layout, tmp_path):
     found = read(tmp_path, text, gaps="keep").to_pandas()
     assert (found.index[0], list(found)) == (pd.Timestamp(first), list(expected))
     np.testing.assert_array_equal(found, pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize("index", [None, "Date", "valid"])
+@pytest.mark.parametrize("form", ["to_csv", "to_excel", "to_string"])
+@pytest.mark.parametrize(
+    "columns",
+    [["a", "b"], [("a", "degC"), ("b", "m/s")], [("north", "a", "K"), ("south", "b", "hPa")]],
+)
+def test_what_pandas_writes_keeps_its_names(columns, form, index, tmp_path):
+    days, path = pd.date_range("2001-01-01", periods=4, name=index), tmp_path / "data.xlsx"
+    getattr(pd.DataFrame(np.c_[X, Y], days, pd.Index(columns)), form)(path)
+    found = aj.read_record(path).to_pandas()
+    assert list(found) == ["a", "b"] and (found.index == days).all()
+    close(found.to_numpy(), np.c_[X, Y])
+
+
+@pytest.mark.parametrize("head", ["Age (ka),a,b\nCore 1,,", ",a,b\n,K,m/s\nAge (ka),,"])
+def test_ages_are_seen_above_or_on_a_short_row(head, tmp_path):
+    close(read(tmp_path, f"{head}\n" + rows("{i},{x},{y}"))["a"], X[::-1])
 
 
 @pytest.mark.parametrize(
@@ -443,8 +493,10 @@ def test_rows_like_the_first_line_are_data_however_wordy(tmp_path):
     close(read(tmp_path, text, first_line=1, time=1)["column4"], X)
 
 
-def test_a_date_in_no_known_spelling_leaves_the_rows_to_count(tmp_path):
-    text = "date,a\n" + rows("0{i}:02:2001,{x}")
+@pytest.mark.parametrize("heading", ["date", "period"])
+@pytest.mark.parametrize("spelling", ["0{i}:02:01", "2001Q{i}", "2001-W0{i}", "Q{i} 2001"])
+def test_a_date_in_no_known_spelling_leaves_the_rows_to_count(spelling, heading, tmp_path):
+    text = f"{heading},a\n" + rows(spelling + ",{x}")
     with pytest.raises(ValueError) as refusal:
         read(tmp_path, text)
     close(read(tmp_path, text, time=advised(str(refusal.value))["time"])["a"], X)
@@ -455,6 +507,8 @@ def test_a_date_in_no_known_spelling_leaves_the_rows_to_count(tmp_path):
     [
         ("date,a\n" + rows("2001-{i},{x}") + rows("2002-{i},{x}"), "may be quarters"),
         ("date,a\n" + "".join(f"200{i}-0{i + 1},1\n" for i in range(1, 5)), "may be split years"),
+        ("time,a\n" + rows("2001.{i},{x}") + rows("2002.{i},{x}"), "may be quarters"),
+        ("week,a\n" + rows("2001-0{i},{x}"), "may be weeks"),
         ("date,time,half,a\n2001-01-01,9:00,AM,1\n2001-01-01,3:00,PM,2", "twelve hours early"),
     ],
 )
