@@ -44,7 +44,8 @@ def is_age(heading: str) -> bool:
 
 
 def is_depth(heading: str) -> bool:
-    return _says("depth|top|bottom|mbsf|mcd|[cm]?m$", heading)
+    metres = _says("[cm]?m$", heading) and not _says("^(x|distance|position)", heading)
+    return metres or _says("depth|top|bottom|mbsf|mcd", heading)
 
 
 def part_of(name: str) -> str:
@@ -66,6 +67,12 @@ def _monotonic(column: Column) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def _wanders(column: Column) -> bool:
+    """More than ages do, of which a few may be out of order."""
+    signs = np.sign(np.diff(column.values[~np.isnan(column.values)])) if column.numeric else [0]
+    return abs(np.sum(signs)) < 0.7 * np.count_nonzero(signs)
+
+
 def _whole(column: Column, most: int, least: int = 0) -> bool:
     return column.numeric and bool(np.isin(column.values, np.arange(least, most + 1)).all())
 
@@ -85,7 +92,9 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     kinds, following = list(map(part_of, names)), dict(itertools.pairwise(order))
     for i, column in enumerate(columns[1:], 1):
         if (part := following.get(kinds[i - 1])) and _plain(column.name) in PARTS[part][1].split():
-            kinds[i] = part if _whole(column, 12 if part == "month" else 60) else ""
+            least = _plain(column.name) == "min" and "max" in map(_plain, names)
+            series = least or (part == "month" and _monotonic(columns[i - 1]))
+            kinds[i] = part if _whole(column, 12 if part == "month" else 60) and not series else ""
         elif column.name.lower() == "hhmm" and column.numeric:
             kinds[i] = "hour" if part == "hour" or is_time_name(names[i - 1]) else ""
 
@@ -106,8 +115,11 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     if named is not None and (names[named] != "T" or _monotonic(columns[named])):
         days = columns[named].numeric and 1e7 < columns[named].values[0] < 1e8  # as 19820301
         return [named, *run(*order[3:]) * bool(days)]  # a T that wanders is a temperature
-    ages = [i for i, x in enumerate(names) if is_age(x) and x.lower() not in ("ma", "ky")]
+    ages = [
+        i for i, x in enumerate(names) if is_age(x) and not re.fullmatch(r"(?i)ma[_\d]*|ky|bc", x)
+    ]
     ages = [i for i in ages if not _says("err\\w*|unc\\w*|sd|sigma|min|max|lower|upper", names[i])]
+    ages = [i for i in ages if not (_monotonic(columns[0]) and _wanders(columns[i]))]
     return _only(names, ages, "ages") or (None if any(names) else _bare_calendar(columns))
 
 

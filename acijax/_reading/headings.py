@@ -15,40 +15,33 @@ _UNIT = re.compile(
 )
 # A rule, the widths of columns as in 5s 10d, or their types as R prints them.
 _RULER = re.compile(r"(\W|_|\d+[sdn]\b|<(dbl|int|chr|fct|lgl|date|dttm|time|mth)>)*")
-_PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
+_COUNT = re.compile(r"(?i:(time_?)?steps?|index|sample|number|iter(ation)?)|[nik]")
+PROSE = re.compile(r"(^| )(the|of|in|and|is|are|for|by|from|to|::)( |$)")
 
 
 def headings(table: Table, options: Options) -> list[tuple[str, str]]:
     """Names and units, blank if the file has none. They may be more or fewer than the columns."""
-    rows = [row for row in table.above[-60:] if not _RULER.fullmatch(" ".join(row.cells))]
-    index = rows.pop().filled if len(rows) > 1 and _names_an_index(*rows[-2:], table) else []
+    rows = [row for row in table.above[-100:] if not _RULER.fullmatch(" ".join(row.cells))]
+    indexed = len(rows) > 1 and _names_an_index(rows[-2], rows[-1], table)
+    index = rows.pop().filled if indexed else []
     if rows and not rows[-1].comment and len(_fitted(rows[-1], table)) >= table.width:
         rows = [row for row in rows[-8:] if not row.comment or row.line == rows[-1].line - 1]
-    found = [(row, _fitted(row, table)) for row in rows]
-    fits = [i for i, (_, cells) in enumerate(found) if cells and not is_datum(cells[-1])]
-    timed = [i for i, x in enumerate(found) if any(is_time_name(name_and_unit(y)[0]) for y in x[1])]
-    widest = max(len(row.cells) for row in table.body)
-    merit = {i: (found[i][0].length <= widest, sum(map(bool, found[i][1])), i) for i in timed}
-    top = max(merit, key=merit.__getitem__, default=None)
-    # With no word for time, it is the last row that fits, if only comments come after it.
-    if top is None and fits:
-        last, *rest = rows[fits[-1] :]
-        top = fits[-1] if all(x.comment > last.comment for x in rest) else None
-    if top is not None and top - 1 in (timed or fits) and _lists_units(found[top][1]):
-        top -= 1
-    if options.names is not None or top is None:
+    found = [_fitted(row, table) for row in rows]
+    if options.names is not None or (top := _row_of_names(rows, found, table)) is None:
         given = [""] * table.width if options.names is None else list(map(str, options.names))
         if options.names is None and found and table.width > 2:
             options.note("found no heading for each column (else pass `names=`)")
         return list(map(name_and_unit, given))
 
-    cells, below = found[top][1], found[top + 1][1] if top + 1 < len(found) else []
-    under = (below + [""] * len(cells))[: len(cells)]
-    # A name that spans several columns is repeated, or followed by blanks.
-    if below and not _lists_units(below) and len({"", *cells[1:]}) < len(cells):
+    cells, below = found[top], found[top + 1] if top + 1 < len(found) else []
+    indented = bool(below) and len(below) == len(cells) - 1 and rows[top + 1].text[:1] == " "
+    under = ([""] * indented + below + [""] * len(cells))[: len(cells)]
+    # A name that spans several columns is repeated, or followed by blanks above their data.
+    own = [x for i, x in enumerate(cells) if i and (x or any(table.usual.cells[i : i + 1]))]
+    if below and not _lists_units(below) and len({"", *own}) <= len(own):
         cells = [f"{a} {b}".strip() for a, b in zip(_spread(cells), under, strict=True)]
     elif top:
-        cells = _grouped(cells, found[top - 1][0])
+        cells = _grouped(cells, rows[top - 1])
     names, units = map(list, zip(*map(name_and_unit, cells), strict=True))
     for i, name in enumerate(names):
         if _lists_units(below) and (not is_time_name(name) or is_age(under[i])):
@@ -58,27 +51,55 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
             names[i] = f"{names[i - 1]} {name}"
     margin = len(names) == table.width - 1 and _has_row_names(table.body, names)
     heads = [("", "")] * margin + list(zip(names, units, strict=True))
-    for i, (name, (own, _)) in enumerate(zip(index, heads, strict=False)):
-        if not own or (is_time_name(name) and not is_time_name(own)):
+    for i, (name, (old, _)) in enumerate(zip(index, heads, strict=False)):
+        if not old or (is_time_name(name) and not is_time_name(old)):
             heads[i] = name_and_unit(name)
     return heads
 
 
+def _row_of_names(rows: list[Row], found: list[list[str]], table: Table) -> int | None:
+    """The fullest with a word for time, or else for a count; or else the last that fits."""
+    timed = [i for i, x in enumerate(found) if any(is_time_name(name_and_unit(y)[0]) for y in x)]
+    fits = [i for i, cells in enumerate(found) if cells and not is_datum(cells[-1])]
+    known = timed or [i for i, x in enumerate(found) if x and _COUNT.fullmatch(x[0])]
+    widest = max(len(row.cells) for row in table.body)
+    lengths = [row.length - sum(x[0] in "([" for x in row.filled) for row in rows]  # less units
+    merit = {i: (lengths[i] <= widest, sum(map(bool, found[i])), i) for i in known}
+    top = max(merit, key=merit.__getitem__, default=None)
+    if top is None and fits:
+        last, *rest = rows[fits[-1] :]
+        # Prose may fit by chance, so only a sure heading may have more than comments below it.
+        sure = not (last.text or last.comment) and last.length == table.width and len(rest) < 3
+        top = fits[-1] if sure or all(x.comment > last.comment for x in rest) else None
+    return top - 1 if top and top - 1 in (known or fits) and _lists_units(found[top]) else top
+
+
 def _names_an_index(above: Row, row: Row, table: Table) -> bool:
     """As pandas does on a row of its own, below the other columns' names."""
-    short = row.cells[0] and row.length < table.width and not (row.comment or _fitted(row, table))
-    placed = len(row.cells) >= table.width or above.text[:1] == " " or is_time_name(row.cells[0])
-    return bool(short and placed and above.line == row.line - 1 and _fitted(above, table))
+    short = row.length == 1 or (row.cells[0] and not _fitted(row, table))
+    padded = len(row.text) == len(above.text) if row.text else len(row.cells) >= table.width
+    placed = padded or (above.text[:1] == " " != row.text[:1]) or is_time_name(row.cells[0])
+    fits = row.length < table.width and not row.comment and _fitted(above, table)
+    return bool(short and placed and fits)
 
 
 def _fitted(row: Row, table: Table) -> list[str]:
     """The row as a heading for each column, or nothing if it is not that."""
     width, text = table.width, row.text.strip().lstrip("#% ")
+    opening, *others = row.cells[0].split() or [""]
+    leads = len(others) < 3 and (is_time_name(opening) or _COUNT.fullmatch(opening))
     if not text:
-        prose = (row.comment or row.filled[-1][-1] == ".") and _PROSE.search(row.cells[0])
-        return row.cells if 2 * len(row.filled) > len(table.usual.filled) and not prose else []
+        prose = (row.comment or row.filled[-1][-1] == ".") and PROSE.search(row.cells[0])
+        most = 2 * len(row.filled) > len(table.usual.filled)
+        # An index may go unnamed, under a blank or under no cell at all.
+        bare = len(row.cells) == width - 1 and not (
+            row.comment or " " in name_and_unit(row.cells[0])[0]
+        )
+        unnamed = row.length == width or (bare and _has_row_names(table.body, row.cells))
+        lone = unnamed and len(table.usual.filled) == 2
+        return row.cells if (most or lone) and (leads or not prose) else []
     numeric = max((i + 1 for i, cell in enumerate(table.usual.cells) if is_datum(cell)), default=1)
-    prose = _PROSE.search(text) and not is_time_name(row.cells[0])
+    prose = PROSE.search(text) and not leads
     widest = max(x.length for x in table.body)
     # A unit after a space belongs to its name, and a time of day to its date.
     words = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(row.cells).removesuffix(" |"))
@@ -110,7 +131,7 @@ def _grouped(cells: list[str], groups: Row) -> list[str]:
 
 def _lists_units(cells: list[str]) -> bool:
     cells = [cell for cell in cells if cell and not is_time_name(cell)]
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+    units = sum(bool(_UNIT.fullmatch(x)) and not re.match(r"(?!deg)\w+ [(\[]", x) for x in cells)
     return units > 0 and 2 * units >= len(cells) - 1
 
 

@@ -23,7 +23,10 @@ class Table(NamedTuple):
 
     @property
     def usual(self) -> Row:
-        return self.body[len(self.body) // 2]
+        """In a very short table, keys or totals may outnumber the rows that open with a time."""
+        timed = [row for row in self.body[:12] if is_datum(row.filled[0])]
+        rows = timed if len(timed) > 1 and len(self.body) <= 12 else self.body
+        return rows[len(rows) // 2]
 
     def __str__(self) -> str:
         lines = f"lines {self.body[0].line} to {self.body[-1].line}"
@@ -45,7 +48,7 @@ def table_of(sheet: Sheet, options: Options) -> Table:
     if not merged:
         raise ValueError("It holds no table of times and numbers. Or give its `first_line=`.")
     merged = [_trimmed(table, strays, options) for table in merged]
-    main = max(merged, key=lambda x: (x.body[-1].line - x.body[0].line + 1) * x.width)
+    main = max(merged, key=_weight)
     found = [x for x in merged if x is main or _is_rival(x, main)]
     number = options.table or (1 if options.first_line or len(found) == 1 else len(found) + 1)
     if number > len(found):
@@ -91,7 +94,8 @@ def _is_data(row: Row) -> bool:
 def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
     """Whether it has its own title or heading, or goes over the same times with other values."""
     plain = [row for row in new.above if not row.comment]
-    headed = any(len(row.filled) >= max(2, new.width - (row not in fresh)) for row in plain)
+    used = sum(any(any(x.cells[i : i + 1]) for x in new.body[:200]) for i in range(new.width))
+    headed = any(len(x.filled) >= max(2, used - (x not in fresh)) for x in plain)
     if fresh and (headed or new.width != table.width):
         return True
     old, rows = table.body[:200], new.body[:200]
@@ -103,11 +107,17 @@ def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
     return any(known.get(tuple(row.filled[:n]), row.filled) != row.filled for row in rows)
 
 
+def _weight(table: Table) -> int:
+    span = table.body[-1].line - table.body[0].line + 1
+    return (span + 5 * (span > 1 and is_datum(table.usual.filled[0]))) * table.width
+
+
 def _is_rival(table: Table, main: Table) -> bool:
-    """A list of keys and values is none."""
+    """A list of keys and values is none, nor one of numbered notes."""
     opens, main_opens = (is_datum(x.usual.filled[0]) for x in (table, main))
+    numbers = any(sum(map(is_datum, row.cells)) > 1 for row in table.body)
     alike = table.width == main.width and opens == main_opens
-    return len(table.body) > 1 and (alike or (len(table.body) > 2 and opens))
+    return len(table.body) > 1 and (alike or (len(table.body) > 2 and opens and numbers))
 
 
 def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:

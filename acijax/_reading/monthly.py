@@ -7,6 +7,7 @@ import numpy as np
 
 from .clocks import part_of, time_column
 from .dates import MONTHS
+from .headings import PROSE
 from .layout import Table, table_of
 from .numbers import checked, decimal_mark, is_number, to_number, typed
 from .rows import Row, Sheet, split
@@ -19,19 +20,21 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     headed = any(_lists_months(row.cells) for row in above + body[:1])
     width = np.median([row.length for row in body if _year(row)] or [0])
     # With no header, a fourteenth column is the annual value.
-    named = any(time_column(x.cells) is not None for x in above if len(x.cells) in (13, 14))
+    named = any(time_column(x.cells) is not None for x in above if x.length in (13, 14))
     if not width or not (headed or (width in (13, 14) and not named)):
         return None
     # NOAA PSL opens with the first and the last year.
     opening = body[0].length == 2 and bool(re.fullmatch(r"\d{4}", body[0].cells[1]))
     body = [row for row in body[opening:] if not _lists_months(row.cells)]
-    if len(body) > 2 and body[0].cells[0].isalpha():  # as a row of means is
+    while len(body) > 2 and body[0].cells[0].isalpha():  # as a row of means is
         options.note(f"left out line {body.pop(0).line}, which has no year")
     while len(body) > 2 and body[-1].length < 13 and abs(_year(body[-1]) - _year(body[-2])) != 1:
         options.note(f"left out line {body.pop().line}, whose year does not follow")
     years = np.array(list(map(_year, body)))
     if not headed and 2 * len(set(years)) < len(years):
         return None  # year, month and other columns
+    if not headed and any(map(_may_name_series, above[-2:])):
+        options.note("took the twelve columns after the year for months (else pass `names=`)")
     if bulk is not None and bulk.like[body[0].line : body[-1].line].any():
         whole = list(split(bulk.lines(np.ones_like(bulk.like)), bulk.mark)), None
         return monthly_series(table_of(whole, options), whole, name, options)
@@ -55,6 +58,11 @@ def _without_climatology(table: Table) -> Table:
     own = [*itertools.takewhile(lambda x: sum(map(is_number, x.cells)) < 12, table.above[::-1])]
     headed = any(part_of(row.filled[0]) == "year" for row in own)
     return table._replace(above=own[::-1]) if headed else table
+
+
+def _may_name_series(row: Row) -> bool:
+    words = re.findall(r"[^\s,;]+", text := " ".join(row.cells))
+    return len(words) >= 12 and (part_of(words[0]) == "year" or not PROSE.search(text))
 
 
 def _year(row: Row) -> int:

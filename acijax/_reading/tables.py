@@ -16,8 +16,10 @@ from .series import Column, Options, Series
 from .times import times_of
 
 Cells = list[tuple[str, ...]]  # by column
-_FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qn_\d|qual\w*|cd)(\b|_)")
-_STATION = re.compile(r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)[ _]?(no|num\w*|code)?$|id$")
+_FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qn_\d|qual\w*)(\b|_)|_cd$")
+_STATION = re.compile(
+    r"(?i)(^| )(station|stn|site|sta|wmo|wban|usaf)s?[ _]?(no|num\w*|code|id)?$|(\b|_)id$|(?-i:I)d$"
+)
 _BP = re.compile(r"\b(BP|b2k|ka|kyrs?|[Bb]efore [Pp]resent)\b")
 
 
@@ -65,12 +67,13 @@ def _doubt_direction(time: Column, table: Table, guessed: bool, options: Options
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     """Why a column is none, if it is not."""
     name, texts = column.name, set(cells) - {""}
-    if len(texts) > 1 and re.match(r"(?i)tz|time.?zone", name):
+    coded = not options.asks_for(name) and not any("." in cell for cell in texts)
+    if coded and 1 < len(texts) < 5 and re.match(r"(?i)tz|time.?zone", name):
         return "so the times are as written, though their zones differ: convert them to one"
     if {x.lower() for x in texts} == {"am", "pm"}:
         return "so times after noon may be twelve hours early: join it to them"
-    label = _FLAG.search(name) or (_STATION.search(name) and len(texts) == 1)
-    if label and not options.asks_for(name) and not any("." in cell for cell in texts):
+    flag = _FLAG.search(name) and (len(texts) <= 10 or "flag" in name.lower())
+    if coded and (flag or (_STATION.search(name) and len(texts) == 1)):
         return "a flag or a label (else name it in `columns=`)"
     numbers = column.numeric and not np.isnan(column.values).all()
     # Where rows are counted, cells such as 2001Q1 are the times that could not be read.

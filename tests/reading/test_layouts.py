@@ -196,6 +196,22 @@ LAYOUTS = {
         "1991",
         {"a": [1.5, NAN, 3.5, 4.5]},
     ),
+    "prose for a name": (
+        "# Date of sample,Temp.,Precip.\n" + rows("2001-01-0{i},{x},{y}"),
+        "2001-01-01",
+        {"Temp.": X, "Precip.": Y},
+    ),
+    "a comma before the clock": (
+        "time,a\n" + rows('"Jan {i}, 2001, 1:00 PM",{x}'),
+        "2001-01-01 13:00",
+        {"a": X},
+    ),
+    "the least of each hour": (
+        "Year,Month,Day,Hour,Min,Max\n" + rows("2001,1,1,{i},{i},{x}"),
+        "2001-01-01 01:00",
+        {"Min": X - 0.5, "Max": X},
+    ),
+    "whole millimetres": ("year,mm\n" + rows("199{i},{i}"), "1991", {"mm": X - 0.5}),
     "short rows": (
         "year,a,b\n" + rows("199{i},{x},{y}").replace(",-2.25", ""),
         "1991-01-01",
@@ -210,6 +226,57 @@ def test_the_table_is_found_from_its_body(layout, tmp_path):
     found = read(tmp_path, text, gaps="keep").to_pandas()
     assert (found.index[0], list(found)) == (pd.Timestamp(first), list(expected))
     np.testing.assert_array_equal(found, pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize(
+    ("above", "row", "below", "names"),
+    [
+        (",a", "{i},{x}", "", "a"),
+        ('"","a"', '"{i}",{x}', "", "a"),
+        ("a (K)", "{i},{x}", "", "a"),
+        ("    a\nwhen ", "{i} {x}", "", "a"),
+        ("name a b\nwhen    ", "{i} {x} {y}", "", "a b"),
+        ("# step a b\n# dt = 0.5", "{i} {x} {y}", "", "a b"),
+        ("when,a,b\nObserved", "{i},{x},{y}", "", "a b"),
+        (",a,b\n\nObserved,,", "{i},{x},{y}", "", "a b"),
+        ("step,a\n,mm", "{i},{x}", "", "a"),
+        ("step in out", "{i} {x} {y}", "", "in out"),
+        ("step,a,850", "{i},{x},{y}", "", "a 850"),
+        ("Site,Oslo,Norway\nstep,K,m", "{i},{x},{y}", "", "K m"),
+        ("t,a,b,\nUTC,volts,amps,", "{i},{x},{y},", "", "a b"),
+        ("t,,a\nUTC,,volts", "{i},,{x}", "", "a"),
+        ("Report,,2020\nt,,a", "{i},,{x}", "", "a"),
+        ("Year 1990\n\nt a (°C)", "{i} {x}", "", "a"),
+        ("t,a" + "\n# note" * 70, "{i},{x}", "", "a"),
+        ("t,a,tz", "{i},{x},{y}", "", "a tz"),
+        ("t,a,Cd,humid", "{i},{x},{i},100", "", "a Cd humid"),
+        ("Sample,BC,MA20", "{i},{x},{y}", "", "BC MA20"),
+        ("x (m),a", "{i},{x}", "", "a"),
+        ("t,a,b", "{i},{x},{y}", "\nNotes\n1,Provisional\n2,Estimated\n3,Revised", "a b"),
+        ("t,a", "{i},{x}", "\nMean,3\nMin,1\nMax,5\nSum,12\nCount,4", "a"),
+        ("Lat,60\nLon,11\nHeight,20\nStep,1\nRun,2\nt,a", "{i},{x}", "", "a"),
+    ],
+)
+def test_series_keep_their_names(above, row, below, names, tmp_path):
+    record = read(tmp_path, f"{above}\n{rows(row)}{below}")
+    assert record.variables == tuple(names.split())
+    close([record.t, record[record.variables[0]]], [X - 0.5, X])
+
+
+def test_units_in_fixed_widths_stay_under_their_names(tmp_path):
+    found = read(tmp_path, "step   a    b\n      mm  hPa\n" + rows("{i} {x} {y}")).to_pandas()
+    assert found.attrs["units"] == {"a": "mm", "b": "hPa"}
+
+
+def test_an_age_that_wanders_is_a_series(tmp_path):
+    close(read(tmp_path, "step,age\n1,7\n2,3\n3,9\n4,5")["age"], [7, 3, 9, 5])
+
+
+def test_twelve_series_are_not_silently_taken_for_months(tmp_path):
+    text = "," + ",".join("abcdefghijkl") + "\n" + rows("199{i}" + ",{x}" * 12)
+    with pytest.warns(UserWarning, match="for months .else pass `names=`"):
+        read(tmp_path, text)
+    close(read(tmp_path, text, names=["year", *"abcdefghijkl"])["l"], X)
 
 
 @pytest.mark.parametrize("index", [None, "Date", "valid"])
@@ -525,7 +592,7 @@ def test_a_quarter_or_a_week_is_not_a_month(part, tmp_path):
     close(read(tmp_path, text, **advised(str(refusal.value)))["a"], X)
 
 
-@pytest.mark.parametrize("label", ["# mean", "Mean"])
+@pytest.mark.parametrize("label", ["# mean", "Mean", "Mean" + " 5" * 13 + "\nMax"])
 def test_a_row_of_means_does_not_hide_the_order_of_the_months(label, tmp_path):
     months = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
     text = f"YEAR ANN {months}\n{label}{' 5' * 13}\n" + rows("199{i} 77" + " {x}" * 12)
