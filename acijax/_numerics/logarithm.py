@@ -26,8 +26,9 @@ def log_excess(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     bits = lax.bitcast_convert_type(w, integer)
     k = (bits - np.array(math.sqrt(0.5), u.dtype).view(integer)) >> info.nmant
     near = k == 0
-    x = lax.bitcast_convert_type(bits - (k << info.nmant), u.dtype) - 1
-    x = jnp.where(near, u, x)
+    # A product, which has a derivative: JAX drops the rule below from a loop once differentiated.
+    scale = lax.bitcast_convert_type((info.maxexp - 1 - k) << info.nmant, u.dtype)
+    x = jnp.where(near, u, w * scale - 1)
     # log(1 + x) = 2 (z + z³/3 + z⁵/5 + ...), with z = x / (2 + x).
     shared = 1 / ((2 + x) * w)
     z = x * w * shared

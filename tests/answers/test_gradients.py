@@ -44,6 +44,23 @@ def test_derivatives_in_parameters_prior_and_data(l, method, reverse):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("l", [1, 2])
+def test_second_derivatives(l):
+    model, record, question = random_problem(2, l=l, k=2, others=0, causes=1, samples=70)
+
+    def summary(point):
+        changed = eqx.tree_at(lambda m: (m.weights, m.noise), model, point)
+        result = aj.aci(changed, record, **question)
+        ranges = aj.cir(result, rtol=1e-12, max_lag=40)
+        ask = dict(hidden=question["cause"] + question["hidden"], prior=question["prior"])
+        parts = result.value, ranges.objective, ranges.approximate
+        return sum(x.mean() for x in parts) + aj.log_likelihood(changed, record, **ask) / 70
+
+    gradient = jax.grad(summary)
+    agree(lambda point: ravel_pytree(gradient(point))[0], (model.weights, model.noise), False)
+
+
+@pytest.mark.slow
 def test_derivatives_through_simulation_under_vmap():
     def mean_aci(gamma):
         model = aj.models.Dyad(gamma=gamma)
