@@ -14,7 +14,7 @@ from .._base.checks import Caution, Check, Checks, Findings
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import chunk_unless_scalar, in_chunks
-from .._numerics.linalg import dot, mm, mv, sum_last
+from .._numerics.linalg import dot, factor, mm, mv, sandwich, sum_last, with_diagonal
 from .base import AbstractMethod, Review
 from .coarseness import coarseness
 from .coefficients import (
@@ -125,15 +125,21 @@ def _innovation(
 
 
 def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:
-    """Of each increment. Woodbury's identity and the determinant lemma stand in for
-    the inverse and the determinant of its covariance."""
+    """Of each increment, by factoring the smaller of two matrices. Its quadratic form is a sum
+    of squares, since the difference in Woodbury's identity cancels under a vague filter."""
     moving = system.dt > 0
     dt = jnp.where(moving, system.dt, 1.0)[:, None]
-    variances, residual = system.variances * dt, system.surprise
-    terms = sum_last(jnp.log(2 * math.pi * variances))
+    variances, residual, terms = system.variances * dt, system.surprise, 0
     if filter is not None:
-        cov, _, _, log_growth = condition(filter.cov, system.steps.J)
-        pull = system.steps.eta - mv(system.steps.J, filter.mean)
-        terms += log_growth - dot(pull, mv(cov, pull))
-        residual = residual - mv(system.H, filter.mean) * dt
-    return jnp.where(moving, -(terms + sum_last(residual**2 / variances)) / 2, 0.0)
+        H, R = system.H * dt[..., None], filter.cov
+        residual = residual - mv(H, filter.mean)
+        if H.shape[-2] <= H.shape[-1]:
+            S = factor(with_diagonal(sandwich(H, R), variances))
+            variances, residual = S.pivots, mv(S.lower_inverse, residual)
+        else:  # how far the increment moves y, and what of it is then left
+            U, W, _, log_growth = condition(R, system.steps.J)
+            pull = mv(H.mT, residual / variances)
+            adjoint, residual = mv(W, pull), residual - mv(H, mv(U, pull))
+            terms = log_growth + dot(adjoint, mv(R, adjoint))
+    terms += sum_last(jnp.log(2 * math.pi * variances) + residual**2 / variances)
+    return jnp.where(moving, -terms / 2, 0.0)

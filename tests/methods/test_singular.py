@@ -1,5 +1,7 @@
 """Noiseless variables, known starts and vague priors, against dense conditioning."""
 
+import decimal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +167,42 @@ def test_aci_on_the_whole_of_a_large_state_matches_dense_conditioning(k):
             question["prior"] = aj.Gaussian(np.ones(7), variance)
         expected = Dense(model, record, **question).careful_table()[:, 0]
         close(aj.aci(model, record, **question).value, expected, 1e-7)
+
+
+def decimal_likelihood(A, sigma, t, x):
+    """A plain filter in 200 digits, from a standard prior, for the last variables of a model."""
+    exact = np.vectorize(lambda number: decimal.Decimal(float(number)), otypes=[object])
+    (A, sigma, t, x), l, total = map(exact, (A, sigma, t, x)), len(A) - x.shape[1], 0
+    mean, cov = exact(np.zeros(l)), exact(np.eye(l))
+    with decimal.localcontext(prec=200):
+        for dt, start, end in zip(np.diff(t), x[:-1], x[1:], strict=True):
+            F = exact(np.eye(len(A))) + A * dt
+            mean, cov = F @ np.r_[mean, start], F[:, :l] @ cov @ F[:, :l].T + np.diag(sigma**2 * dt)
+            for i, value in enumerate(end, l):
+                surprise, gain = value - mean[i], cov[i] / cov[i, i]
+                total += surprise**2 / cov[i, i] + cov[i, i].ln()
+                mean, cov = mean + gain * surprise, cov - np.outer(gain, cov[i])
+            mean, cov = mean[:l], (cov + cov.T)[:l, :l] / 2
+    return -(float(total) + x[1:].size * np.log(2 * np.pi)) / 2
+
+
+@pytest.mark.core
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize(
+    ("l", "k", "rate", "sharpness"),
+    [(1, 1, 1e13, 1e13), (1, 3, 1e11, 1e13), slow(2, 3, 1e4, 1e11), slow(3, 2, 1e4, 1e7)],
+)
+def test_the_likelihood_does_not_cancel_under_a_vague_filter(l, k, rate, sharpness):
+    # A fit that strays to such a model must not find it likely.
+    rng, names = np.random.default_rng(0), [f"z{i}" for i in range(l + k)]
+    t, x = np.arange(40) / 64, np.cumsum(0.1 * rng.normal(size=(40, k)), 0)
+    record = aj.Record(t, dict(zip(names[l:], x.T, strict=True)))
+    A, ones = 0.5 * rng.normal(size=(l + k, l + k)) - np.eye(l + k), np.ones(l + k)
+    stiff = A - np.diag(np.r_[rate, 0 * ones[1:]])
+    for drift, sigma in (stiff, ones), (A, np.r_[ones[:l], ones[l:] / sharpness]):
+        model, prior = aj.models.Linear(drift, sigma, names), aj.Gaussian(np.zeros(l), 1)
+        found = aj.log_likelihood(model, record, hidden=names[:l], prior=prior)
+        close(found, decimal_likelihood(drift, sigma, t, x))
 
 
 def test_a_prior_too_vague_for_the_precision_is_refused():
