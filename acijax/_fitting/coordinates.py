@@ -98,10 +98,17 @@ def freed(parameters: Parameters, start: Flat, loss: Loss) -> Flat:
         np.minimum(values - lower, upper - values),
         np.where(values - lower < upper - values, 1, -1),
     )
-    for i in np.flatnonzero(np.isfinite(gap) & (inward * loss(values)[1] < 0)).tolist():
+    now, slopes = loss(values)
+
+    def no_worse(trial: np.ndarray) -> tuple[float, np.ndarray]:
+        """Beyond a hump the loss falls too. One unit of log-likelihood allows for rounding."""
+        value, gradient = loss(trial)
+        return value if value < now + 1 else np.inf, gradient
+
+    for i in np.flatnonzero(np.isfinite(gap) & (inward * slopes < 0)).tolist():
         if _falling(loss, values, i, inward[i], gap[i]):  # which rules most out in one trial
             most = min(upper[i] - lower[i], 1e15) / 2
-            distance = _best_decade(loss, values, i, inward[i], most)
+            distance = _best_decade(no_worse, values, i, inward[i], most)
             values[i] += inward[i] * distance * (distance > gap[i])
     return as_float(values)
 

@@ -10,6 +10,8 @@ from scipy.interpolate import CubicSpline
 
 import acijax as aj
 from acijax._answers.diagnosis.smoothness import smoothness_doubts
+from acijax._fitting.coordinates import freed
+from acijax._fitting.parameters import Parameters
 
 from ..oracles import Dense, close, random_problem
 
@@ -167,6 +169,17 @@ def test_an_estimate_on_its_bound_warns_and_can_be_sampled():
         fitted = aj.fit(Decay(), [growing] * 2, hidden=(), parameters=["rate", "sigma"])
     rates = fitted.sample(KEY, 4000).rate / fitted.standard_errors["rate"]
     assert fitted.converged and rates.min() >= 0 and abs(rates.mean() - 0.8) < 0.05
+
+
+def test_a_value_freed_from_its_bound_is_not_moved_past_a_hump():
+    def loss(values):
+        """Least at 0.005, and from 0.05 on falling again, though never as low."""
+        (x,) = values
+        return (
+            (1e4 * x * (x - 0.01), 2e4 * values - 100) if x < 0.05 else (19 + 1 / x, -(values**-2))
+        )
+
+    close(freed(Parameters(Dyad(), "d_y"), jnp.array([1e-9]), loss), [1e-3 + 1e-9])
 
 
 def test_a_nan_loss_stops_with_the_best_model():
