@@ -41,6 +41,7 @@ def coefficients(question: Question, data: Increments, about: Float[Array, " l"]
         noise = question.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
 
+    # Only for speed, where a coefficient is one number a step. A NaN step keeps its derivative.
     found, valid = jax.vmap(expand)(data.t, data.observed), ~(data.dt < 0)
     return Coefficients(*(summed_apart(x, valid) if x.size == len(x) else x for x in found))
 

@@ -42,15 +42,9 @@ class LinearTail(NamedTuple):
         resolved, x = jnp.abs(chain.cov[..., 0, 0]), chain.mean[..., 0] ** 2 / 2
         decay = chain.transfer[..., 0, 0] ** 2
 
-        def step(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
-            (peak, envelope, area), (decay, x, w) = later, now
-            peak = jnp.maximum(x, decay * peak)
-            found = peak, w * peak + decay * envelope, w * x + decay * area
-            return found, found
-
-        def at_edges(x: Array, later: Array) -> Float[Array, "3 blocks"]:
-            samples = decay.ravel(), x.ravel(), w.ravel()
-            _, found = lax.scan(step, tuple(later), samples, reverse=True)
+        def at_edges(values: Array, after: Array) -> Float[Array, "3 blocks"]:
+            samples = decay.ravel(), values.ravel(), w.ravel()
+            _, found = lax.scan(_one_back, tuple(after), samples, reverse=True)
             return jnp.stack([y[:: w.shape[1]] for y in found])
 
         sums = jnp.stack([at_edges(x, later[0]), at_edges(x + resolved / 4, later[1])])
@@ -73,3 +67,10 @@ class LinearTail(NamedTuple):
     def error(self, h: PerRow, span: Float[Array, " blocks"]) -> PerRow:
         """The most by which either integral, over a row `span` longer, is then off."""
         return h**2 * (self.envelope_error + span * self.peak_error)[:, None]
+
+
+def _one_back(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    (peak, envelope, area), (decay, x, w) = later, now
+    peak = jnp.maximum(x, decay * peak)
+    found = peak, w * peak + decay * envelope, w * x + decay * area
+    return found, found

@@ -16,6 +16,8 @@ from ..._base.arrays import T
 Rows = Float[Array, "*rows"]
 PerRow = Float[Array, "blocks slots"]
 
+_KEPT = "rises"
+
 
 class Totals(NamedTuple):
     """Running results over the columns seen so far, which are the latest ones."""
@@ -73,7 +75,7 @@ def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
     for value, bit in zip(jnp.unstack(delta)[::-1], bits[::-1], strict=True):
         rises = jnp.where(value > peak, rises | bit, rises)
         peak = jnp.where(value > peak, value, peak)
-    rises = checkpoint_name(rises, "rises")
+    rises = checkpoint_name(rises, _KEPT)
     # So short a cumulative sum is far quicker as a product.
     elapsed = jnp.tensordot(np.tri(len(w) + 1, len(w), -1, w.dtype), w, 1, precision="highest")
 
@@ -103,7 +105,7 @@ def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
 
 def keeping_rises(step: Callable[..., T]) -> Callable[..., T]:
     """A loop's body, of which reverse mode keeps only the arguments and those bits."""
-    policy = jax.checkpoint_policies.save_only_these_names("rises")
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     return jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
