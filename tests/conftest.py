@@ -7,6 +7,8 @@ import pytest
 
 import acijax as aj
 
+from .in_place import overwriting_kernels
+
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["ACIJAX_NO_CACHE"] = "1"
@@ -37,6 +39,24 @@ def room_to_compile():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_kernel_reads_what_it_overwrites():
+    """Look at every program that a test compiles, on the release that has this fault."""
+
+    def checked(*args, **kwargs):
+        program = compile_and_load(*args, **kwargs)
+        found = overwriting_kernels(program.hlo_modules()[0].to_string())
+        if found:
+            pytest.fail(f"XLA may overwrite what {found} read: rearrange that arithmetic.")
+        return program
+
+    with pytest.MonkeyPatch.context() as patch:
+        if jax.__version_info__[:2] == (0, 10):
+            compile_and_load = jax._src.compiler.backend_compile_and_load
+            patch.setattr(jax._src.compiler, "backend_compile_and_load", checked)
+        yield
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from acijax._methods.links import columns
 from acijax._numerics.linalg import SMALL
 from acijax._numerics.schedules import Schedule
 
+from ..in_place import overwriting_kernels
 from ..oracles import Dense, close
 
 STEPS = 5
@@ -77,3 +78,25 @@ def test_a_model_of_literal_constants_with_the_default_prior():
     dense = Dense(OneNoise(), record, **question, prior=aj.Gaussian(np.zeros(2), 1))
     expected = [sum(dense.parts(j, j)) for j in range(30)]
     close(aj.aci(OneNoise(), record, **question).value, expected)
+
+
+def test_a_kernel_that_may_read_what_it_overwrites_is_found():
+    module = """
+%body (x: f64[2], view: f64[2,1]) -> f64[2] {
+  %x = f64[2]{0} parameter(0)
+  %view = f64[2,1]{1,0} parameter(1)
+  %first = f64[1,1]{1,0} slice(%view), slice={[0:1], [0:1]}
+  %number = f64[] bitcast(%first)
+  %both = f64[2]{0} broadcast(%number), dimensions={}
+  ROOT %less = f64[2]{0} subtract(%x, %both)
+}
+
+ENTRY %main (a: f64[2], b: f64[2]) -> f64[2] {
+  %a = f64[2]{0} parameter(0)
+  %b = f64[2]{0} parameter(1)
+  %column = f64[2,1]{1,0} bitcast(%a)
+  ROOT %kernel = f64[2]{0} fusion(%a, %column), kind=kLoop, calls=%body
+}"""
+    assert overwriting_kernels(module) == ["%kernel"]
+    assert not overwriting_kernels(module.replace("bitcast(%a)", "bitcast(%b)"))
+    assert not overwriting_kernels(module.replace("slice(%view)", "slice(%x)"))
