@@ -106,7 +106,7 @@ def test_reverse_mode_through_cir_asks_for_max_lag(dyad):
         jax.eval_shape(jax.grad(loss), dyad[0])
 
 
-@pytest.mark.parametrize("columns", [1, 32])
+@pytest.mark.parametrize("columns", [1, 5, slow(32)])
 def test_derivatives_of_a_running_maximum_over_uneven_steps(columns):
     rng, thresholds = np.random.default_rng(0), jnp.array([0.5, 1.5])
     delta, w = rng.normal(size=(columns, 3, 8)), rng.exponential(size=(columns, 3, 1))

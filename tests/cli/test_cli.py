@@ -35,6 +35,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_demo_saves_a_figure_and_keeps_an_earlier_one(folder, capsys):
     (folder / "acijax-dyad.png").write_text("earlier")
     main(["demo"])

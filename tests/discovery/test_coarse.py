@@ -49,6 +49,7 @@ def test_shared_shocks_errors_and_gaps_make_no_links():
     close(np.mean(errors, 0), [0.3, 0.5], 0.03)
 
 
+@pytest.mark.slow
 def test_false_links_among_independent_series_stay_near_alpha():
     counts = [
         len(aj.discover(record_of(samples(-np.eye(3), 0.5, seed)), alpha=0.1).links)

@@ -48,7 +48,7 @@ def table_of(dense, formula):
     [
         (aj.Hellinger(), hellinger, dict(l=1)),
         pytest.param(aj.Hellinger(), hellinger, dict(l=3, causes=2), marks=pytest.mark.slow),
-        (Jeffreys(), jeffreys, dict(l=2, causes=1)),
+        pytest.param(Jeffreys(), jeffreys, dict(l=2, causes=1), marks=pytest.mark.slow),
     ],
 )
 def test_aci_lags_and_cir_match_the_textbook_formula(divergence, formula, shape):
