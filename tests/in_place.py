@@ -9,6 +9,8 @@ import re
 
 _INSTRUCTION = re.compile(r"^ +(?:ROOT )?(%\S+) = (\S+) ([\w-]+)\((.*?)\)(.*)", re.MULTILINE)
 _NAME = re.compile(r"%[\w.-]+")
+# An array from outside its branch or loop is not written over in this way.
+_RECEIVED = {"get-tuple-element", "parameter"}
 _MOVING = {"broadcast", "concatenate", "dynamic-slice", "gather", "pad", "reduce", "slice"}
 
 
@@ -16,10 +18,11 @@ def overwriting_kernels(hlo):
     """The names of those at risk, in the text of an optimised module."""
     shapes, viewed, found = {}, {}, []
     for name, shape, operation, arguments, rest in _INSTRUCTION.findall(hlo):
-        shapes[name] = shape
+        if operation not in _RECEIVED:
+            shapes[name] = shape
         if operation == "bitcast":
             viewed[name] = viewed.get(arguments, arguments)
-        elif operation == "fusion":
+        elif operation == "fusion" and "kind=kLoop" in rest:  # and not a library's
             arguments = _NAME.findall(arguments)
             arrays = [viewed.get(x, x) for x in arguments]
             twice = [i for i, x in enumerate(arrays) if arrays.count(x) > 1]

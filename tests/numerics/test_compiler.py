@@ -91,9 +91,9 @@ def test_a_kernel_that_may_read_what_it_overwrites_is_found():
   ROOT %less = f64[2]{0} subtract(%x, %both)
 }
 
-ENTRY %main (a: f64[2], b: f64[2]) -> f64[2] {
-  %a = f64[2]{0} parameter(0)
-  %b = f64[2]{0} parameter(1)
+ENTRY %main (b: f64[2]) -> f64[2] {
+  %b = f64[2]{0} parameter(0)
+  %a = f64[2]{0} sine(%b)
   %column = f64[2,1]{1,0} bitcast(%a)
   ROOT %kernel = f64[2]{0} fusion(%a, %column), kind=kLoop, calls=%body
 }"""
