@@ -73,9 +73,9 @@ def _ranges(
     rtol: Float[Array, ""],
     floor: Float[Array, ""],
 ) -> tuple[tuple[Array, ...], Verdict]:
-    row, T, mean, cov, _ = chain.balanced()
+    T, mean, cov, *_ = balanced = chain.balanced()
     dt, T, focus, whole = steps(t, residual), T[:-1], chain.focus, chain.focus.on_all(len(mean[0]))
-    count, own, every = len(dt), chain.rows(row), chain.rows(row, whole)
+    count, own, every = len(dt), chain.rows(balanced), chain.rows(balanced, whole)
 
     def rows_at(rows: Rows, j: Any) -> Rows:
         return jax.tree.map(lambda x: x[j], rows)

@@ -92,14 +92,14 @@ def _table(
 def _by_lag(
     chain: Chain, rows: Int[Array, " rows"], max_lag: int
 ) -> Float[Array, "rows max_lag+1"]:
-    row, transfer, mean, cov, _ = chain.balanced()
+    transfer, mean, cov, *_ = balanced = chain.balanced()
     # The last sample has Λ = 0 and T = I, so it stands for all that lies past it.
-    n = jnp.minimum(rows + jnp.arange(max_lag + 1)[:, None], len(row) - 1)
+    n = jnp.minimum(rows + jnp.arange(max_lag + 1)[:, None], len(mean) - 1)
 
     def step(D: Rows, column: tuple[Array, Array, Array]) -> tuple[Rows, Array]:
         return D.times(column[0]), chain.focus.delta(D, *column[1:])
 
-    first = jax.tree.map(lambda x: x[rows], chain.rows(row))
+    first = jax.tree.map(lambda x: x[rows], chain.rows(balanced))
     return lax.scan(step, first, (transfer[n], mean[n], cov[n]))[1].T
 
 
@@ -116,8 +116,8 @@ def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
 
 @eqx.filter_jit
 def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
-    row, transfer, mean, cov, _ = chain.balanced()
-    samples = len(row)
+    transfer, mean, cov, *_ = balanced = chain.balanced()
+    samples = len(mean)
 
     def ahead(x: Array, by: Array) -> Array:
         return x[jnp.minimum(jnp.arange(samples) + by, samples - 1)]
@@ -129,7 +129,7 @@ def _lagged(chain: Chain, lag: Int[Array, ""]) -> tuple[Gaussian, Verdict]:
         return (D, mm(power, ahead(power, span))), None
 
     spans = 2 ** jnp.arange(samples.bit_length())
-    (D, _), _ = lax.scan(jax.checkpoint(double), (row, transfer), spans)
+    (D, _), _ = lax.scan(jax.checkpoint(double), (balanced.row(), transfer), spans)
     mean = chain.smoother.mean - mv(D, ahead(mean, lag))
     cov = chain.smoother.cov + sandwich(D, ahead(cov, lag))
     cov = cov if chain.adjoint is None else clipped(cov)

@@ -202,9 +202,9 @@ def _some_smoother(state: None, chain: Chain, active: Any) -> tuple[None, Gaussi
 
 # Found on request: storing them would slow every call by a fifth.
 def _some_parts(state: None, chain: Chain, active: Any) -> tuple[None, Parts]:
-    row, _, mean, cov, _ = chain.balanced()
-    Z = chain.rows(row).Z
-    return state, chain.focus.parts(mv(Z, mean), sandwich(Z, cov))
+    balanced = chain.balanced()
+    Z = chain.rows(balanced).Z
+    return state, chain.focus.parts(mv(Z, balanced.mean), sandwich(Z, balanced.cov))
 
 
 @eqx.filter_jit

@@ -27,6 +27,7 @@ from .._numerics.linalg import (
     clipped,
     diagonal,
     identity,
+    inverse_deviations,
     mm,
     mv,
     sandwich,
@@ -38,17 +39,30 @@ from .links import Column, Link, columns
 
 
 class Balanced(NamedTuple):
-    """A chain in coordinates where the filter's covariance is at most I.
+    """A chain in coordinates where the filter's variances are at most one.
 
     In the adjoint form products cancel under a vague prior, and the gain form does not
     exist for a singular filter. Here nothing does either, and no entry has units.
     """
 
-    row: Float[Array, "*time l l"]
     transfer: Float[Array, "*time l l"]
     mean: Float[Array, "*time l"]  # λ
     cov: Float[Array, "*time l l"]  # Λ
-    information: Float[Array, "*time l l"]  # Pᵀ R⁻¹ P
+    # P = left whitenᵀ stays in factors, since most samples need only the cause's rows of it.
+    left: Float[Array, "*time l l"]
+    whiten: Float[Array, "*time l l"] | None  # in the gain form, P = left
+
+    def row(self, count: int | None = None) -> Float[Array, "*time count l"]:
+        """P, or its first `count` rows."""
+        left = self.left[..., :count, :]
+        return left if self.whiten is None else mm(left, self.whiten.mT)
+
+    @property
+    def information(self) -> Float[Array, "*time l l"]:
+        """Pᵀ R⁻¹ P."""
+        if self.whiten is None:
+            return jnp.broadcast_to(identity(self.left), self.left.shape)
+        return mm(self.whiten, self.row())
 
 
 class Chain(eqx.Module):
@@ -75,10 +89,14 @@ class Chain(eqx.Module):
 
     @property
     def smoother(self) -> Gaussian:
+        return self._smoother(None)
+
+    def _smoother(self, count: int | None) -> Gaussian:
+        """Of at least the first `count` variables."""
         if self.stored is not None:
             return self.stored
         assert self.adjoint is not None
-        return smoothed(self.filter, self.adjoint)
+        return smoothed(self.filter, self.adjoint, count)
 
     @property
     def hurried(self) -> bool:
@@ -95,12 +113,13 @@ class Chain(eqx.Module):
         return self.map(lambda x: padded(x, length)) if is_eager() else self
 
     def balanced(self) -> Balanced:
-        (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.smoother))
+        if self.stored is None:
+            return self._rescaled()
+        (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.stored))
         if self.adjoint is None:
             root, whiten, _ = cholesky(R)
             transfer = mm(mm(whiten, self.transfer), _ahead(root))
-            unit = jnp.broadcast_to(identity(R), R.shape)
-            return Balanced(root, transfer, mv(whiten, m - mu), sandwich(whiten, R - S), unit)
+            return Balanced(transfer, mv(whiten, m - mu), sandwich(whiten, R - S), root, None)
         # Whiten V = R + Θ, where the diagonal Θ is as much variance as later data can
         # resolve. V is well conditioned where R is singular, and is R where that is vague.
         pull, resolved = self.adjoint
@@ -109,21 +128,33 @@ class Chain(eqx.Module):
         root, whiten, _ = cholesky(with_diagonal(R, theta))
         # V Λ V, in which R Λ R would cancel and R - S does not.
         cross = theta[..., None] * (mm(R, resolved).mT + resolved * theta[..., None, :] / 2)
-        row, cov = mm(R, whiten.mT), sandwich(whiten, R - S + cross + cross.mT)
+        cov = sandwich(whiten, R - S + cross + cross.mT)
         transfer = mm(mm(root.mT, self.transfer), _ahead(whiten).mT)
-        return Balanced(row, transfer, mv(root.mT, pull), cov, mm(whiten, row))
+        return Balanced(transfer, mv(root.mT, pull), cov, R, whiten)
 
-    def rows(self, row: Float[Array, "*time l l"], focus: Focus | None = None) -> Rows:
+    def _rescaled(self) -> Balanced:
+        """Where nothing cancels it is enough to take out the units, which needs no product."""
+        assert self.adjoint is not None
+        (pull, resolved), R = self.adjoint, self.filter.cov
+        shrink = inverse_deviations(R)
+        grow, whiten = lax.stop_gradient(diagonal(R)) * shrink, identity(R) * shrink[..., None]
+        transfer = grow[..., None] * self.transfer * _ahead(shrink[..., None, :])
+        cov = grow[..., None] * resolved * grow[..., None, :]
+        return Balanced(transfer, grow * pull, cov, R, whiten)
+
+    def rows(self, balanced: Balanced, focus: Focus | None = None) -> Rows:
         """The cause's part of the row factors, standardised by its smoother."""
         focus = focus or self.focus
-        whitening = focus.whitening(self.smoother.cov, definite=self.adjoint is None)
-        return whitening.times(row[..., : focus.size, :])
+        whitening = focus.whitening(self._smoother(focus.size).cov, definite=self.adjoint is None)
+        return whitening.times(balanced.row(focus.size))
 
 
-def smoothed(filter: Gaussian, adjoint: Column) -> Gaussian:
-    R = filter.cov
-    return Gaussian(filter.mean + mv(R, adjoint.mean), clipped(R - mm(mm(R, adjoint.cov), R)))
+def smoothed(filter: Gaussian, adjoint: Column, count: int | None = None) -> Gaussian:
+    """The smoother, or that of the first `count` variables."""
+    left, right = filter.cov[..., :count, :], filter.cov[..., :count]
+    cov = left[..., :count] - mm(mm(left, adjoint.cov), right)
+    return Gaussian(filter.mean[..., :count] + mv(left, adjoint.mean), clipped(cov))
 
 
-def _ahead(x: Float[Array, "*batch time l l"]) -> Float[Array, "*batch time l l"]:
+def _ahead(x: Float[Array, "*batch time m l"]) -> Float[Array, "*batch time m l"]:
     return jnp.concatenate([x[..., 1:, :, :], x[..., -1:, :, :]], -3)

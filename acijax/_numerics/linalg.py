@@ -180,11 +180,16 @@ class Cholesky(NamedTuple):
     free: Bool[Array, "*batch n"]
 
 
+def inverse_deviations(x: Matrix) -> Vector:
+    """What scales a covariance to unit variances, and zero for none. It has no derivative."""
+    least = 1e3 * float(jnp.finfo(x.dtype).tiny)
+    return jnp.sqrt(reciprocal(lax.stop_gradient(diagonal(x)), least))
+
+
 def cholesky(x: Matrix) -> Cholesky:
     """Of a symmetric matrix that need only be semi-definite, in any units."""
-    info, variances = jnp.finfo(x.dtype), lax.stop_gradient(diagonal(x))
-    scale = jnp.sqrt(reciprocal(variances, 1e3 * float(info.tiny)))
-    floor = 8 * float(info.eps)
+    variances, scale = lax.stop_gradient(diagonal(x)), inverse_deviations(x)
+    floor = 8 * float(jnp.finfo(x.dtype).eps)
     lower, pivots, lower_inverse = factor(x * scale[..., None] * scale[..., None, :], floor=floor)
     free = ~(pivots <= floor)  # so that NaN goes through
     std = jnp.sqrt(jnp.where(free, pivots, 1))

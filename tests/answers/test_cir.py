@@ -8,6 +8,7 @@ import pytest
 import acijax as aj
 from acijax._answers.cir import walk
 from acijax._answers.cir.cells import Invariant, Plain
+from acijax._answers.cir.gaussian import survey
 from acijax._divergences.focus import Focus, Rows
 
 from ..oracles import agree, close, random_problem, ranges_from_table, slow
@@ -49,6 +50,19 @@ def test_the_truncation_error_is_within_its_bound(build):
         close(ranges.subjective, exact["subjective"])
         close(ranges.peak, exact["peak"])
         assert rtol < 0.1 or error.max() > 1e-10  # so rows did stop early
+
+
+@pytest.mark.parametrize("l", [2, slow(1), slow(8)])
+def test_each_blocks_first_row_is_under_its_bound_and_near_it(l):
+    result = random_result(l=l)
+    found = survey(result._lags, result.t, None, None, 1)
+    starts, anchors = np.arange(0, 1199, found.layout.size), found.anchors
+    table = np.asarray(aj.lag_divergence(result, starts, max_lag=1199))
+    envelope = np.maximum.accumulate(table[:, ::-1], 1)[:, ::-1]
+    steps = np.pad(np.diff(result.t), (0, 1199))[starts[:, None] + np.arange(1199)]
+    slack = anchors.peak[: len(starts)] / envelope[:, 0]
+    assert slack.min() >= 1 - 1e-12 and np.median(slack) < 5
+    assert (anchors.area[: len(starts)] >= (steps * envelope[:, 1:]).sum(1)).all()
 
 
 @pytest.mark.parametrize("max_lag", [0, 5, 75])

@@ -14,7 +14,7 @@ import acijax as aj
 from acijax._methods.coefficients import Discretised, Step
 from acijax._methods.kalman.large import large_filter
 
-from ..oracles import Dense, close, random_problem, ranges_from_table, slow
+from ..oracles import Dense, close, random_problem, ranges_from_table, singular_problem, slow
 
 SHAPES = {
     "scalar": dict(l=1, k=2),
@@ -89,6 +89,29 @@ def test_the_smoother_is_a_field_like_any_other(l):
         jax.jit(lambda x: x)(ask()),
     ):
         close(copied.smoother.cov, traced.smoother.cov)
+
+
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.parametrize(("variance", "spread"), [(0.0, 1.0), (1e5, 1.0), (1.0, 1e12)])
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_the_lags_are_right_while_the_smoother_waits(variance, spread):
+    """From a known start, a nearly vague one, and in units that differ by a factor `spread`."""
+    model, record, question = singular_problem(0, l=8, causes=2, noises=8, rank=8, samples=200)
+    question["prior"] = aj.Gaussian(np.zeros(8), variance * np.eye(8))
+    dense = Dense(model, record, **question)
+    table, units = dense.careful_table(), np.append(np.geomspace(spread**-0.5, spread**0.5, 8), 1)
+    A, sigma = units[:, None] * model.A / units, units[:, None] * model.sigma
+    question["prior"] = aj.Gaussian(np.zeros(8), variance * np.diag(units[:8] ** 2))
+    result = aj.aci(aj.models.Linear(A, sigma, model.variables), record, **question)
+
+    close(aj.lag_divergence(result, range(200), max_lag=199), table)
+    close(result.signal + result.dispersion, table[:, 0])
+    close(aj.lagged_smoother(result, 7).mean / units[:8], dense.careful_path(7)[0])
+    ranges, exact = aj.cir(result), ranges_from_table(table, record.t)
+    assert (np.abs(ranges.objective - exact["objective"]) <= ranges.error_bound + 1e-9).all()
+    assert not ranges.censored[:50].any() and ranges.censored[-1]
+    assert waits(result)
 
 
 @pytest.mark.slow

@@ -29,10 +29,8 @@ from .linear_tail import LinearTail, Sums
 class Edges(NamedTuple):
     """What the stopping rule needs of all the unobserved variables, at a block's first sample."""
 
-    Z: Float[Array, "blocks l l"]
-    cov: Float[Array, "blocks l l"]  # Λ
-    information: Float[Array, "blocks l l"]
-    aci: Float[Array, " blocks"]  # the largest anywhere in the block
+    balanced: Balanced
+    means: Float[Array, "blocks size l"]  # each λ of the block, carried back
 
 
 class Inside(NamedTuple):
@@ -100,19 +98,16 @@ def _some(
     index = numbers[:, None] * layout.size + jnp.arange(layout.size + 1, dtype=numbers.dtype)
     chain = chain.map(lambda paths: gather(paths, index))
     balanced, focus = chain.balanced(), chain.focus
-    whole = focus.on_all(balanced.mean.shape[-1])
-    rows, all_rows = chain.rows(balanced.row), chain.rows(balanced.row, whole)
-    balanced, rows, all_rows = jax.tree.map(lambda x: x[:, :-1], (balanced, rows, all_rows))
+    balanced, rows = jax.tree.map(lambda x: x[:, :-1], (balanced, chain.rows(balanced)))
 
-    aci = whole.delta(all_rows, balanced.mean, balanced.cov).max(1)
-    edges = Edges(all_rows.Z[:, 0], balanced.cov[:, 0], balanced.information[:, 0], aci)
     positions = layout.positions(numbers)
     wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, positions)
     inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
     total, wanted, prefix, near = inside.crossed(focus, positions)
     # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
     near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
-    columns = cells.columns(mv(prefix, balanced.mean), sandwich(prefix, balanced.cov))
+    edges = Edges(jax.tree.map(lambda x: x[:, 0], balanced), mv(prefix, balanced.mean))
+    columns = cells.columns(edges.means, sandwich(prefix, balanced.cov))
     edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
     w = gather(w, index[:, :-1])
     sums, linear = (None, None) if sums is None else LinearTail.of(balanced, w, sums, active)

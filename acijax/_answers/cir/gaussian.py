@@ -46,7 +46,7 @@ def survey(
     if kept is not None:
         balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:samples], kept)
         rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)[::every]
-    anchors = Anchors.of(lax.stop_gradient(blocks), edges)
+    anchors = Anchors.of(*lax.stop_gradient((chain, blocks)), edges)
     return Survey(layout, blocks, cells, anchors, linear, w, rho2)
 
 

@@ -22,6 +22,7 @@ from ..._numerics.linalg import (
     factor,
     identity,
     mm,
+    mv,
     root_of_power,
     sandwich,
     semidefinite_inverse,
@@ -45,13 +46,18 @@ class Anchors(NamedTuple):
 
     @classmethod
     @compactly()
-    def of(cls, blocks: Blocks, edges: Edges) -> "Anchors":
+    def of(cls, chain: Chain, blocks: Blocks, edges: Edges) -> "Anchors":
         """Apply the inequality from each block to the next."""
-        duration = blocks.w.sum(1)
-        cov, D = _covariance(edges.information), mm(edges.Z, blocks.total)
-        ahead = gather((edges.cov, cov), jnp.arange(1, len(cov) + 1))
-        lagged = identity(D) + sandwich(D, ahead[0])
-        rho2 = _largest_eigenvalue(factor(lagged).solve(sandwich(D, ahead[1])))
+        (first, means), (count, size, l), duration = edges, edges.means.shape, blocks.w.sum(1)
+        whole, numbers = chain.focus.on_all(l), jnp.arange(count)
+        Z, skewed = chain.map(lambda x: gather(x, size * numbers)).rows(first, whole)
+        cov, D = _covariance(first.information), mm(Z, blocks.total)
+        ahead = gather((first.cov, cov), numbers + 1)
+        lagged = factor(identity(D) + sandwich(D, ahead[0]))
+        rho2 = _largest_eigenvalue(lagged.solve(sandwich(D, ahead[1])))
+        # Across a block the lagged covariance only shrinks, so its ends bound both parts of δ*.
+        signal = sum_last(mm(means, mm(lagged.whiten, Z).mT) ** 2).max(1) / 2
+        own = signal + whole.parts(mv(Z, first.mean), sandwich(Z, first.cov), skewed).dispersion
 
         def step(later: tuple[Array, ...], block: tuple[Array, ...]) -> tuple:
             rho2, own, duration, total = block
@@ -60,7 +66,7 @@ class Anchors(NamedTuple):
             return (*found, sandwich(total, later[2])), (*found, later[2])
 
         zero = jnp.zeros((), cov.dtype)
-        each = jnp.where(rho2 < 1, rho2, 1.0), edges.aci, duration, blocks.total
+        each = jnp.where(rho2 < 1, rho2, 1.0), own, duration, blocks.total
         _, (peak, area, end) = lax.scan(step, (zero, zero, cov[-1]), each, reverse=True)
         return cls(peak, area, cov, end, blocks.total, duration)
 
@@ -163,7 +169,7 @@ def correlation_with_last_sample(
     assert chain.adjoint is not None
     informed = diagonal(chain.adjoint.cov)[:, chain.focus.given :].any(1)
     ended = jnp.cumsum(informed[::-1])[::-1] == 0
-    last = _covariance(balanced.information[jnp.argmax(ended)])
+    last = _covariance(gather(balanced, jnp.argmax(ended)).information)
 
     def step(later: Matrix, now: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
         return (earlier := jnp.where(now[1], last, sandwich(now[0], later))), earlier
