@@ -1,11 +1,13 @@
 """What a user waits for the first time. Each figure is from a process that has compiled nothing."""
 
+import itertools
 import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -15,11 +17,12 @@ import numpy as np
 
 import acijax as aj
 
-from .harness import Row, peak_megabytes, seconds
+from .harness import Row, peak_megabytes, race, seconds
 from .speed import JOINT, linear, simulated
 
 # A model, its records as plain arrays, and the question.
 Case = tuple[aj.Model, list[tuple[np.ndarray, dict[str, np.ndarray]]], dict[str, Any]]
+Work = Callable[..., Iterator[Any]]  # yields what each of its stages finds
 
 
 def _case(model: aj.Model, lengths: Any, dt: float, **question: Any) -> Case:
@@ -39,27 +42,34 @@ def _large(unobserved: int, steps: int) -> Case:
     return _case(model, [steps + 1], 1e-2, cause=cause, hidden=hidden, effect=model.variables[-2:])
 
 
-def _aci(model: aj.Model, record: aj.Record, **question: Any) -> Any:
-    return aj.aci(model, record, **question).value
+def _aci(model: aj.Model, record: aj.Record, **question: Any) -> Iterator[Any]:
+    yield aj.aci(model, record, **question).value
 
 
-def _both(model: aj.Model, record: aj.Record, **question: Any) -> Any:
-    return aj.cir(aj.aci(model, record, **question))
+def _both(model: aj.Model, record: aj.Record, **question: Any) -> Iterator[Any]:
+    result = aj.aci(model, record, **question)
+    yield result.value
+    yield aj.cir(result)
 
 
-def _network(model: aj.Model, record: aj.Record, **_: Any) -> Any:
-    return aj.network(model, record, progress=False)
+def _network(model: aj.Model, record: aj.Record, **_: Any) -> Iterator[Any]:
+    yield aj.network(model, record, progress=False)
 
 
-def _timed(work: Callable[..., Any], case: Case) -> tuple[list[float], float]:
+def _timed(work: Work, case: Case) -> tuple[list[float], float]:
     model, records, question = case
     records = [aj.Record(*record) for record in records]
-    times = [seconds(lambda record=record: work(model, record, **question)) for record in records]
+    stages = itertools.chain(*(work(model, record, **question) for record in records))
+    times, start = [], time.perf_counter()
+    for found in stages:
+        jax.block_until_ready(found)
+        times.append(time.perf_counter() - start)
+        start = time.perf_counter()
     return times, peak_megabytes()
 
 
-def _fresh(work: Callable[..., Any], case: Case) -> tuple[list[float], float]:
-    """The seconds for each record, and the peak memory."""
+def _fresh(work: Work, case: Case) -> tuple[list[float], float]:
+    """The seconds for each stage on each record, and the peak memory."""
     spawn, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
     with ProcessPoolExecutor(1, spawn, _configure, setting) as pool:
         return pool.submit(_timed, work, case).result()
@@ -69,8 +79,8 @@ def _configure(name: str, value: Any) -> None:
     jax.config.update(name, value)
 
 
-def _first(work: Callable[..., Any], case: Case, tries: int = 3) -> float:
-    return statistics.median(_fresh(work, case)[0][0] for _ in range(tries))
+def _first(work: Work, case: Case, tries: int = 3) -> float:
+    return statistics.median(sum(_fresh(work, case)[0]) for _ in range(tries))
 
 
 def first_calls() -> Iterator[Row]:
@@ -95,9 +105,17 @@ def first_network() -> Iterator[Row]:
 
 
 def hundred_unobserved() -> Iterator[Row]:
-    (taken,), peak = _fresh(_both, _large(100, 5000))
-    label = "`aci` and `cir`, one cause among 100 unobserved, 5,000 steps"
-    yield Row(label, "peak memory, MB", peak, most=3000, detail=f"first call {taken:.0f} s")
+    model, _, question = case = _large(100, 5000)
+    (aci, cir), peak = _fresh(_both, case)
+    from . import peers
+
+    record = simulated(model, 5001, 1e-2)
+    theirs = peers.dynamax_smoother(model, record, model.variables[:-2], question["effect"])
+    (unit,), label = race(theirs, rounds=3), "one cause among 100 unobserved, 5,000 steps"
+    measure, detail = "times Dynamax's warm smoother", f"{cir:.1f} s against {unit:.1f} s"
+    yield Row(f"First `cir`, {label}", measure, cir / unit, most=3.5, detail=detail)
+    detail = f"first `aci` {aci:.1f} s"
+    yield Row(f"`aci` and `cir`, {label}", "peak memory, MB", peak, most=3000, detail=detail)
 
 
 def _two_runs() -> tuple[float, float]:
