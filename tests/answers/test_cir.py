@@ -1,5 +1,6 @@
 """The stopping rule, the limits on lags, and the tuned kernels."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,18 @@ def test_each_blocks_first_row_is_under_its_bound_and_near_it(l):
     slack = anchors.peak[: len(starts)] / envelope[:, 0]
     assert slack.min() >= 1 - 1e-12 and np.median(slack) < 5
     assert (anchors.area[: len(starts)] >= (steps * envelope[:, 1:]).sum(1)).all()
+
+
+@pytest.mark.slow
+def test_a_bound_that_cannot_be_found_stops_no_row():
+    """A hidden variance below zero spoils the bound, which is on all variables, but not δ."""
+    model, record, question = random_problem(5, l=2, causes=1, samples=600)
+    result = aj.aci(model, record, **question, method=aj.KalmanBucy())
+    spoiled = result._lags.stored.cov.at[320, 1, 1].set(-1e-3)
+    result = eqx.tree_at(lambda x: x._lags.stored.cov, result, spoiled)
+    ranges, exact = aj.cir(result), by_definition(result, 599)
+    assert (np.abs(ranges.objective - exact["objective"]) <= ranges.error_bound + 1e-12).all()
+    assert (ranges.error_bound <= 1e-6 * ranges.approximate).all()
 
 
 @pytest.mark.parametrize("max_lag", [0, 5, 75])

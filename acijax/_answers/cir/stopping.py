@@ -58,6 +58,8 @@ class Anchors(NamedTuple):
         # Across a block the lagged covariance only shrinks, so its ends bound both parts of δ*.
         signal = sum_last(mm(means, mm(lagged.whiten, Z).mT) ** 2).max(1) / 2
         own = signal + whole.parts(mv(Z, first.mean), sandwich(Z, first.cov), skewed).dispersion
+        # A NaN would stop every row at once, and infinity makes one with a ρ² of zero.
+        own = jnp.fmin(own, jnp.finfo(own.dtype).max ** 0.5)
 
         def step(later: tuple[Array, ...], block: tuple[Array, ...]) -> tuple:
             rho2, own, duration, total = block
