@@ -13,6 +13,7 @@ from .._base.names import listing
 from .._divergences.focus import Focus, Measures
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import diagonal, factor, mv
+from .precision import precision_cautions
 from .question import Increments, Question
 
 
@@ -44,7 +45,7 @@ class AbstractMethod(eqx.Module):
 
     def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         """Of the question itself, which comes before the method's own."""
-        return Review(question.checks(), question.cautions(filter))
+        return Review(question.checks(), precision_cautions(question, filter))
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         """The observed variables that come before the cause in its chain."""

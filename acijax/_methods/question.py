@@ -11,17 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import replaced
-from .._base.checks import Caution, Check
+from .._base.checks import Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
-from .._inputs.late_times import rounded_time
 from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .._inputs.record import Record, only
 from .._inputs.sampled import name_of_model
 from .._inputs.times import steps
 from .._numerics.linalg import SMALL, take
 from .._numerics.padding import length_for, padded
-from .validity import collinearity, parameter_checks, prior_checks
+from .validity import parameter_checks, prior_checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -261,40 +260,3 @@ class Question(eqx.Module):
         return (
             checks + parameter_checks(self.model) + prior_checks(self.prior, self.roles.unobserved)
         )
-
-    def cautions(self, filter: Gaussian | None = None) -> list[Caution]:
-        """Where a variable, or time, is so far from zero that float32 blurs its changes."""
-        if jnp.result_type(float) != jnp.float32:
-            return []
-        dx, some, blur = self.increments.dx, self.some_steps(), {}
-        for i, name in enumerate(self.roles.effect):
-            change = jnp.nanmean(jnp.abs(dx[:, i]), where=self.real_steps)
-            level = jnp.nanmean(jnp.abs(self.record[name]), where=self.real_samples)
-            blur[name] = jnp.where(change > 0, level / change, 0), 3e5
-        if filter is not None:
-            filter = Gaussian(filter.mean[some], filter.cov[some])
-            spread = filter.std.mean(0)
-            offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
-            blur |= {name: (offset[i], 1e3) for i, name in enumerate(self.roles.cause)}
-        advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
-        causes = self.roles.cause
-        unresolved = [] if filter is None else collinearity(filter.cov, causes)
-        return (
-            self.clock_cautions()
-            + unresolved
-            + [
-                Caution(
-                    ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}"
-                )
-                for name, (ratio, limit) in blur.items()
-            ]
-        )
-
-    def clock_cautions(self) -> list[Caution]:
-        """Those for time alone."""
-        data = jax.tree.map(lambda x: x[self.some_steps()], self.increments)
-        y = self.prior.mean + self.prior.std
-        z = jax.vmap(self.state, (0, None))(data.observed, y)
-        z = jnp.where(jnp.isnan(z), 1, z)  # in a gap
-        used = self.roles.indices(self.roles.effect + self.roles.unobserved)
-        return rounded_time(self.model, data.t, z, used)

@@ -16,6 +16,7 @@ from ..oracles import (
     in_float32,
     random_problem,
     ranges_from_table,
+    relative_l2,
     singular_problem,
     slow,
     streamed,
@@ -91,6 +92,40 @@ def test_causes_that_float32_cannot_tell_apart_warn():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="nearly determine each other"):
         model, values, question["prior"] = in_float32((model, values, question["prior"]))
         aj.aci(model, aj.Record(t, values), **question)
+
+
+def shared_swell(variance, through, *, apart=False):
+    """a and b share a noise of this variance, and x sees their difference, perhaps `through` w.
+    If `apart`, the variable a is that difference."""
+    A = np.diag([-0.1, -0.1, -1.0, 0.0])
+    A[2 if through else 3, :2], A[3, 2] = [0.3, -0.3], through
+    sigma = np.diag([0.45, 0.45, 0.1, 1.0, 0.0])[:4]
+    sigma[:2, 4] = 0.45 * variance**0.5
+    cov = np.diag([1, 1, 0.1, 1.0])
+    cov[:2, :2] += variance
+    change = np.eye(4) - apart * np.outer(*np.eye(4)[:2])
+    model = aj.models.Linear(change @ A @ np.linalg.inv(change), change @ sigma, list("abwx"))
+    x = np.cumsum(0.1 * np.random.default_rng(0).normal(size=1000))
+    prior = aj.Gaussian(np.zeros(4), change @ cov @ change.T)
+    question = dict(cause=["a", "b"], hidden="w", effect="x", prior=prior)
+    return model, aj.Record(np.arange(1000) / 100, {"x": x}), question
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", [False, True])
+@pytest.mark.parametrize("observe", [lambda x: x, aj.Sampled], ids=["fine", "sampled"])
+@pytest.mark.filterwarnings("ignore:.*nearly determine each other")
+def test_a_difference_that_float32_cannot_resolve_warns(through, observe):
+    def ask(variance, **form):
+        model, record, question = shared_swell(variance, through, **form)
+        return np.asarray(aj.aci(observe(model), record, **question).value)
+
+    mild, severe = ask(30), ask(1e5)
+    with jax.enable_x64(False):
+        assert relative_l2(ask(30), mild) < 3e-3
+        with pytest.warns(UserWarning, match="so much better known"):
+            assert relative_l2(ask(1e5), severe) > 0.01
+        assert relative_l2(ask(1e5, apart=True), severe) < 3e-3
 
 
 def test_a_cause_that_is_known_exactly_has_no_aci():

@@ -14,6 +14,7 @@ from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.coefficients import Step
 from ..._methods.kalman.method import Kalman
 from ..._methods.links import Link
+from ..._methods.precision import clock_cautions
 from ..._methods.question import Question
 from ..._methods.validity import parameter_checks, prior_checks
 from ..._numerics.chunks import window
@@ -63,4 +64,4 @@ def advance(
 
 @eqx.filter_jit
 def cautions(question: Question, method: AbstractClosedForm) -> list[Caution]:
-    return method.cautions(question) + question.clock_cautions()
+    return method.cautions(question) + clock_cautions(question)

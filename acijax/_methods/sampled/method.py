@@ -18,6 +18,7 @@ from ..base import AbstractMethod, Posterior, Review
 from ..coefficients import Step
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
+from ..precision import precision_cautions
 from ..question import Question
 from .faults import long_steps, out_of_room, sample_checks, sampling_cautions
 from .filtering import filter_constant, filter_in_turns
@@ -121,7 +122,8 @@ class SampledKalman(AbstractMethod):
 
     def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         sampled = SampledQuestion(question)
-        return Review(sampled.checks(), sampling_cautions(sampled) + question.cautions(filter))
+        cautions = sampling_cautions(sampled) + precision_cautions(question, filter)
+        return Review(sampled.checks(), cautions)
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         return tuple(x for x in SampledQuestion(question).observed if x not in self.known)

@@ -1,0 +1,104 @@
+"""Warnings of what float32 cannot resolve."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.checks import Caution
+from .._base.names import listing
+from .._inputs.gaussian import Gaussian
+from .._inputs.late_times import rounded_time
+from .._numerics.linalg import diagonal, dot, factor, mm, outer
+from .._numerics.slopes import value_and_slopes
+from .question import Increments, Observed, Question
+
+
+def precision_cautions(question: Question, filter: Gaussian | None) -> list[Caution]:
+    """All of them, judged from some hundreds of steps across the record."""
+    if jnp.result_type(float) != jnp.float32:
+        return []
+    cautions, some = clock_cautions(question), question.some_steps()
+    if filter is not None:
+        filter = Gaussian(filter.mean[some], filter.cov[some])
+        cautions += _collinearity(filter.cov, question.roles.cause) + _remainders(question, filter)
+    return cautions + _offsets(question, filter)
+
+
+def clock_cautions(question: Question) -> list[Caution]:
+    """Those for time alone."""
+    data, roles, prior = _some_steps(question), question.roles, question.prior
+    z = jax.vmap(question.state, (0, None))(data.observed, prior.mean + prior.std)
+    return rounded_time(question.model, data.t, z, roles.indices(roles.effect + roles.unobserved))
+
+
+def _some_steps(question: Question) -> Increments:
+    """With any value in the gaps."""
+    data = jax.tree.map(lambda x: x[question.some_steps()], question.increments)
+    return data._replace(observed=tuple(jnp.where(jnp.isnan(x), 1, x) for x in data.observed))
+
+
+def _offsets(question: Question, filter: Gaussian | None) -> list[Caution]:
+    """Where a variable is so far from zero that its changes are blurred."""
+    dx, blur = question.increments.dx, {}
+    for i, name in enumerate(question.roles.effect):
+        change = jnp.nanmean(jnp.abs(dx[:, i]), where=question.real_steps)
+        level = jnp.nanmean(jnp.abs(question.record[name]), where=question.real_samples)
+        blur[name] = jnp.where(change > 0, level / change, 0), 3e5
+    if filter is not None:
+        spread = filter.std.mean(0)
+        offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
+        blur |= {name: (offset[i], 1e3) for i, name in enumerate(question.roles.cause)}
+    advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
+    return [
+        Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
+        for name, (ratio, limit) in blur.items()
+    ]
+
+
+def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list[Caution]:
+    """Where causes determine each other but for a remainder that rounding swamps, though
+    it tells much about a hidden variable."""
+    c, eps = len(causes), jnp.finfo(cov.dtype).eps
+    if not 1 < c < cov.shape[-1]:
+        return []
+    std = jnp.sqrt(diagonal(cov))
+    correlation = jnp.nan_to_num(cov / outer(std, std), posinf=0, neginf=0)
+    _, remainders, unmix = factor(correlation[:, :c, :c], floor=8 * float(eps))
+    told = (mm(unmix, correlation[:, :c, c:]) ** 2).max(2) / jnp.maximum(remainders, eps)
+    message = (
+        f"The causes {listing(causes)} so nearly determine each other that float32 cannot "
+        "resolve ACI. Ask about fewer of them, or use float64 (`jax_enable_x64`)."
+    )
+    # A tenth of the time, since a variance that passes through zero gives a moment's nonsense.
+    return [
+        Caution(
+            jnp.quantile(jnp.where(jnp.abs(remainders) < 100 * eps, told, 0).max(1), 0.9),
+            0.03,
+            message,
+        )
+    ]
+
+
+def _remainders(question: Question, filter: Gaussian) -> list[Caution]:
+    """Where what drives a variable is a small difference of very uncertain ones. Each step rounds
+    its variance at the size of theirs, and the filter remembers those errors."""
+    names, data, R = question.roles.unobserved, _some_steps(question), filter.cov
+    if len(names) < 2:
+        return []
+
+    def slopes(t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]) -> tuple:
+        return value_and_slopes(lambda y: question.drift(t, observed, y), y)[1]
+
+    on_x, on_y = jax.vmap(slopes)(data.t, data.observed, filter.mean)
+    H = jnp.concatenate([on_y, on_x], 1)
+    net, gross = dot(mm(H, R), H), dot(mm(jnp.abs(H), jnp.abs(R)), jnp.abs(H))
+    # A variable that is merely drawn to its neighbours does not feel such an error.
+    own = jnp.pad(diagonal(on_y) ** 2 * diagonal(R), ((0, 0), (0, on_x.shape[1])))
+    rounding = jnp.finfo(R.dtype).eps * gross
+    share = jnp.where(rounding > 0, rounding / jnp.maximum(net + own, rounding), 0)
+    message = (
+        f"The model depends on a combination of {listing(names)} that is so much better known "
+        "than each of them that float32 cannot resolve ACI. Make that combination a variable of "
+        "the model, or use float64 (`jax_enable_x64`)."
+    )
+    return [Caution(jnp.quantile(share.max(1), 0.9), 5e-4, message)]
