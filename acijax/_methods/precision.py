@@ -37,11 +37,26 @@ def _some_steps(question: Question) -> Increments:
     return data._replace(observed=tuple(jnp.where(jnp.isnan(x), 1, x) for x in data.observed))
 
 
+def _news(question: Question) -> Float[Array, " k"]:
+    """How much of a step of each effect is typically unforeseen: a smooth trend is not.
+
+    The model's noise is a floor, since a few steps may be small by chance, and rounding may
+    leave none at all.
+    """
+    dx, data, some = question.increments.dx, _some_steps(question), question.some_steps()
+    y = question.prior.mean + question.prior.std
+    noise, _ = jax.vmap(question.diffusion, (0, 0, None))(data.t, data.observed, y)
+    expected = jnp.sqrt(data.dt[:, None] * (jnp.atleast_3d(noise) ** 2).sum(2)).mean(0)
+    step = jnp.nanmean(jnp.abs(dx), 0, where=question.real_steps[:, None])
+    bend = jnp.abs(dx[some + 1] - dx[some])
+    bend = jnp.where((bend > 0) & (some + 1 < question.last)[:, None], bend, jnp.nan)
+    return jnp.fmax(jnp.minimum(step, jnp.nanmedian(bend, 0)), expected)
+
+
 def _offsets(question: Question, filter: Gaussian | None) -> list[Caution]:
     """Where a variable is so far from zero that its changes are blurred."""
-    dx, blur = question.increments.dx, {}
-    for i, name in enumerate(question.roles.effect):
-        change = jnp.nanmean(jnp.abs(dx[:, i]), where=question.real_steps)
+    blur = {}
+    for name, change in zip(question.roles.effect, _news(question), strict=True):
         level = jnp.nanmean(jnp.abs(question.record[name]), where=question.real_samples)
         blur[name] = jnp.where(change > 0, level / change, 0), 3e5
     if filter is not None:

@@ -8,7 +8,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import close, custom
+from ..oracles import close, custom, slow
 
 T = 0.005 * np.arange(50)
 X = 1 + 0.1 * np.sin(40 * T)
@@ -120,9 +120,10 @@ def test_a_coarse_step_warns(dyad):
         ask(model, record.resample(0.05))
 
 
-def test_an_offset_that_float32_cannot_resolve_warns():
+@pytest.mark.parametrize("offset", [1e5, slow(1e9)])  # the second leaves no change at all
+def test_an_offset_that_float32_cannot_resolve_warns(offset):
     with jax.enable_x64(False), pytest.warns(UserWarning, match="'x' is too far from zero"):
-        ask(custom(lambda t, x, y: [y, -y]), aj.Record(T, {"x": X + 1e5}))
+        ask(custom(lambda t, x, y: [y, -y]), aj.Record(T, {"x": X + offset}))
 
 
 def test_noisy_float32_times_warn():

@@ -8,7 +8,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import Dense, close, joined, random_problem, slow
+from ..oracles import Dense, close, custom, joined, random_problem, relative_l2, slow
 
 
 def chunks(record, sizes):
@@ -124,3 +124,30 @@ def test_backward_cir_stops_early_within_its_tolerance():
     result = aj.aci(model, record, **question)
     rough, exact = (aj.backward_cir(result, rtol=rtol).approximate for rtol in (1e-3, 0))
     assert 1e-13 < np.max(np.abs(rough - exact)[2:] / exact[2:]) <= 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "samples"), [(1, 130), (1000, 6200)])
+def test_a_stream_warns_once_its_data_have_wandered_too_far_for_float32(size, samples):
+    t, start = np.arange(samples) / 100, 7 * samples // 10
+    x = 1 + np.cumsum(0.1 * np.random.default_rng(0).normal(size=samples))
+    x[[31, 63]] = x[[30, 62]] + 1e-6  # small by chance, just where the stream looks
+
+    def problem(speed):
+        """A known drift of x does not change ACI."""
+        model = custom(lambda now, x, y: [y + speed * (now > t[start] - 0.005), -y])
+        return model, aj.Record(t, {"x": x + speed * np.maximum(t - t[start], 0)})
+
+    def run(model, record):
+        stream = aj.Stream(model, cause="y", effect="x", lag=20)
+        _, outputs = consume(stream, chunks(record, [size]))
+        return joined([output.lagged for output in outputs]).value
+
+    exact = run(*problem(0))
+    with jax.enable_x64(False):
+        assert relative_l2(run(*problem(0)), exact) < 1e-3
+        model, record = problem(1e7)
+        with pytest.warns(UserWarning, match="'x' is too far from zero"):
+            assert relative_l2(run(model, record), exact) > 0.01
+        with pytest.warns(UserWarning, match="'x' is too far from zero"):
+            aj.aci(model, record, cause="y", effect="x")

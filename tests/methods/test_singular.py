@@ -113,12 +113,15 @@ def shared_swell(variance, through, *, apart=False):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("through", [False, True])
-@pytest.mark.parametrize("observe", [lambda x: x, aj.Sampled], ids=["fine", "sampled"])
+@pytest.mark.parametrize("way", ["fine", "sampled", "stream"])
 @pytest.mark.filterwarnings("ignore:.*nearly determine each other")
-def test_a_difference_that_float32_cannot_resolve_warns(through, observe):
+def test_a_difference_that_float32_cannot_resolve_warns(through, way):
     def ask(variance, **form):
         model, record, question = shared_swell(variance, through, **form)
-        return np.asarray(aj.aci(observe(model), record, **question).value)
+        if way == "stream":
+            return streamed(model, record, 50, **question).value
+        model = aj.Sampled(model) if way == "sampled" else model
+        return np.asarray(aj.aci(model, record, **question).value)
 
     mild, severe = ask(30), ask(1e5)
     with jax.enable_x64(False):

@@ -34,7 +34,7 @@ from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
-from .window import advance, cautions, empty_window
+from .window import advance, cautions, empty_window, unresolved
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -148,12 +148,15 @@ class Stream(eqx.Module):
         if new:
             where = locator(block_t[idle:], self._frame, first=seen - 1)
             verdict.enforce(None, lambda sample: where(max(sample - idle, 0)))
-        # Steps are judged when they are the first, or longer than those before; and in
-        # float32, times as they grow.
-        longest, late = np.diff(block_t).max(), np.frexp(block_t[[0, -1]])[1]
-        later = late[1] > late[0] and jnp.result_type(float) == jnp.float32
-        if longest > 1.5 * np.asarray(state.steps.dt).max() or later:
-            warn(cautions(question, self._method), verdict)
+        # Steps are judged when they are the first, or longer than those before.
+        if np.diff(block_t).max() > 1.5 * np.asarray(state.steps.dt).max():
+            warn(cautions(question, self._method), verdict, stacklevel=3)
+        # The data and the filter wander, but judging their precision in every block would add
+        # half to the time. So it is done at 32, 64, … samples, and then at every 2,048.
+        period = min(2 ** max(seen.bit_length(), 5), 2048)
+        due = (seen + new) // period > seen // period and block_t[-1] > block_t[0]
+        if due and jnp.result_type(float) == jnp.float32:
+            warn(unresolved(question, filter, new), verdict, stacklevel=3)
 
         times = np.concatenate([state.t, t])
         ready = slice(max(0, lag - seen), new)

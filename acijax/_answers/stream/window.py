@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import replaced
 from ..._base.checks import Caution, Check, Verdict
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
@@ -14,10 +15,11 @@ from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.coefficients import Step
 from ..._methods.kalman.method import Kalman
 from ..._methods.links import Link
-from ..._methods.precision import clock_cautions
+from ..._methods.precision import clock_cautions, precision_cautions
 from ..._methods.question import Question
 from ..._methods.validity import parameter_checks, prior_checks
 from ..._numerics.chunks import window
+from ..._numerics.compiler import tuned_jit
 from ..lags import BREAKDOWN
 from .fixed_lag import Lagged, Steps, lagged_rows
 
@@ -65,3 +67,12 @@ def advance(
 @eqx.filter_jit
 def cautions(question: Question, method: AbstractClosedForm) -> list[Caution]:
     return method.cautions(question) + clock_cautions(question)
+
+
+_precision_cautions = tuned_jit(precision_cautions)
+
+
+def unresolved(question: Question, filter: Gaussian, count: int) -> list[Caution]:
+    """What float32 loses in the last `count` steps of a block, which gave this `filter`."""
+    record = jax.tree.map(lambda x: np.roll(x, count + 1), question.record)
+    return _precision_cautions(replaced(question, record=record, _last=np.int32(count)), filter)
