@@ -10,6 +10,7 @@ import acijax as aj
 from acijax._answers.cir import walk
 from acijax._answers.cir.cells import Invariant, Plain
 from acijax._answers.cir.gaussian import survey
+from acijax._answers.cir.layout import Layout
 from acijax._divergences.focus import Focus, Rows
 
 from ..oracles import agree, close, random_problem, ranges_from_table, slow
@@ -102,6 +103,15 @@ def test_every_kth_row_has_all_its_lags(l, every, max_lag, monkeypatch):
     assert ranges.censored[-1] and ranges.censored[0] == (max_lag is not None)
     with pytest.raises(ValueError, match="`every` must be a whole number of at least 1"):
         aj.cir(result, every=0)
+
+
+@pytest.mark.parametrize("every", [1, 11, 40])
+def test_a_group_finds_its_blocks_and_the_last_for_any_past_the_end(every):
+    layout = Layout(samples=300, size=8, every=every, width=5, max_depth=None)
+    bands = np.minimum(np.arange(layout.bands)[:, None] + np.arange(5), layout.bands - 1)
+    places = np.concatenate([bands * layout.spacing // 8 + d for d in range(layout.blocks)])
+    found = jax.jit(jax.vmap(layout.at, (None, 0)))(np.arange(layout.blocks), places)
+    np.testing.assert_array_equal(found, np.minimum(places, layout.blocks - 1))
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 
 from ..._base.arrays import T
 from ..._base.devices import on_cpu
-from ..._numerics.chunks import gather, window
+from ..._numerics.chunks import gather, length_of, window
 from .totals import keeping_rises
 
 Place = Int[Array, " width"]  # a block for each band of a group
@@ -81,6 +81,15 @@ class Layout(NamedTuple):
         rows = jnp.arange(0, self.samples, self.every, dtype=jnp.int32)
         index = rows // self.spacing * self.slots + rows % self.size // self.every
         return gather(jax.tree.map(lambda x: lax.collapse(x, 0, 3), found), index)
+
+    def at(self, tree: T, place: Place) -> T:
+        """A group's blocks. XLA prices a gather by all that it might read, and on a long record
+        would share these few entries between threads, so they come from a window."""
+        blocks, span = length_of(tree), math.ceil((self.width - 1) * self.spacing / self.size) + 1
+        if span > min(blocks, 4 * self.width):  # bands far apart would have it copy much
+            return gather(tree, place)
+        start = jnp.minimum(place[0], blocks - span)
+        return gather(window(tree, start, span), place - start)
 
     def within_reach(self, tree: T, place: Place) -> tuple[T, Place]:
         """Only the blocks that a group can reach, so that a tile's cotangent is not of the

@@ -29,7 +29,7 @@ from ..._numerics.linalg import (
     sum_last,
 )
 from .blocks import Blocks, Edges
-from .layout import Place
+from .layout import Layout, Place
 from .linear_tail import LinearTail
 from .totals import PerRow, Tolerances, Totals
 
@@ -105,6 +105,7 @@ def allowance(
 
 
 def search(
+    layout: Layout,
     anchors: Anchors,
     place: Place,
     linear: LinearTail | None,
@@ -120,12 +121,12 @@ def search(
     """
 
     def tail_after(depth: Array, bridge: Matrix, span: Array) -> Tail:
-        at = gather(anchors, place + depth + 1)
+        at = layout.at(anchors, place + depth + 1)
         rho2 = jnp.minimum(shared(rows, sandwich(bridge, at.cov)), 1.0)
         peak = rho2 * at.peak[:, None]
         if linear is None:
             return Tail(peak, rho2 * at.area[:, None] + peak * span[:, None])
-        return Tail(peak, gather(linear, place + depth + 1).error(shared(rows, bridge**2), span))
+        return Tail(peak, layout.at(linear, place + depth + 1).error(shared(rows, bridge**2), span))
 
     def unfinished(state: tuple) -> Bool[Array, ""]:
         depth, _, _, tail = state
@@ -135,14 +136,14 @@ def search(
     def deepen(state: tuple) -> tuple:
         depth, bridge, span, tail = state
         depth = depth + 1
-        at = gather(anchors, place + depth)
+        at = layout.at(anchors, place + depth)
         bridge, span = mm(bridge, at.total), span + at.duration
         new = tail_after(depth, bridge, span)
         if whole is not None:
             new = choose(depth <= whole, new, tail)
         return depth, bridge, span, new
 
-    own = gather(anchors, place)
+    own = layout.at(anchors, place)
     start = jnp.zeros_like(available), jnp.broadcast_to(identity(own.total), own.total.shape)
     start = (*start, own.duration)
     depth, _, _, tail = lax.while_loop(unfinished, deepen, (*start, tail_after(*start)))

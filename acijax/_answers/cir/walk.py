@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import choose
 from ..._divergences.focus import Rows
-from ..._numerics.chunks import gather
 from ..._numerics.linalg import identity, mm
 from .blocks import Blocks, Inside
 from .cells import AbstractCells
@@ -52,11 +51,11 @@ class Walk(NamedTuple):
         totals = self._past(depth, place, rows, tail)
         totals = self._absorb_far(totals, depth, place, positions, self.cells.rows(rows))
         totals = self._absorb_near(totals, near)
-        rho2 = shared(lax.stop_gradient(rows), gather(self.anchors.end, place))
+        rho2 = shared(lax.stop_gradient(rows), self.layout.at(self.anchors.end, place))
         return totals._replace(above=jnp.moveaxis(totals.above, 0, -1)), tail, rho2
 
     def _near(self, place: Place, positions: Positions) -> tuple[Rows, Near]:
-        rows, near, w = gather((self.blocks.rows, self.blocks.near, self.blocks.w), place)
+        rows, near, w = self.layout.at((self.blocks.rows, self.blocks.near, self.blocks.w), place)
         near = near.crossed(self.cells.focus, positions)[-1] if isinstance(near, Inside) else near
         lags = jnp.arange(self.layout.size)[:, None, None] - positions
         return rows, (near.swapaxes(0, 1), jnp.where(lags > 0, w.T[..., None], 0))
@@ -77,16 +76,17 @@ class Walk(NamedTuple):
             available = jnp.minimum(available, layout.max_depth)
             whole = (positions + self.max_lag + 1) // layout.size - 1
         # Lower bounds on each row's peak and area. The last of a block has no lags until the next.
-        w, columns = lax.stop_gradient(gather((self.blocks.w, self.blocks.columns), place + 1))
+        w, columns = lax.stop_gradient(layout.at((self.blocks.w, self.blocks.columns), place + 1))
         if linear is not None:
             w, columns = jax.tree.map(lambda x: x[:, :1], (w, columns))
         first, lags = cells.extend(cells.rows(rows), self._unit), layout.size - positions
         seen = self._tile(self._empty(rows), first, w, columns, lags, longest=1)
         if linear is not None:
-            seen = gather(linear, place + 1).at_least(shared(rows, self._unit), seen)
+            seen = layout.at(linear, place + 1).at_least(shared(rows, self._unit), seen)
         seen = self._absorb_near(seen, near)
         limit = allowance(seen, self.tolerances, self.shortest_step, cells.focus.ceiling)
-        return search(self.anchors, place, linear, rows, lax.stop_gradient(limit), available, whole)
+        limit = lax.stop_gradient(limit)
+        return search(layout, self.anchors, place, linear, rows, limit, available, whole)
 
     @property
     def _unit(self) -> Bridge:
@@ -101,10 +101,10 @@ class Walk(NamedTuple):
         if self.linear is None:
             return self._empty(rows)
         bridge = lax.fori_loop(
-            0, depth, lambda d, x: x * gather(self.blocks.total, place + d + 1), self._unit
+            0, depth, lambda d, x: x * self.layout.at(self.blocks.total, place + d + 1), self._unit
         )
         h = shared(rows, bridge**2)
-        found = gather(self.linear, place + depth + 1).totals(h, tail.peak)
+        found = self.layout.at(self.linear, place + depth + 1).totals(h, tail.peak)
         return Totals(*found, self._empty(rows).above)
 
     def _absorb_far(
@@ -119,7 +119,7 @@ class Walk(NamedTuple):
 
         def lengthen(d: Array, state: tuple[Bridge, Array]) -> tuple[Bridge, Array]:
             bridge, bridges = state
-            return mm(bridge, gather(total, place + d + 1)), bridges.at[d % kept].set(bridge)
+            return mm(bridge, layout.at(total, place + d + 1)), bridges.at[d % kept].set(bridge)
 
         def stretch(farthest: Int[Array, ""], totals: Totals) -> Totals:
             room = jnp.zeros((kept, *unit.shape), unit.dtype)
@@ -128,7 +128,7 @@ class Walk(NamedTuple):
             def visit(i: Array, totals: Totals) -> Totals:
                 d = farthest - i
                 extended = self.cells.extend(rows, bridges[(d - 1) % kept])
-                w, columns = gather(later, place + d)
+                w, columns = layout.at(later, place + d)
                 lags, longest = d * layout.size - positions, 32 // self.cells.weight
                 new = self._tile(totals, extended, w, columns, lags, longest)
                 return choose(d <= depth, new, totals)
