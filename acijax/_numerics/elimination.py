@@ -16,6 +16,7 @@ Square = Float[Array, "*batch n n"]
 Triple = tuple[Square, Float[Array, "*batch n"], Square]
 
 _PANEL = 24  # the most rows that are eliminated one by one
+_FEW = 256  # entries, which take less time to copy than a branch does
 _mm = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -84,10 +85,13 @@ def _packed(x: Square, floor: float | None) -> Square:
         return row, jnp.where(i > k, column, 0) / pivot
 
     def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
-        # The branch is always taken. It keeps these reads out of the update's kernel, which can
-        # then work in place, in half the time.
-        zeros = jnp.zeros_like(x[:1]), jnp.zeros_like(x[:, :1])
-        row, multiplier = lax.cond(k < n, edges, lambda *_: zeros, k, x)
+        if x.size <= _FEW:
+            row, multiplier = edges(k, x)
+        else:
+            # The branch is always taken. It keeps these reads out of the update's kernel, which
+            # can then work in place, in half the time.
+            zeros = jnp.zeros_like(x[:1]), jnp.zeros_like(x[:, :1])
+            row, multiplier = lax.cond(k < n, edges, lambda *_: zeros, k, x)
         return jnp.where((i > k) & (j == k), -multiplier, x - multiplier * row)
 
     # The stack's axis goes last, where it fills vector registers.

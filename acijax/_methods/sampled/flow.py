@@ -153,6 +153,7 @@ class Equations(NamedTuple):
 
         table = tuple(jnp.asarray(x, h.dtype) for x in _RUNGE_KUTTA)
         n = flow.Phi.shape[1]
+        stage = jax.checkpoint(stage, prevent_cse=False)  # each stored residual is a kernel
         (_, flow, A), _ = lax.scan(stage, (flow, flow, jnp.zeros((n, n), h.dtype)), table)
         A = lax.stop_gradient(A)
         return flow, lax.stop_gradient(h) * jnp.sqrt(sum_last(jnp.abs(A * A.T)).max())
