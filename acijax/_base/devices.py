@@ -1,5 +1,6 @@
 """The one place that asks what kind of device code is being compiled for."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,12 @@ def useful_threads() -> int:
 
 
 def for_threads(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` in the present precision, which another thread would not inherit."""
+    """`fn` in the present precision and context, which another thread would not inherit."""
+    context = contextvars.copy_context()
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
     def call(*args: Any) -> T:
         with jax.enable_x64(x64):
-            return fn(*args)
+            return context.copy().run(fn, *args)
 
     return call

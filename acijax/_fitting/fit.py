@@ -25,7 +25,7 @@ from .._methods.closed_form import AbstractClosedForm
 from .._methods.kalman.method import Kalman
 from .._methods.question import Question, Roles
 from .._methods.sampled.method import SampledKalman
-from .._numerics.linalg import cholesky, total
+from .._numerics.linalg import SMALL, cholesky, total
 from .coordinates import freed, start
 from .curvature import Curvature, conditioned, curvature
 from .descent import check_optimizer, conclude, descend
@@ -109,9 +109,18 @@ class _Loss(eqx.Module):
             for record, method in zip(self.records, self.methods, strict=True)
         )
 
+    @property
+    def _kalman(self) -> bool:
+        return all(isinstance(x, AbstractClosedForm | SampledKalman) for x in self.methods)
+
+    @property
+    def hurried(self) -> bool:
+        """Whether its gradient is as fast from the compiler's quicker emitters."""
+        return self._kalman and len(self.hidden) <= SMALL
+
     def threads(self, model: Model) -> int:
         """How many gradients to find at once. Each has its own memory, so only small ones share."""
-        if not all(isinstance(x, AbstractClosedForm | SampledKalman) for x in self.methods):
+        if not self._kalman:
             return 1
         numbers = sum(len(x.t) for x in self.records) * len(model.variables) ** 2
         return max(1, min(useful_threads(), 2**19 // numbers))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._base.arrays import as_float
 from .._base.checks import collecting
 from .._inputs.model import Model
+from .._numerics.compiler import tuned_jit
 from .parameters import Flat, Parameters
 
 
@@ -22,6 +23,10 @@ class Objective(eqx.Module):
 
     loss: Callable[[Model], Any]
     parameters: Parameters
+
+    @property
+    def hurried(self) -> bool:
+        return getattr(self.loss, "hurried", False)
 
     def __call__(self, values: Flat) -> Float[Array, ""]:
         with collecting() as passed:
@@ -53,6 +58,6 @@ class Objective(eqx.Module):
         return float(value), np.asarray(gradient, float)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _value_and_grad(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
     return jax.value_and_grad(lambda values: objective(values))(values)
