@@ -37,7 +37,7 @@ def by_definition(result, max_lag):
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: random_result(l=1), lambda: random_result(l=2), slow_hidden_driver]
+    "build", [lambda: random_result(l=1), slow(lambda: random_result(l=2)), slow_hidden_driver]
 )
 @pytest.mark.core
 def test_the_truncation_error_is_within_its_bound(build):
@@ -125,6 +125,7 @@ def test_every_kth_row_has_a_gradient():
     agree(mean_range, model)
 
 
+@pytest.mark.slow
 def test_censored_marks_what_a_longer_record_would_change(dyad):
     model, record, result = dyad
     early = aj.Record(record.t[:8000], {"x": record["x"][:8000]})

@@ -20,7 +20,7 @@ from ..oracles import agree, close, random_problem, slow
         slow(1, aj.KalmanBucy(), True),
         slow(3, aj.Kalman(), True),
         slow(3, aj.KalmanBucy(), False),
-        (1, aj.Kalman(), False),
+        slow(1, aj.Kalman(), False),
     ],
 )
 def test_derivatives_in_parameters_prior_and_data(l, method, reverse):

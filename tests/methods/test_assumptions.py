@@ -114,6 +114,7 @@ def test_one_long_step_among_many_warns(drift):
 
 
 @pytest.mark.parametrize("t0", [2.46e6, 1.7e9])
+@pytest.mark.slow
 def test_times_that_float32_rounds_warn_only_if_the_model_feels_it(t0):
     with jax.enable_x64(False):
         late, early = (aj.Record(start + T, {"x": X}) for start in (t0, 0))

@@ -145,6 +145,7 @@ def test_a_large_smoother_waits_until_it_is_asked_for():
     assert vague.smoother.cov[0, 6, 6] < 1e-7 * vague.filter.cov[0, 6, 6]
 
 
+@pytest.mark.slow
 def test_the_method_alone_may_be_traced():
     model, record, question = random_problem(0, l=2, causes=1)
 

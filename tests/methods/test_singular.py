@@ -48,7 +48,7 @@ def answers(model, record, question):
 
 @pytest.mark.parametrize(
     ("shape", "bits"),
-    [slow("scalar", 32), ("pair", 64), slow("scalar", 64), slow("pair", 32)]
+    [slow("scalar", 32), slow("pair", 64), ("scalar", 64), slow("pair", 32)]
     + [slow(shape, bits) for shape in ("hidden", "three", "large") for bits in (32, 64)],
 )
 @pytest.mark.filterwarnings("ignore:.*too coarse")
