@@ -44,12 +44,12 @@ def _tamed(part: Any) -> Any:
     if type(part) is tuple:
         new = tuple(map(_tamed, part))
         return part if all(a is b for a, b in zip(new, part, strict=True)) else new
+    if isinstance(part, core.Jaxpr):  # first, since in later releases of JAX a closed one is too
+        new = _tamed(old := tuple(part.eqns))
+        return part if new is old else part.replace(eqns=list(new))
     if isinstance(part, core.ClosedJaxpr):
         new = _tamed(part.jaxpr)
         return part if new is part.jaxpr else core.ClosedJaxpr(new, part.consts)
-    if isinstance(part, core.Jaxpr):
-        new = _tamed(old := tuple(part.eqns))
-        return part if new is old else part.replace(eqns=list(new))
     if not isinstance(part, core.JaxprEqn):
         return part
     if part.primitive in _STEEP:

@@ -19,12 +19,12 @@ _keys = weakref.WeakKeyDictionary[core.Jaxpr, Hashable]()
 class Program:
     """A jaxpr that equals any other with the same operations on the same constants.
 
-    Rules for derivatives do not count, so an equal program may stand in for it only where
-    nothing is differentiated.
+    Its own `constvars` are given at each call, so their values do not count. Nor do rules for
+    derivatives, so an equal program may stand in for it only where nothing is differentiated.
     """
 
     def __init__(self, jaxpr: core.Jaxpr):
-        self.jaxpr, self._key = jaxpr, _key(jaxpr)
+        self.jaxpr, self._key = jaxpr, _operations(jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -35,17 +35,22 @@ class Program:
 
 
 def _key(part: Any) -> Hashable:
+    if isinstance(part, core.ClosedJaxpr):  # first, since in later releases of JAX every jaxpr is
+        return _remembered(part.jaxpr), digest(part.consts)
     if isinstance(part, core.Jaxpr):
-        if part not in _keys:  # the traces of jitted functions recur, and are most of the size
-            _keys[part] = _operations(part)
-        return _keys[part]
-    if isinstance(part, core.ClosedJaxpr):
-        return _key(part.jaxpr), digest(part.consts)
+        return _remembered(part)
     if isinstance(part, tuple | list):
         return type(part), *map(_key, part)
     if isinstance(part, np.ndarray | jax.Array):
         return digest([part])
     return part if isinstance(part, Hashable) else object()
+
+
+def _remembered(jaxpr: core.Jaxpr) -> Hashable:
+    """The traces of jitted functions recur, and are most of the size."""
+    if jaxpr not in _keys:
+        _keys[jaxpr] = _operations(jaxpr)
+    return _keys[jaxpr]
 
 
 def _operations(jaxpr: core.Jaxpr) -> Hashable:

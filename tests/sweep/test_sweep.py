@@ -156,6 +156,12 @@ def test_nothing_that_the_function_reads_is_stale():
         assert label == settings.label
 
 
+def test_nor_is_an_array_that_a_jitted_function_closes_over():
+    for table in (np.ones(2), np.arange(2.0)):
+        scaled = jax.jit(lambda x, table=table: x * table)
+        close(aj.sweep(scaled, np.arange(3.0)), np.outer(np.arange(3), table), 0)
+
+
 @pytest.mark.parametrize("count", [1018, 1021, 1024])
 def test_any_count_of_members_is_vectorised(count):
     member, _ = Member.trace(jnp.sin, np.ones(count))
