@@ -15,7 +15,7 @@ from .model import Model
 _MONTHS = {"year": 12, "month": 1}
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _YEAR = 365.2425 * 86400  # seconds, on average
-_MILLISECOND = np.timedelta64(1, "ms")
+_MILLISECOND, _MONTH = np.timedelta64(1, "ms"), np.timedelta64(1, "M")
 
 
 def parse_time_unit(time_unit: str) -> tuple[float, str]:
@@ -85,7 +85,7 @@ class Frame:
         if word in _SECONDS:
             return start + np.rint(elapsed * _SECONDS[word] * 1e3) * _MILLISECOND
         whole, part = np.divmod(elapsed * _MONTHS[word], 1.0)
-        month = start + whole.astype(np.int64)
+        month = start + whole.astype(np.int64) * _MONTH
         return month + np.rint(part * _length(month)) * _MILLISECOND
 
     def times(self, dates: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
@@ -97,7 +97,7 @@ class Frame:
         # A search among the months is far faster than a calendar's arithmetic on each date.
         known = dates[~np.isnat(dates)]
         first, last = np.array([known.min(), known.max()] if known.size else [start] * 2, "M8[M]")
-        edges = np.arange(first, last + 2).astype("datetime64[ms]").view(np.int64)
+        edges = np.arange(first, last + 2 * _MONTH).astype("datetime64[ms]").view(np.int64)
         month = np.searchsorted(edges, ticks := dates.view(np.int64), "right") - 1
         part = np.where(np.isnat(dates), np.nan, (ticks - edges[month]) / np.diff(edges)[month])
         return (month + (first - start).astype(np.int64) + part) / (_MONTHS[word] * count)
@@ -125,7 +125,7 @@ def same_unit(first: str, second: str) -> bool:
 
 def _length(month: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
     """Milliseconds in each month."""
-    return ((month + 1).astype("datetime64[ms]") - month) / _MILLISECOND
+    return ((month + _MONTH).astype("datetime64[ms]") - month) / _MILLISECOND
 
 
 DECIMAL_YEARS = Frame(time_unit="year", origin=0)

@@ -110,7 +110,8 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
     elif (years := _numbers(first, "a year", 0, 9999)).max() < 100:
         note_century(years := years + np.where(years < 40, 2000, 1900), options)
     start = (12 * (years - 1970) + months - 1).astype(np.int64).astype("datetime64[M]")
-    days = ((start + (1 if by_month else 12)).astype("datetime64[D]") - start).astype(int)
+    end = start + np.timedelta64(1, "M" if by_month else "Y")
+    days = (end.astype("datetime64[D]") - start).astype(int)
     day = _numbers(rest[0], "a day", 1, days + 1 - 1e-9) if rest else 1
     dates = start + after(86400 * (day - 1)) + _hours(rest[1:])
     if yearless:
