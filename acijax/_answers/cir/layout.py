@@ -88,8 +88,7 @@ class Layout(NamedTuple):
         blocks, span = length_of(tree), math.ceil((self.width - 1) * self.spacing / self.size) + 1
         if span > min(blocks, 4 * self.width):  # bands far apart would have it copy much
             return gather(tree, place)
-        start = jnp.minimum(place[0], blocks - span)
-        return gather(window(tree, start, span), place - start)
+        return gather(*_from_first(tree, place, span))
 
     def within_reach(self, tree: T, place: Place) -> tuple[T, Place]:
         """Only the blocks that a group can reach, so that a tile's cotangent is not of the
@@ -97,8 +96,7 @@ class Layout(NamedTuple):
         if self.max_depth is None:
             return tree, place
         span = min(self.blocks, self.width * self.spacing // self.size + self.max_depth + 2)
-        start = jnp.minimum(place[0], self.blocks - span)
-        return window(tree, start, span), place - start
+        return _from_first(tree, place, span)
 
     def each_depth(self, body: Callable[[Array, T], T], state: T, count: Int[Array, ""]) -> T:
         """Apply `body` `count` times, in a way that has a reverse mode if `max_depth` is set."""
@@ -110,3 +108,9 @@ class Layout(NamedTuple):
 
         depths = jnp.arange(self.max_depth, dtype=count.dtype)
         return lax.scan(keeping_rises(step), state, depths)[0]
+
+
+def _from_first(tree: T, place: Place, span: int) -> tuple[T, Place]:
+    """`span` blocks from a group's first, or else the last so many; and its place among them."""
+    start = jnp.minimum(place[0], length_of(tree) - span)
+    return window(tree, start, span), place - start
