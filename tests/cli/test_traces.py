@@ -1,13 +1,12 @@
 """Traced programs, kept between runs of the command."""
 
-from concurrent.futures import ThreadPoolExecutor
+import threading
 
 import jax
 import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._base.devices import for_threads
 from acijax._cli import main, traces
 from acijax._numerics.compiler import shelf
 
@@ -66,15 +65,25 @@ def test_a_kept_result_serves_for_its_ranges(method, run):
     close([first, second], [ask()] * 2, 1e-12)
 
 
-def test_a_fit_keeps_its_gradient_and_its_threads_use_that(run):
+def test_a_fit_keeps_its_gradient_and_its_threads_use_that(run, monkeypatch):
     def ask():
-        fitted = aj.fit(aj.models.Dyad(), RECORD, hidden="y", parameters="sigma_x", progress=False)
-        return [fitted.model.sigma_x, fitted.standard_errors["sigma_x"]]
+        names = "sigma_x", "f_x"
+        fitted = aj.fit(aj.models.Dyad(), RECORD, hidden="y", parameters=names, progress=False)
+        return [fitted.model.sigma_x, *fitted.standard_errors.values()]
 
+    def noted(kept, *args):
+        before, found = len(kept._open), call(kept, *args)
+        if threading.get_ident() != here:
+            reused.append(found is not None and len(kept._open) == before)
+        return found
+
+    reused, here, call = [], threading.get_ident(), traces.Traces.__call__
+    monkeypatch.setattr(traces.Traces, "__call__", noted)
+    monkeypatch.setattr("acijax._fitting.fit.useful_threads", lambda: 2)
     (first, traced, _), (second, *counts) = run(ask), run(ask)
     assert traced >= 2 and counts == [0, traced]
+    assert reused and all(reused)
     close([first, second], [ask()] * 2, 1e-6)
-    assert run(lambda: ThreadPoolExecutor(1).submit(for_threads(shelf.get)).result())[0] is not None
 
 
 def test_nothing_is_kept_once_a_users_file_has_run(run, tmp_path):
