@@ -83,6 +83,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.internals
 def test_every_form_gives_the_clean_record(form, tmp_path):
     is_clean(read(tmp_path, FORMS[form]))
 
