@@ -85,7 +85,7 @@ class Frame:
         if word in _SECONDS:
             return start + np.rint(elapsed * _SECONDS[word] * 1e3) * _MILLISECOND
         whole, part = np.divmod(elapsed * _MONTHS[word], 1.0)
-        month = start + whole.astype(np.int64) * _MONTH
+        month = start + whole.astype("timedelta64[M]")
         return month + np.rint(part * _length(month)) * _MILLISECOND
 
     def times(self, dates: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:

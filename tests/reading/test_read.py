@@ -13,6 +13,7 @@ import scipy.io
 import xarray as xr
 
 import acijax as aj
+from acijax._inputs.frame import Frame
 
 from ..oracles import close
 
@@ -283,6 +284,14 @@ def test_neither_row_labels_nor_a_temperature_is_the_time(tmp_path):
     is_clean(aj.Record.from_pandas(parts.set_index(["year", "month"])))
     with pytest.warns(UserWarning, match="took 'step' for the time"):
         close(read(tmp_path, "step,T\n0,3\n1,1\n2,2")["T"], [3, 1, 2])
+
+
+@pytest.mark.internals
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize(("unit", "later"), [("month", "2000-02-15T12"), ("day", "2000-01-02T12")])
+def test_a_missing_time_has_no_date(unit, later):
+    dates = Frame(time_unit=unit, origin=2000).dates(np.array([1.5, np.nan]))
+    assert dates[0] == np.datetime64(later) and np.isnat(dates[1])
 
 
 def test_pandas_and_xarray_both_ways():
