@@ -35,7 +35,9 @@ class Member(eqx.Module):
         # A new function each time, since anything that `fn` reads may have changed.
         trace = jax.make_jaxpr(lambda arrays: _flagged(fn, layout(arrays)), return_shape=True)
         closed, (_, _, rebuild) = trace(one)
-        return cls(list(closed.consts), Program(closed.jaxpr)), rebuild
+        # After JAX 0.10 a jaxpr holds its constants, which the compiler's cache would keep alive.
+        bare = core.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+        return cls(list(closed.consts), Program(bare)), rebuild
 
     def __call__(self, arrays: list[Array]) -> tuple[list[Array], Bool[Array, ""]]:
         *outputs, failed = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, self.consts))(*arrays)

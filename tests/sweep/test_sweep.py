@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -6,6 +7,7 @@ import socket
 import subprocess
 import sys
 import types
+import weakref
 from pathlib import Path
 
 import jax
@@ -164,6 +166,15 @@ def test_nor_is_an_array_that_a_jitted_function_closes_over():
     for table in (np.ones(2), np.arange(2.0)):
         scaled = jax.jit(lambda x, table=table: x * table)
         close(aj.sweep(scaled, np.arange(3.0)), np.outer(np.arange(3), table), 0)
+
+
+@pytest.mark.internals
+def test_what_the_function_closes_over_is_not_kept():
+    table = jnp.arange(7.0)
+    close(aj.sweep(lambda x, table=table: (x * table).sum(), np.ones(2)), 21)
+    table = weakref.ref(table)
+    gc.collect()
+    assert table() is None
 
 
 @pytest.mark.parametrize("count", [1018, 1021, 1024])
