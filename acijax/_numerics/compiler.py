@@ -33,8 +33,8 @@ shelf = contextvars.ContextVar[Shelf | None]("shelf", default=None)
 def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
     """`eqx.filter_jit`, with XLA's older emitters if the first argument says that it is `hurried`.
 
-    Those take half as long over each kernel. They are slower to run CIR's cells and
-    `elimination`, so only programs without those should hurry.
+    Those take half as long over each kernel. They are slower to run CIR's cells and a large
+    model's `elimination`, so only programs without those should hurry.
     """
     older = {"xla_cpu_use_fusion_emitters": False}
     usual, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=older)  # pyright: ignore
