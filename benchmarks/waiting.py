@@ -3,7 +3,6 @@
 import itertools
 import multiprocessing
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -79,15 +78,20 @@ def _configure(name: str, value: Any) -> None:
     jax.config.update(name, value)
 
 
-def _first(work: Work, case: Case, tries: int = 3) -> float:
-    return statistics.median(sum(_fresh(work, case)[0]) for _ in range(tries))
+def _firsts(*jobs: tuple[Work, Case]) -> list[float]:
+    """The median of three for each, taken in turns so that all meet the same load."""
+    turns = [[sum(_fresh(*job)[0]) for job in jobs] for _ in range(3)]
+    return np.median(turns, 0).tolist()
 
 
 def first_calls() -> Iterator[Row]:
-    aci, both = _first(_aci, _dyad(30_001)), _first(_both, _dyad(30_001))
-    many = sum(_fresh(_both, _dyad(*range(22_500, 39_001, 1500)))[0])
-    large = _first(_aci, _large(60, 2000), 1)
-    enso = _first(_both, _case(aj.models.ENSO(), [43_201], 5e-3, **JOINT), 1)
+    large, aci, many, both, enso = _firsts(
+        (_aci, _large(60, 2000)),
+        (_aci, _dyad(30_001)),
+        (_both, _dyad(*range(22_500, 39_001, 1500))),
+        (_both, _dyad(30_001)),
+        (_both, _case(aj.models.ENSO(), [43_201], 5e-3, **JOINT)),
+    )
     for label, taken, unit, what, most in (
         ("`aci` and `cir`, 12 dyads of 22,500 to 39,000 samples", many, both, "of one", 5),
         ("`aci`, 60 unobserved, 2,000 steps", large, aci, "of the dyad", 8),
@@ -99,7 +103,7 @@ def first_calls() -> Iterator[Row]:
 
 def first_network() -> Iterator[Row]:
     case = _case(linear(7), [10_001], 1e-2, cause="z0", effect="z1")
-    one, all_pairs = _first(_aci, case), _first(_network, case, 1)
+    one, all_pairs = _firsts((_aci, case), (_network, case))
     label, detail = "`network`, 7 variables, 10,000 steps", f"{all_pairs:.1f} s against {one:.1f} s"
     yield Row(label, "times the first call of one pair", all_pairs / one, most=4, detail=detail)
 
