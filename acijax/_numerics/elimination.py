@@ -17,6 +17,7 @@ Triple = tuple[Square, Float[Array, "*batch n"], Square]
 
 _PANEL = 24  # the most rows that are eliminated one by one
 _FEW = 256  # entries, which take less time to copy than a branch does
+_BRIEF = 6  # rows, which are too few to repay compiling that branch
 _mm = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -85,7 +86,7 @@ def _packed(x: Square, floor: float | None) -> Square:
         return row, jnp.where(i > k, column, 0) / pivot
 
     def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
-        if x.size <= _FEW:
+        if x.size <= _FEW or n <= _BRIEF:
             row, multiplier = edges(k, x)
         else:
             # The branch is always taken. It keeps these reads out of the update's kernel, which
