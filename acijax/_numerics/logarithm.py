@@ -4,6 +4,7 @@ XLA calls the C library for each float64 logarithm on a CPU, which would dominat
 This form vectorises, and does not cancel for small arguments.
 """
 
+import functools
 import math
 
 import jax
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+FAINT = 1 / 16
 
 
 @jax.custom_jvp
@@ -32,10 +35,7 @@ def log_excess(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # log(1 + x) = 2 (z + z³/3 + z⁵/5 + ...), with z = x / (2 + x).
     shared = 1 / ((2 + x) * w)
     z = x * w * shared
-    terms = 9 if info.bits == 64 else 4
-    series = 2 / (2 * terms + 1)
-    for n in range(terms - 1, 0, -1):
-        series = series * (z * z) + 2 / (2 * n + 1)
+    series = _polynomial([2 / n for n in range(3, 21 if info.bits == 64 else 11, 2)], z * z)
     # For k = 0, 2 z - u / w simplifies to a product.
     far = k.astype(u.dtype) * math.log(2) + 2 * z - u * (2 + x) * shared
     head = jnp.where(near, u * u * shared, far)
@@ -47,3 +47,19 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (u,), (du,) = primals, tangents
     reciprocal = 1 / (1 + u)
     return log_excess(u), u * reciprocal * reciprocal * du
+
+
+def faint_excess(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """(1 + u) `log_excess`(u), to rounding if |u| ≤ `FAINT`, in a third of the arithmetic."""
+    orders = range(2, 14 if u.dtype.itemsize == 8 else 7)
+    return u * u * _polynomial([(-1) ** n / (n * (n - 1)) for n in orders], u)
+
+
+def _polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The constant comes first. Even and odd powers are two chains, which a CPU runs at once."""
+    square = x * x
+    even, odd = (
+        functools.reduce(lambda found, c: found * square + c, coefficients[start::2][::-1])
+        for start in (0, 1)
+    )
+    return even + x * odd

@@ -10,14 +10,18 @@ import abc
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from ..._base.devices import on_cpu
 from ..._divergences.focus import Focus, Rows
 from ..._numerics.linalg import (
     SMALL,
@@ -30,7 +34,9 @@ from ..._numerics.linalg import (
     take,
     total,
 )
-from ..._numerics.logarithm import log_excess
+from ..._numerics.logarithm import FAINT, faint_excess, log_excess
+
+Cells = Float[Array, "n blocks size"]
 
 
 class AbstractCells(eqx.Module):
@@ -46,15 +52,15 @@ class AbstractCells(eqx.Module):
         """What rows contribute."""
 
     @abc.abstractmethod
-    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:
-        """The same rows with Z @ bridge for Z, in the form that a call takes."""
+    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"] | None) -> Any:
+        """The same rows with Z @ bridge for Z, if there is one, in the form that a call takes."""
 
     @abc.abstractmethod
     def columns(self, c: Vector, C: Matrix) -> Any:
         """What columns contribute."""
 
     @abc.abstractmethod
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
+    def __call__(self, rows: Any, column: Any) -> Cells:
         """δ for blocks of rows, each block against its own n columns."""
 
 
@@ -71,13 +77,15 @@ class Plain(AbstractCells):
     def rows(self, rows: Rows) -> Rows:
         return rows
 
-    def extend(self, rows: Rows, bridge: Float[Array, "blocks l l"]) -> Rows:
+    def extend(self, rows: Rows, bridge: Float[Array, "blocks l l"] | None) -> Rows:
+        if bridge is None:
+            return rows
         return rows._replace(Z=jnp.einsum("bjcp,bpq->bjcq", rows.Z, bridge, precision="highest"))
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         return c, C
 
-    def __call__(self, rows: Rows, column: Any) -> Float[Array, "n blocks size"]:
+    def __call__(self, rows: Rows, column: Any) -> Cells:
         (Z, skewed), (c, C) = rows, column
         shift = jnp.einsum("bjcp,nbp->nbjc", Z, c, precision="highest")
         # In this order, the large product comes out as the next one needs it.
@@ -107,7 +115,10 @@ class Invariant(AbstractCells):
         # The entries go first, so that rows lie side by side in vector registers.
         return [jnp.moveaxis(X, (-2, -1), (0, 1)) for X in self._compounds(H.mT)]
 
-    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"]) -> Any:
+    def extend(self, rows: Any, bridge: Float[Array, "blocks l l"] | None) -> Any:
+        if bridge is None:
+            places = (zip(*self._entries(len(X))[:2], strict=True) for X in rows)
+            return [jnp.stack([X[p] for p in at]) for X, at in zip(rows, places, strict=True)]
         # The compounds of a product are the products of the compounds.
         found = []
         for X, M in zip(rows, self._compounds(bridge), strict=True):
@@ -125,13 +136,9 @@ class Invariant(AbstractCells):
         ]
         return tuple(jnp.concatenate(list(map(self._packed, x)), -1) for x in (compounds, rises))
 
-    def __call__(self, rows: Any, column: Any) -> Float[Array, "n blocks size"]:
-        rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
-        p, s = (
-            total(h * _for_each_row(x[..., i, None], h.shape[-1]) for i, h in enumerate(rows))
-            for x in column
-        )
-        return _delta(p, s)
+    def __call__(self, rows: Any, column: Any) -> Cells:
+        # Choosing would cost more than a lone column does, and would make a GPU wait for its host.
+        return (_quickest if on_cpu() and len(column[0]) > 1 else _general)(rows, column)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
@@ -156,6 +163,35 @@ class Invariant(AbstractCells):
             X.reshape(*X.shape[:-2], -1), [n * p + q for p, q in zip(i, j, strict=True)], -1
         )
         return flat * np.asarray(counts, X.dtype)
+
+
+def _products(rows: list[Array], column: tuple[Array, Array]) -> Iterator[Cells]:
+    """p and s, each in two sums that a CPU runs at once."""
+    rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
+    for x in column:
+        terms = [h * _for_each_row(x[..., i, None], h.shape[-1]) for i, h in enumerate(rows)]
+        yield total(total(half) for half in (terms[::2], terms[1::2]) if half)
+
+
+def _general(rows: list[Array], column: tuple[Array, Array]) -> Cells:
+    return _delta(*_products(rows, column))
+
+
+def _faint(rows: list[Array], column: tuple[Array, Array]) -> Cells:
+    p, s = _products(rows, column)
+    return (faint_excess(p) + s) / (2 + 2 * p)
+
+
+@jax.custom_jvp
+def _quickest(rows: list[Array], column: tuple[Array, Array]) -> Cells:
+    """Most lags are long, and there no p is large enough to need the whole logarithm."""
+    size = total(jnp.abs(h) for X in rows for h in jnp.unstack(X))
+    faint = (size.max() * jnp.abs(column[0]) <= FAINT).all()
+    return lax.cond(eqxi.unvmap_all(faint), _faint, _general, rows, column)
+
+
+# Reverse mode would copy its residuals at the branch.
+_quickest.defjvp(lambda primals, tangents: jax.jvp(_general, primals, tangents))
 
 
 @jax.custom_jvp

@@ -79,7 +79,7 @@ class Walk(NamedTuple):
         w, columns = lax.stop_gradient(layout.at((self.blocks.w, self.blocks.columns), place + 1))
         if linear is not None:
             w, columns = jax.tree.map(lambda x: x[:, :1], (w, columns))
-        first, lags = cells.extend(cells.rows(rows), self._unit), layout.size - positions
+        first, lags = cells.extend(cells.rows(rows), None), layout.size - positions
         seen = self._tile(self._empty(rows), first, w, columns, lags, longest=1)
         if linear is not None:
             seen = layout.at(linear, place + 1).at_least(shared(rows, self._unit), seen)
