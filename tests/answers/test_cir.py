@@ -163,14 +163,14 @@ def test_the_invariant_kernel_equals_the_plain_one(l, c):
 @pytest.mark.parametrize(("l", "c"), [(1, 1), pytest.param(3, 3, marks=pytest.mark.slow)])
 def test_each_cell_is_exact_however_faint_its_neighbours_are(l, c):
     rng = np.random.default_rng(l + c)
-    Z, C, shift = (rng.normal(size=s) for s in ((2, 3, c, l), (4, 2, l, l), (4, 2, l)))
+    Z, C, shift = (rng.normal(size=s) for s in ((2, 16, c, l), (16, 2, l, l), (16, 2, l)))
     focus, C = Focus(aj.RelativeEntropy(), c), C @ C.mT
     plain, tuned = (
         jax.jit(lambda Z, C, k=k: k(k.extend(k.rows(Rows(Z, None)), None), k.columns(shift, C)))
         for k in (Plain(focus), Invariant(focus))
     )
     cases = [(scale * Z, C) for scale in np.geomspace(1e-3, 1, 40)]
-    faint, one = 1e-3 * Z, np.ones((4, 3))
+    faint, one = 1e-3 * Z, np.ones((16, 16))
     one[1, 1] = 1e3
     cases += [(faint * one[:2, :, None, None], C), (faint, C * one[:, :2, None, None] ** 2)]
     expected = [plain(*case) for case in cases]

@@ -137,8 +137,9 @@ class Invariant(AbstractCells):
         return tuple(jnp.concatenate(list(map(self._packed, x)), -1) for x in (compounds, rises))
 
     def __call__(self, rows: Any, column: Any) -> Cells:
-        # Choosing would cost more than a lone column does, and would make a GPU wait for its host.
-        return (_quickest if on_cpu() and len(column[0]) > 1 else _general)(rows, column)
+        # Choosing reads each row and column, so it needs many of both. It would stall a GPU.
+        many = min(len(column[0]), rows[0].shape[-1]) >= 16
+        return (_quickest if many and on_cpu() else _general)(rows, column)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
