@@ -37,7 +37,6 @@ def method_for(
     if isinstance(method, SampledKalman):
         return method
     if isinstance(question.model, Sampled):
-        room = earlier.turns if isinstance(earlier, SampledKalman) else 0
-        return SampledKalman.of(method, question, slack, room)
+        return SampledKalman.of(method, question, slack, earlier)
     # With nothing unobserved, every method has the same likelihood.
     return method.adapted(question, slack) if question.roles.unobserved else Kalman()

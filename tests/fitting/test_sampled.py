@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._methods.choice import method_for
+from acijax._methods.question import Question, Roles
 
 from ..oracles import close
 
@@ -104,3 +106,15 @@ def test_a_saved_model_keeps_its_instrument(tmp_path):
     aj.save_model(tmp_path / "plain", Level(3.0))
     like = aj.Sampled(Level(), noise={"flow": 0.1}, averaged="flow", step=0.2)
     assert eqx.tree_equal(aj.load_model(tmp_path / "plain", like), model)
+
+
+@slow
+def test_a_fits_shortened_turns_change_no_number_when_the_model_stiffens():
+    slack, stiff = (aj.Sampled(aj.models.Dyad(), noise={"x": 0.1}, step=x) for x in (0.05, 0.015))
+    x = np.random.default_rng(0).normal(1, 0.2, 12)
+    record, roles = aj.Record(np.arange(12) / 10, {"x": x}), Roles.predictive(slack, "y", ())
+    first = method_for(aj.Kalman(), Question(slack, record, roles, None), 1.5)
+    later = method_for(aj.Kalman(), Question(stiff, record, roles, None), 1.5, first)
+    assert (later.most, later.turns) == (first.most, first.turns) and later.step * later.most < 0.1
+    found = aj.log_likelihood(stiff, record, hidden="y", method=later)
+    close(found, aj.log_likelihood(stiff, record, hidden="y"), 1e-12)

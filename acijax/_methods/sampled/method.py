@@ -37,18 +37,24 @@ class SampledKalman(AbstractMethod):
     - `known`: the observed variables that are exact in every row, and so can leave the chain.
     - `step`: the longest inner step, if the values were concrete.
     - `turns`: the length of the loop over the inner steps.
+    - `most`: the steps in a turn, if those are not the form's own.
     """
 
     parallel: bool | None = eqx.field(static=True)
     known: tuple[str, ...] = eqx.field(static=True)
     step: Float[Array, ""] | None
     turns: int = eqx.field(static=True)
+    most: int | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
-        cls, method: AbstractMethod, question: Question, slack: float, room: int
+        cls,
+        method: AbstractMethod,
+        question: Question,
+        slack: float,
+        earlier: AbstractMethod | None,
     ) -> "SampledKalman":
-        """With `room` turns if that is enough, or else with `slack` for more."""
+        """With the loop of an `earlier` one if that will do, or else with `slack` for more."""
         if not isinstance(method, Kalman):
             raise ValueError(
                 f"`{type(method).__name__}` needs a fine, exact record, so it cannot treat a "
@@ -72,17 +78,23 @@ class SampledKalman(AbstractMethod):
             return cls(method.parallel, known, None, _room(sampled))
         if found is None:
             return cls(method.parallel, known, None, 0)
-        step, turns = found
-        if turns > _MOST_TURNS + 2 * question.samples:
+        step, plan = found[0], jax.device_get(found[1])
+        if plan.length > _MOST_TURNS + 2 * question.samples:
             raise ValueError(
                 f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
                 "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
                 "longer `step` if it has one."
             )
-        if turns > room:  # one of a few lengths, so that other values seldom recompile
-            doublings = math.ceil(math.log2(slack * float(turns) / question.samples))
-            room = question.samples * 2 ** max(0, doublings)
-        return cls(method.parallel, known, step, room)
+        if isinstance(earlier, cls):
+            if plan.in_turns_of(earlier.most or int(plan.most)).length <= earlier.turns:
+                return cls(method.parallel, known, step, earlier.turns, earlier.most)
+        # One of a few lengths, so that other values seldom recompile.
+        doublings = math.ceil(math.log2(slack * float(plan.length) / question.samples))
+        # A gradient pays for every step of a turn, taken or not, so a fit halves them if it can.
+        # Shorter still, and it would recompile whenever its model stiffened.
+        half = int(plan.most) // 2
+        most = half if slack > 1 and plan.steps.max() <= half else None
+        return cls(method.parallel, known, step, question.samples * 2 ** max(0, doublings), most)
 
     def _parallel(self, question: Question) -> bool | None:
         """Step by step compiles soonest, which on a CPU matters more until a record is long."""
@@ -99,7 +111,7 @@ class SampledKalman(AbstractMethod):
             outcome = filter_constant(question, start, self._parallel(question.question))
         else:
             step = inner_step(question, *question.structure()) if self.step is None else self.step
-            plan = Plan.of(question, step, most, form.passes)
+            plan = Plan.of(question, step, self.most or most, form.passes)
             outcome, shares = filter_in_turns(form, start, plan, self.turns)
             checks, cautions = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
         mean, cov = jax.tree.map(
@@ -177,10 +189,10 @@ def _room(question: SampledQuestion) -> int:
 
 @eqx.filter_jit
 @compactly()
-def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Float[Array, ""]] | None:
-    """The inner step and the number of turns, unless there is a closed form."""
+def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Plan] | None:
+    """The inner step and the turns that it takes, unless there is a closed form."""
     form, most = _form(question)
     if form is None:
         return None
     step = inner_step(question, *question.structure())
-    return step, Plan.of(question, step, most, form.passes).length
+    return step, Plan.of(question, step, most, form.passes)

@@ -93,6 +93,10 @@ class Plan(NamedTuple):
         steps = jnp.clip(jnp.nan_to_num(jnp.ceil(dt / step - 1e-3)), 1, 2**26).astype(jnp.int32)
         return cls(steps, jnp.where(real, (steps - 1) // most + 1, 0), most, passes)
 
+    def in_turns_of(self, most: int) -> "Plan":
+        """The same steps, dealt otherwise."""
+        return self._replace(turns=(self.turns > 0) * ((self.steps - 1) // most + 1), most=most)
+
     @property
     def length(self) -> Float[Array, ""]:
         return self.passes * self.turns.astype(float).sum()
