@@ -21,21 +21,34 @@ from .arrays import T, is_traced
 _SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
 _NONE = np.iinfo(np.int32).max
 _FEW = 9  # columns, which are faster taken one by one
-_collector = contextvars.ContextVar[tuple[Any, list[Array]]]("collector")
+
+
+class Collected(NamedTuple):
+    passed: list[Bool[Array, ""]]
+    cautions: list["Caution"]
+
+
+_collector = contextvars.ContextVar[tuple[Any, Collected]]("collector")
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[Bool[Array, ""]]]:
-    """Within the current trace, list whether each verdict passed instead of raising.
+def collecting() -> Iterator[Collected]:
+    """Within the current trace, list whether each verdict passed instead of raising, and keep
+    the cautions that a trace cannot give.
 
     Verdicts in nested traces still raise: their values may not leave those traces.
     """
-    passed: list[Array] = []
-    token = _collector.set((get_opaque_trace_state(), passed))
+    found = Collected([], [])
+    token = _collector.set((get_opaque_trace_state(), found))
     try:
-        yield passed
+        yield found
     finally:
         _collector.reset(token)
+
+
+def _collected() -> Collected | None:
+    trace, found = _collector.get((None, None))
+    return found if trace == get_opaque_trace_state() else None
 
 
 class Check(NamedTuple):
@@ -140,9 +153,8 @@ class Verdict(eqx.Module):
                 return tree
             number, sample = divmod(code, self._stride)
             raise ValueError(self.messages[number].replace("{where}", where(sample)))
-        trace, passed = _collector.get((None, []))
-        if trace == get_opaque_trace_state():
-            passed.append(self.ok)
+        if found := _collected():
+            found.passed.append(self.ok)
             return self.blank(tree)
         messages = [m.replace("{where}", "at some sample") for m in self.messages]
         number = jnp.where(self.ok, 0, self.code // self._stride)
@@ -171,9 +183,13 @@ class Caution(eqx.Module):
     message: str = eqx.field(static=True)
 
 
-def warn(cautions: Sequence[Caution], verdict: Verdict, stacklevel: int = 2) -> None:
+def warn(cautions: Sequence[Caution], verdict: Verdict | None, stacklevel: int = 2) -> None:
     """Warn, as the caller would, if the values are concrete and nothing failed."""
-    if is_traced((cautions, verdict)) or int(verdict.code) != _NONE:
+    if is_traced((cautions, verdict)):
+        if found := _collected():
+            found.cautions.extend(cautions)
+        return
+    if verdict is not None and int(verdict.code) != _NONE:
         return
     for caution in cautions:
         if (value := float(caution.value)) > caution.limit:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._answers.diagnosis.smoothness import smoothness_doubts
 from .._answers.likelihood import log_likelihood
 from .._base.arrays import as_count, as_float, as_key
+from .._base.checks import warn
 from .._base.devices import useful_threads
 from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
@@ -30,7 +31,7 @@ from .coordinates import freed, start
 from .curvature import Curvature, conditioned, curvature
 from .descent import check_optimizer, conclude, descend
 from .objective import Objective
-from .parameters import Parameters
+from .parameters import Flat, Parameters
 
 if TYPE_CHECKING:
     import optax
@@ -158,13 +159,15 @@ def fit(
 
     methods = [method] * len(records)
 
-    def loss_near(model: Model) -> _Loss:
+    def near(model: Model) -> Objective:
         for i, each in enumerate(records):
             methods[i] = method_for(method, Question(model, each, roles, prior), 1.5, methods[i])
-        return _Loss(records, prior, methods.copy(), roles.hidden, roles.others)
+        loss = _Loss(records, prior, methods.copy(), roles.hidden, roles.others)
+        return Objective(loss, chosen, cautious=True)
 
-    best, losses, found, reason = _maximise(chosen, loss_near, optimizer, max_steps, progress)
-    loss_near(best)(best)  # untraced, so that it warns if the step is too coarse
+    values, losses, found, reason = _maximise(chosen, near, optimizer, max_steps, progress)
+    best = chosen.at(values)
+    warn(near(best).cautions(values), None)
     converged, reason = reason is None, conclude(reason)
     smooth = smoothness_doubts(records, roles.effect, sampled=isinstance(model, Sampled))
     for message in [*_doubts(chosen, found, converged), *smooth]:
@@ -176,19 +179,19 @@ def fit(
 
 def _maximise(
     chosen: Parameters,
-    loss_near: Callable[[Model], _Loss],
+    near: Callable[[Model], Objective],
     optimizer: "optax.GradientTransformation | None",
     max_steps: int,
     progress: bool,
-) -> tuple[Model, list[float], Curvature, str | None]:
-    """The best model, the losses, the curvature there, and why that is no maximum.
+) -> tuple[Flat, list[float], Curvature, str | None]:
+    """The best values, the losses, the curvature there, and why that is no maximum.
 
     L-BFGS works in units of the standard errors, which do not depend on the data's. Those
     change as the parameters do, and so may what the method needs, so a descent that stalls
     starts afresh for as long as that helps.
     """
-    loss, losses = loss_near(chosen.model), []
-    objective, threads = Objective(loss, chosen), loss.threads(chosen.model)
+    objective, losses = near(chosen.model), []
+    threads = cast(_Loss, objective.loss).threads(chosen.model)
     coordinates, values = start(chosen, objective.evaluate)
     negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
     basis, free = None, coordinates.release(values)
@@ -201,18 +204,17 @@ def _maximise(
             objective, coordinates, values, optimizer, lambda _: negligible, steps, progress, basis
         )
         values, losses = coordinates.constrain(descent.best), losses + descent.losses
-        best = chosen.at(values)
-        objective = Objective(loss_near(best), chosen)
+        objective = near(chosen.at(values))
         found = curvature(objective, coordinates, descent.best, threads)
         if not descent.broke and found.gain < _CONVERGED:
-            return best, losses, found, None
+            return values, losses, found, None
         if descent.broke or len(losses) == max_steps:
-            return best, losses, found, descent.reason
+            return values, losses, found, descent.reason
         before, values = values, freed(chosen, values, objective.evaluate)
         if (values != before).any():
             found = curvature(objective, coordinates, coordinates.release(values), threads)
         elif descent.losses[0] - min(descent.losses) <= _CONVERGED:
-            return best, losses, found, descent.reason
+            return before, losses, found, descent.reason
 
 
 def _doubts(chosen: Parameters, found: Curvature, converged: bool) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
-from .._base.checks import collecting
+from .._base.checks import Caution, collecting
 from .._inputs.model import Model
 from .._numerics.compiler import tuned_jit
 from .parameters import Flat, Parameters
@@ -23,20 +23,25 @@ class Objective(eqx.Module):
 
     loss: Callable[[Model], Any]
     parameters: Parameters
+    cautious: bool = eqx.field(static=True, default=False)  # whether `cautions` is wanted
 
     @property
     def hurried(self) -> bool:
         return getattr(self.loss, "hurried", False)
 
     def __call__(self, values: Flat) -> Float[Array, ""]:
-        with collecting() as passed:
+        return self._with_cautions(values)[0]
+
+    def _with_cautions(self, values: Flat) -> tuple[Float[Array, ""], list[Caution]]:
+        with collecting() as (passed, cautions):
             value = self.loss(self.parameters.at(values))
         if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
             found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
             raise ValueError(
                 f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
             )
-        return jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
+        value = jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
+        return value, cautions if self.cautious else []
 
     def explain(self, values: Flat, what: str) -> NoReturn:
         """Raise the error that makes the loss or its gradient NaN at the start."""
@@ -54,10 +59,17 @@ class Objective(eqx.Module):
 
     def evaluate(self, values: Any) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient. This is all that a fit compiles."""
-        value, gradient = _value_and_grad(self, as_float(values))
+        (value, _), gradient = _value_and_grad(self, as_float(values))
         return float(value), np.asarray(gradient, float)
+
+    def cautions(self, values: Flat) -> list[Caution]:
+        """What the loss would warn of outside a trace. The gradient's program finds that too,
+        which saves compiling another."""
+        return _value_and_grad(self, as_float(values))[0][1]
 
 
 @tuned_jit
-def _value_and_grad(objective: Objective, values: Flat) -> tuple[Float[Array, ""], Flat]:
-    return jax.value_and_grad(lambda values: objective(values))(values)
+def _value_and_grad(
+    objective: Objective, values: Flat
+) -> tuple[tuple[Float[Array, ""], list[Caution]], Flat]:
+    return jax.value_and_grad(lambda x: objective._with_cautions(x), has_aux=True)(values)

@@ -72,7 +72,7 @@ class Member(eqx.Module):
 def _flagged(
     fn: Callable[[PyTree], PyTree], member: PyTree
 ) -> tuple[list[Array], Bool[Array, ""], Layout]:
-    with collecting() as passed:
+    with collecting() as (passed, _):
         output = fn(member)
     output = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, output)
     outputs, rebuild = flatten(output)

@@ -89,6 +89,16 @@ def test_parameters_that_cannot_be_told_apart_warn(decays):
     assert np.isinf(fitted.standard_errors["twin"]) and fitted.standard_errors["sigma"] < 0.01
 
 
+def test_a_fit_warns_of_a_step_too_coarse_for_its_estimate():
+    record = aj.simulate(Dyad(), t1=30, dt=0.01, key=KEY)
+    record = jax.tree.map(lambda x: x[::20], record)
+    with pytest.warns(UserWarning, match="too coarse") as caught:
+        fitted = aj.fit(Dyad(sigma_x=3.0), record, hidden="y", parameters="sigma_x")
+    with pytest.warns(UserWarning, match="too coarse") as expected:
+        aj.log_likelihood(fitted.model, record, hidden="y")
+    assert (str(caught[0].message), caught[0].filename) == (str(expected[0].message), __file__)
+
+
 def test_noise_fitted_to_an_interpolated_record_warns(decays):
     smooth = [record.resample(0.1).resample(0.02) for record in decays]
     with pytest.warns(UserWarning, match="'x' seems interpolated.*Sampled"):
