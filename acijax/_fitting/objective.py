@@ -65,7 +65,11 @@ class Objective(eqx.Module):
     def cautions(self, values: Flat) -> list[Caution]:
         """What the loss would warn of outside a trace. The gradient's program finds that too,
         which saves compiling another."""
-        return _value_and_grad(self, as_float(values))[0][1]
+        (value, cautions), _ = _value_and_grad(self, as_float(values))
+        if np.isfinite(value):
+            return cautions
+        self.loss(self.parameters.at(values))  # raises the check that failed
+        return []
 
 
 @tuned_jit

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 import acijax as aj
 from acijax._answers.diagnosis.smoothness import smoothness_doubts
 from acijax._fitting.coordinates import freed
+from acijax._fitting.objective import Objective
 from acijax._fitting.parameters import Parameters
 
 from ..oracles import Dense, close, random_problem
@@ -97,6 +98,15 @@ def test_a_fit_warns_of_a_step_too_coarse_for_its_estimate():
     with pytest.warns(UserWarning, match="too coarse") as expected:
         aj.log_likelihood(fitted.model, record, hidden="y")
     assert (str(caught[0].message), caught[0].filename) == (str(expected[0].message), __file__)
+
+
+def test_an_estimate_that_fails_a_check_gives_the_error_and_no_cautions(decays):
+    def loss(model):
+        return -aj.log_likelihood(model, decays[0], hidden=())
+
+    objective = Objective(loss, Parameters(Decay(), "sigma"), cautious=True)
+    with pytest.raises(ValueError, match="noise"):
+        objective.cautions(jnp.zeros(1))
 
 
 def test_noise_fitted_to_an_interpolated_record_warns(decays):

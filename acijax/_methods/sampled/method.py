@@ -90,8 +90,8 @@ class SampledKalman(AbstractMethod):
                 return cls(method.parallel, known, step, earlier.turns, earlier.most)
         # One of a few lengths, so that other values seldom recompile.
         doublings = math.ceil(math.log2(slack * float(plan.length) / question.samples))
-        # A gradient pays for every step of a turn, taken or not, so a fit halves them if it can.
-        # Shorter still, and it would recompile whenever its model stiffened.
+        # A gradient pays for every step of a turn, taken or not, so `slack` halves them if it can.
+        # Shorter still, and a fit would recompile whenever its model stiffened.
         half = int(plan.most) // 2
         most = half if slack > 1 and plan.steps.max() <= half else None
         return cls(method.parallel, known, step, question.samples * 2 ** max(0, doublings), most)
