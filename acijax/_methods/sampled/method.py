@@ -13,6 +13,7 @@ from ..._base.devices import on_cpu
 from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
+from ..._numerics.compiler import tuned_jit
 from ..._numerics.linalg import clipped, compactly, diagonal, mv, take
 from ..base import AbstractMethod, Posterior, Review
 from ..coefficients import Step
@@ -187,7 +188,7 @@ def _room(question: SampledQuestion) -> int:
     return 0 if form is None else form.passes * (len(t) + max(stated, min(7 * len(t), 2**14)) + 256)
 
 
-@eqx.filter_jit
+@tuned_jit
 @compactly()
 def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Plan] | None:
     """The inner step and the turns that it takes, unless there is a closed form."""

@@ -38,6 +38,11 @@ class SampledQuestion(eqx.Module):
     question: Question
 
     @property
+    def hurried(self) -> bool:
+        """As for a `Question`. Only its plan is compiled alone, and that takes no time to run."""
+        return True
+
+    @property
     def model(self) -> Sampled:
         assert isinstance(self.question.model, Sampled)
         return self.question.model
