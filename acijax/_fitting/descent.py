@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     import optax
 
 _STALLED = "the steps stopped making progress"
+CUT_SHORT = "it was cut short"
+
+# Whether to end a descent at this unbounded point, after a step that gained so much.
+Cut = Callable[[Flat, float], bool]
 
 
 class Descent(NamedTuple):
@@ -74,8 +78,8 @@ class _Finished(Exception):
 class _Log:
     """The points that a descent has accepted, and whether it should go on."""
 
-    def __init__(self, steps: range, patience: int, bar: Any):
-        self.steps, self.patience, self.bar = steps, patience, bar
+    def __init__(self, steps: range, patience: int, bar: Any, cut: Cut | None):
+        self.steps, self.patience, self.bar, self.cut = steps, patience, bar, cut
         self.losses: list[float] = []
         self.best: tuple[Any, Any] | None = None
         self.idle, self.broke = 0, ""
@@ -98,6 +102,8 @@ class _Log:
             raise _Finished(_STALLED)
         if len(self.losses) == len(self.steps):
             raise _Finished(f"it reached max_steps={self.steps.stop}")
+        if self.cut and len(self.losses) > 1 and self.cut(as_float(free), self.losses[-2] - value):
+            raise _Finished(CUT_SHORT)
 
 
 def descend(
@@ -109,6 +115,7 @@ def descend(
     steps: range,
     progress: bool,
     basis: Float[np.ndarray, "p p"] | None = None,
+    cut: Cut | None = None,
 ) -> Descent:
     """Take these `steps` from `values`, until they gain no more than `negligible(loss)`.
 
@@ -116,7 +123,7 @@ def descend(
     """
     free, reason = coordinates.release(values), _STALLED
     with progress_bar("fit", "step", None, progress, steps.start) as bar:
-        log = _Log(steps, 2 if optimizer is None else 20, bar)
+        log = _Log(steps, 2 if optimizer is None else 20, bar, cut)
         try:
             if optimizer is None:
                 _by_lbfgs(objective, coordinates, np.asarray(free, float), basis, negligible, log)

@@ -79,7 +79,7 @@ def test_a_fit_keeps_its_gradient_and_its_threads_use_that(run, monkeypatch):
 
     reused, here, call = [], threading.get_ident(), traces.Traces.__call__
     monkeypatch.setattr(traces.Traces, "__call__", noted)
-    monkeypatch.setattr("acijax._fitting.fit.useful_threads", lambda: 2)
+    monkeypatch.setattr("acijax._fitting.maximum.useful_threads", lambda: 2)
     (first, traced, _), (second, *counts) = run(ask), run(ask)
     assert traced == 1 and counts == [0, 1]
     assert reused and all(reused)

@@ -73,7 +73,7 @@ def test_estimates_and_errors_match_the_closed_form(decays, optimizer):
 def test_threads_change_no_standard_error(decays, monkeypatch):
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr("acijax._fitting.fit.useful_threads", lambda n=threads: n)
+        monkeypatch.setattr("acijax._fitting.maximum.useful_threads", lambda n=threads: n)
         found.append(aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"]).covariance)
     np.testing.assert_array_equal(*found)
 
