@@ -1,7 +1,11 @@
 """Whether a record's steps are short enough to be taken as single Euler steps."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.checks import Caution
@@ -22,7 +26,7 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     learning = (system.Q * system.J).sum(2).max(1, initial=0)
     share = jnp.sqrt(jnp.maximum(dynamics, learning))
     worst = jnp.maximum(share, _effect_share(question, data, c, about)).max()
-    mean = share[:-2].mean()
+    mean = share[:-1].mean()
     remedy = (
         "of the fastest time scale, so results may be far from the continuous-time ones. "
         f"{USE_SAMPLED}, which follows the model between samples."
@@ -39,12 +43,13 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
     ]
 
 
-def _longest(dt: Float[Array, " time"]) -> Int[Array, " 2"]:
-    """Two steps, one of them the longest. One `argmax` over all would slow `aci` by a tenth."""
-    size = min(256, len(dt))
-    stretch = dt[: len(dt) // size * size].reshape(-1, size).max(1).argmax()
-    starts = jnp.array([stretch * size, len(dt) - size], jnp.int32)
-    return starts + dt[starts[:, None] + jnp.arange(size)].argmax(1).astype(jnp.int32)
+def _longest(dt: Float[Array, " time"]) -> Int[Array, ""]:
+    """One `argmax` over all would slow `aci` by a tenth, so stretches are laid over each other."""
+    size = math.ceil(len(dt) / 16)
+    starts = np.minimum(size * np.arange(16, dtype=np.int32), len(dt) - size)
+    folded = functools.reduce(jnp.maximum, (dt[start : start + size] for start in starts))
+    places = starts + folded.argmax().astype(jnp.int32)
+    return places[dt[places].argmax()]
 
 
 def _effect_share(
