@@ -50,17 +50,20 @@ def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: bool) -> Any:
-    """`lax.scan` as one kernel, as XLA itself makes of a tiny loop.
+def fused(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """`loop(*arguments)` as one kernel, as XLA itself makes of a tiny loop.
 
-    XLA aborts the process if such a kernel calls a library or ignores an argument. So `step` must
+    XLA aborts the process if such a kernel calls a library or ignores an argument. So `loop` must
     be the package's own arithmetic, written out, and the barrier keeps a constant argument
-    from being folded into the loop. The tests compile every shape of each such step.
+    from being folded into it. The tests compile every shape of each such loop.
     """
-    loop = jax.jit(lambda *both: lax.scan(step, *both, reverse=reverse))
-    last, outputs = loop(*jax.tree.map(lax.optimization_barrier, (state, elements)))
+    outputs = jax.jit(loop)(*jax.tree.map(lax.optimization_barrier, arguments))
     # The mark goes to the call that made these.
-    return last, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: bool) -> Any:
+    return fused(lambda *both: lax.scan(step, *both, reverse=reverse), state, elements)
 
 
 @jax.custom_jvp

@@ -9,6 +9,7 @@ import pytest
 
 import acijax as aj
 from acijax._methods.coefficients import Discretised, Step
+from acijax._methods.kalman import scalar
 from acijax._methods.kalman.filtering import run_filter
 from acijax._methods.links import columns
 from acijax._numerics.linalg import SMALL
@@ -60,6 +61,47 @@ def test_every_fused_loop_compiles_and_is_right(l):
         close(links.B, W @ system.steps.J, tolerance)
         if back is not None:
             close(back.cov[0], resolved, tolerance)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("samples", "kind"), [(5, float), (6, "f"), (7, float), (8, float)])
+@pytest.mark.parametrize("link", [0, 1])
+def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, link, monkeypatch):
+    monkeypatch.setattr(scalar, "_LONG", 0)
+    numbers = np.random.default_rng(samples).uniform(0.5, 1, (5, samples))
+    numbers[3:] *= link
+    numbers[:, -1] = 1, 0, 0, 0, 0
+
+    def both():
+        steps, (one, zero) = Step(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
+        plain = scalar._forward((one, one), steps)[1], scalar._backward((zero, zero), steps)
+        return scalar._both_at_once((one, one), (zero, zero), steps), plain
+
+    close(*map(np.array, jax.jit(both)()), 1e-6 if kind == "f" else 1e-14)
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_a_long_record_of_a_scalar_model_of_literal_constants():
+    class Walk(aj.Model):
+        variables = ("x", "y")
+
+        def drift(self, t, z):
+            return jnp.array([z[1], 0])
+
+        def diffusion(self, t, z):
+            return jnp.ones(2)
+
+    t = 1e-3 * np.arange(2**18 + 2)
+    record = aj.Record(t, {"x": np.cumsum(np.random.default_rng(0).normal(0, 1e-3**0.5, len(t)))})
+
+    def ask():
+        return aj.aci(Walk(), record, cause="y", effect="x")
+
+    result = ask()
+    # The steady variances of a random walk seen through white noise, to first order in the step.
+    close([x.cov[2**17, 0, 0] for x in (result.filter, result.smoother)], [1, 0.5], 1e-3)
+    close(result.value, jax.jit(lambda: ask().value)())
 
 
 @pytest.mark.core

@@ -4,14 +4,16 @@ These are `advance` and `two_filter` of `step`, tuned. Neither loop waits for th
 no variance is ever subtracted or divided by, and a missing link leaves the filter untouched.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Focus, Measures
 from ..._inputs.gaussian import Gaussian
+from ..._numerics.compiler import fused, tunable
 from ..._numerics.logarithm import log_excess
 from ..base import Posterior
 from ..chain import Chain
@@ -20,6 +22,9 @@ from ..links import Column
 from .step import Moments, mirrored
 
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
+
+_LONG = 2**17  # steps, past which an unrolled loop soon repays compiling it
+_UNSIGNED = {"allow_negative_indices": False}
 
 
 def _step(now: Pair, step: Step) -> Pair:
@@ -49,21 +54,35 @@ def _backward(nothing: Pair, steps: Step) -> Pair:
 
 
 def _both_at_once(first: Pair, nothing: Pair, steps: Step) -> tuple[Pair, Pair]:
-    """Both paths from one loop, in half the time, since each waits for its own last result.
+    """Both paths from one loop, in less time, since each waits for its own last result.
     It suits neither batches nor derivatives."""
-    last = np.uint32(len(steps.A) - 1)
+    unroll = 4 if len(steps.A) > _LONG and tunable() else 1
+    # Spare turns are clamped to the last step, which is empty.
+    last = math.ceil(len(steps.A) / unroll) * unroll - 1
 
-    def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
-        now, path, later, likelihoods = carried
-        step, mirror = (Step(*(x[at] for x in steps)) for at in (j, last - j))
-        later = _step(later, _retreating(mirror))
-        return _step(now, step), written(path, now, j), later, written(likelihoods, later, last - j)
+    def loop(start: tuple[Pair, ...], steps: Step) -> tuple[Pair, ...]:
+        def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
+            now, path, later, back = carried
+            later = _step(later, _retreating(_read(steps, last - j)))
+            ahead = _step(now, _read(steps, j))
+            return ahead, _written(path, now, j), later, _written(back, later, last - j)
 
-    def written(path: Pair, now: Pair, at: Array) -> Pair:
-        return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, at, 0), path, now)
+        return lax.fori_loop(0, last + 1, turn, start, unroll=unroll)[1::2]
 
-    room = (jnp.zeros_like(steps.A),) * 2
-    return lax.fori_loop(np.uint32(0), last + 1, turn, (first, room, nothing, room))[1::2]
+    room = jnp.zeros_like(steps.A), jnp.zeros_like(steps.A)
+    start = first, room, nothing, room
+    path, back = fused(loop, start, steps) if unroll > 1 else loop(start, steps)
+    return path, back
+
+
+def _read(steps: Step, at: Array) -> Step:
+    return Step(*(lax.dynamic_index_in_dim(x, at, 0, False, **_UNSIGNED) for x in steps))
+
+
+def _written(path: Pair, now: Pair, at: Array) -> Pair:
+    return jax.tree.map(
+        lambda x, y: lax.dynamic_update_index_in_dim(x, y, at, 0, **_UNSIGNED), path, now
+    )
 
 
 def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
