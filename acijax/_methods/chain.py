@@ -82,10 +82,10 @@ class Chain(eqx.Module):
     def from_gains(cls, filter: Gaussian, links: Link, focus: Focus) -> "Chain":
         """From a link for each sample, of which the last is ignored."""
         samples, size = filter.mean.shape
-        active = jnp.arange(samples) < samples - 1
-        gap = columns(links, active, links.nothing(), Schedule.choose(samples, size, None))
+        links = links.only(jnp.arange(samples) < samples - 1)
+        gap = columns(links, links.nothing(), Schedule.choose(samples, size, None))
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
-        return cls(filter, smoother, links.only(active).transfer, None, focus)
+        return cls(filter, smoother, links.transfer, None, focus)
 
     @property
     def smoother(self) -> Gaussian:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base.arrays import T, choose
+from .._base.arrays import T
 from .._numerics.linalg import SMALL, Matrix, Vector, identity, mm, mv, sandwich, thin_mm
 from .._numerics.schedules import Recursion, Schedule
 
@@ -74,16 +74,11 @@ def join(later: Link, earlier: Link) -> Link:
     return Link(mm(earlier.transfer, later.transfer), *step_back(Column(*later[1:]), earlier))
 
 
-def columns(
-    links: Link | ThinLink, active: Bool[Array, " time"], end: Column, schedule: Schedule
-) -> Column:
-    """Run the active links backward from the column after the last of them."""
+def columns(links: Link | ThinLink, end: Column, schedule: Schedule) -> Column:
+    """Run the links backward from the column after the last of them."""
 
     def backward(step: Callable[[T, Any], T], end: T) -> T:
-        def body(later: T, now: tuple[Any, Array]) -> tuple[T, T]:
-            return (earlier := choose(now[1], step(later, now[0]), later)), earlier
-
-        return schedule.scan(body, end, (links, active), reverse=True)[1]
+        return schedule.scan(lambda *both: (step(*both),) * 2, end, links, reverse=True)[1]
 
     if schedule.size > SMALL and schedule.lanes == 1:
         # Apart, each loop is a plain chain of operations, which XLA keeps on one thread.
@@ -93,6 +88,6 @@ def columns(
         )
     if schedule.size > 1 == schedule.lanes:
         return backward(step_back, end)
-    each, moving = schedule.arrange(links.whole(), active)
+    each, moving = schedule.arrange(links.whole(), jnp.ones(schedule.length, bool))
     recursion = Recursion(lambda *both: ((now := step_back(*both)), now), join, each.idle())
     return schedule.restore(schedule.run(recursion, end, each.only(moving), reverse=True)[1])

@@ -50,7 +50,7 @@ def test_every_fused_loop_compiles_and_is_right(l):
             start = jnp.zeros(l, kind), jnp.eye(l, dtype=kind)
             _, found, links = run_filter(schedule, start, steps)
             alone = run_filter(schedule, start, steps)[1]  # as for a likelihood
-            back = columns(links, jnp.ones(STEPS, bool), links.nothing(), schedule)
+            back = columns(links, links.nothing(), schedule)
             return found, alone, links, back if smooth else None
 
         found, alone, links, back = jax.jit(both)()

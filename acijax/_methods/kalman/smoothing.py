@@ -91,7 +91,8 @@ def _stretch(
     (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
     schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
-    adjoint = columns(links, active, end.adjoint, schedule)
+    # The overlap is reached last, so nothing that is kept depends on it.
+    adjoint = columns(links, end.adjoint, schedule)
     if steps_of is None and focus.is_entropy and focus.causes == schedule.size > SMALL:
         measures, cancelled = _on_all(R, adjoint)
     else:
