@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import replaced
+from .._base.arrays import arrays_of, replaced
 from .._base.checks import Check
 from .._base.names import Names, as_names, listing, suggest
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .._inputs.record import Record, only
-from .._inputs.sampled import name_of_model
+from .._inputs.sampled import Sampled, name_of_model
 from .._inputs.times import steps
 from .._numerics.linalg import SMALL, take
 from .._numerics.padding import length_for, padded
@@ -92,6 +92,7 @@ def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
 
 
 USE_SAMPLED = "Use `Sampled(model)`"
+_MODEST = 28
 
 Observed = tuple[Float[Array, "*time"], ...]
 
@@ -165,7 +166,22 @@ class Question(eqx.Module):
     @property
     def hurried(self) -> bool:
         """Whether its program is as fast from the compiler's quicker emitters."""
-        return self._last is not None and len(self.roles.unobserved) <= SMALL
+        roles = self.roles
+        thin = self._hasty_and_plain and max(len(roles.cause), len(roles.effect)) <= SMALL
+        return thin or (self._last is not None and len(roles.unobserved) <= SMALL)
+
+    @property
+    def modest(self) -> bool:
+        """Whether its products are too large to write out and too small to repay a library. A
+        large parameter, such as a network's weights, rules that out."""
+        l, k = len(self.roles.unobserved), len(self.roles.effect)
+        if not (SMALL < l <= _MODEST and k <= _MODEST and self._hasty_and_plain):
+            return False
+        return all(x.size <= (2 * _MODEST) ** 2 for x in arrays_of(self.model).values())
+
+    @property
+    def _hasty_and_plain(self) -> bool:
+        return self.hasty and not isinstance(self.model, Sampled)
 
     @property
     def last(self) -> int | Int[Array, ""]:

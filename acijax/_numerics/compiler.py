@@ -30,22 +30,31 @@ Shelf = Callable[[Callable[..., Any], dict[str, Any], tuple[Any, ...]], Any]
 shelf = contextvars.ContextVar[Shelf | None]("shelf", default=None)
 
 
-def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with XLA's older emitters if the first argument says that it is `hurried`.
+# The options for a program, by what its first argument says of itself.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # The older emitters take half as long over each kernel. They are slower to run CIR's cells
+    # and a large `elimination`, so only programs without those should hurry.
+    "hurried": {"xla_cpu_use_fusion_emitters": False},
+    # XLA's own code for a product has no call to pay for, but a library wins past some thirty rows.
+    "modest": {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False},
+}
 
-    Those take half as long over each kernel. They are slower to run CIR's cells and a large
-    model's `elimination`, so only programs without those should hurry.
-    """
-    older = {"xla_cpu_use_fusion_emitters": False}
-    usual, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=older)  # pyright: ignore
+
+def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit`, with the options that suit the first argument."""
+
+    @functools.cache
+    def jitted(*options: tuple[str, Any]) -> Callable[..., T]:
+        return eqx.filter_jit(fn, compiler_options=dict(options) or None)  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: Any) -> T:
         if not is_eager():
-            return usual(*args)
-        hurry, kept = getattr(args[0], "hurried", False) and tunable(), shelf.get()
-        found = kept and kept(fn, older if hurry else {}, args)
-        return (quick if hurry else usual)(*args) if found is None else found
+            return jitted()(*args)
+        traits = [x for x in _OPTIONS if tunable() and getattr(args[0], x, False)]
+        options, kept = [pair for x in traits for pair in _OPTIONS[x].items()], shelf.get()
+        found = kept and kept(fn, dict(options), args)
+        return jitted(*options)(*args) if found is None else found
 
     return call
 

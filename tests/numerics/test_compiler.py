@@ -12,6 +12,7 @@ from acijax._methods.coefficients import Discretised, Step
 from acijax._methods.kalman import scalar
 from acijax._methods.kalman.filtering import run_filter
 from acijax._methods.links import columns
+from acijax._methods.question import Question, Roles
 from acijax._numerics.linalg import SMALL
 from acijax._numerics.schedules import Schedule
 
@@ -120,6 +121,26 @@ def test_a_model_of_literal_constants_with_the_default_prior():
     dense = Dense(OneNoise(), record, **question, prior=aj.Gaussian(np.zeros(2), 1))
     expected = [sum(dense.parts(j, j)) for j in range(30)]
     close(aj.aci(OneNoise(), record, **question).value, expected)
+
+
+@pytest.mark.parametrize(
+    ("l", "causes", "k", "others", "hurried", "modest"),
+    [
+        (6, 6, 9, 0, True, False),
+        (7, 1, 2, 0, True, True),
+        (7, 7, 2, 0, False, True),
+        (7, 1, 29, 0, False, False),
+        (29, 1, 2, 0, True, False),
+        (7, 1, 2, 60, True, False),  # whose drift is itself a large product
+    ],
+)
+def test_options_go_only_to_programs_that_they_suit(l, causes, k, others, hurried, modest):
+    names = [f"z{i}" for i in range(l + k + others)]
+    model = aj.models.Linear(-np.eye(len(names)), 1.0, names)
+    roles = Roles.causal(model, names[:causes], names[l : l + k], names[causes:l])
+    question = Question(model, aj.Record([0, 1], dict.fromkeys(names, np.zeros(2))), roles, None)
+    assert not (question.hurried or question.modest)
+    assert (question.padded(l).hurried, question.padded(l).modest) == (hurried, modest)
 
 
 def test_a_kernel_that_may_read_what_it_overwrites_is_found():
