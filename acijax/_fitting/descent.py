@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _STALLED = "the steps stopped making progress"
 CUT_SHORT = "it was cut short"
 
-# Whether to end a descent at this unbounded point, after a step that gained so much.
-Cut = Callable[[Flat, float], bool]
+# Whether to end a descent at this unbounded point, given the losses up to it.
+Cut = Callable[[Flat, list[float]], bool]
 
 
 class Descent(NamedTuple):
@@ -102,7 +102,7 @@ class _Log:
             raise _Finished(_STALLED)
         if len(self.losses) == len(self.steps):
             raise _Finished(f"it reached max_steps={self.steps.stop}")
-        if self.cut and len(self.losses) > 1 and self.cut(as_float(free), self.losses[-2] - value):
+        if self.cut and self.cut(as_float(free), self.losses):
             raise _Finished(CUT_SHORT)
 
 

@@ -85,23 +85,29 @@ def maximise(
     """
     objective, losses = near(chosen.model), []
     first = cast(Loss, objective.loss)
-    threads = first.threads(chosen.model)
+    threads, tried = first.threads(chosen.model), [first.methods]
     coordinates, values = start(chosen, objective.evaluate)
     negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
     basis, free = None, coordinates.release(values)
     found = None if optimizer else curvature(objective, coordinates, free, threads)
 
-    def outgrown(free: Flat, gain: float) -> bool:
-        """Other methods have another maximum, so the last digits of this one would be wasted."""
-        if gain >= _CONVERGED:
+    def outgrown(free: Flat, so_far: list[float]) -> bool:
+        """Whether the model now needs methods that give another loss, so that the last digits of
+        this one would be wasted. Starting afresh costs a Hessian, so the descent must be long."""
+        if len(so_far) <= len(free) or so_far[-2] - so_far[-1] >= _CONVERGED:
             return False
-        wanted = cast(Loss, near(chosen.at(coordinates.constrain(free))).loss)
-        return not eqx.tree_equal(wanted.methods, first.methods)
+        here = coordinates.constrain(free)
+        other = near(chosen.at(here))
+        methods = cast(Loss, other.loss).methods
+        if any(eqx.tree_equal(methods, x) for x in tried):
+            return False
+        tried.append(methods)
+        return abs(other.evaluate(here)[0] - so_far[-1]) > _CONVERGED
 
     while True:
         if found is not None and optimizer is None:
             coordinates, basis = conditioned(coordinates, found, first=not losses)
-        # Only the first is cut, since two methods might each call for the other.
+        # Later descents start near the maximum, and are short.
         steps, cut = range(len(losses), max_steps), None if losses or optimizer else outgrown
         descent = descend(
             objective,
