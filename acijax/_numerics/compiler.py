@@ -33,7 +33,7 @@ shelf = contextvars.ContextVar[Shelf | None]("shelf", default=None)
 # The options for a program, by what its first argument says of itself.
 _OPTIONS: dict[str, dict[str, Any]] = {
     # The older emitters take half as long over each kernel. They are slower to run CIR's cells
-    # and a large `elimination`, so only programs without those should hurry.
+    # and a large `elimination`, so programs that are mostly those should not hurry.
     "hurried": {"xla_cpu_use_fusion_emitters": False},
     # XLA's own code for a product has no call to pay for, but a library wins past some thirty rows.
     "modest": {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False},
@@ -41,7 +41,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with the options that suit the first argument."""
+    """`eqx.filter_jit`, with the options that suit the first argument. `fn` never gives `None`."""
 
     @functools.cache
     def jitted(*options: tuple[str, Any]) -> Callable[..., T]:

@@ -50,7 +50,8 @@ def test_a_kept_trace_gives_the_same_answer(l, k, sampled, run):
         return aj.aci(aj.Sampled(model) if sampled else model, record, **roles)
 
     (_, traced, _), (found, *counts) = run(ask), run(ask)
-    assert (traced, counts) == (1, [0, 1])
+    programs = 1 + sampled  # the plan of inner steps is one too
+    assert (traced, counts) == (programs, [0, programs])
     jax.tree.map(lambda a, b: close(a, b, 1e-13), found, ask())
 
 

@@ -74,10 +74,10 @@ class SampledKalman(AbstractMethod):
             if not (is_traced(question.record[x]) or np.isnan(question.record[x]).any())
         ]
         known = tuple(name for name in sampled.observed if name in whole)
-        found = None if is_traced(question) else _needs(sampled)
+        found = () if is_traced(question) else _needs(sampled)
         if is_traced((question, found)):
             return cls(method.parallel, known, None, _room(sampled))
-        if found is None:
+        if not found:
             return cls(method.parallel, known, None, 0)
         step, plan = found[0], jax.device_get(found[1])
         if plan.length > _MOST_TURNS + 2 * question.samples:
@@ -190,10 +190,10 @@ def _room(question: SampledQuestion) -> int:
 
 @tuned_jit
 @compactly()
-def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Plan] | None:
+def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Plan] | tuple[()]:
     """The inner step and the turns that it takes, unless there is a closed form."""
     form, most = _form(question)
     if form is None:
-        return None
+        return ()
     step = inner_step(question, *question.structure())
     return step, Plan.of(question, step, most, form.passes)
