@@ -140,7 +140,7 @@ def answer(
         None if isinstance(lags, Chain) else lags.densities,
         expected,
     )
-    return replaced(result, smoother=...) if smoother is None else result
+    return replaced(result, smoother=..., _lags=lags) if smoother is None else result
 
 
 class _Found(NamedTuple):
@@ -180,6 +180,8 @@ def _assimilate(
         large = question.hasty and filter.mean.shape[1] > SMALL
         if large and "stored" in twice and lags.adjoint is not None:
             smoother = None  # two more products a step, so left until it is asked for
+        else:
+            lags = replaced(lags, root=None)
         lags, expected = replaced(lags, **dict.fromkeys(twice)), None
     found = _Found(filter, smoother, value, expected, lags)
     cautions, glimpse = jax.lax.stop_gradient(

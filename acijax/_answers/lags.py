@@ -33,13 +33,13 @@ def lags_of(result: ACIResult) -> Any:
             f"This is a batch of results (shape {result.value.shape}). Map over it with "
             "`acijax.sweep` or `jax.vmap`."
         )
-    if result._lags is None:
+    if result._lean_lags is None:
         raise ValueError(
             "This result was loaded from a file, which holds no code: neither the model that "
             "steps `Grid`'s densities, nor a divergence of your own. Run `aci` again, or save "
             "the result of `cir` too."
         )
-    return result._lags
+    return result._lean_lags
 
 
 def chain_of(result: ACIResult, caller: str) -> Chain:

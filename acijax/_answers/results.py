@@ -107,13 +107,15 @@ class AbstractResult(eqx.Module):
             raise ValueError("`ranges` is for saving the result of `cir` beside that of `aci`.")
         save([self] if ranges is None else [self, ranges], path, overwrite=overwrite)
 
-    def _summary(self, name: str, series: Float[Array, " time"]) -> str:
-        about = self._about
-        how = f"{about.model}, {about.method}" + f", {about.divergence}" * (not about.in_nats)
-        parts = [str(about), how, span(self.t, about.frame)]
-        if not is_traced(series) and np.ndim(series) == 1:
-            parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
-        return f"{type(self).__name__}({'; '.join(parts)})"
+
+def _summary(result: AbstractResult, name: str, series: Float[Array, " time"]) -> str:
+    """Not a method, since Equinox flattens a module to bind one, which would find a smoother."""
+    about = result._about
+    how = f"{about.model}, {about.method}" + f", {about.divergence}" * (not about.in_nats)
+    parts = [str(about), how, span(result.t, about.frame)]
+    if not is_traced(series) and np.ndim(series) == 1:
+        parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
+    return f"{type(result).__name__}({'; '.join(parts)})"
 
 
 class ACIResult(AbstractResult):
@@ -142,14 +144,17 @@ class ACIResult(AbstractResult):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            # A large model's smoother is `...` until it is read, or the result is flattened.
-            fields = object.__getattribute__(self, "__dict__")
-            if name in ("smoother", "__dict__") and fields.get("smoother") is ...:
-                # As it would have been found at once, whatever surrounds this reading.
-                with eval_context(), jax.enable_x64(fields["value"].dtype == np.float64):
-                    found = _along(fields["_lags"], _some_smoother)
-                fields.update(smoother=found, _lags=replaced(fields["_lags"], stored=found))
-            return super().__getattribute__(name)
+            if name not in ("smoother", "_lags", "__dict__"):
+                return super().__getattribute__(name)
+            fields = _whole(object.__getattribute__(self, "__dict__"))
+            if name == "__dict__":
+                return fields
+            return fields[name] if name in fields else super().__getattribute__(name)
+
+    @property
+    def _lean_lags(self) -> Any:
+        """`_lags` as `aci` left it. Without its smoother, a large model's chain is far quicker."""
+        return object.__getattribute__(self, "_lags")
 
     @property
     def signal(self) -> Float[Array, " time"]:
@@ -172,15 +177,29 @@ class ACIResult(AbstractResult):
                 f"`expected` value, but this result is for {self._about.divergence}. Ask again "
                 "without `divergence`."
             )
-        if isinstance(chain := self._lags, Chain) and chain.adjoint is not None:
+        if isinstance(chain := self._lean_lags, Chain) and chain.adjoint is not None:
             return _along(chain, _some_parts)
         return _moment_parts(self.smoother, self.filter, len(self.cause))
 
     def __repr__(self) -> str:
-        summary = self._summary("ACI", self.value)
-        if self._about.in_nats and not is_traced(self) and np.ndim(self.value) == 1:
+        summary = _summary(self, "ACI", self.value)
+        traced = is_traced((self.value, self.filter, self._lean_lags))
+        if self._about.in_nats and not traced and np.ndim(self.value) == 1:
             return f"{summary[:-1]}; expected mean {np.mean(self.expected):.3g})"
         return summary
+
+
+def _whole(fields: dict[str, Any]) -> dict[str, Any]:
+    """A result's fields as a traced call gives them, so that all results are one kind of PyTree.
+    A large model's smoother is `...` until this is asked for."""
+    chain = fields.get("_lags")
+    if not (isinstance(chain, Chain) and chain.stored is None):
+        return fields
+    if fields["smoother"] is ...:
+        # As it would have been found at once, whatever surrounds this reading.
+        with eval_context(), jax.enable_x64(fields["value"].dtype == np.float64):
+            fields["smoother"] = _along(chain, _some_smoother)
+    return fields | {"_lags": replaced(chain, stored=fields["smoother"], root=None)}
 
 
 def _along(chain: Chain, step: Callable[..., tuple[None, T]]) -> T:
@@ -237,7 +256,7 @@ class CIRResult(AbstractResult):
     _about: About
 
     def __repr__(self) -> str:
-        return self._summary("objective CIR", self.objective)
+        return _summary(self, "objective CIR", self.objective)
 
 
 class BackwardCIRResult(AbstractResult):
@@ -253,4 +272,4 @@ class BackwardCIRResult(AbstractResult):
     _about: About
 
     def __repr__(self) -> str:
-        return self._summary("objective backward CIR", self.objective)
+        return _summary(self, "objective backward CIR", self.objective)

@@ -51,6 +51,7 @@ class Balanced(NamedTuple):
     # P = left whitenᵀ stays in factors, since most samples need only the cause's rows of it.
     left: Float[Array, "*time l l"]
     whiten: Float[Array, "*time l l"] | None  # in the gain form, P = left
+    root: Float[Array, "*time k l"] | None = None  # as in `Chain`
 
     def row(self, count: int | None = None) -> Float[Array, "*time count l"]:
         """P, or its first `count` rows."""
@@ -69,7 +70,8 @@ class Chain(eqx.Module):
     """The filter and the smoother at every sample, and how each sample leads to the next.
 
     Without an `adjoint` it is in the gain form. At the last sample T = I and Λ = 0. The smoother
-    need not be `stored` if it follows from the adjoint without cancelling.
+    need not be `stored` if it follows from the adjoint without cancelling. Lags can then use a
+    `root` of few rows, with which Λ_j = root_jᵀ root_j + T_j Λ_{j+1} T_jᵀ.
     """
 
     filter: Gaussian
@@ -77,6 +79,7 @@ class Chain(eqx.Module):
     transfer: Float[Array, "time l l"]
     adjoint: Column | None
     focus: Focus
+    root: Float[Array, "time k l"] | None = None
 
     @classmethod
     def from_gains(cls, filter: Gaussian, links: Link, focus: Focus) -> "Chain":
@@ -140,7 +143,8 @@ class Chain(eqx.Module):
         grow, whiten = lax.stop_gradient(diagonal(R)) * shrink, identity(R) * shrink[..., None]
         transfer = grow[..., None] * self.transfer * _ahead(shrink[..., None, :])
         cov = grow[..., None] * resolved * grow[..., None, :]
-        return Balanced(transfer, grow * pull, cov, R, whiten)
+        root = None if self.root is None else self.root * grow[..., None, :]
+        return Balanced(transfer, grow * pull, cov, R, whiten, root)
 
     def rows(self, balanced: Balanced, focus: Focus | None = None) -> Rows:
         """The cause's part of the row factors, standardised by its smoother."""

@@ -48,16 +48,15 @@ class Link(NamedTuple):
 
 
 class ThinLink(NamedTuple):
-    """A `Link` whose B = left right has low rank, and so is not worth its memory."""
+    """A `Link` whose B = rootᵀ root has low rank, and so is not worth its memory."""
 
     transfer: Matrix
     a: Vector
-    left: Matrix
-    right: Matrix
+    root: Matrix
 
     @property
     def B(self) -> Matrix:
-        return thin_mm(self.left, self.right)
+        return thin_mm(self.root.mT, self.root)
 
     def whole(self) -> Link:
         return Link(self.transfer, self.a, self.B)

@@ -13,7 +13,7 @@ from acijax._answers.cir.gaussian import survey
 from acijax._answers.cir.layout import Layout
 from acijax._divergences.focus import Focus, Rows
 
-from ..oracles import agree, close, random_problem, ranges_from_table, slow
+from ..oracles import Dense, agree, close, random_problem, ranges_from_table, slow
 
 THRESHOLDS = [1e-4, 0.02]
 
@@ -103,6 +103,27 @@ def test_every_kth_row_has_all_its_lags(l, every, max_lag, monkeypatch):
     assert ranges.censored[-1] and ranges.censored[0] == (max_lag is not None)
     with pytest.raises(ValueError, match="`every` must be a whole number of at least 1"):
         aj.cir(result, every=0)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("causes", "k", "options"), [(1, 2, {}), slow(3, 4, dict(every=7, max_lag=150))]
+)
+def test_a_large_models_ranges_from_its_thin_links_match_dense_conditioning(causes, k, options):
+    model, record, question = random_problem(5, l=7, k=k, causes=causes, samples=200)
+    table = Dense(model, record, **question).careful_table()
+    exact = ranges_from_table(table[:, : options.get("max_lag", 199) + 1], record.t, THRESHOLDS)
+    result = aj.aci(model, record, **question)
+
+    def ask():
+        return aj.cir(result, thresholds=THRESHOLDS, rtol=0, **options)
+
+    ranges = ask()
+    for name, expected in exact.items():
+        close(getattr(ranges, name), expected[:: options.get("every", 1)])
+    jax.block_until_ready(result)  # which finds the smoother, and must change no bit of the ranges
+    assert eqx.tree_equal(ask(), ranges)
+    assert result._lean_lags.root.shape == (200, k, 7)
 
 
 @pytest.mark.parametrize("every", [1, 11, 40])

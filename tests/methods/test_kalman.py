@@ -119,7 +119,7 @@ def test_a_large_smoother_waits_until_it_is_asked_for():
     model, record, question = random_problem(0, l=7, causes=1, samples=40)
     mean, cov = Dense(model, record, **question).path(40)
     result = aj.aci(model, record, **question)
-    aj.cir(result)
+    assert "expected mean" in repr(result) and aj.cir(result).ok
     assert waits(result)
     leaves = len(jax.tree.leaves(aj.aci(model, record, **question)))
     close(jax.jit(lambda: result.smoother.cov)(), cov)

@@ -24,6 +24,7 @@ from ..._numerics.linalg import Matrix, identity, mm, mv, sandwich
 from .cells import AbstractCells
 from .layout import Layout
 from .linear_tail import LinearTail, Sums
+from .thin import Thin
 
 
 class Edges(NamedTuple):
@@ -98,16 +99,22 @@ def _some(
     index = numbers[:, None] * layout.size + jnp.arange(layout.size + 1, dtype=numbers.dtype)
     chain = chain.map(lambda paths: gather(paths, index))
     balanced, focus = chain.balanced(), chain.focus
+    after = balanced.cov[:, -1]
     balanced, rows = jax.tree.map(lambda x: x[:, :-1], (balanced, chain.rows(balanced)))
 
     positions = layout.positions(numbers)
     wanted = rows if layout.every == 1 else jax.vmap(gather)(rows, positions)
-    inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
-    total, wanted, prefix, near = inside.crossed(focus, positions)
-    # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
-    near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
-    edges = Edges(jax.tree.map(lambda x: x[:, 0], balanced), mv(prefix, balanced.mean))
-    columns = cells.columns(edges.means, sandwich(prefix, balanced.cov))
+    if isinstance(cells, Thin):
+        total, wanted, columns, near = cells.crossed(wanted, balanced, after, positions)
+        means = columns.vectors[:, :, 0]
+    else:
+        inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
+        total, wanted, prefix, near = inside.crossed(focus, positions)
+        # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
+        near = inside if 4 * total.shape[-1] ** 2 < layout.slots // 4 else near
+        means = mv(prefix, balanced.mean)
+        columns = cells.columns(means, sandwich(prefix, balanced.cov))
+    edges = Edges(jax.tree.map(lambda x: x[:, 0], balanced), means)
     edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
     w = gather(w, index[:, :-1])
     sums, linear = (None, None) if sums is None else LinearTail.of(balanced, w, sums, active)

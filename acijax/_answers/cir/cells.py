@@ -59,6 +59,10 @@ class AbstractCells(eqx.Module):
     def columns(self, c: Vector, C: Matrix) -> Any:
         """What columns contribute."""
 
+    def tile(self, rows: Any, columns: Any) -> Any:
+        """Some blocks' columns as calls take them, a few at a time, along a first axis."""
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), columns)
+
     @abc.abstractmethod
     def __call__(self, rows: Any, column: Any) -> Cells:
         """δ for blocks of rows, each block against its own n columns."""

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from ..._inputs.times import steps
 from ..._methods.chain import Chain
 from ..._numerics.compiler import tuned_jit
+from ..._numerics.linalg import SMALL
 from .blocks import Blocks, in_blocks
 from .cells import AbstractCells, cells_for
 from .layout import Layout
 from .linear_tail import LinearTail
 from .stopping import Anchors, Tail, correlation_with_last_sample, error_bound
+from .thin import Thin
 from .totals import FADED, Ranges, Tolerances
 from .walk import Walk
 
@@ -40,7 +42,9 @@ def survey(
     every: int,
 ) -> Survey:
     (samples, l), focus = chain.filter.mean.shape, chain.focus
-    layout, cells = Layout.choose(samples, focus.size * l, max_lag, every), cells_for(focus, l)
+    layout = Layout.choose(samples, focus.size * l, max_lag, every)
+    # With many causes, factoring each cell's own matrix is the work.
+    cells = Thin(focus) if chain.root is not None and focus.size <= SMALL else cells_for(focus, l)
     w = jnp.pad(steps(t, residual), (1, 0))
     (blocks, edges, linear, kept), rho2 = in_blocks(chain, w, cells, layout), None
     if kept is not None:

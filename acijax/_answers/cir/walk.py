@@ -156,10 +156,9 @@ class Walk(NamedTuple):
                 delta = jnp.where(lags + offsets[:, None, None] <= self.max_lag, delta, 0)
             return totals.absorb(delta, w[..., None], self.tolerances.thresholds), None
 
-        by_column = jax.tree.map(lambda x: x.swapaxes(0, 1), (w, columns))
         runs = jax.tree.map(
             lambda x: x.reshape(-1, run, *x.shape[1:]),
-            (jnp.arange(size, dtype=lags.dtype), *by_column),
+            (jnp.arange(size, dtype=lags.dtype), w.T, self.cells.tile(rows, columns)),
         )
         # Recomputed beside their use, and not before the `cond` around this, residuals fuse.
         return lax.scan(keeping_rises(absorb), totals, runs, reverse=True)[0]

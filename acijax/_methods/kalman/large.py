@@ -43,8 +43,11 @@ def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments,
     # Transposed here, since a product that has to transpose its left factor is slower.
     left = lax.optimization_barrier(right.mT * dt[:, None, None])
     a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
-    links = ThinLink(A.mT - thin_mm(left, cross), a, left, right)
-    return end, path, links if H.shape[-2] <= SMALL else links.whole()
+    transfer = A.mT - thin_mm(left, cross)
+    if H.shape[-2] > SMALL:
+        return end, path, Link(transfer, a, mm(left, right))
+    weight = jnp.sqrt(jnp.where(dt > 0, dt, 1)) * (dt > 0)  # with a derivative at an empty step
+    return end, path, ThinLink(transfer, a, right * weight[:, None, None])
 
 
 def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:

@@ -76,7 +76,8 @@ def smooth(
         most=chunk_unless_scalar(size),
         reverse=True,
     )
-    chain = Chain(filter, smoother, links.transfer, adjoint, focus)
+    root = links.root if isinstance(links, ThinLink) else None
+    chain = Chain(filter, smoother, links.transfer, adjoint, focus, root)
     return Posterior(filter, smoother, measures, chain, steps_of is None and cancelled.any())
 
 
