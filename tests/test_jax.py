@@ -188,6 +188,14 @@ def test_a_model_may_close_over_a_tracer():
     close(total(0.5), (above + below) / 2, 1e-8)
 
 
+def test_a_finished_result_prints_the_same_within_a_trace(dyad):
+    _, record, result = dyad
+    links = aj.Network(result.t, {("y", "x"): result.value}, ("x", "y"), (), record._frame, {}, {})
+    inside = []
+    jax.eval_shape(lambda: inside.extend(map(repr, (record, result, links))))
+    assert inside == [repr(x) for x in (record, result, links)]
+
+
 def test_cutting_and_padding_keep_late_times_exact_in_float32():
     t = 1.7e9 + np.arange(10.0)
     with jax.enable_x64(False):

@@ -86,7 +86,8 @@ class Network(eqx.Module):
         )
 
     def __repr__(self) -> str:
-        means = sorted(((float(x.mean()), pair) for pair, x in self.links.items()), reverse=True)
+        means = [(float(np.asarray(x).mean()), pair) for pair, x in self.links.items()]
+        means.sort(reverse=True)
         lines = [self._line(pair, mean) for mean, pair in means if mean > 0]
         lines += [
             f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped

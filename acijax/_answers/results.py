@@ -114,7 +114,8 @@ def _summary(result: AbstractResult, name: str, series: Float[Array, " time"]) -
     how = f"{about.model}, {about.method}" + f", {about.divergence}" * (not about.in_nats)
     parts = [str(about), how, span(result.t, about.frame)]
     if not is_traced(series) and np.ndim(series) == 1:
-        parts.append(f"{name} mean {np.mean(series):.3g}, max {np.max(series):.3g}")
+        values = np.asarray(series)  # since within a trace JAX's own mean would be traced
+        parts.append(f"{name} mean {values.mean():.3g}, max {values.max():.3g}")
     return f"{type(result).__name__}({'; '.join(parts)})"
 
 
@@ -185,7 +186,8 @@ class ACIResult(AbstractResult):
         summary = _summary(self, "ACI", self.value)
         traced = is_traced((self.value, self.filter, self._lean_lags))
         if self._about.in_nats and not traced and np.ndim(self.value) == 1:
-            return f"{summary[:-1]}; expected mean {np.mean(self.expected):.3g})"
+            with eval_context():
+                return f"{summary[:-1]}; expected mean {np.mean(self.expected):.3g})"
         return summary
 
 

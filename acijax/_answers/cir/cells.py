@@ -60,7 +60,7 @@ class AbstractCells(eqx.Module):
         """What columns contribute."""
 
     def tile(self, rows: Any, columns: Any) -> Any:
-        """Some blocks' columns as calls take them, a few at a time, along a first axis."""
+        """What a call takes for each of these blocks' columns, along a first axis."""
         return jax.tree.map(lambda x: x.swapaxes(0, 1), columns)
 
     @abc.abstractmethod
