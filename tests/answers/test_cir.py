@@ -91,7 +91,14 @@ def test_max_lag_cuts_rows_and_says_so(max_lag):
 
 
 @pytest.mark.parametrize(
-    ("l", "every", "max_lag"), [(1, 7, None), (1, 101, 75), slow(2, 100, None), slow(1, 5000, 5)]
+    ("l", "every", "max_lag"),
+    [
+        (1, 7, None),
+        pytest.param(1, 41, None, marks=pytest.mark.core),
+        slow(1, 101, 75),
+        slow(2, 100, None),
+        slow(1, 5000, 5),
+    ],
 )
 def test_every_kth_row_has_all_its_lags(l, every, max_lag, monkeypatch):
     monkeypatch.setattr(walk, "_KEPT", 3)  # so that the bridges are found several times over
@@ -136,14 +143,15 @@ def test_a_group_finds_its_blocks_and_the_last_for_any_past_the_end(every):
 
 
 @pytest.mark.slow
-def test_every_kth_row_has_a_gradient():
+@pytest.mark.parametrize("max_lag", [70, None])
+def test_every_kth_row_has_a_gradient(max_lag):
     model, record, question = random_problem(5, l=1, samples=300)
 
     def mean_range(model):
         result = aj.aci(model, record, **question)
-        return aj.cir(result, rtol=0, max_lag=70, every=45).objective.mean()
+        return aj.cir(result, rtol=0, max_lag=max_lag, every=45).objective.mean()
 
-    agree(mean_range, model)
+    agree(mean_range, model, reverse=max_lag is not None)
 
 
 @pytest.mark.slow
@@ -157,13 +165,14 @@ def test_censored_marks_what_a_longer_record_would_change(dyad):
 
 
 @pytest.mark.slow
-def test_a_batch_gives_each_members_own_ranges(dyad):
+@pytest.mark.parametrize("every", [1, 50])
+def test_a_batch_gives_each_members_own_ranges(every, dyad):
     _, record, _ = dyad
     record = jax.tree.map(lambda x: x[:3000], record)
 
     def ranges(gamma):
         result = aj.aci(aj.models.Dyad(gamma=gamma), record, cause="y", effect="x")
-        return aj.cir(result, rtol=1e-2).objective
+        return aj.cir(result, rtol=1e-2, every=every).objective
 
     gammas = jnp.array([1.0, 6.0])
     close(jax.vmap(ranges)(gammas), [ranges(gamma) for gamma in gammas], 1e-12)

@@ -10,7 +10,7 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -170,6 +170,18 @@ class Invariant(AbstractCells):
         return flat * np.asarray(counts, X.dtype)
 
 
+def lone_cells(
+    rows: list[Array], columns: Callable[[], tuple[Array, Array]], largest: Float[Array, " blocks"]
+) -> Float[Array, "blocks n 1"]:
+    """`Invariant` for one variable and one row in a block, whose `largest` |C| is known. With no
+    rows to lie side by side in vector registers, the columns do. Each branch fetches them itself,
+    which saves a copy."""
+    h = rows[0][0, :, None]
+    faint = eqxi.unvmap_all((jnp.abs(h[:, 0, 0]) * largest <= FAINT).all())
+    branches = (lambda f=f: f(*(h * x for x in columns())) for f in (_faint_delta, _delta))
+    return lax.cond(faint, *branches)
+
+
 def _products(rows: list[Array], column: tuple[Array, Array]) -> Iterator[Cells]:
     """p and s, each in two sums that a CPU runs at once."""
     rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
@@ -183,7 +195,10 @@ def _general(rows: list[Array], column: tuple[Array, Array]) -> Cells:
 
 
 def _faint(rows: list[Array], column: tuple[Array, Array]) -> Cells:
-    p, s = _products(rows, column)
+    return _faint_delta(*_products(rows, column))
+
+
+def _faint_delta(p: Float[Array, "*cells"], s: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     return (faint_excess(p) + s) / (2 + 2 * p)
 
 

@@ -57,7 +57,9 @@ def survey(
 def chain_ranges(found: Survey, tolerances: Tolerances, max_lag: int | None) -> Ranges:
     layout, blocks, cells, anchors, linear, w, sampled = found
     samples, every, shortest = layout.samples, layout.every, w.min(where=w > 0, initial=jnp.inf)
-    walk = Walk(layout, blocks, cells, anchors, linear, tolerances, max_lag, shortest)
+    lone = linear is not None and layout.slots == 1
+    largest = jnp.abs(lax.stop_gradient(blocks.columns[0])).max((1, 2)) if lone else None
+    walk = Walk(layout, blocks, cells, anchors, linear, tolerances, max_lag, shortest, largest)
     totals, tail, rho2 = walk.run()
 
     objective, approximate = totals.ranges(tolerances.floor)

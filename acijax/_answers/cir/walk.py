@@ -16,7 +16,7 @@ from ..._base.arrays import choose
 from ..._divergences.focus import Rows
 from ..._numerics.linalg import identity, mm
 from .blocks import Blocks, Inside
-from .cells import AbstractCells
+from .cells import AbstractCells, lone_cells
 from .layout import Layout, Place
 from .linear_tail import LinearTail
 from .stopping import Anchors, Tail, allowance, search, shared
@@ -39,6 +39,7 @@ class Walk(NamedTuple):
     tolerances: Tolerances
     max_lag: int | None
     shortest_step: Float[Array, ""]
+    largest: Float[Array, " blocks"] | None  # for `lone_cells`, where they serve
 
     def run(self) -> tuple[Totals, Tail, Float[Array, " rows"]]:
         """Each row's totals, bounds on what they leave out, and one on its ρ² with the end."""
@@ -128,9 +129,12 @@ class Walk(NamedTuple):
             def visit(i: Array, totals: Totals) -> Totals:
                 d = farthest - i
                 extended = self.cells.extend(rows, bridges[(d - 1) % kept])
-                w, columns = layout.at(later, place + d)
-                lags, longest = d * layout.size - positions, 32 // self.cells.weight
-                new = self._tile(totals, extended, w, columns, lags, longest)
+                if self.largest is None:
+                    w, columns = layout.at(later, place + d)
+                    lags, longest = d * layout.size - positions, 32 // self.cells.weight
+                    new = self._tile(totals, extended, w, columns, lags, longest)
+                else:
+                    new = self._lone_tile(totals, extended, place + d, self.largest)
                 return choose(d <= depth, new, totals)
 
             return layout.each_depth(visit, totals, jnp.minimum(farthest, kept))
@@ -141,6 +145,11 @@ class Walk(NamedTuple):
             return stretch(deepest, totals)
         count = (deepest + kept - 1) // kept
         return lax.fori_loop(0, count, lambda i, x: stretch(deepest - i * kept, x), totals)
+
+    def _lone_tile(self, totals: Totals, rows: Any, place: Place, largest: Array) -> Totals:
+        w, largest = self.layout.at((self.blocks.w, largest), place)
+        delta = lone_cells(rows, lambda: self.layout.at(self.blocks.columns, place), largest)
+        return totals.absorb(delta, w[..., None], self.tolerances.thresholds, axis=1)
 
     def _tile(
         self, totals: Totals, rows: Any, w: Array, columns: Any, lags: Positions, longest: int
