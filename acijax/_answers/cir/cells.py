@@ -178,8 +178,8 @@ def lone_cells(
     which saves a copy."""
     h = rows[0][0, :, None]
     faint = eqxi.unvmap_all((jnp.abs(h[:, 0, 0]) * largest <= FAINT).all())
-    branches = (lambda f=f: f(*(h * x for x in columns())) for f in (_faint_delta, _delta))
-    return lax.cond(faint, *branches)
+    short, whole = (lambda f=f: f(*(h * x for x in columns())) for f in (_faint_delta, _delta))
+    return lax.cond(faint, short, whole) if on_cpu() else whole()
 
 
 def _products(rows: list[Array], column: tuple[Array, Array]) -> Iterator[Cells]:
