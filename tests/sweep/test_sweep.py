@@ -20,7 +20,7 @@ from acijax._sweep.batches import Capacity, Plan, _sharded
 from acijax._sweep.member import Member
 
 from ..oracles import close
-from . import whole_results, worker
+from . import every_result, whole_results, worker
 
 
 @pytest.fixture(scope="module")
@@ -211,6 +211,31 @@ def test_a_checkpoint_of_format_1_with_whole_results_resumes(tmp_path):
     assert (folder / "members-000000000.npz").read_bytes() == stored
     with pytest.raises(ValueError, match="another function"):
         aj.sweep(lambda x: whole_results.member(x * 1.001), whole_results.PULLS, checkpoint=folder)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_format_2_with_every_kind_of_result_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/sweep-2-results", tmp_path / "old")
+    stored = (folder / "members-000000000.npz").read_bytes()
+    resumed = aj.sweep(every_result.member, every_result.PULLS, batch_size=2, checkpoint=folder)
+    fresh = aj.sweep(every_result.member, every_result.PULLS, batch_size=2)
+    assert (folder / "members-000000000.npz").read_bytes() == stored
+
+    def public(result):
+        fields = [name for name in vars(result) if not name.startswith("_")]
+        return {name: getattr(result, name) for name in fields}
+
+    def same(a, b):
+        jax.tree.map(lambda x, y: close(x * 1.0, y * 1.0), a, b)
+
+    for kind in fresh:
+        same(public(resumed[kind]), public(fresh[kind]))
+    # What a result keeps in private shows in the answers that are found from it later.
+    for kind in fresh.keys() - {"ranges", "backward"}:
+        old, new = (jax.tree.map(lambda x: x[1], results[kind]) for results in (resumed, fresh))
+        same(public(aj.cir(old, rtol=0)), public(aj.cir(new, rtol=0)))
+        if kind != "scalar":
+            same((old.signal, old.expected), (new.signal, new.expected))
 
 
 def test_an_output_may_be_empty():

@@ -225,6 +225,16 @@ def test_a_stream_of_two_variables_goes_on_from_each_version(method):
         jax.tree.map(lambda a, b: close(1.0 * a, 1.0 * b), stream.update(rest)[1].lagged, expected)
 
 
+@pytest.mark.slow
+def test_a_stream_of_many_variables_goes_on_from_format_2():
+    model, record, question = random_problem(1, l=7, k=2, causes=2, samples=70)
+    stream = aj.Stream(model, **question, lag=4).load(STORED / "stream-2-large.npz")
+    _, output = stream.update(jax.tree.map(lambda x: x[30:], record))
+    mean, cov = Dense(model, record, **question).path(4)
+    close(output.lagged.smoother.mean, mean[26:66])
+    close(output.lagged.smoother.cov, cov[26:66])
+
+
 @pytest.mark.parametrize("name", ["result-1-pair.nc", "result-2.csv", "result-2.nc"])
 def test_lags_work_on_a_stored_result_of_each_version(name, tmp_path):
     model, record, question = random_problem(0, l=2, causes=1)
