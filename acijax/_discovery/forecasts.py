@@ -87,7 +87,7 @@ class Forecaster(eqx.Module):
     def __call__(
         self, values: Float[Array, " p"], directions: Float[Array, "k p"], step: Float[Array, ""]
     ) -> tuple[Float[Array, "2 time n"], Float[Array, "k 2 time n"]]:
-        """Each sample's surprise and variance, given the past and those before it in its row;
+        """Each sample's innovation and variance, given the past and those before it in its row;
         and their derivatives. A gap has 0 and 1. `step` is the longest inner step."""
 
         def along(direction: Float[Array, " p"]) -> tuple[Array, Array]:
@@ -153,8 +153,8 @@ def _measured(
     cross = jnp.where(seen[:, None], take(cov, rows, 0), 0)
     S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
     _, variances, unmix = factor(S)
-    surprise = mv(unmix, jnp.where(seen, interval.values - take(mean, rows, 0), 0))
+    innovation = mv(unmix, jnp.where(seen, interval.values - take(mean, rows, 0), 0))
     cross = mm(unmix, cross[:, :n])
     gain = cross.T / variances
     R = cov[:n, :n] - mm(gain, cross)
-    return (mean[:n] + mv(gain, surprise), (R + R.T) / 2), jnp.stack([surprise, variances])
+    return (mean[:n] + mv(gain, innovation), (R + R.T) / 2), jnp.stack([innovation, variances])

@@ -75,19 +75,21 @@ class Likelihood:
         directions = np.pad(self.basis.T[known], ((0, -known.sum() % width), (0, 0)))
         step, slopes = jnp.asarray(self._inner_step(values), float), []
         firmness = self._where(True, False) / _VAGUE**2
-        height, surprises, variances = -math.inf, own, own
+        height, innovations, variances = -math.inf, own, own
         for block in directions.reshape(-1, width, p):
             found = self.forecaster(jnp.asarray(own), jnp.asarray(block), step)
-            (surprises, variances), change = np.asarray(found[0]), np.asarray(found[1])
+            (innovations, variances), change = np.asarray(found[0]), np.asarray(found[1])
             self.tick()
             if not ((variances > 0).all() and np.isfinite(change).all()):
                 return None
-            height = -(surprises**2 / variances + np.log(variances)).sum() - firmness @ own**2
+            height = -(innovations**2 / variances + np.log(variances)).sum() - firmness @ own**2
             if not height > least:
                 return None
             slopes.append((change / [variances**0.5, 2**0.5 * variances]).reshape(width, -1))
         # Each has mean 0 and variance 1 under the model.
-        misses = np.ravel([-surprises / variances**0.5, (surprises**2 / variances - 1) / 2**0.5])
+        misses = np.ravel(
+            [-innovations / variances**0.5, (innovations**2 / variances - 1) / 2**0.5]
+        )
         slopes = np.concatenate(slopes)[: known.sum()]
         gradient, information = -(firmness * own) @ self.basis, self.basis.T * firmness @ self.basis
         gradient[known] += slopes @ misses

@@ -125,26 +125,28 @@ class Chain(eqx.Module):
             return Balanced(transfer, mv(whiten, m - mu), sandwich(whiten, R - S), root, None)
         # Whiten V = R + Θ, where the diagonal Θ is as much variance as later data can
         # resolve. V is well conditioned where R is singular, and is R where that is vague.
-        pull, resolved = self.adjoint
+        adjoint_vector, adjoint_matrix = self.adjoint
         variances = lax.stop_gradient(diagonal(R))
-        theta = variances / (1 + variances * jnp.abs(lax.stop_gradient(diagonal(resolved))))
+        theta = variances / (1 + variances * jnp.abs(lax.stop_gradient(diagonal(adjoint_matrix))))
         root, whiten, _ = cholesky(with_diagonal(R, theta))
         # V Λ V, in which R Λ R would cancel and R - S does not.
-        cross = theta[..., None] * (mm(R, resolved).mT + resolved * theta[..., None, :] / 2)
+        cross = theta[..., None] * (
+            mm(R, adjoint_matrix).mT + adjoint_matrix * theta[..., None, :] / 2
+        )
         cov = sandwich(whiten, R - S + cross + cross.mT)
         transfer = mm(mm(root.mT, self.transfer), _ahead(whiten).mT)
-        return Balanced(transfer, mv(root.mT, pull), cov, R, whiten)
+        return Balanced(transfer, mv(root.mT, adjoint_vector), cov, R, whiten)
 
     def _rescaled(self) -> Balanced:
         """Where nothing cancels it is enough to take out the units, which needs no product."""
         assert self.adjoint is not None
-        (pull, resolved), R = self.adjoint, self.filter.cov
+        (adjoint_vector, adjoint_matrix), R = self.adjoint, self.filter.cov
         shrink = inverse_deviations(R)
         grow, whiten = lax.stop_gradient(diagonal(R)) * shrink, identity(R) * shrink[..., None]
         transfer = grow[..., None] * self.transfer * _ahead(shrink[..., None, :])
-        cov = grow[..., None] * resolved * grow[..., None, :]
+        cov = grow[..., None] * adjoint_matrix * grow[..., None, :]
         root = None if self.root is None else self.root * grow[..., None, :]
-        return Balanced(transfer, grow * pull, cov, R, whiten, root)
+        return Balanced(transfer, grow * adjoint_vector, cov, R, whiten, root)
 
     def rows(self, balanced: Balanced, focus: Focus | None = None) -> Rows:
         """The cause's part of the row factors, standardised by its smoother."""

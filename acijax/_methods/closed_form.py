@@ -129,7 +129,7 @@ def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, "
     of squares, since the difference in Woodbury's identity cancels under a vague filter."""
     moving = system.dt > 0
     dt = jnp.where(moving, system.dt, 1.0)[:, None]
-    variances, residual, terms = system.variances * dt, system.surprise, 0
+    variances, residual, terms = system.variances * dt, system.observation, 0
     if filter is not None:
         H, R = system.H * dt[..., None], filter.cov
         residual = residual - mv(H, filter.mean)
@@ -138,8 +138,8 @@ def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, "
             variances, residual = S.pivots, mv(S.lower_inverse, residual)
         else:  # how far the increment moves y, and what of it is then left
             U, W, _, log_growth = condition(R, system.steps.J)
-            pull = mv(H.mT, residual / variances)
-            adjoint, residual = mv(W, pull), residual - mv(H, mv(U, pull))
+            score = mv(H.mT, residual / variances)
+            adjoint, residual = mv(W, score), residual - mv(H, mv(U, score))
             terms = log_growth + dot(adjoint, mv(R, adjoint))
     terms += sum_last(jnp.log(2 * math.pi * variances) + residual**2 / variances)
     return jnp.where(moving, -terms / 2, 0.0)

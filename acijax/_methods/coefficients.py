@@ -112,11 +112,11 @@ class Step(NamedTuple):
 
 class Discretised(NamedTuple):
     """The Euler–Maruyama system. Once whitened, the effect's increment less its known
-    part is `surprise` = H y dt plus independent noises of `variances` dt."""
+    part is `observation` = H y dt plus independent noises of `variances` dt."""
 
     steps: Step
     H: Float[Array, "*time k l"]
-    surprise: Float[Array, "*time k"]
+    observation: Float[Array, "*time k"]
     variances: Float[Array, "*time k"]
     dt: Float[Array, "*time"]
 
@@ -130,14 +130,14 @@ def discretise(c: Coefficients, data: Increments) -> Discretised:
     if noise.coupling is not None:
         rate = rate - mm(noise.coupling, c.lambda_x)
         b = b + mv(noise.coupling, residual)
-    H, surprise = noise.whiten(c.lambda_x), noise.whiten(residual[..., None])[..., 0]
+    H, observation = noise.whiten(c.lambda_x), noise.whiten(residual[..., None])[..., 0]
     weighted = H.mT * (1 / noise.variances)[:, None, :]
     dt = dt[:, None]
     steps = Step(
         A=identity(rate) + rate * dt,
         b=b,
         Q=noise.private * dt,
-        eta=mv(weighted, surprise),
+        eta=mv(weighted, observation),
         J=mm(weighted, H) * dt,
     )
-    return Discretised(steps, H, surprise, noise.variances, data.dt)
+    return Discretised(steps, H, observation, noise.variances, data.dt)

@@ -33,9 +33,9 @@ def filter_step(now: Moments, step: Step) -> Moments:
 
 def smooth(filter: Gaussian, steps: Step) -> Gaussian:
     """The backward equations: coefficients and filter at j, smoother at j + 1."""
-    pull = factor(filter.cov).solve(steps.Q).mT
-    rate = steps.A - identity(pull) + pull
-    offset = mv(pull, filter.mean) - steps.b
+    attraction = factor(filter.cov).solve(steps.Q).mT
+    rate = steps.A - identity(attraction) + attraction
+    offset = mv(attraction, filter.mean) - steps.b
 
     def step(later: Moments, now: tuple[Matrix, Vector, Matrix]) -> tuple[Moments, Moments]:
         (mean, cov), (rate, offset, Q) = later, now

@@ -28,7 +28,7 @@ class LinearTail(NamedTuple):
     area: Float[Array, " blocks"]
     peak_error: Float[Array, " blocks"]
     envelope_error: Float[Array, " blocks"]
-    resolved: Float[Array, " blocks"]
+    adjoint_matrix: Float[Array, " blocks"]
 
     @classmethod
     def of(
@@ -39,7 +39,7 @@ class LinearTail(NamedTuple):
         active: Bool[Array, " blocks"],
     ) -> tuple[Sums, "LinearTail"]:
         """For some blocks, given the sums after them. Also the sums from the first active one."""
-        resolved, x = jnp.abs(chain.cov[..., 0, 0]), chain.mean[..., 0] ** 2 / 2
+        adjoint_matrix, x = jnp.abs(chain.cov[..., 0, 0]), chain.mean[..., 0] ** 2 / 2
         decay = chain.transfer[..., 0, 0] ** 2
 
         def at_edges(values: Array, after: Array) -> Float[Array, "3 blocks"]:
@@ -47,13 +47,13 @@ class LinearTail(NamedTuple):
             _, found = lax.scan(_one_back, tuple(after), samples, reverse=True)
             return jnp.stack([y[:: w.shape[1]] for y in found])
 
-        sums = jnp.stack([at_edges(x, later[0]), at_edges(x + resolved / 4, later[1])])
-        edge = resolved[:, 0]
+        sums = jnp.stack([at_edges(x, later[0]), at_edges(x + adjoint_matrix / 4, later[1])])
+        edge = adjoint_matrix[:, 0]
         return sums[..., jnp.argmax(active)], cls._make([*sums[0], *edge * sums[1, :2], edge])
 
     def at_least(self, h: PerRow, seen: Totals) -> Totals:
         """Raise lower bounds on the tail's peak and area, since δ ≥ h x / (1 + h Λ_m)."""
-        least = h / (1 + h * self.resolved[:, None])
+        least = h / (1 + h * self.adjoint_matrix[:, None])
         return seen._replace(
             peak=jnp.maximum(seen.peak, least * self.peak[:, None]),
             area=jnp.maximum(seen.area, least * self.area[:, None]),

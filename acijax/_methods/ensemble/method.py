@@ -56,15 +56,15 @@ def analyse(
     dt, Y, F = step.dt, _anomalies(y), _anomalies(rates)
     root, whiten = _root(noise + tapers.xx * mm(F.T, F) * dt)
     cross = mm(whiten, tapers.xy * mm(F.T, Y))
-    surprise = mv(whiten, step.dx - rates.mean(0) * dt)
-    a, B = mv(cross.T, surprise), mm(cross.T, cross) * dt
+    innovation = mv(whiten, step.dx - rates.mean(0) * dt)
+    a, B = mv(cross.T, innovation), mm(cross.T, cross) * dt
     # Andrews' gain shrinks the anomalies by exactly B, with no perturbed observations.
     summed = factor(root + _root(noise)[0], symmetric=False)  # a triangle, so U = I
     shrink = mm(summed.lower_inverse.T, cross / summed.pivots[:, None])
     y = y + a - mm(F, shrink) * (dt * math.sqrt(len(y) - 1))
     span = jnp.where(dt > 0, dt, 1.0)
     volume = jnp.log(2 * math.pi * span * diagonal(root) ** 2).sum()
-    return y, a, B, jnp.where(dt > 0, -(dot(surprise, surprise) / span + volume) / 2, 0)
+    return y, a, B, jnp.where(dt > 0, -(dot(innovation, innovation) / span + volume) / 2, 0)
 
 
 def forecast(question: Question, y: Members, step: Increments, key: PRNGKeyArray) -> Members:

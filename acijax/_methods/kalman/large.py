@@ -37,12 +37,12 @@ class _Seen(NamedTuple):
 
 
 def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, Link | ThinLink]:
-    A, H, surprise, dt = system.steps.A, system.H, system.surprise, system.dt
+    A, H, observation, dt = system.steps.A, system.H, system.observation, system.dt
     end, (path, whiten, cross) = _filtered(start, system)
     right = thin_mm(whiten, H)
     # Transposed here, since a product that has to transpose its left factor is slower.
     left = lax.optimization_barrier(right.mT * dt[:, None, None])
-    a = mv(right.mT, mv(whiten, surprise - mv(H, path[0]) * dt[:, None]))
+    a = mv(right.mT, mv(whiten, observation - mv(H, path[0]) * dt[:, None]))
     transfer = A.mT - thin_mm(left, cross)
     if H.shape[-2] > SMALL:
         return end, path, Link(transfer, a, mm(left, right))
@@ -80,7 +80,7 @@ _filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents
 
 def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
     """The next state and the effect are forecast together, by A stacked on H."""
-    (both, b, Q, surprise, variances, dt), l = inputs, len(now[0])
+    (both, b, Q, observation, variances, dt), l = inputs, len(now[0])
     mean, half = mv(both, now[0]), mm(both, now[1])
     few = len(variances) <= SMALL
     cov = mm(half if few else half[l:], both.T)
@@ -94,7 +94,7 @@ def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
         gain = lax.optimization_barrier(cross.T)
         cov = mm(jnp.hstack([half[:l], -gain * dt]), jnp.vstack([both[:l].T, cross]))
         cov = (cov + cov.T) / 2
-    mean = mean[:l] + dot(gain, dot(whiten, surprise - mean[l:] * dt)) + b
+    mean = mean[:l] + dot(gain, dot(whiten, observation - mean[l:] * dt)) + b
     return (mean, cov + Q), _Seen(now, whiten, cross)
 
 

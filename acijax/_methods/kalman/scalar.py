@@ -99,14 +99,14 @@ def scalar_posterior(prior: Gaussian, steps: Step, focus: Focus, eager: bool) ->
         (mean, R), (h, K) = _forward(first, flat)[1], _backward((zero, zero), flat)
     filter = Gaussian(mean[:, None], R[:, None, None])
     growth = 1 + R * K
-    pull, resolved = (h - K * mean) / growth, K / growth
+    adjoint_vector, adjoint_matrix = (h - K * mean) / growth, K / growth
     dispersion = log_excess(R * K) / 2
-    value = entropy = R * pull * pull / 2 + dispersion
+    value = entropy = R * adjoint_vector * adjoint_vector / 2 + dispersion
     if not focus.is_entropy:
         std = jnp.sqrt(jnp.where(R > 0, R * growth, 1)) * (R > 0)
-        value = focus.standard((std * pull)[:, None], (R * K)[:, None, None])
-    measures = Measures(value, entropy, dispersion + R * resolved / 2)
-    smoother = Gaussian((mean + R * pull)[:, None], (R / growth)[:, None, None])
-    adjoint = Column(pull[:, None], resolved[:, None, None])
+        value = focus.standard((std * adjoint_vector)[:, None], (R * K)[:, None, None])
+    measures = Measures(value, entropy, dispersion + R * adjoint_matrix / 2)
+    smoother = Gaussian((mean + R * adjoint_vector)[:, None], (R / growth)[:, None, None])
+    adjoint = Column(adjoint_vector[:, None], adjoint_matrix[:, None, None])
     chain = Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus)
     return Posterior(filter, smoother, measures, chain)

@@ -109,7 +109,7 @@ def _stretch(
 
     def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, steps_of(data), active)
-        (m, S), pull, resolved = two_filter((mean, R), later)
+        (m, S), adjoint_vector, adjoint_matrix = two_filter((mean, R), later)
         # The other variables keep their values, so that a missing link stays exactly zero.
         mask = lax.cummax(cancelled.astype(jnp.int8), reverse=True).astype(bool) | end.vague
         plain, now = plainly()[0].smoother, mask.any(1)
@@ -117,8 +117,8 @@ def _stretch(
             jnp.where(mask, m, plain.mean), jnp.where(outer(~mask, ~mask), plain.cov, clipped(S))
         )
         exact = Column(
-            jnp.where(now[:, None], pull, adjoint.mean),
-            jnp.where(now[:, None, None], resolved, adjoint.cov),
+            jnp.where(now[:, None], adjoint_vector, adjoint.mean),
+            jnp.where(now[:, None, None], adjoint_matrix, adjoint.cov),
         )
         # With several causes, rounding in R Λ would mix their vague and sharp directions.
         left = mm(R[:, :c], cholesky(exact.cov).root if c > 1 else exact.cov)
@@ -157,31 +157,31 @@ def _slack(R: Matrix) -> float:
 
 
 def _cancels(
-    R: Matrix, resolved: Matrix, causes: int, least: Float[Array, " time"] | None = None
+    R: Matrix, adjoint_matrix: Matrix, causes: int, least: Float[Array, " time"] | None = None
 ) -> Bool[Array, "time l"]:
     """Where the rounding in R Λ R may cost a variance two fifths of its digits. A share of itself
     that every variance at `least` keeps often settles that without a product."""
-    variances, roots, slack = diagonal(R), jnp.sqrt(jnp.abs(diagonal(resolved))), _slack(R)
+    variances, roots, slack = diagonal(R), jnp.sqrt(jnp.abs(diagonal(adjoint_matrix))), _slack(R)
 
     def exactly() -> Array:
-        left = variances - dot(mm(R, resolved), R)
+        left = variances - dot(mm(R, adjoint_matrix), R)
         return slack * mv(jnp.abs(R), roots) ** 2 > jnp.abs(left)
 
     if R.shape[-1] <= max(SMALL, causes):  # where the product is needed anyway
         return exactly()
     if least is None:  # none shrinks by more than tr Λ R
-        least = 1 - mm(R.reshape(len(R), 1, -1), resolved.reshape(len(R), -1, 1))[:, 0, 0]
+        least = 1 - mm(R.reshape(len(R), 1, -1), adjoint_matrix.reshape(len(R), -1, 1))[:, 0, 0]
     doubtful = slack * dot(jnp.sqrt(variances), roots) ** 2 > least
     return if_doubtful(doubtful, exactly, R.shape[-1])
 
 
 def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:
     """(h, K) at each sample, by the backward information filter."""
-    (mean, R), (pull, resolved) = end.filter, end.adjoint
+    (mean, R), (adjoint_vector, adjoint_matrix) = end.filter, end.adjoint
     known = end.vague.any()
-    undo = inverse(identity(R) - jnp.where(known, 0, mm(resolved, R)))  # I + K R
-    K = mm(undo, resolved)
-    derived = mv(undo, pull) + mv(K, mean), (K + K.mT) / 2
+    undo = inverse(identity(R) - jnp.where(known, 0, mm(adjoint_matrix, R)))  # I + K R
+    K = mm(undo, adjoint_matrix)
+    derived = mv(undo, adjoint_vector) + mv(K, mean), (K + K.mT) / 2
 
     def retreat(later: Moments, now: tuple[Step, Array]) -> tuple[Moments, Moments]:
         earlier = choose(now[1], advance(later, now[0])[0], later)

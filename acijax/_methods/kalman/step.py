@@ -88,16 +88,16 @@ def _(
 
 def advance(now: Moments, step: Step) -> tuple[Moments, Link]:
     """The next filter, and the link to it. `step` may stand for a run of steps."""
-    (U, W, B, _), pull = condition(now[1], step.J), step.eta - mv(step.J, now[0])
-    return predict(now[0] + mv(U, pull), U, step), Link(mm(W, step.A.mT), mv(W, pull), B)
+    (U, W, B, _), score = condition(now[1], step.J), step.eta - mv(step.J, now[0])
+    return predict(now[0] + mv(U, score), U, step), Link(mm(W, step.A.mT), mv(W, score), B)
 
 
 def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, tuple[Gain, Vector]]:
     """The next filter after one step, factoring only a matrix of the effect's size. Also
     gives the gain and the innovation, for `link_by_gain`."""
-    step, H, surprise, variances, dt = system
+    step, H, observation, variances, dt = system
     U, gain = observe(now[1], H, variances, dt[..., None, None])
-    innovation = surprise - mv(H, now[0]) * dt[..., None]
+    innovation = observation - mv(H, now[0]) * dt[..., None]
     return predict(now[0] + mv(gain.gain, innovation), U, step), (gain, innovation)
 
 
@@ -126,8 +126,8 @@ def two_filter(now: Moments, later: Moments) -> tuple[Moments, Vector, Matrix]:
     """The smoother and the adjoint, from the filter and that likelihood. No covariance
     is found as a difference, so the filter may be as vague as it likes."""
     (mean, R), (h, K) = now, later
-    found, pull = condition(R, K), h - mv(K, mean)
-    return (mean + mv(found.U, pull), found.U), mv(found.W, pull), found.B
+    found, score = condition(R, K), h - mv(K, mean)
+    return (mean + mv(found.U, score), found.U), mv(found.W, score), found.B
 
 
 def join(first: Step, second: Step) -> Step:

@@ -168,10 +168,10 @@ def _scored(
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, ""]]:
     """The score, Fisher information and log density of the samples, at one point."""
     whiten, variances = (factors := factor(at.S)).whiten, factors.pivots
-    v, pulls = mv(whiten, at.surprise), -mv(whiten, slopes.surprise)
-    spreads = mm(mm(whiten, slopes.S), whiten.T).reshape(len(pulls), -1)
-    score = mv(pulls, v) + mv(spreads, (outer(v, v) - jnp.eye(len(v))).ravel()) / 2
-    information = mm(pulls, pulls.T) + mm(spreads, spreads.T) / 2
+    v, mean_slopes = mv(whiten, at.innovation), -mv(whiten, slopes.innovation)
+    spreads = mm(mm(whiten, slopes.S), whiten.T).reshape(len(mean_slopes), -1)
+    score = mv(mean_slopes, v) + mv(spreads, (outer(v, v) - jnp.eye(len(v))).ravel()) / 2
+    information = mm(mean_slopes, mean_slopes.T) + mm(spreads, spreads.T) / 2
     density = -sum_last(jnp.where(seen, v**2 + jnp.log(2 * math.pi * variances), 0)) / 2
     return score, information, density
 
@@ -180,8 +180,8 @@ def _evidence(now: Moments, work: _Runs, densities: Float[Array, " 2*n"]) -> Flo
     """The log of the samples' density, averaged over the filter. The points stand for the
     filter times the site's Gaussian factor, so that is divided out again."""
     (mean, R), J = now, work.site.J
-    pull, offsets = work.site.eta - mv(J, mean), work.points - mean
+    score, offsets = work.site.eta - mv(J, mean), work.points - mean
     U, _, _, log_growth = condition(R, J)
-    factors = dot(offsets, pull) - dot(offsets, mv(J, offsets)) / 2
+    factors = dot(offsets, score) - dot(offsets, mv(J, offsets)) / 2
     total = jax.nn.logsumexp(densities - factors) - math.log(len(densities))
-    return total + (dot(pull, mv(U, pull)) - log_growth) / 2
+    return total + (dot(score, mv(U, score)) - log_growth) / 2

@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
     """For a known state at an interval's start, the samples o at its end and the next state
     given them. A sample that is missing stands in as a zero of unit variance."""
 
-    surprise: Float[Array, " k"]  # o less its mean
+    innovation: Float[Array, " k"]  # o less its mean
     S: Float[Array, "k k"]  # its covariance
     mean: Float[Array, " n"]
     Q: Float[Array, "n n"]
@@ -60,11 +60,11 @@ def measure(
     seen = interval.seen & ~forced
 
     H, cross = (jnp.where(seen[:, None], take(x, rows, 0), 0) for x in (flow.Phi, flow.Q))
-    surprise = jnp.where(seen, interval.values - take(flow.mean, rows, 0), 0)
+    innovation = jnp.where(seen, interval.values - take(flow.mean, rows, 0), 0)
     S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
     factors = factor(S)
     gain = factors.solve(cross[:, :n]).mT
-    mean, A = flow.mean[:n] + mv(gain, surprise), flow.Phi[:n] - mm(gain, H)
+    mean, A = flow.mean[:n] + mv(gain, innovation), flow.Phi[:n] - mm(gain, H)
     Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
 
     # What is now known exactly has exactly no variance, and not a rounding error's.
@@ -78,7 +78,7 @@ def measure(
     growth = jnp.abs(flow.Phi[:n] * flow.Phi[:n].T).max()
     A = jnp.where(growth * jnp.finfo(S.dtype).eps > 1e-3, jnp.nan, A)
     impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
-    return Measured(Forecast(surprise, S, mean, Q), factors, H, A, seen, impossible)
+    return Measured(Forecast(innovation, S, mean, Q), factors, H, A, seen, impossible)
 
 
 def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"]) -> Moments:
@@ -90,11 +90,11 @@ def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"])
 
 def as_system(measured: Measured, start: Float[Array, " n"]) -> Discretised:
     """For a flow that began from the mean `start`. Each sample is taken given the earlier ones."""
-    (surprise, _, mean, Q), (_, variances, unmix), H, A = measured[:4]
-    H, surprise = mm(unmix, H), mv(unmix, surprise + mv(H, start))
+    (innovation, _, mean, Q), (_, variances, unmix), H, A = measured[:4]
+    H, observation = mm(unmix, H), mv(unmix, innovation + mv(H, start))
     weighted = H.mT / variances
-    step = Step(A, mean - mv(A, start), Q, mv(weighted, surprise), mm(weighted, H))
-    return Discretised(step, H, surprise, variances, jnp.ones((), mean.dtype))
+    step = Step(A, mean - mv(A, start), Q, mv(weighted, observation), mm(weighted, H))
+    return Discretised(step, H, observation, variances, jnp.ones((), mean.dtype))
 
 
 def log_density(
@@ -124,15 +124,15 @@ def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]
     info, k = jnp.finfo(values.dtype), len(values)
     mean, cov, impossible = prior.mean, prior.cov, [jnp.array(False)] * k
     for i in np.flatnonzero(~question.is_mean):
-        variance, surprise = cov[i, i] + errors[i], values[i] - mean[i]
+        variance, innovation = cov[i, i] + errors[i], values[i] - mean[i]
         certain = variance <= 64 * info.eps * prior.cov[i, i]
         gain = cov[i] * reciprocal(jnp.where(seen[i] & ~certain, variance, 0), 0)
         # Joseph's form, since the prior may be vague.
         kept: Matrix = identity(cov) - outer(gain, identity(cov)[i])
         mean, cov = (
-            mean + gain * surprise,
+            mean + gain * innovation,
             mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),
         )
-        off = jnp.abs(surprise) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
+        off = jnp.abs(innovation) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
         impossible[i] = seen[i] & certain & off & (i >= len(question.others))
     return pinned((mean, cov), seen & (errors == 0), values), jnp.stack(impossible)
