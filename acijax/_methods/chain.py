@@ -35,7 +35,7 @@ from .._numerics.linalg import (
 )
 from .._numerics.padding import length_for, padded
 from .._numerics.schedules import Schedule
-from .links import Column, Link, columns
+from .elements import Adjoint, SmootherElement, adjoints
 
 
 class Balanced(NamedTuple):
@@ -77,18 +77,18 @@ class Chain(eqx.Module):
     filter: Gaussian
     stored: Gaussian | None
     transfer: Float[Array, "time l l"]
-    adjoint: Column | None
+    adjoint: Adjoint | None
     focus: Focus
     root: Float[Array, "time k l"] | None = None
 
     @classmethod
-    def from_gains(cls, filter: Gaussian, links: Link, focus: Focus) -> "Chain":
+    def from_gains(cls, filter: Gaussian, elements: SmootherElement, focus: Focus) -> "Chain":
         """From a link for each sample, of which the last is ignored."""
         samples, size = filter.mean.shape
-        links = links.only(jnp.arange(samples) < samples - 1)
-        gap = columns(links, links.nothing(), Schedule.choose(samples, size, None))
+        elements = elements.only(jnp.arange(samples) < samples - 1)
+        gap = adjoints(elements, elements.nothing(), Schedule.choose(samples, size, None))
         smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
-        return cls(filter, smoother, links.transfer, None, focus)
+        return cls(filter, smoother, elements.transfer, None, focus)
 
     @property
     def smoother(self) -> Gaussian:
@@ -155,7 +155,7 @@ class Chain(eqx.Module):
         return whitening.times(balanced.row(focus.size))
 
 
-def smoothed(filter: Gaussian, adjoint: Column, count: int | None = None) -> Gaussian:
+def smoothed(filter: Gaussian, adjoint: Adjoint, count: int | None = None) -> Gaussian:
     """The smoother, or that of the first `count` variables."""
     left, right = filter.cov[..., :count, :], filter.cov[..., :count]
     cov = left[..., :count] - mm(mm(left, adjoint.cov), right)

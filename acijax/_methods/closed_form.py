@@ -19,18 +19,18 @@ from .base import AbstractMethod, Review
 from .coarseness import coarseness
 from .coefficients import (
     Coefficients,
-    Discretised,
-    Step,
+    FilterElement,
+    LinearStep,
     coefficients,
     discretise,
     noise_checks,
 )
+from .elements import SmootherElement
 from .kalman.step import condition
 from .linearity import finite_checks, linearity_checks
-from .links import Link
 from .question import Increments, Question
 
-Score = Callable[[Increments, Coefficients, Discretised, Gaussian | None], Array]
+Score = Callable[[Increments, Coefficients, LinearStep, Gaussian | None], Array]
 
 
 def optional_point(value: Any) -> Float[Array, " #l"] | None:
@@ -48,13 +48,15 @@ class AbstractClosedForm(AbstractMethod):
         """The distribution of y at each sample, given the record so far."""
 
     @abc.abstractmethod
-    def online(self, question: Question) -> tuple[Gaussian, Step | Link, Findings]:
+    def online(
+        self, question: Question
+    ) -> tuple[Gaussian, FilterElement | SmootherElement, Findings]:
         """All that a stream needs: the filter, each step or its link in the gain form, and
         the faults."""
 
     @abc.abstractmethod
     def filter_checks(
-        self, question: Question, filter: Gaussian, system: Discretised
+        self, question: Question, filter: Gaussian, system: LinearStep
     ) -> list[Check]:
         """Whether the filter has broken down."""
 
@@ -68,7 +70,7 @@ class AbstractClosedForm(AbstractMethod):
             )
         return jnp.full(len(names), about, float)
 
-    def system(self, question: Question, data: Increments) -> tuple[Coefficients, Discretised]:
+    def system(self, question: Question, data: Increments) -> tuple[Coefficients, LinearStep]:
         c = coefficients(question, data, self._about(question))
         return c, discretise(c, data)
 
@@ -77,7 +79,7 @@ class AbstractClosedForm(AbstractMethod):
         question: Question,
         data: Increments,
         c: Coefficients,
-        system: Discretised,
+        system: LinearStep,
         filter: Gaussian | None,
     ) -> list[Check | Checks]:
         checks: list[Check | Checks] = [*finite_checks(question, c)]
@@ -124,7 +126,7 @@ def _innovation(
     return (data.dx - mean * dt) / jnp.sqrt(variance * dt)
 
 
-def _log_density(system: Discretised, filter: Gaussian | None) -> Float[Array, " time"]:
+def _log_density(system: LinearStep, filter: Gaussian | None) -> Float[Array, " time"]:
     """Of each increment, by factoring the smaller of two matrices. Its quadratic form is a sum
     of squares, since the difference in Woodbury's identity cancels under a vague filter."""
     moving = system.dt > 0

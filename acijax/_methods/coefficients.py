@@ -90,7 +90,7 @@ def noise_checks(
     ]
 
 
-class Step(NamedTuple):
+class FilterElement(NamedTuple):
     """What a step, or a run of steps, says about y at its start and at its end.
 
     The data have likelihood exp(eta·y - y·J y / 2) in the first y. Given them, the
@@ -104,24 +104,24 @@ class Step(NamedTuple):
     J: Matrix
 
     @classmethod
-    def idle(cls, like: Float[Array, "l l"]) -> "Step":
+    def idle(cls, like: Float[Array, "l l"]) -> "FilterElement":
         """A step of zero length."""
         zero = jnp.zeros_like(like)
         return cls(identity(like), zero[0], zero, zero[0], zero)
 
 
-class Discretised(NamedTuple):
+class LinearStep(NamedTuple):
     """The Euler–Maruyama system. Once whitened, the effect's increment less its known
     part is `observation` = H y dt plus independent noises of `variances` dt."""
 
-    steps: Step
+    steps: FilterElement
     H: Float[Array, "*time k l"]
     observation: Float[Array, "*time k"]
     variances: Float[Array, "*time k"]
     dt: Float[Array, "*time"]
 
 
-def discretise(c: Coefficients, data: Increments) -> Discretised:
+def discretise(c: Coefficients, data: Increments) -> LinearStep:
     """Take Euler–Maruyama steps, with the noise that x and y share moved into b."""
     noise = Noise.of(c.sigma_x, c.sigma_y, independent=c.sigma_x.ndim == 2)
     dt = data.dt[:, None]
@@ -133,11 +133,11 @@ def discretise(c: Coefficients, data: Increments) -> Discretised:
     H, observation = noise.whiten(c.lambda_x), noise.whiten(residual[..., None])[..., 0]
     weighted = H.mT * (1 / noise.variances)[:, None, :]
     dt = dt[:, None]
-    steps = Step(
+    steps = FilterElement(
         A=identity(rate) + rate * dt,
         b=b,
         Q=noise.private * dt,
         eta=mv(weighted, observation),
         J=mm(weighted, H) * dt,
     )
-    return Discretised(steps, H, observation, noise.variances, data.dt)
+    return LinearStep(steps, H, observation, noise.variances, data.dt)

@@ -15,13 +15,13 @@ from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, m
 from .base import Posterior, Review, singular_filter
 from .chain import Chain
 from .closed_form import AbstractClosedForm, optional_point
-from .coefficients import Coefficients, Discretised, Step
+from .coefficients import Coefficients, FilterElement, LinearStep
+from .elements import SmootherElement
 from .kalman.step import Moments
-from .links import Link
 from .question import Question
 
 
-def filter_step(now: Moments, step: Step) -> Moments:
+def filter_step(now: Moments, step: FilterElement) -> Moments:
     """The filter equations. `step` already holds the gain's shared-noise part."""
     mean, cov = now
     flow = mm(step.A - identity(cov), cov)
@@ -31,7 +31,7 @@ def filter_step(now: Moments, step: Step) -> Moments:
     )
 
 
-def smooth(filter: Gaussian, steps: Step) -> Gaussian:
+def smooth(filter: Gaussian, steps: FilterElement) -> Gaussian:
     """The backward equations: coefficients and filter at j, smoother at j + 1."""
     attraction = factor(filter.cov).solve(steps.Q).mT
     rate = steps.A - identity(attraction) + attraction
@@ -47,9 +47,9 @@ def smooth(filter: Gaussian, steps: Step) -> Gaussian:
     return Gaussian(*lax.scan(step, end, (rate, offset, steps.Q), reverse=True)[1])
 
 
-def online_links(
+def online_elements(
     c: Coefficients, filter: Gaussian, dx: Float[Array, "time k"], dt: Float[Array, " time"]
-) -> Link:
+) -> SmootherElement:
     """E, F and the one-step corrections of the online smoother theorem."""
     sigma_x, sigma_y = c.sigma_x, c.sigma_y
     if sigma_x.ndim == 2:
@@ -74,14 +74,14 @@ def online_links(
     innovation = dx - (mv(c.lambda_x, filter.mean) + c.f_x) * dt[:, 0]
     ahead = jnp.concatenate([R[1:], R[-1:]])
     kept = mm(E, unit + c.lambda_y * dt) + mm(F, c.lambda_x) * dt
-    return Link(E, mv(mm(E, gain) + F, innovation), mm(kept, R) - sandwich(E, ahead))
+    return SmootherElement(E, mv(mm(E, gain) + F, innovation), mm(kept, R) - sandwich(E, ahead))
 
 
 def _indefinite(path: Gaussian) -> Bool[Array, " time"]:
     return ~(factor(path.cov).pivots > 0).all(1)
 
 
-def _undamped(filter: Gaussian, steps: Step) -> Caution:
+def _undamped(filter: Gaussian, steps: FilterElement) -> Caution:
     """Without noise, a variance that falls forward in time grows backward, and so does
     the error of each Euler step."""
     pivots = factor(filter.cov).pivots
@@ -115,27 +115,29 @@ class KalmanBucy(AbstractClosedForm):
         )
         return Gaussian(*moments)
 
-    def online(self, question: Question) -> tuple[Gaussian, Link, Findings]:
+    def online(self, question: Question) -> tuple[Gaussian, SmootherElement, Findings]:
         data, filter = question.increments, self.filter(question)
         c, system = self.system(question, data)
         checks = self.checks(question, data, c, system, filter)
-        links = online_links(c, filter, data.dx, data.dt).only(data.dt > 0)
-        return filter, links, Findings(checks, question.samples)
+        elements = online_elements(c, filter, data.dx, data.dt).only(data.dt > 0)
+        return filter, elements, Findings(checks, question.samples)
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        filter, links, findings = self.online(question)
+        filter, elements, findings = self.online(question)
         steps = self.system(question, question.increments)[1].steps
         smoother = smooth(filter, steps)
         measures = focus.measures(*focus.standardised(smoother, filter))
         # The smoother runs backward, so its fault starts at the last bad sample.
         bad = _indefinite(smoother)
         onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self._breakdown(question))
-        chain = Chain.from_gains(filter, links, replaced(focus, symmetric=filter.cov.shape[1] == 1))
+        chain = Chain.from_gains(
+            filter, elements, replaced(focus, symmetric=filter.cov.shape[1] == 1)
+        )
         cautions = [*self.cautions(question), _undamped(filter, steps)]
         return Posterior(filter, smoother, measures, chain), Review([findings, onset], cautions)
 
     def filter_checks(
-        self, question: Question, filter: Gaussian, system: Discretised
+        self, question: Question, filter: Gaussian, system: LinearStep
     ) -> list[Check]:
         broken = not_finite(filter.mean) | _indefinite(filter)
         return [

@@ -12,8 +12,8 @@ from .._divergences.focus import BUILT_IN, Focus
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._methods.chain import Chain
+from .._methods.elements import Adjoint
 from .._methods.grid.densities import Densities
-from .._methods.links import Column
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
 from . import files, networks
@@ -91,13 +91,13 @@ def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> Ab
             )
             # Format 1 has the gain form for every method.
             if header.get("form") == "adjoint":
-                links = read("transfer"), Column(read("adjoint_mean"), read("adjoint_cov"))
+                elements = read("transfer"), Adjoint(read("adjoint_mean"), read("adjoint_cov"))
             else:
-                links = read("gain"), None
+                elements = read("gain"), None
             own = filter, path("online") if online else smoother
             if about.uncertain:
                 own = path("joint_filter"), path("joint_smoother")
-            chain = Chain(*own, *links, focus)
+            chain = Chain(*own, *elements, focus)
         elif about.method == "Grid" and netcdf:
             grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
             densities = Densities(grid, read("filter_density"), read("smoother_density"))

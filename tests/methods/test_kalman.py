@@ -11,7 +11,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import acijax as aj
-from acijax._methods.coefficients import Discretised, Step
+from acijax._methods.coefficients import FilterElement, LinearStep
 from acijax._methods.kalman.large import large_filter
 
 from ..oracles import Dense, close, random_problem, ranges_from_table, singular_problem, slow
@@ -218,8 +218,14 @@ def test_the_large_filter_is_right_where_the_plain_form_drifts(effects):
     random, l, steps = np.random.default_rng(0), 8, 60
     A, H = 1.6 * np.linalg.qr(random.normal(size=(l, l)))[0], 5 * random.normal(size=(effects, l))
     R, zero = np.eye(l), np.zeros(l)
-    one = Step(A, zero, R, zero, 0 * R), H, np.zeros(effects), np.ones(effects), np.ones(())
-    system = jax.tree.map(lambda x: np.stack([x] * steps), Discretised(*one))
+    one = (
+        FilterElement(A, zero, R, zero, 0 * R),
+        H,
+        np.zeros(effects),
+        np.ones(effects),
+        np.ones(()),
+    )
+    system = jax.tree.map(lambda x: np.stack([x] * steps), LinearStep(*one))
     (_, found), *_ = jax.jit(large_filter)((zero, R), system)
     for _ in range(steps):
         R = A @ np.linalg.inv(np.linalg.inv(R) + H.T @ H) @ A.T + np.eye(l)

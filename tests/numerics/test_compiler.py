@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._methods.coefficients import Discretised, Step
+from acijax._methods.coefficients import FilterElement, LinearStep
+from acijax._methods.elements import adjoints
 from acijax._methods.kalman import scalar
 from acijax._methods.kalman.filtering import run_filter
-from acijax._methods.links import columns
 from acijax._methods.question import Question, Roles
 from acijax._numerics.linalg import SMALL
 from acijax._numerics.schedules import Schedule
@@ -26,8 +26,8 @@ def steady_system(l, k):
     """Constant, which XLA would fold into the loop if it could; and the filter and Λ it gives."""
     random, I = np.random.default_rng(k), np.eye(l)
     A, H = 0.9 * I + 0.1 * random.normal(size=(l, l)), random.normal(size=(k, l))
-    step = Step(A, np.zeros(l), 0.1 * I, np.zeros(l), H.T @ H)
-    system = Discretised(step, H, np.zeros(k), np.ones(k), np.ones(()))
+    step = FilterElement(A, np.zeros(l), 0.1 * I, np.zeros(l), H.T @ H)
+    system = LinearStep(step, H, np.zeros(k), np.ones(k), np.ones(()))
     path, resolved = [I], 0 * I
     for _ in range(STEPS - 1):
         path.append(A @ np.linalg.inv(np.linalg.inv(path[-1]) + step.J) @ A.T + step.Q)
@@ -49,17 +49,17 @@ def test_every_fused_loop_compiles_and_is_right(l):
         def both(system=system, kind=kind, smooth=k == 1):
             steps = jax.tree.map(lambda x: jnp.full((STEPS, *x.shape), x, kind), system)
             start = jnp.zeros(l, kind), jnp.eye(l, dtype=kind)
-            _, found, links = run_filter(schedule, start, steps)
+            _, found, elements = run_filter(schedule, start, steps)
             alone = run_filter(schedule, start, steps)[1]  # as for a likelihood
-            back = columns(links, links.nothing(), schedule)
-            return found, alone, links, back if smooth else None
+            back = adjoints(elements, elements.nothing(), schedule)
+            return found, alone, elements, back if smooth else None
 
-        found, alone, links, back = jax.jit(both)()
+        found, alone, elements, back = jax.jit(both)()
         close(found[1], path, tolerance)
         close(alone[1], path, tolerance)
         W = np.linalg.inv(np.eye(l) + system.steps.J @ path)
-        close(links.transfer, W @ system.steps.A.T, tolerance)
-        close(links.B, W @ system.steps.J, tolerance)
+        close(elements.transfer, W @ system.steps.A.T, tolerance)
+        close(elements.B, W @ system.steps.J, tolerance)
         if back is not None:
             close(back.cov[0], resolved, tolerance)
 
@@ -67,14 +67,14 @@ def test_every_fused_loop_compiles_and_is_right(l):
 @pytest.mark.core
 @pytest.mark.parametrize(("samples", "kind"), [(5, float), (6, "f"), (7, float), (8, float)])
 @pytest.mark.parametrize("link", [0, 1])
-def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, link, monkeypatch):
+def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, element, monkeypatch):
     monkeypatch.setattr(scalar, "_LONG", 0)
     numbers = np.random.default_rng(samples).uniform(0.5, 1, (5, samples))
-    numbers[3:] *= link
+    numbers[3:] *= element
     numbers[:, -1] = 1, 0, 0, 0, 0
 
     def both():
-        steps, (one, zero) = Step(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
+        steps, (one, zero) = FilterElement(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
         plain = scalar._forward((one, one), steps)[1], scalar._backward((zero, zero), steps)
         return scalar._both_at_once((one, one), (zero, zero), steps), plain
 

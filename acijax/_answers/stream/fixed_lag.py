@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
-from ..._methods.coefficients import Step
+from ..._methods.coefficients import FilterElement
+from ..._methods.elements import SmootherElement
 from ..._methods.kalman.step import advance, mirrored, two_filter
-from ..._methods.links import Link
 from ..._numerics.chunks import window
 from ..._numerics.linalg import (
     Matrix,
@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     """Consecutive steps: `Kalman`'s own, or links in the gain form; their lengths; and the
     filter at the end of each."""
 
-    moves: Step | Link
+    moves: FilterElement | SmootherElement
     dt: Float[Array, " steps"]
     filter: Gaussian
 
@@ -55,7 +55,7 @@ class Lagged(eqx.Module):
     censored: Bool[Array, " time"]
 
 
-class _RootLink(NamedTuple):
+class _RootElement(NamedTuple):
     """A link in the adjoint form, with B = root rootᵀ. Under a vague prior D B Dᵀ cancels,
     and D root does not."""
 
@@ -64,28 +64,28 @@ class _RootLink(NamedTuple):
     root: Matrix
 
 
-def _loss(D: Matrix, link: Link | _RootLink) -> Matrix:
+def _loss(D: Matrix, element: SmootherElement | _RootElement) -> Matrix:
     """What a step takes off the covariance of a row that has reached it as D."""
-    if isinstance(link, Link):
-        return sandwich(D, link.B)
-    return mm(mm(D, link.root), mm(D, link.root).mT)
+    if isinstance(element, SmootherElement):
+        return sandwich(D, element.B)
+    return mm(mm(D, element.root), mm(D, element.root).mT)
 
 
 def lagged_rows(steps: Steps, rows: int, focus: Focus, floor: Float[Array, ""]) -> Lagged:
     """For each of the last `rows` steps, the results `lag` samples before its end."""
-    lag, by_gains = len(steps.dt) - rows - 1, isinstance(steps.moves, Link)
+    lag, by_gains = len(steps.dt) - rows - 1, isinstance(steps.moves, SmootherElement)
     start, end = window(steps.filter, 1, rows), window(steps.filter, lag + 1, rows)
     # From here on, each step is numbered by the filter at its start.
     moves, dt = jax.tree.map(lambda x: jnp.roll(x, -1, 0), (steps.moves, steps.dt))
     if by_gains:
-        links, D = moves, jnp.broadcast_to(identity(start.cov), start.cov.shape)
+        elements, D = moves, jnp.broadcast_to(identity(start.cov), start.cov.shape)
     else:
         transfer, a, B = advance((steps.filter.mean, steps.filter.cov), moves)[1]
-        links, D = _RootLink(transfer, a, cholesky(B).root), start.cov
+        elements, D = _RootElement(transfer, a, cholesky(B).root), start.cov
 
     def look_ahead(state: tuple[Matrix, Vector, Matrix], k: Array) -> tuple[Any, Matrix]:
-        (D, gain, loss), link = state, window(links, k + 1, rows)
-        state = mm(D, link.transfer), gain + mv(D, link.a), loss + _loss(D, link)
+        (D, gain, loss), element = state, window(elements, k + 1, rows)
+        state = mm(D, element.transfer), gain + mv(D, element.a), loss + _loss(D, element)
         return state, D[:, : focus.size]
 
     nothing = jnp.zeros_like(start.mean), jnp.zeros_like(start.cov)
@@ -99,8 +99,8 @@ def lagged_rows(steps: Steps, rows: int, focus: Focus, floor: Float[Array, ""]) 
     def look_back(state: tuple[Totals, Vector, Matrix, Array], now: tuple[Array, Matrix]) -> Any:
         """δ(j, j + k), from what the steps after that have yet to say."""
         (totals, shift, excess, _), (k, D) = state, now
-        link, Z = window(links, k + 1, rows), mm(whiten, D)
-        shift, excess = shift + mv(Z, link.a), excess + _loss(Z, link)
+        element, Z = window(elements, k + 1, rows), mm(whiten, D)
+        shift, excess = shift + mv(Z, element.a), excess + _loss(Z, element)
         delta, w = focus.standard(shift, excess, skewed), jnp.where(k > 0, window(dt, k, rows), 0)
         return (totals.absorb(delta[None], w[None], none), shift, excess, delta), None
 
@@ -113,7 +113,7 @@ def lagged_rows(steps: Steps, rows: int, focus: Focus, floor: Float[Array, ""]) 
     return Lagged(None, smoother, value, *totals.ranges(floor), censored)  # pyright: ignore
 
 
-def _sharpened(smoother: Gaussian, filter: Gaussian, moves: Step, lag: int) -> Gaussian:
+def _sharpened(smoother: Gaussian, filter: Gaussian, moves: FilterElement, lag: int) -> Gaussian:
     """Where a vague filter less its losses has cancelled, the two-filter form instead."""
     rows, eps = len(filter.mean), jnp.finfo(filter.cov.dtype).eps
     safe = ~(diagonal(smoother.cov) < eps**0.25 * diagonal(filter.cov))

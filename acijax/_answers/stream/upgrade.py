@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base.arrays import as_float, numbers_of
 from ..._inputs.gaussian import Gaussian
-from ..._methods.coefficients import Step
-from ..._methods.links import Link
+from ..._methods.coefficients import FilterElement
+from ..._methods.elements import SmootherElement
 from ..._numerics.linalg import Matrix, mm, mv, sandwich, semidefinite_inverse
 from .fixed_lag import Steps
 
@@ -20,18 +20,18 @@ def upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return as_float(arrays[f"state.steps.{name}"])
 
     filter = Gaussian(old("filter.mean"), old("filter.cov"))
-    moves = Link(old("links.E"), old("links.a"), -old("links.B"))
+    moves = SmootherElement(old("links.E"), old("links.a"), -old("links.B"))
     if "state.steps.unexplained" in arrays:
         moves = _forward(moves, old("unexplained"), filter)
     return arrays | numbers_of({"state": {"steps": Steps(moves, old("dt"), filter)}})
 
 
-def _forward(link: Link, unexplained: Matrix, end: Gaussian) -> Step:
+def _forward(element: SmootherElement, unexplained: Matrix, end: Gaussian) -> FilterElement:
     """The steps that give these links. The first has no filter before it, and is never used."""
     mean, R = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (end.mean, end.cov))
-    U = unexplained + sandwich(link.transfer, end.cov)
+    U = unexplained + sandwich(element.transfer, end.cov)
     precision = semidefinite_inverse(U)
-    J = mm(mm(precision, link.B), semidefinite_inverse(R))
-    A, J = mm(mm(end.cov, link.transfer.mT), precision), (J + J.mT) / 2
-    b, eta = end.mean - mv(A, mean + link.a), mv(J, mean) + mv(precision, link.a)
-    return Step(A, b, end.cov - sandwich(A, U), eta, J)
+    J = mm(mm(precision, element.B), semidefinite_inverse(R))
+    A, J = mm(mm(end.cov, element.transfer.mT), precision), (J + J.mT) / 2
+    b, eta = end.mean - mv(A, mean + element.a), mv(J, mean) + mv(precision, element.a)
+    return FilterElement(A, b, end.cov - sandwich(A, U), eta, J)

@@ -12,9 +12,9 @@ from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
 from ..._inputs.gaussian import Gaussian
 from ..._methods.closed_form import AbstractClosedForm
-from ..._methods.coefficients import Step
+from ..._methods.coefficients import FilterElement
+from ..._methods.elements import SmootherElement
 from ..._methods.kalman.method import Kalman
-from ..._methods.links import Link
 from ..._methods.precision import clock_cautions, precision_cautions
 from ..._methods.question import Question
 from ..._methods.validity import parameter_checks, prior_checks
@@ -26,8 +26,10 @@ from .fixed_lag import Lagged, Steps, lagged_rows
 
 def empty_window(method: AbstractClosedForm, prior: Gaussian, held: int) -> Steps:
     """Steps of zero length that lead up to the first sample."""
-    move = Step.idle(prior.cov)
-    empty = Steps(move if isinstance(method, Kalman) else Link(*move[:3]), move.b[0], prior)
+    move = FilterElement.idle(prior.cov)
+    empty = Steps(
+        move if isinstance(method, Kalman) else SmootherElement(*move[:3]), move.b[0], prior
+    )
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (held, *x.shape)), empty)
 
 
@@ -51,7 +53,7 @@ def advance(
     new = Steps(moves, dt, jax.tree.map(lambda x: x[1:], filter))
     new = jax.tree.map(lambda x: jnp.roll(x, count, 0), new)
     steps = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), held, new)
-    focus = Focus(RelativeEntropy(), len(question.roles.cause), 0, isinstance(moves, Step))
+    focus = Focus(RelativeEntropy(), len(question.roles.cause), 0, isinstance(moves, FilterElement))
     lagged = lagged_rows(steps, len(dt), focus, floor)
     broken = ~jnp.isfinite(lagged.value + lagged.objective) & (jnp.arange(len(dt)) < count)
     broken = jnp.pad(jnp.roll(broken, -count), (1, 0))

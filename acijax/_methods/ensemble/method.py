@@ -19,7 +19,7 @@ from ..base import AbstractMethod, Posterior, Review, singular_filter, standardi
 from ..chain import Chain
 from ..coarseness import coarseness
 from ..coefficients import Noise, noise_checks
-from ..links import Link
+from ..elements import SmootherElement
 from ..question import Increments, Question
 
 Members = Float[Array, "members l"]
@@ -127,7 +127,9 @@ class Ensemble(AbstractMethod):
         x, y = roles.indices(roles.effect), roles.indices(roles.unobserved)
         return Tapers(*(take(take(taper, i, 0), j, 1) for i, j in ((y, y), (x, y), (x, x))))
 
-    def _run(self, question: Question) -> tuple[Gaussian, Link, tuple[Array, Array], Review]:
+    def _run(
+        self, question: Question
+    ) -> tuple[Gaussian, SmootherElement, tuple[Array, Array], Review]:
         """The filter, the links, and each step's log density and innovation."""
         tapers, prior = self._tapers(question), question.prior
 
@@ -151,13 +153,19 @@ class Ensemble(AbstractMethod):
                 # the other keeps every lagged covariance positive.
                 E = mm(mm(_root(R - B)[0], _root(cov(updated, updated))[1]), E)
             spread = jnp.sqrt(diagonal(noise)), factor(noise).pivots
-            return (ahead, R_ahead), (y.mean(0), R, Link(E, a, B), (density, innovation), spread)
+            return (ahead, R_ahead), (
+                y.mean(0),
+                R,
+                SmootherElement(E, a, B),
+                (density, innovation),
+                spread,
+            )
 
         first, rest = jax.random.split(self.key)
         draws = _anomalies(jax.random.normal(first, (self.size, len(prior.mean))))
         y = prior.mean + mm(draws, _root(prior.cov)[0].T) * math.sqrt(self.size - 1)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(question.samples))
-        _, (mean, R, links, scores, (level, variances)) = lax.scan(
+        _, (mean, R, elements, scores, (level, variances)) = lax.scan(
             jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (question.increments, keys)
         )
         alive = ~not_finite(mean)
@@ -169,14 +177,14 @@ class Ensemble(AbstractMethod):
             *(Check(check.failed & alive, check.message) for check in singular),
             singular_filter(self, question, R),
             Check(
-                ~alive | lost | not_finite(links.transfer),
+                ~alive | lost | not_finite(elements.transfer),
                 f"The ensemble of {listing(question.roles.unobserved)} diverged or "
                 "collapsed {where}. Use a smaller step, more members or less inflation, "
                 "and check that the model is defined wherever the members go.",
             ),
         ]
         review = Review(checks, coarseness(question, mean.mean(0)))
-        return Gaussian(mean, R), links, scores, review
+        return Gaussian(mean, R), elements, scores, review
 
     def _own_checks(self) -> list[Check]:
         checks = [Check(~(self.inflation >= 1), "`inflation` must be at least 1.")]
@@ -192,8 +200,8 @@ class Ensemble(AbstractMethod):
         return checks
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        filter, links, _, review = self._run(question)
-        chain = Chain.from_gains(filter, links, focus)
+        filter, elements, _, review = self._run(question)
+        chain = Chain.from_gains(filter, elements, focus)
         measures = focus.measures(*focus.standardised(chain.smoother, filter))
         return Posterior(filter, chain.smoother, measures, chain), review
 

@@ -4,22 +4,22 @@ from typing import Any
 
 from ..._numerics.linalg import SMALL
 from ..._numerics.schedules import Recursion, Schedule
-from ..coefficients import Discretised, Step
-from ..links import Link, ThinLink
+from ..coefficients import FilterElement, LinearStep
+from ..elements import LowRankElement, SmootherElement
 from .large import large_filter
 from .scalar import scalar_filter
 from .step import (
     Moments,
     advance,
     advance_by_gain,
+    element_by_gain,
     join,
-    link_by_gain,
 )
 
 
 def run_filter(
-    schedule: Schedule, start: Moments, system: Discretised
-) -> tuple[Moments, Moments, Link | ThinLink]:
+    schedule: Schedule, start: Moments, system: LinearStep
+) -> tuple[Moments, Moments, SmootherElement | LowRankElement]:
     """The filter after all the steps; and before each, with that step's link."""
     if schedule.size == schedule.lanes == 1:
         end, path = scalar_filter(start, system.steps)
@@ -33,17 +33,17 @@ def run_filter(
     # Unless a loop is one kernel, each operation in it costs a dispatch, so links wait till after.
     afterwards = by_gain and not schedule.fused
 
-    def single(now: Moments, system: Discretised) -> tuple[Moments, tuple[Moments, Any]]:
+    def single(now: Moments, system: LinearStep) -> tuple[Moments, tuple[Moments, Any]]:
         if not by_gain:
-            ahead, link = advance(now, system.steps)
-            return ahead, (now, link)
+            ahead, element = advance(now, system.steps)
+            return ahead, (now, element)
         ahead, found = advance_by_gain(now, system)
-        return ahead, (now, found if afterwards else link_by_gain(*found, system))
+        return ahead, (now, found if afterwards else element_by_gain(*found, system))
 
     if schedule.lanes == 1:
         end, (path, found) = schedule.scan(single, start, system)
     else:
-        runs = Recursion(advance, join, Step.idle(start[1]))
+        runs = Recursion(advance, join, FilterElement.idle(start[1]))
         end, edges = schedule.edges(runs, start, system.steps)
         path, found = schedule.along_lanes(single, edges, system)
-    return end, path, link_by_gain(found[0], found[1], system) if afterwards else found
+    return end, path, element_by_gain(found[0], found[1], system) if afterwards else found

@@ -23,8 +23,8 @@ from ..._numerics.linalg import (
     whitener,
     with_diagonal,
 )
-from ..coefficients import Discretised, Step
-from ..links import Link, ThinLink
+from ..coefficients import FilterElement, LinearStep
+from ..elements import LowRankElement, SmootherElement
 from .step import Moments, advance_by_gain
 
 
@@ -36,7 +36,9 @@ class _Seen(NamedTuple):
     cross: Float[Array, "k l"]  # whiten H R Aᵀ
 
 
-def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments, Link | ThinLink]:
+def large_filter(
+    start: Moments, system: LinearStep
+) -> tuple[Moments, Moments, SmootherElement | LowRankElement]:
     A, H, observation, dt = system.steps.A, system.H, system.observation, system.dt
     end, (path, whiten, cross) = _filtered(start, system)
     right = thin_mm(whiten, H)
@@ -45,17 +47,17 @@ def large_filter(start: Moments, system: Discretised) -> tuple[Moments, Moments,
     a = mv(right.mT, mv(whiten, observation - mv(H, path[0]) * dt[:, None]))
     transfer = A.mT - thin_mm(left, cross)
     if H.shape[-2] > SMALL:
-        return end, path, Link(transfer, a, mm(left, right))
+        return end, path, SmootherElement(transfer, a, mm(left, right))
     weight = jnp.sqrt(jnp.where(dt > 0, dt, 1)) * (dt > 0)  # with a derivative at an empty step
-    return end, path, ThinLink(transfer, a, right * weight[:, None, None])
+    return end, path, LowRankElement(transfer, a, right * weight[:, None, None])
 
 
-def _carefully(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+def _carefully(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
     return lax.scan(_in_joseph_form, start, system)
 
 
 @jax.custom_jvp
-def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+def _filtered(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
     """Plainly, unless that loses a quarter of the digits: in a step that shrinks a variance
     too far, or as rounding's asymmetry grows."""
     (A, b, Q, eta, J), H, _, variances, dt = system
@@ -68,7 +70,7 @@ def _filtered(start: Moments, system: Discretised) -> tuple[Moments, _Seen]:
     def again(state: tuple[Array, tuple[Moments, _Seen]]) -> tuple[Array, tuple[Moments, _Seen]]:
         # From the start as the path has it, or XLA would hoist this out and always run it.
         first = jax.tree.map(lambda x: x[0], state[1][1].filter)
-        steps = Step(both[:, : len(R)], b, Q, eta, J)  # so that A is not stored twice
+        steps = FilterElement(both[:, : len(R)], b, Q, eta, J)  # so that A is not stored twice
         return ~state[0], _carefully(first, system._replace(steps=steps))
 
     # A loop that runs at most once, since a branch would copy what it keeps.
@@ -98,7 +100,7 @@ def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
     return (mean, cov + Q), _Seen(now, whiten, cross)
 
 
-def _in_joseph_form(now: Moments, system: Discretised) -> tuple[Moments, _Seen]:
+def _in_joseph_form(now: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
     ahead, ((gain, S), _) = advance_by_gain(now, system)
     cross = jnp.sqrt(S.pivots)[:, None] * mm(S.lower.T, mm(system.steps.A, gain).T)
     return ahead, _Seen(now, S.whiten, cross)

@@ -13,8 +13,8 @@ from ..._numerics.linalg import SMALL, clipped, diagonal, dot, identity, mv, sum
 from ..._numerics.schedules import Schedule
 from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
-from ..coefficients import Discretised, Step
-from ..links import Link, ThinLink
+from ..coefficients import FilterElement, LinearStep
+from ..elements import LowRankElement, SmootherElement
 from ..question import Increments, Question
 from .filtering import run_filter
 from .scalar import scalar_posterior
@@ -41,17 +41,19 @@ class Kalman(AbstractClosedForm):
 
     def _forward(
         self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
-    ) -> tuple[Moments, tuple[Gaussian, Link | ThinLink, Findings]]:
+    ) -> tuple[Moments, tuple[Gaussian, SmootherElement | LowRankElement, Findings]]:
         """The filter after some steps; and before each, with its link and faults."""
         schedule = Schedule.choose(len(active), len(start[0]), self.parallel, eager=question.hasty)
         data, active = schedule.arrange(data, active)
         c, system = self.system(question, data.only(active))
-        end, (mean, cov), links = run_filter(schedule, start, system)
+        end, (mean, cov), elements = run_filter(schedule, start, system)
         filter = Gaussian(mean, cov if schedule.size == 1 else clipped(cov))
         checks = self.checks(question, data, c, system, filter)
-        return end, schedule.restore((filter, links, Findings(checks, len(active))))
+        return end, schedule.restore((filter, elements, Findings(checks, len(active))))
 
-    def _filtered(self, question: Question) -> tuple[Gaussian, Link | ThinLink, Findings]:
+    def _filtered(
+        self, question: Question
+    ) -> tuple[Gaussian, SmootherElement | LowRankElement, Findings]:
         prior = question.prior
         return in_chunks(
             eqx.Partial(self._forward, question),
@@ -60,13 +62,13 @@ class Kalman(AbstractClosedForm):
             most=chunk_unless_scalar(len(prior.mean)),
         )
 
-    def _steps(self, question: Question, data: Increments) -> Step:
+    def _steps(self, question: Question, data: Increments) -> FilterElement:
         return self.system(question, data)[1].steps
 
     def filter(self, question: Question) -> Gaussian:
         return self._filtered(question)[0]
 
-    def online(self, question: Question) -> tuple[Gaussian, Step, Findings]:
+    def online(self, question: Question) -> tuple[Gaussian, FilterElement, Findings]:
         filter, _, findings = self._filtered(question)
         return filter, self._steps(question, question.increments), findings
 
@@ -77,13 +79,13 @@ class Kalman(AbstractClosedForm):
             found = scalar_posterior(question.prior, system.steps, focus, question.hasty)
             findings = Findings(self.checks(question, data, c, system, found.filter), len(data.t))
         else:
-            filter, links, findings = self._filtered(question)
+            filter, elements, findings = self._filtered(question)
             steps_of = None if question.hasty else eqx.Partial(self._steps, question)
-            found = smooth(filter, links, focus, steps_of, data, self.parallel)
+            found = smooth(filter, elements, focus, steps_of, data, self.parallel)
         return found, Review([findings], self.cautions(question))
 
     def filter_checks(
-        self, question: Question, filter: Gaussian, system: Discretised
+        self, question: Question, filter: Gaussian, system: LinearStep
     ) -> list[Check]:
         information = sum_last(system.H.mT**2 / system.variances[:, None]) * system.dt[:, None]
         return filter_checks(listing(question.roles.unobserved), filter, information)

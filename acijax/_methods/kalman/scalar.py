@@ -17,8 +17,8 @@ from ..._numerics.compiler import fused, tunable
 from ..._numerics.logarithm import log_excess
 from ..base import Posterior
 from ..chain import Chain
-from ..coefficients import Step
-from ..links import Column
+from ..coefficients import FilterElement
+from ..elements import Adjoint
 from .step import Moments, mirrored
 
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
@@ -27,40 +27,42 @@ _LONG = 2**17  # steps, past which an unrolled loop soon repays compiling it
 _UNSIGNED = {"allow_negative_indices": False}
 
 
-def _step(now: Pair, step: Step) -> Pair:
+def _step(now: Pair, step: FilterElement) -> Pair:
     """Arranged so that the chain from one variance to the next is as short as can be."""
     (mean, R), (A, b, Q, eta, J) = now, step
     growth = J * R + 1
     return A * (mean + R * eta) / growth + b, ((A * A + Q * J) * R + Q) / growth
 
 
-def _flat(steps: Step) -> Step:
-    return Step(*(x.reshape(-1) for x in steps))
+def _flat(steps: FilterElement) -> FilterElement:
+    return FilterElement(*(x.reshape(-1) for x in steps))
 
 
-def _retreating(step: Step) -> Step:
-    return Step(*(x[..., 0, 0] for x in mirrored(Step(*(x[..., None, None] for x in step)))))
+def _retreating(step: FilterElement) -> FilterElement:
+    return FilterElement(
+        *(x[..., 0, 0] for x in mirrored(FilterElement(*(x[..., None, None] for x in step))))
+    )
 
 
-def _forward(first: Pair, steps: Step) -> tuple[Pair, Pair]:
+def _forward(first: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
     return lax.scan(lambda now, step: (_step(now, step), now), first, steps)
 
 
-def _backward(nothing: Pair, steps: Step) -> Pair:
-    def retreat(later: Pair, step: Step) -> tuple[Pair, Pair]:
+def _backward(nothing: Pair, steps: FilterElement) -> Pair:
+    def retreat(later: Pair, step: FilterElement) -> tuple[Pair, Pair]:
         return (now := _step(later, _retreating(step))), now
 
     return lax.scan(retreat, nothing, steps, reverse=True)[1]
 
 
-def _both_at_once(first: Pair, nothing: Pair, steps: Step) -> tuple[Pair, Pair]:
+def _both_at_once(first: Pair, nothing: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
     """Both paths from one loop, in less time, since each waits for its own last result.
     It suits neither batches nor derivatives."""
     unroll = 4 if len(steps.A) > _LONG and tunable() else 1
     # Spare turns are clamped to the last step, which is empty.
     last = math.ceil(len(steps.A) / unroll) * unroll - 1
 
-    def loop(start: tuple[Pair, ...], steps: Step) -> tuple[Pair, ...]:
+    def loop(start: tuple[Pair, ...], steps: FilterElement) -> tuple[Pair, ...]:
         def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
             now, path, later, back = carried
             later = _step(later, _retreating(_read(steps, last - j)))
@@ -75,8 +77,8 @@ def _both_at_once(first: Pair, nothing: Pair, steps: Step) -> tuple[Pair, Pair]:
     return path, back
 
 
-def _read(steps: Step, at: Array) -> Step:
-    return Step(*(lax.dynamic_index_in_dim(x, at, 0, False, **_UNSIGNED) for x in steps))
+def _read(steps: FilterElement, at: Array) -> FilterElement:
+    return FilterElement(*(lax.dynamic_index_in_dim(x, at, 0, False, **_UNSIGNED) for x in steps))
 
 
 def _written(path: Pair, now: Pair, at: Array) -> Pair:
@@ -85,13 +87,13 @@ def _written(path: Pair, now: Pair, at: Array) -> Pair:
     )
 
 
-def scalar_filter(start: Moments, steps: Step) -> tuple[Moments, Moments]:
+def scalar_filter(start: Moments, steps: FilterElement) -> tuple[Moments, Moments]:
     """The filter after all the steps, and before each."""
     end, path = _forward((start[0][0], start[1][0, 0]), _flat(steps))
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_posterior(prior: Gaussian, steps: Step, focus: Focus, eager: bool) -> Posterior:
+def scalar_posterior(prior: Gaussian, steps: FilterElement, focus: Focus, eager: bool) -> Posterior:
     first, flat, zero = (prior.mean[0], prior.cov[0, 0]), _flat(steps), jnp.zeros((), float)
     if eager:
         (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)
@@ -107,6 +109,6 @@ def scalar_posterior(prior: Gaussian, steps: Step, focus: Focus, eager: bool) ->
         value = focus.standard((std * adjoint_vector)[:, None], (R * K)[:, None, None])
     measures = Measures(value, entropy, dispersion + R * adjoint_matrix / 2)
     smoother = Gaussian((mean + R * adjoint_vector)[:, None], (R / growth)[:, None, None])
-    adjoint = Column(adjoint_vector[:, None], adjoint_matrix[:, None, None])
+    adjoint = Adjoint(adjoint_vector[:, None], adjoint_matrix[:, None, None])
     chain = Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus)
     return Posterior(filter, smoother, measures, chain)

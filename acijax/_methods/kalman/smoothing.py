@@ -32,8 +32,8 @@ from ..._numerics.linalg import (
 from ..._numerics.schedules import Schedule
 from ..base import Posterior
 from ..chain import Chain, smoothed
-from ..coefficients import Step
-from ..links import Column, Link, ThinLink, columns
+from ..coefficients import FilterElement
+from ..elements import Adjoint, LowRankElement, SmootherElement, adjoints
 from .step import Moments, advance, mirrored, two_filter
 
 
@@ -41,7 +41,7 @@ class _Edge(NamedTuple):
     """What a stretch of samples needs of the one that follows it."""
 
     filter: Moments
-    adjoint: Column
+    adjoint: Adjoint
     vague: Bool[Array, " l"]  # the variables for which R - R Λ R has begun to cancel
     likelihood: Moments  # (h, K) of the later data, if any has
 
@@ -50,7 +50,7 @@ class _Smoothed(NamedTuple):
     """The cause's block of the smoother's covariance is `own`, and that of R Λ R is left right."""
 
     smoother: Gaussian
-    adjoint: Column
+    adjoint: Adjoint
     own: Float[Array, "time c c"]
     left: Float[Array, "time c l"]
     right: Float[Array, "time l c"]
@@ -58,42 +58,42 @@ class _Smoothed(NamedTuple):
 
 def smooth(
     filter: Gaussian,
-    links: Link | ThinLink,
+    elements: SmootherElement | LowRankElement,
     focus: Focus,
-    steps_of: Callable[[Any], Step] | None,
+    steps_of: Callable[[Any], FilterElement] | None,
     data: Any,
     parallel: bool | None,
 ) -> Posterior:
     """`steps_of` is a PyTree that gives the steps for a stretch of `data`, which only a vague
     filter needs. Without it, such a filter leaves the posterior `unsound`."""
     size = filter.mean.shape[-1]
-    nothing = Column(jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0]))
+    nothing = Adjoint(jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0]))
     end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
     smoother, adjoint, measures, cancelled = in_chunks(
         eqx.Partial(_stretch, focus, steps_of, parallel),
         end,
-        (data, filter, links),
+        (data, filter, elements),
         most=chunk_unless_scalar(size),
         reverse=True,
     )
-    root = links.root if isinstance(links, ThinLink) else None
-    chain = Chain(filter, smoother, links.transfer, adjoint, focus, root)
+    root = elements.root if isinstance(elements, LowRankElement) else None
+    chain = Chain(filter, smoother, elements.transfer, adjoint, focus, root)
     return Posterior(filter, smoother, measures, chain, steps_of is None and cancelled.any())
 
 
 def _stretch(
     focus: Focus,
-    steps_of: Callable[[Any], Step] | None,
+    steps_of: Callable[[Any], FilterElement] | None,
     parallel: bool | None,
     end: _Edge,
-    inputs: tuple[Any, Gaussian, Link | ThinLink],
+    inputs: tuple[Any, Gaussian, SmootherElement | LowRankElement],
     active: Bool[Array, " time"],
-) -> tuple[_Edge, tuple[Gaussian, Column, Measures, Bool[Array, " time"]]]:
-    (data, filter, links), c, first = inputs, focus.size, jnp.argmax(active)
+) -> tuple[_Edge, tuple[Gaussian, Adjoint, Measures, Bool[Array, " time"]]]:
+    (data, filter, elements), c, first = inputs, focus.size, jnp.argmax(active)
     mean, R = filter.mean, filter.cov
     schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
     # The overlap is reached last, so nothing that is kept depends on it.
-    adjoint = columns(links, end.adjoint, schedule)
+    adjoint = adjoints(elements, end.adjoint, schedule)
     if steps_of is None and focus.is_entropy and focus.causes == schedule.size > SMALL:
         measures, cancelled = _on_all(R, adjoint)
     else:
@@ -107,7 +107,7 @@ def _stretch(
         own = R[:, :c, :c] - mm(left, right) if schedule.size > SMALL else smoother.cov[:, :c, :c]
         return _Smoothed(smoother, adjoint, own, left, right), end.likelihood
 
-    def exactly(steps_of: Callable[[Any], Step]) -> tuple[_Smoothed, Moments]:
+    def exactly(steps_of: Callable[[Any], FilterElement]) -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, steps_of(data), active)
         (m, S), adjoint_vector, adjoint_matrix = two_filter((mean, R), later)
         # The other variables keep their values, so that a missing link stays exactly zero.
@@ -116,7 +116,7 @@ def _stretch(
         smoother = Gaussian(
             jnp.where(mask, m, plain.mean), jnp.where(outer(~mask, ~mask), plain.cov, clipped(S))
         )
-        exact = Column(
+        exact = Adjoint(
             jnp.where(now[:, None], adjoint_vector, adjoint.mean),
             jnp.where(now[:, None, None], adjoint_matrix, adjoint.cov),
         )
@@ -142,7 +142,7 @@ def _stretch(
     return start, (smoother, adjoint, measures, cancelled.any(1))
 
 
-def _on_all(R: Matrix, adjoint: Column) -> tuple[Measures, Bool[Array, "time l"]]:
+def _on_all(R: Matrix, adjoint: Adjoint) -> tuple[Measures, Bool[Array, "time l"]]:
     """The relative entropy on the whole state, and where it cancels. Standardising by the filter
     takes two products in place of five."""
     root = cholesky(R).root
@@ -175,7 +175,7 @@ def _cancels(
     return if_doubtful(doubtful, exactly, R.shape[-1])
 
 
-def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Moments:
+def _likelihoods(end: _Edge, steps: FilterElement, active: Bool[Array, " time"]) -> Moments:
     """(h, K) at each sample, by the backward information filter."""
     (mean, R), (adjoint_vector, adjoint_matrix) = end.filter, end.adjoint
     known = end.vague.any()
@@ -183,7 +183,7 @@ def _likelihoods(end: _Edge, steps: Step, active: Bool[Array, " time"]) -> Momen
     K = mm(undo, adjoint_matrix)
     derived = mv(undo, adjoint_vector) + mv(K, mean), (K + K.mT) / 2
 
-    def retreat(later: Moments, now: tuple[Step, Array]) -> tuple[Moments, Moments]:
+    def retreat(later: Moments, now: tuple[FilterElement, Array]) -> tuple[Moments, Moments]:
         earlier = choose(now[1], advance(later, now[0])[0], later)
         return earlier, earlier
 

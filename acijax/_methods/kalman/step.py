@@ -23,8 +23,8 @@ from ..._numerics.linalg import (
     sum_last,
     with_diagonal,
 )
-from ..coefficients import Discretised, Step
-from ..links import Link
+from ..coefficients import FilterElement, LinearStep
+from ..elements import SmootherElement
 
 Moments = tuple[Vector, Matrix]
 
@@ -86,22 +86,24 @@ def _(
     )
 
 
-def advance(now: Moments, step: Step) -> tuple[Moments, Link]:
+def advance(now: Moments, step: FilterElement) -> tuple[Moments, SmootherElement]:
     """The next filter, and the link to it. `step` may stand for a run of steps."""
     (U, W, B, _), score = condition(now[1], step.J), step.eta - mv(step.J, now[0])
-    return predict(now[0] + mv(U, score), U, step), Link(mm(W, step.A.mT), mv(W, score), B)
+    return predict(now[0] + mv(U, score), U, step), SmootherElement(
+        mm(W, step.A.mT), mv(W, score), B
+    )
 
 
-def advance_by_gain(now: Moments, system: Discretised) -> tuple[Moments, tuple[Gain, Vector]]:
+def advance_by_gain(now: Moments, system: LinearStep) -> tuple[Moments, tuple[Gain, Vector]]:
     """The next filter after one step, factoring only a matrix of the effect's size. Also
-    gives the gain and the innovation, for `link_by_gain`."""
+    gives the gain and the innovation, for `element_by_gain`."""
     step, H, observation, variances, dt = system
     U, gain = observe(now[1], H, variances, dt[..., None, None])
     innovation = observation - mv(H, now[0]) * dt[..., None]
     return predict(now[0] + mv(gain.gain, innovation), U, step), (gain, innovation)
 
 
-def link_by_gain(gain: Gain, innovation: Vector, system: Discretised) -> Link:
+def element_by_gain(gain: Gain, innovation: Vector, system: LinearStep) -> SmootherElement:
     unmixed = mm(gain.S.lower_inverse, system.H)
     weighted = unmixed.mT / gain.S.pivots[..., None, :]
     a, B = (
@@ -109,17 +111,17 @@ def link_by_gain(gain: Gain, innovation: Vector, system: Discretised) -> Link:
         mm(weighted * system.dt[..., None, None], unmixed),
     )
     A, H = system.steps.A, system.H * system.dt[..., None, None]
-    return Link(A.mT - mm(H.mT, mm(gain.gain.mT, A.mT)), a, B)
+    return SmootherElement(A.mT - mm(H.mT, mm(gain.gain.mT, A.mT)), a, B)
 
 
-def predict(mean: Vector, U: Matrix, step: Step) -> Moments:
+def predict(mean: Vector, U: Matrix, step: FilterElement) -> Moments:
     return mv(step.A, mean) + step.b, mm(step.A, mm(U, step.A.mT)) + step.Q
 
 
-def mirrored(step: Step) -> Step:
+def mirrored(step: FilterElement) -> FilterElement:
     """The step that takes the likelihood exp(h·y - y·K y / 2) of later data one sample
     back, as if (h, K) were a filter: noise and information change places."""
-    return Step(step.A.mT, step.eta, step.J, -step.b, step.Q)
+    return FilterElement(step.A.mT, step.eta, step.J, -step.b, step.Q)
 
 
 def two_filter(now: Moments, later: Moments) -> tuple[Moments, Vector, Matrix]:
@@ -130,11 +132,11 @@ def two_filter(now: Moments, later: Moments) -> tuple[Moments, Vector, Matrix]:
     return (mean + mv(found.U, score), found.U), mv(found.W, score), found.B
 
 
-def join(first: Step, second: Step) -> Step:
+def join(first: FilterElement, second: FilterElement) -> FilterElement:
     """Two runs of steps as one: the associative operator of the parallel filter."""
     damping = inverse(identity(first.Q) + mm(first.Q, second.J))
     forward, backward = mm(second.A, damping), mm(damping, first.A).mT
-    return Step(
+    return FilterElement(
         A=mm(forward, first.A),
         b=mv(forward, first.b + mv(first.Q, second.eta)) + second.b,
         Q=mm(mm(forward, first.Q), second.A.mT) + second.Q,

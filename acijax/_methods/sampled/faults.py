@@ -32,7 +32,7 @@ def sample_checks(
 ) -> list[Check]:
     """`ruled_out` is for the first sample. Whatever fails first spoils all that follows,
     so only that counts."""
-    blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.link.a)
+    blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.element.a)
     first, checks = jnp.arange(len(blown)) == jnp.argmax(blown | outcome.impossible.any(1)), []
     for i, name in enumerate(question.observed):
         failed = outcome.impossible[:, i] & first

@@ -29,15 +29,15 @@ def filter_constant(question: SampledQuestion, start: Moments, parallel: bool | 
     system = jax.vmap(as_system, (0, None))(measured, origin)
     schedule = Schedule.choose(len(intervals.dt), len(origin), parallel)
     # Padding repeats the last interval, which is empty.
-    _, path, links = run_filter(schedule, start, schedule.arrange(system, intervals.dt > 0)[0])
-    path, links = schedule.restore((path, links.whole()))
+    _, path, elements = run_filter(schedule, start, schedule.arrange(system, intervals.dt > 0)[0])
+    path, elements = schedule.restore((path, elements.whole()))
     found = advance_by_gain(path, system)[1]
     density = log_density(question, *found, measured.seen)
     ahead = jax.tree.map(lambda x: jnp.roll(x, -1, 0), path)
     return Outcome(
         ahead,
         system.steps,
-        links,
+        elements,
         density,
         measured.impossible,
         standardised(question, measured, *found),

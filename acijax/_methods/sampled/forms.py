@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg import dot, factor, mm, mv, outer, sum_last
-from ..coefficients import Step
-from ..kalman.step import Moments, advance, advance_by_gain, condition, link_by_gain
-from ..links import Link
+from ..coefficients import FilterElement
+from ..elements import SmootherElement
+from ..kalman.step import Moments, advance, advance_by_gain, condition, element_by_gain
 from .flow import Equations, Flow, Forcing, sigma_points
 from .measurement import Forecast, as_system, log_density, measure, pinned, standardised
 from .question import Intervals, SampledQuestion
@@ -22,8 +22,8 @@ class Outcome(NamedTuple):
     """Of one interval."""
 
     ahead: Moments  # the filter at its end
-    step: Step
-    link: Link
+    step: FilterElement
+    element: SmootherElement
     log_density: Float[Array, "*time"]
     impossible: Bool[Array, "*time k"]
     innovation: Float[Array, "*time effect"] | None = None  # standardised
@@ -78,7 +78,7 @@ class WholeGaussian(AbstractForm):
         return Outcome(
             ahead,
             system.steps,
-            link_by_gain(*found, system),
+            element_by_gain(*found, system),
             density,
             measured.impossible,
             standardised(self.question, measured, *found),
@@ -91,7 +91,9 @@ class _Runs(NamedTuple):
     points: Float[Array, "2*n n"]
     flows: Flow
     tangents: Flow
-    site: Step  # whose η and J, with the filter, give the Gaussian that the points stand for
+    site: (
+        FilterElement  # whose η and J, with the filter, give the Gaussian that the points stand for
+    )
 
 
 class Scoring(AbstractForm):
@@ -104,7 +106,7 @@ class Scoring(AbstractForm):
 
     passes: ClassVar[int] = 2
 
-    def _runs(self, points: Float[Array, "2*n n"], site: Step) -> _Runs:
+    def _runs(self, points: Float[Array, "2*n n"], site: FilterElement) -> _Runs:
         def start(z: Float[Array, " n"]) -> Flow:
             return Flow.starting(z, len(self.question.averaged))
 
@@ -117,7 +119,7 @@ class Scoring(AbstractForm):
         )
 
     def begin(self, now: Moments) -> _Runs:
-        return self._runs(jnp.tile(now[0], (2 * len(now[0]), 1)), Step.idle(now[1]))
+        return self._runs(jnp.tile(now[0], (2 * len(now[0]), 1)), FilterElement.idle(now[1]))
 
     def step(
         self, work: _Runs, now: Moments, interval: Intervals, elapsed: Array, h: Array
@@ -138,12 +140,14 @@ class Scoring(AbstractForm):
             found, slopes, interval.seen
         )
         z, J, A = work.points.mean(0), informations.mean(0), slopes.mean.mean(0).T
-        step = Step(A, found.mean.mean(0) - mv(A, z), found.Q.mean(0), scores.mean(0) + mv(J, z), J)
-        ahead, link = advance(now, step)
+        step = FilterElement(
+            A, found.mean.mean(0) - mv(A, z), found.Q.mean(0), scores.mean(0) + mv(J, z), J
+        )
+        ahead, element = advance(now, step)
         known = interval.seen & (self.question.errors == 0) & ~self.question.is_mean
         density = _evidence(now, work, densities)
         outcome = Outcome(
-            pinned(ahead, known, interval.values), step, link, density, impossible.any(0)
+            pinned(ahead, known, interval.values), step, element, density, impossible.any(0)
         )
         U = condition(now[1], step.J).U
         updated = now[0] + mv(U, step.eta - mv(step.J, now[0]))

@@ -21,7 +21,7 @@ from ..._numerics.linalg import (
     take,
     with_diagonal,
 )
-from ..coefficients import Discretised, Step
+from ..coefficients import FilterElement, LinearStep
 from ..kalman.step import Gain, Moments
 from .flow import Flow, Forcing
 from .question import Intervals, SampledQuestion
@@ -88,13 +88,13 @@ def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"])
     return jnp.where(known, jnp.pad(values, rest), mean), jnp.where(outer(~known, ~known), cov, 0)
 
 
-def as_system(measured: Measured, start: Float[Array, " n"]) -> Discretised:
+def as_system(measured: Measured, start: Float[Array, " n"]) -> LinearStep:
     """For a flow that began from the mean `start`. Each sample is taken given the earlier ones."""
     (innovation, _, mean, Q), (_, variances, unmix), H, A = measured[:4]
     H, observation = mm(unmix, H), mv(unmix, innovation + mv(H, start))
     weighted = H.mT / variances
-    step = Step(A, mean - mv(A, start), Q, mv(weighted, observation), mm(weighted, H))
-    return Discretised(step, H, observation, variances, jnp.ones((), mean.dtype))
+    step = FilterElement(A, mean - mv(A, start), Q, mv(weighted, observation), mm(weighted, H))
+    return LinearStep(step, H, observation, variances, jnp.ones((), mean.dtype))
 
 
 def log_density(

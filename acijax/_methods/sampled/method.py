@@ -16,7 +16,7 @@ from ..._inputs.gaussian import Gaussian
 from ..._numerics.compiler import tuned_jit
 from ..._numerics.linalg import clipped, compactly, diagonal, mv, take
 from ..base import AbstractMethod, Posterior, Review
-from ..coefficients import Step
+from ..coefficients import FilterElement
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
 from ..precision import precision_cautions
@@ -149,10 +149,10 @@ class SampledKalman(AbstractMethod):
         # The known variables' part in each step is a constant.
         step, known = outcome.step, filter.mean * np.isin(sampled.state, self.known)
         step = step._replace(b=step.b + mv(step.A, known), eta=step.eta - mv(step.J, known))
-        filter, links, step = _only((filter, outcome.link, step), kept)
+        filter, elements, step = _only((filter, outcome.element, step), kept)
         focus = replaced(focus, given=len(self.uncertain(question)))
-        steps_of = None if question.hasty else eqx.Partial(Step._make)
-        found = smooth(filter, links, focus, steps_of, step, self._parallel(question))
+        steps_of = None if question.hasty else eqx.Partial(FilterElement._make)
+        found = smooth(filter, elements, focus, steps_of, step, self._parallel(question))
         if focus.given:
             filter, smoother = _only(found[:2], list(range(focus.given, len(kept))))
             found = found._replace(filter=filter, smoother=smoother)
