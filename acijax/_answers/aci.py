@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import arrays_of, is_traced, replaced
-from .._base.checks import Caution, Check, Verdict, warn
+from .._base.checks import Check, Verdict, WarningCheck, warn
 from .._base.names import Names
 from .._divergences.base import AbstractDivergence, check_divergence
 from .._divergences.focus import Focus, name_of
@@ -27,7 +27,7 @@ from .._methods.question import Question, Roles
 from .._numerics.compiler import tuned_jit
 from .._numerics.linalg import SMALL
 from .._numerics.padding import trimmed
-from .diagnosis.excess import Glimpse
+from .diagnosis.excess import MisfitSummary
 from .results import About, ACIResult
 
 _NOT_FINITE = (
@@ -92,18 +92,22 @@ def answer(
     """`running` is the question and the method as they are to run, and what puts their names
     back into the user's."""
     (asked, chosen, worded), model, roles = running, question.model, question.roles
-    found, (verdict, ok, cautions, glimpse, unsound) = _assimilate(asked, chosen, divergence, throw)
+    found, (verdict, ok, warning_checks, misfit, unsound) = _assimilate(
+        asked, chosen, divergence, throw
+    )
     if asked.hasty and unsound:
         asked = replaced(asked, hasty=False)
-        found, (verdict, ok, cautions, glimpse, _) = _assimilate(asked, chosen, divergence, throw)
+        found, (verdict, ok, warning_checks, misfit, _) = _assimilate(
+            asked, chosen, divergence, throw
+        )
     if asked.samples > question.samples:
         found = found.trimmed(question.samples)
     if asked.roles is not roles:
         verdict = replaced(verdict, messages=tuple(map(worded, verdict.messages)))
-        cautions = [replaced(x, message=worded(x.message)) for x in cautions]
+        warning_checks = [replaced(x, message=worded(x.message)) for x in warning_checks]
     if throw:
         found = verdict.enforce(found, locator(record.t, record._frame))
-    warn(cautions, verdict, stacklevel=3)
+    warn(warning_checks, verdict, stacklevel=3)
     about = About(
         roles.cause,
         roles.effect,
@@ -117,7 +121,7 @@ def answer(
         parameters_of(model),
         arrays_of(method),
     )
-    if not is_traced(glimpse) and bool(ok) and (means := glimpse.excess()):
+    if not is_traced(misfit) and bool(ok) and (means := misfit.excess()):
         warnings.warn(
             f"The relative entropy of {about} averages {means[0]:.2g} nats, where the model "
             f"expects {means[1]:.2g}. The record surprises the model, and that looks like a strong "
@@ -159,8 +163,8 @@ class _Found(NamedTuple):
 class _Notes(NamedTuple):
     verdict: Verdict
     ok: Bool[Array, ""]
-    cautions: list[Caution]
-    glimpse: Glimpse
+    warning_checks: list[WarningCheck]
+    misfit: MisfitSummary
     unsound: Bool[Array, ""] | bool
 
 
@@ -184,8 +188,8 @@ def _assimilate(
             lags = replaced(lags, root=None)
         lags, expected = replaced(lags, **dict.fromkeys(twice)), None
     found = _Found(filter, smoother, value, expected, lags)
-    cautions, glimpse = jax.lax.stop_gradient(
-        (review.cautions + asked.cautions, Glimpse.of(posterior, question))
+    warning_checks, misfit = jax.lax.stop_gradient(
+        (review.warning_checks + asked.warning_checks, MisfitSummary.of(posterior, question))
     )
-    notes = _Notes(verdict, verdict.ok, cautions, glimpse, unsound)
+    notes = _Notes(verdict, verdict.ok, warning_checks, misfit, unsound)
     return found if throw else verdict.blank(found), notes

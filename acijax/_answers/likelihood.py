@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import Caution, Check, Verdict, warn
+from .._base.checks import Check, Verdict, WarningCheck, warn
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -42,17 +42,17 @@ def log_likelihood(
     record = in_model_units(record, model)
     question = Question(model, record, roles, prior)
     question, method = posed(method, question)
-    value, verdict, cautions = _total(question, method)
+    value, verdict, warning_checks = _total(question, method)
     if throw:
         value = verdict.enforce(value, locator(record.t, record._frame))
-    warn(cautions, verdict)
+    warn(warning_checks, verdict)
     return value
 
 
 @tuned_jit
 def _total(
     question: Question, method: AbstractMethod
-) -> tuple[Float[Array, ""], Verdict, list[Caution]]:
+) -> tuple[Float[Array, ""], Verdict, list[WarningCheck]]:
     densities, review = method.log_densities(question)
     last_resort = Check(
         ~jnp.isfinite(densities),
@@ -62,5 +62,5 @@ def _total(
     asked = method.review(question)
     checks = [*asked.checks, *review.checks, last_resort]
     verdict = Verdict(checks, question.samples)
-    cautions = jax.lax.stop_gradient(review.cautions + asked.cautions)
-    return verdict.blank(densities.sum()), verdict, cautions
+    warning_checks = jax.lax.stop_gradient(review.warning_checks + asked.warning_checks)
+    return verdict.blank(densities.sum()), verdict, warning_checks

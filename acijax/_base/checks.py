@@ -25,7 +25,7 @@ _FEW = 9  # columns, which are faster taken one by one
 
 class Collected(NamedTuple):
     passed: list[Bool[Array, ""]]
-    cautions: list["Caution"]
+    warning_checks: list["WarningCheck"]
 
 
 _collector = contextvars.ContextVar[tuple[Any, Collected]]("collector")
@@ -58,7 +58,7 @@ class Check(NamedTuple):
     message: str
 
 
-class Checks(NamedTuple):
+class ColumnChecks(NamedTuple):
     """A `Check` for each column."""
 
     failed: Bool[Array, "#time checks"]
@@ -80,14 +80,16 @@ def if_doubtful(doubtful: Bool[Array, " time"], exactly: Callable[[], Array], *m
     return jax.lax.cond(eqxi.unvmap_any(doubtful.any()), exactly, lambda: jnp.zeros(shape, bool))
 
 
-class Findings(eqx.Module):
+class FirstFailures(eqx.Module):
     """Many checks as one small array: the first that fails at each sample, or -1."""
 
     first: Int[Array, " time"]
     messages: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, checks: Sequence[Check | Checks], samples: int):
-        groups = [Checks(x[0][..., None], (x[1],)) if isinstance(x, Check) else x for x in checks]
+    def __init__(self, checks: Sequence[Check | ColumnChecks], samples: int):
+        groups = [
+            ColumnChecks(x[0][..., None], (x[1],)) if isinstance(x, Check) else x for x in checks
+        ]
         self.messages = tuple(message for group in groups for message in group.messages)
         number = none = len(self.messages)
         first = jnp.full((), -1, np.min_scalar_type(-none - 1))
@@ -112,7 +114,7 @@ class Verdict(eqx.Module):
     code: Int[Array, ""]
     messages: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, checks: Sequence[Check | Findings], samples: int):
+    def __init__(self, checks: Sequence[Check | FirstFailures], samples: int):
         groups = [[x.message] if isinstance(x, Check) else x.messages for x in checks]
         self.messages = tuple(message for group in groups for message in group)
         index = jnp.minimum(jnp.arange(samples, dtype=jnp.int32), self._stride - 1)
@@ -120,7 +122,7 @@ class Verdict(eqx.Module):
         for check, group in zip(checks[::-1], groups[::-1], strict=True):
             number -= len(group)
             code = number * self._stride
-            if isinstance(check, Findings):
+            if isinstance(check, FirstFailures):
                 # XLA does not vectorise a model's arithmetic over an odd length split
                 # between threads. The last step is empty, so a long record can spare it.
                 kept = slice(samples - samples % 2 * (samples > 4096))
@@ -175,7 +177,7 @@ def _times(factor: Float[Array, ""], tree: T) -> T:
     )
 
 
-class Caution(eqx.Module):
+class WarningCheck(eqx.Module):
     """A warning that is due if `value`, which the message may quote, exceeds `limit`."""
 
     value: Float[Array, ""]
@@ -183,16 +185,18 @@ class Caution(eqx.Module):
     message: str = eqx.field(static=True)
 
 
-def warn(cautions: Sequence[Caution], verdict: Verdict | None, stacklevel: int = 2) -> None:
+def warn(
+    warning_checks: Sequence[WarningCheck], verdict: Verdict | None, stacklevel: int = 2
+) -> None:
     """Warn, as the caller would, if the values are concrete and nothing failed."""
-    if is_traced((cautions, verdict)):
+    if is_traced((warning_checks, verdict)):
         if found := _collected():
-            found.cautions.extend(cautions)
+            found.warning_checks.extend(warning_checks)
         return
     if verdict is not None and int(verdict.code) != _NONE:
         return
-    for caution in cautions:
-        if (value := float(caution.value)) > caution.limit:
+    for warning in warning_checks:
+        if (value := float(warning.value)) > warning.limit:
             warnings.warn(
-                _SLOT.sub(lambda m: format(value, m[1]), caution.message), stacklevel=stacklevel + 1
+                _SLOT.sub(lambda m: format(value, m[1]), warning.message), stacklevel=stacklevel + 1
             )

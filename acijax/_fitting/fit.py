@@ -118,12 +118,12 @@ def fit(
         for i, each in enumerate(records):
             methods[i] = method_for(method, Question(model, each, roles, prior), 1.5, methods[i])
         loss = Loss(records, prior, methods.copy(), roles.hidden, roles.others)
-        return Objective(loss, chosen, cautious=True)
+        return Objective(loss, chosen, keeps_warnings=True)
 
     objective, values, losses, found, reason = maximise(
         chosen, near, optimizer, max_steps, progress
     )
-    warn(objective.cautions(values), None)
+    warn(objective.warning_checks(values), None)
     converged, reason = reason is None, conclude(reason)
     smooth = smoothness_doubts(records, roles.effect, sampled=isinstance(model, Sampled))
     for message in [*_doubts(chosen, found, converged), *smooth]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
-from .._base.checks import Caution, collecting
+from .._base.checks import WarningCheck, collecting
 from .._inputs.model import Model
 from .._numerics.compiler import tuned_jit
 from .parameters import Flat, Parameters
@@ -23,17 +23,19 @@ class Objective(eqx.Module):
 
     loss: Callable[[Model], Any]
     parameters: Parameters
-    cautious: bool = eqx.field(static=True, default=False)  # whether `cautions` is wanted
+    keeps_warnings: bool = eqx.field(
+        static=True, default=False
+    )  # whether `warning_checks` is wanted
 
     @property
     def hurried(self) -> bool:
         return getattr(self.loss, "hurried", False)
 
     def __call__(self, values: Flat) -> Float[Array, ""]:
-        return self._with_cautions(values)[0]
+        return self._with_warnings(values)[0]
 
-    def _with_cautions(self, values: Flat) -> tuple[Float[Array, ""], list[Caution]]:
-        with collecting() as (passed, cautions):
+    def _with_warnings(self, values: Flat) -> tuple[Float[Array, ""], list[WarningCheck]]:
+        with collecting() as (passed, warning_checks):
             value = self.loss(self.parameters.at(values))
         if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
             found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
@@ -41,7 +43,7 @@ class Objective(eqx.Module):
                 f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
             )
         value = jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
-        return value, cautions if self.cautious else []
+        return value, warning_checks if self.keeps_warnings else []
 
     def explain(self, values: Flat, what: str) -> NoReturn:
         """Raise the error that makes the loss or its gradient NaN at the start."""
@@ -62,12 +64,12 @@ class Objective(eqx.Module):
         (value, _), gradient = _value_and_grad(self, as_float(values))
         return float(value), np.asarray(gradient, float)
 
-    def cautions(self, values: Flat) -> list[Caution]:
+    def warning_checks(self, values: Flat) -> list[WarningCheck]:
         """What the loss would warn of outside a trace. The gradient's program finds that too,
         which saves compiling another."""
-        (value, cautions), _ = _value_and_grad(self, as_float(values))
+        (value, warning_checks), _ = _value_and_grad(self, as_float(values))
         if np.isfinite(value):
-            return cautions
+            return warning_checks
         self.loss(self.parameters.at(values))  # raises the check that failed
         return []
 
@@ -75,5 +77,5 @@ class Objective(eqx.Module):
 @tuned_jit
 def _value_and_grad(
     objective: Objective, values: Flat
-) -> tuple[tuple[Float[Array, ""], list[Caution]], Flat]:
-    return jax.value_and_grad(lambda x: objective._with_cautions(x), has_aux=True)(values)
+) -> tuple[tuple[Float[Array, ""], list[WarningCheck]], Flat]:
+    return jax.value_and_grad(lambda x: objective._with_warnings(x), has_aux=True)(values)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import Caution
+from .._base.checks import WarningCheck
 from .model import Model, diffusion_of, drift_of
 
 
 def rounded_time(
     model: Model, t: Float[Array, " some"], z: Float[Array, "some n"], rows: list[int]
-) -> list[Caution]:
+) -> list[WarningCheck]:
     """How much the equations in `rows` change, at some states, from one float32 time to
     the next. A record keeps its steps exactly, but the model gets a rounded t."""
     if t.dtype != jnp.float32:
@@ -41,4 +41,4 @@ def rounded_time(
         "rounding, so results are wrong. Count time from near the first sample, in the model too, "
         "or use float64 (`jax_enable_x64`)."
     )
-    return [Caution(jnp.where(change > 0, change / size, 0).max(), 3e-3, message)]
+    return [WarningCheck(jnp.where(change > 0, change / size, 0).max(), 3e-3, message)]

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import as_float, as_key, is_traced
-from .._base.checks import Caution, Check, Verdict, warn
+from .._base.checks import Check, Verdict, WarningCheck, warn
 from .._numerics.slopes import fastest_rate, value_and_slopes
 from .frame import Frame
 from .late_times import rounded_time
@@ -79,11 +79,11 @@ def simulate(
         longest = min(model.step or math.inf, model.model.step or dt / 100)
         substeps *= math.ceil(dt / longest * (1 - 1e-9))
     clock = as_float(t0), as_float(dt / substeps), len(t), substeps
-    series, verdict, cautions = _solve(model, solver, *clock, z0, as_key(key))
+    series, verdict, warning_checks = _solve(model, solver, *clock, z0, as_key(key))
     frame = Frame.of(model)
     if throw:
         series = verdict.enforce(series, locator(t, frame))
-    warn(cautions, verdict)
+    warn(warning_checks, verdict)
     return framed(Record(t, dict(zip(variables, series, strict=True))), frame)
 
 
@@ -97,7 +97,7 @@ def _solve(
     substeps: int,
     z0: Float[Array, " n"] | None,
     key: PRNGKeyArray,
-) -> tuple[list[Float[Array, " time"]], Verdict, list[Caution]]:
+) -> tuple[list[Float[Array, " time"]], Verdict, list[WarningCheck]]:
     import diffrax
     import lineax
 
@@ -163,19 +163,19 @@ def _solve(
     some = np.unique(np.linspace(0, samples - 2, 251).astype(int))
     states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
     times = t0 + dt * substeps * some.astype(dt.dtype)
-    cautions = rounded_time(model, times, *states)
+    warning_checks = rounded_time(model, times, *states)
     if isinstance(model, Sampled):
-        cautions.append(_coarseness(model, times, states[0], dt))
+        warning_checks.append(_coarseness(model, times, states[0], dt))
     return (
         series,
         Verdict(checks + _divergence(model, series), samples),
-        lax.stop_gradient(cautions),
+        lax.stop_gradient(warning_checks),
     )
 
 
 def _coarseness(
     model: Model, t: Float[Array, " some"], z: Float[Array, "some n"], dt: Float[Array, ""]
-) -> Caution:
+) -> WarningCheck:
     def slopes(t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "n n"]:
         return value_and_slopes(lambda z: drift_of(model, t, z), z)[1]
 
@@ -183,7 +183,7 @@ def _coarseness(
         "The inner steps are {value:.2g} of the model's fastest time scale, which biases the "
         "path's statistics by about as much. Give `Sampled` a shorter `step`."
     )
-    return Caution(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z))), 0.05, message)
+    return WarningCheck(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z))), 0.05, message)
 
 
 def _normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.checks import Caution, Check, Findings
+from .._base.checks import Check, FirstFailures, WarningCheck
 from .._base.names import listing
 from .._divergences.focus import Focus, Measures
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import diagonal, factor, mv
-from .precision import precision_cautions
+from .precision import precision_warnings
 from .question import Increments, Question
 
 
@@ -31,8 +31,8 @@ class Posterior(NamedTuple):
 class Review(NamedTuple):
     """A method's checks, most basic first, and what it may warn of."""
 
-    checks: Sequence[Check | Findings]
-    cautions: list[Caution]
+    checks: Sequence[Check | FirstFailures]
+    warning_checks: list[WarningCheck]
 
 
 class AbstractMethod(eqx.Module):
@@ -45,7 +45,7 @@ class AbstractMethod(eqx.Module):
 
     def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         """Of the question itself, which comes before the method's own."""
-        return Review(question.checks(), precision_cautions(question, filter))
+        return Review(question.checks(), precision_warnings(question, filter))
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         """The observed variables that come before the cause in its chain."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
-from .._base.checks import Caution, Check, Checks, Findings
+from .._base.checks import Check, ColumnChecks, FirstFailures, WarningCheck
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import chunk_unless_scalar, in_chunks
@@ -50,7 +50,7 @@ class AbstractClosedForm(AbstractMethod):
     @abc.abstractmethod
     def online(
         self, question: Question
-    ) -> tuple[Gaussian, FilterElement | SmootherElement, Findings]:
+    ) -> tuple[Gaussian, FilterElement | SmootherElement, FirstFailures]:
         """All that a stream needs: the filter, each step or its link in the gain form, and
         the faults."""
 
@@ -81,8 +81,8 @@ class AbstractClosedForm(AbstractMethod):
         c: Coefficients,
         system: LinearStep,
         filter: Gaussian | None,
-    ) -> list[Check | Checks]:
-        checks: list[Check | Checks] = [*finite_checks(question, c)]
+    ) -> list[Check | ColumnChecks]:
+        checks: list[Check | ColumnChecks] = [*finite_checks(question, c)]
         if filter is not None and self.linearize_at is None:
             checks += linearity_checks(question, data, c, filter)
         checks += noise_checks(question, c.sigma_x, system.variances)
@@ -90,23 +90,23 @@ class AbstractClosedForm(AbstractMethod):
             checks += self.filter_checks(question, filter, system)
         return checks
 
-    def cautions(self, question: Question) -> list[Caution]:
+    def warning_checks(self, question: Question) -> list[WarningCheck]:
         return coarseness(question, self._about(question))
 
     def _each_step(
         self, question: Question, score: Score, _: None, inputs: Any, active: Array
-    ) -> tuple[None, tuple[Array, Findings]]:
+    ) -> tuple[None, tuple[Array, FirstFailures]]:
         data, filter = inputs
         c, system = self.system(question, data)
         checks = self.checks(question, data, c, system, filter)
-        return None, (score(data, c, system, filter), Findings(checks, len(active)))
+        return None, (score(data, c, system, filter), FirstFailures(checks, len(active)))
 
     def _scored(self, question: Question, score: Score) -> tuple[Array, Review]:
         size = len(question.roles.unobserved)
         inputs = question.increments, self.filter(question) if size else None
         step = eqx.Partial(self._each_step, question, score)
-        found, findings = in_chunks(step, None, inputs, most=chunk_unless_scalar(size))
-        return found, Review([findings], self.cautions(question))
+        found, failures = in_chunks(step, None, inputs, most=chunk_unless_scalar(size))
+        return found, Review([failures], self.warning_checks(question))
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
         return self._scored(question, lambda _, c, system, filter: _log_density(system, filter))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.checks import Caution
+from .._base.checks import WarningCheck
 from .coefficients import Coefficients, coefficients, discretise
 from .question import USE_SAMPLED, Increments, Question
 
 
-def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
+def coarseness(question: Question, about: Float[Array, " l"]) -> list[WarningCheck]:
     """The mean step and the worst, as shares of the fastest time scale, judged from some
     hundreds of steps across the record and from its longest."""
     steps = question.increments
@@ -32,10 +32,10 @@ def coarseness(question: Question, about: Float[Array, " l"]) -> list[Caution]:
         f"{USE_SAMPLED}, which follows the model between samples."
     )
     return [
-        Caution(
+        WarningCheck(
             mean, 0.1, f"The time step is too coarse for this model: it is {{value:.2g}} {remedy}"
         ),
-        Caution(
+        WarningCheck(
             jnp.where(mean > 0.1, 0, worst),
             0.5,
             f"A gap or step is too coarse for this model: the worst is {{value:.2g}} {remedy}",

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import replaced
-from .._base.checks import Caution, Check, Findings, not_finite
+from .._base.checks import Check, FirstFailures, WarningCheck, not_finite
 from .._base.names import listing
 from .._divergences.focus import Focus
 from .._inputs.gaussian import Gaussian
@@ -81,12 +81,12 @@ def _indefinite(path: Gaussian) -> Bool[Array, " time"]:
     return ~(factor(path.cov).pivots > 0).all(1)
 
 
-def _undamped(filter: Gaussian, steps: FilterElement) -> Caution:
+def _undamped(filter: Gaussian, steps: FilterElement) -> WarningCheck:
     """Without noise, a variance that falls forward in time grows backward, and so does
     the error of each Euler step."""
     pivots = factor(filter.cov).pivots
     noiseless = ~cholesky(steps.Q.sum(0)).free.all()
-    return Caution(
+    return WarningCheck(
         jnp.where(noiseless, (lax.cummax(pivots) / pivots).max(), 0),
         100.0,
         "Some unobserved direction has no noise, and its variance falls {value:.2g}-fold. "
@@ -115,15 +115,15 @@ class KalmanBucy(AbstractClosedForm):
         )
         return Gaussian(*moments)
 
-    def online(self, question: Question) -> tuple[Gaussian, SmootherElement, Findings]:
+    def online(self, question: Question) -> tuple[Gaussian, SmootherElement, FirstFailures]:
         data, filter = question.increments, self.filter(question)
         c, system = self.system(question, data)
         checks = self.checks(question, data, c, system, filter)
         elements = online_elements(c, filter, data.dx, data.dt).only(data.dt > 0)
-        return filter, elements, Findings(checks, question.samples)
+        return filter, elements, FirstFailures(checks, question.samples)
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        filter, elements, findings = self.online(question)
+        filter, elements, failures = self.online(question)
         steps = self.system(question, question.increments)[1].steps
         smoother = smooth(filter, steps)
         measures = focus.measures(*focus.standardised(smoother, filter))
@@ -133,8 +133,10 @@ class KalmanBucy(AbstractClosedForm):
         chain = Chain.from_gains(
             filter, elements, replaced(focus, symmetric=filter.cov.shape[1] == 1)
         )
-        cautions = [*self.cautions(question), _undamped(filter, steps)]
-        return Posterior(filter, smoother, measures, chain), Review([findings, onset], cautions)
+        warning_checks = [*self.warning_checks(question), _undamped(filter, steps)]
+        return Posterior(filter, smoother, measures, chain), Review(
+            [failures, onset], warning_checks
+        )
 
     def filter_checks(
         self, question: Question, filter: Gaussian, system: LinearStep

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._base.checks import Checks
+from .._base.checks import ColumnChecks
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._numerics.chunks import gather
@@ -20,7 +20,7 @@ from .question import Increments, Question
 _LEAST = 256  # probes for a record, however short
 
 
-def finite_checks(question: Question, c: Coefficients) -> list[Checks]:
+def finite_checks(question: Question, c: Coefficients) -> list[ColumnChecks]:
     """Whether each equation could be evaluated."""
     message = (
         "The drift or diffusion of {} is not finite {{where}}. Check the "
@@ -30,7 +30,7 @@ def finite_checks(question: Question, c: Coefficients) -> list[Checks]:
     )
     tiny = jnp.full_like(c.f_y, 2.0**-30)
     return [
-        Checks(
+        ColumnChecks(
             ~jnp.isfinite(mv(slope, tiny) + f + sum_last(0 * sigma)),
             tuple(message.format(repr(name)) for name in names),
         )
@@ -40,7 +40,7 @@ def finite_checks(question: Question, c: Coefficients) -> list[Checks]:
 
 def linearity_checks(
     question: Question, data: Increments, c: Coefficients, filter: Gaussian
-) -> list[Checks]:
+) -> list[ColumnChecks]:
     """Whether the drift is affine in y and the noise free of it.
 
     Unless its trace proves that, the model is compared with its expansion at one point for
@@ -80,7 +80,7 @@ def linearity_checks(
             if index is not None:
                 failed = jnp.zeros((length, len(names)), bool).at[index].max(failed)
             words = (f"The {what} of {x!r} {fault} {unobserved} {{where}}, {remedy}" for x in names)
-            checks.append(Checks(failed, tuple(words)))
+            checks.append(ColumnChecks(failed, tuple(words)))
     return checks
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import Caution
+from .._base.checks import WarningCheck
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.late_times import rounded_time
@@ -13,18 +13,20 @@ from .._numerics.slopes import value_and_slopes
 from .question import Increments, Observed, Question
 
 
-def precision_cautions(question: Question, filter: Gaussian | None) -> list[Caution]:
+def precision_warnings(question: Question, filter: Gaussian | None) -> list[WarningCheck]:
     """All of them, judged from some hundreds of steps across the record."""
     if jnp.result_type(float) != jnp.float32:
         return []
-    cautions, some = clock_cautions(question), question.some_steps()
+    warning_checks, some = clock_warnings(question), question.some_steps()
     if filter is not None:
         filter = Gaussian(filter.mean[some], filter.cov[some])
-        cautions += _collinearity(filter.cov, question.roles.cause) + _remainders(question, filter)
-    return cautions + _offsets(question, filter)
+        warning_checks += _collinearity(filter.cov, question.roles.cause) + _remainders(
+            question, filter
+        )
+    return warning_checks + _offsets(question, filter)
 
 
-def clock_cautions(question: Question) -> list[Caution]:
+def clock_warnings(question: Question) -> list[WarningCheck]:
     """Those for time alone."""
     data, roles, prior = _some_steps(question), question.roles, question.prior
     z = jax.vmap(question.state, (0, None))(data.observed, prior.mean + prior.std)
@@ -53,7 +55,7 @@ def _news(question: Question) -> Float[Array, " k"]:
     return jnp.fmax(jnp.minimum(step, jnp.nanmedian(bend, 0)), expected)
 
 
-def _offsets(question: Question, filter: Gaussian | None) -> list[Caution]:
+def _offsets(question: Question, filter: Gaussian | None) -> list[WarningCheck]:
     """Where a variable is so far from zero that its changes are blurred."""
     blur = {}
     for name, change in zip(question.roles.effect, _news(question), strict=True):
@@ -65,12 +67,14 @@ def _offsets(question: Question, filter: Gaussian | None) -> list[Caution]:
         blur |= {name: (offset[i], 1e3) for i, name in enumerate(question.roles.cause)}
     advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
     return [
-        Caution(ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}")
+        WarningCheck(
+            ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}"
+        )
         for name, (ratio, limit) in blur.items()
     ]
 
 
-def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list[Caution]:
+def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> list[WarningCheck]:
     """Where causes determine each other but for a remainder that rounding swamps, though
     it tells much about a hidden variable."""
     c, eps = len(causes), jnp.finfo(cov.dtype).eps
@@ -86,7 +90,7 @@ def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> lis
     )
     # A tenth of the time, since a variance that passes through zero gives a moment's nonsense.
     return [
-        Caution(
+        WarningCheck(
             jnp.quantile(jnp.where(jnp.abs(remainders) < 100 * eps, told, 0).max(1), 0.9),
             0.03,
             message,
@@ -94,7 +98,7 @@ def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> lis
     ]
 
 
-def _remainders(question: Question, filter: Gaussian) -> list[Caution]:
+def _remainders(question: Question, filter: Gaussian) -> list[WarningCheck]:
     """Where what drives a variable is a small difference of very uncertain ones. Each step rounds
     its variance at the size of theirs, and the filter remembers those errors."""
     names, data, R = question.roles.unobserved, _some_steps(question), filter.cov
@@ -116,4 +120,4 @@ def _remainders(question: Question, filter: Gaussian) -> list[Caution]:
         "than each of them that float32 cannot resolve ACI. Make that combination a variable of "
         "the model, or use float64 (`jax_enable_x64`)."
     )
-    return [Caution(jnp.quantile(share.max(1), 0.9), 5e-4, message)]
+    return [WarningCheck(jnp.quantile(share.max(1), 0.9), 5e-4, message)]

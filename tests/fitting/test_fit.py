@@ -104,9 +104,9 @@ def test_an_estimate_that_fails_a_check_gives_the_error_and_no_cautions(decays):
     def loss(model):
         return -aj.log_likelihood(model, decays[0], hidden=())
 
-    objective = Objective(loss, Parameters(Decay(), "sigma"), cautious=True)
+    objective = Objective(loss, Parameters(Decay(), "sigma"), keeps_warnings=True)
     with pytest.raises(ValueError, match="noise"):
-        objective.cautions(jnp.zeros(1))
+        objective.warning_checks(jnp.zeros(1))
 
 
 def test_noise_fitted_to_an_interpolated_record_warns(decays):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import as_chance, is_traced, replaced
-from ..._base.checks import Caution, Check, Verdict, warn
+from ..._base.checks import Check, Verdict, WarningCheck, warn
 from ..._base.names import Names
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
@@ -109,9 +109,9 @@ def diagnose(
         )
     alpha = as_chance(alpha, "alpha", _ALPHA)
     question, method = posed(method, Question(model, record, roles, prior))
-    innovations, verdict, cautions = _innovations(question, method)
+    innovations, verdict, warning_checks = _innovations(question, method)
     verdict.enforce(None, locator(record.t, record._frame))
-    warn(cautions, verdict)
+    warn(warning_checks, verdict)
     known = any(name in record for name in roles.hidden)
     smoother = _smoother(replaced(question, hasty=False), method) if known else None
     return _judged(question, record, innovations, smoother, alpha)
@@ -130,14 +130,14 @@ def diagnose_result(model: Model, record: Record, result: Any, method: AbstractM
 @tuned_jit
 def _innovations(
     question: Question, method: AbstractMethod
-) -> tuple[Float[Array, "time k"], Verdict, list[Caution]]:
+) -> tuple[Float[Array, "time k"], Verdict, list[WarningCheck]]:
     (found, review), asked = method.innovations(question), method.review(question)
     last_resort = Check(
         jnp.isinf(found).any(1),
         "An innovation overflowed {where}. Check the parameters and the units.",
     )
     verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
-    return found, verdict, review.cautions + asked.cautions
+    return found, verdict, review.warning_checks + asked.warning_checks
 
 
 @tuned_jit

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 0.005  # nats
 _CHANCE = 1e-3
 
 
-class Glimpse(NamedTuple):
+class MisfitSummary(NamedTuple):
     """Evenly spaced samples of the relative entropy, its expected value, and how far the
     smoother has moved each cause, in the filter's standard deviations."""
 
@@ -28,7 +28,7 @@ class Glimpse(NamedTuple):
     samples: Int[Array, " some"]  # which repeat in a short record
 
     @classmethod
-    def of(cls, posterior: Posterior, question: Question) -> "Glimpse":
+    def of(cls, posterior: Posterior, question: Question) -> "MisfitSummary":
         filter, smoother, (_, entropy, expected) = posterior[:3]
         some, causes = question.some_steps(1021), len(question.roles.cause)
         spread = Gaussian(filter.mean[some], filter.cov[some]).std

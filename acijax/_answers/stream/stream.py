@@ -34,7 +34,7 @@ from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
-from .window import advance, cautions, empty_window, unresolved
+from .window import advance, empty_window, unresolved, warning_checks
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -150,7 +150,7 @@ class Stream(eqx.Module):
             verdict.enforce(None, lambda sample: where(max(sample - idle, 0)))
         # Steps are judged when they are the first, or longer than those before.
         if np.diff(block_t).max() > 1.5 * np.asarray(state.steps.dt).max():
-            warn(cautions(question, self._method), verdict, stacklevel=3)
+            warn(warning_checks(question, self._method), verdict, stacklevel=3)
         # The data and the filter wander, but judging their precision in every block would add
         # half to the time. So it is done at 32, 64, … samples, and then at every 2,048.
         period = min(2 ** max(seen.bit_length(), 5), 2048)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import replaced
-from ..._base.checks import Caution, Check, Verdict
+from ..._base.checks import Check, Verdict, WarningCheck
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
 from ..._inputs.gaussian import Gaussian
@@ -15,7 +15,7 @@ from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.coefficients import FilterElement
 from ..._methods.elements import SmootherElement
 from ..._methods.kalman.method import Kalman
-from ..._methods.precision import clock_cautions, precision_cautions
+from ..._methods.precision import clock_warnings, precision_warnings
 from ..._methods.question import Question
 from ..._methods.validity import parameter_checks, prior_checks
 from ..._numerics.chunks import window
@@ -48,7 +48,7 @@ def advance(
     only where it is used. `held` is the last lag + 1 steps. Returns those after the block,
     the filter at each new sample, and the results for the sample `lag` before each.
     """
-    filter, moves, findings = method.online(question)
+    filter, moves, failures = method.online(question)
     moves, dt = jax.tree.map(lambda x: x[:-1], (moves, question.increments.dt))
     new = Steps(moves, dt, jax.tree.map(lambda x: x[1:], filter))
     new = jax.tree.map(lambda x: jnp.roll(x, count, 0), new)
@@ -62,19 +62,19 @@ def advance(
         x._replace(failed=x.failed & first)
         for x in prior_checks(question.prior, question.roles.unobserved)
     ]
-    checks = [*parameter_checks(question.model), *prior, findings, Check(broken, BREAKDOWN)]
+    checks = [*parameter_checks(question.model), *prior, failures, Check(broken, BREAKDOWN)]
     return window(steps, count, len(held.dt)), new.filter, lagged, Verdict(checks, len(broken))
 
 
 @eqx.filter_jit
-def cautions(question: Question, method: AbstractClosedForm) -> list[Caution]:
-    return method.cautions(question) + clock_cautions(question)
+def warning_checks(question: Question, method: AbstractClosedForm) -> list[WarningCheck]:
+    return method.warning_checks(question) + clock_warnings(question)
 
 
-_precision_cautions = tuned_jit(precision_cautions)
+_precision_warnings = tuned_jit(precision_warnings)
 
 
-def unresolved(question: Question, filter: Gaussian, count: int) -> list[Caution]:
+def unresolved(question: Question, filter: Gaussian, count: int) -> list[WarningCheck]:
     """What float32 loses in the last `count` steps of a block, which gave this `filter`."""
     record = jax.tree.map(lambda x: np.roll(x, count + 1), question.record)
-    return _precision_cautions(replaced(question, record=record, _last=np.int32(count)), filter)
+    return _precision_warnings(replaced(question, record=record, _last=np.int32(count)), filter)

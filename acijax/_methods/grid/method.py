@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.arrays import as_count, as_float, is_traced, replaced
-from ..._base.checks import Caution, Check, Findings
+from ..._base.checks import Check, FirstFailures, WarningCheck
 from ..._base.names import listing
 from ..._base.trees import flatten
 from ..._divergences.focus import Focus, mass_measures
@@ -74,7 +74,7 @@ class Grid(AbstractMethod):
         doublings = math.ceil(2 * math.log2(min(max(slack * float(reach), 4), self.points))) / 2
         return replaced(self, band=math.ceil(2**doublings))
 
-    def _forward(self, question: Question) -> tuple[OnGrid, Array, Findings, Array]:
+    def _forward(self, question: Question) -> tuple[OnGrid, Array, FirstFailures, Array]:
         """The filter's masses, the log densities, the faults and the grid's coarseness."""
         grid, prior, (name,) = self._grid, question.prior, question.roles.unobserved
 
@@ -111,16 +111,16 @@ class Grid(AbstractMethod):
             ]
             blur = jnp.stack([share(local.spread < 0.55), share(local.spread < 0.3)])
             density = band.log_scale + jnp.log(evidence)
-            return ahead / evidence, (mass, density, Findings(checks, 1), blur)
+            return ahead / evidence, (mass, density, FirstFailures(checks, 1), blur)
 
         start = jax.nn.softmax(-((grid - prior.mean[0]) ** 2) / (2 * prior.cov[0, 0]))
-        _, (mass, densities, findings, blur) = lax.scan(
+        _, (mass, densities, failures, blur) = lax.scan(
             jax.checkpoint(advance, prevent_cse=False), start, question.increments
         )
-        return mass, densities, jax.tree.map(jnp.ravel, findings), blur
+        return mass, densities, jax.tree.map(jnp.ravel, failures), blur
 
     def _review(
-        self, question: Question, findings: Findings, blur: Array, first: OnGrid, last: OnGrid
+        self, question: Question, failures: FirstFailures, blur: Array, first: OnGrid, last: OnGrid
     ) -> Review:
         """`first` is the filter's masses, and `last` those of the best posterior known."""
         (name,) = question.roles.unobserved
@@ -131,22 +131,24 @@ class Grid(AbstractMethod):
         cell = (self.upper - self.lower) / (self.points - 1)
         checks = [
             singular_filter(self, question, question.prior.cov[None]),
-            findings,
+            failures,
             Check(blur[:, 1].mean() > 0.5, f"{coarse}. {finer}"),
             Check(
                 jnp.mean(edge[1] > 0.5) > 0.5,
                 f"The mass of {name!r} sits at the edge of the grid most of the time. {wider}",
             ),
         ]
-        cautions = [
-            Caution(blur[:, 0].mean(), 0.05, f"{coarse}, over {{value:.0%}} of its mass. {finer}"),
-            Caution(
+        warning_checks = [
+            WarningCheck(
+                blur[:, 0].mean(), 0.05, f"{coarse}, over {{value:.0%}} of its mass. {finer}"
+            ),
+            WarningCheck(
                 jnp.maximum(*edge).max(),
                 0.01,
                 f"The mass of {name!r} reaches the edge of the grid, with {{value:.0%}} of "
                 f"its peak density, so ACI is wrong around those times. {wider}",
             ),
-            Caution(
+            WarningCheck(
                 cell / question.prior.std[0],
                 2.0,
                 f"The grid is too coarse for the prior of {name!r}: a cell is {{value:.2g}} "
@@ -154,10 +156,10 @@ class Grid(AbstractMethod):
             ),
             *coarseness(question, (first.mean(0) * self._grid).sum(keepdims=True)),
         ]
-        return Review(checks, cautions)
+        return Review(checks, warning_checks)
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        grid, (filter, _, findings, blur) = self._grid, self._forward(question)
+        grid, (filter, _, failures, blur) = self._grid, self._forward(question)
 
         def retreat(later: OnGrid, inputs: tuple[Increments, OnGrid]) -> tuple[OnGrid, Any]:
             step, mass = inputs
@@ -185,27 +187,27 @@ class Grid(AbstractMethod):
             *flatten(question),
             self._width,
         )
-        review = self._review(question, findings, blur, filter, smoother)
+        review = self._review(question, failures, blur, filter, smoother)
         underflow = (
             "The smoother lies so far in the filter's tail that its density underflows, so the "
             "highest peaks of ACI are too low. Use float64 (`jax_enable_x64`)."
         )
-        review.cautions.append(Caution(faint.max(), 1e-3, underflow))
+        review.warning_checks.append(WarningCheck(faint.max(), 1e-3, underflow))
         return Posterior(paths[0], paths[1], measures, lags), review
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
-        filter, densities, findings, blur = self._forward(question)
-        return densities, self._review(question, findings, blur, filter, filter)
+        filter, densities, failures, blur = self._forward(question)
+        return densities, self._review(question, failures, blur, filter, filter)
 
     def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
-        filter, _, findings, blur = self._forward(question)
+        filter, _, failures, blur = self._forward(question)
 
         def one(now: tuple[Increments, OnGrid]) -> Float[Array, " k"]:
             rates, _, sigma, _ = question.at_each(now[0], self._grid[:, None])
             return standardised(now[0], rates, sigma, now[1])
 
         found = lax.map(one, (question.increments, filter))
-        return found, self._review(question, findings, blur, filter, filter)
+        return found, self._review(question, failures, blur, filter, filter)
 
 
 @eqx.filter_jit

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.checks import Check, Findings, if_doubtful, not_finite
+from ..._base.checks import Check, FirstFailures, if_doubtful, not_finite
 from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
@@ -41,7 +41,7 @@ class Kalman(AbstractClosedForm):
 
     def _forward(
         self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
-    ) -> tuple[Moments, tuple[Gaussian, SmootherElement | LowRankElement, Findings]]:
+    ) -> tuple[Moments, tuple[Gaussian, SmootherElement | LowRankElement, FirstFailures]]:
         """The filter after some steps; and before each, with its link and faults."""
         schedule = Schedule.choose(len(active), len(start[0]), self.parallel, eager=question.hasty)
         data, active = schedule.arrange(data, active)
@@ -49,11 +49,11 @@ class Kalman(AbstractClosedForm):
         end, (mean, cov), elements = run_filter(schedule, start, system)
         filter = Gaussian(mean, cov if schedule.size == 1 else clipped(cov))
         checks = self.checks(question, data, c, system, filter)
-        return end, schedule.restore((filter, elements, Findings(checks, len(active))))
+        return end, schedule.restore((filter, elements, FirstFailures(checks, len(active))))
 
     def _filtered(
         self, question: Question
-    ) -> tuple[Gaussian, SmootherElement | LowRankElement, Findings]:
+    ) -> tuple[Gaussian, SmootherElement | LowRankElement, FirstFailures]:
         prior = question.prior
         return in_chunks(
             eqx.Partial(self._forward, question),
@@ -68,21 +68,23 @@ class Kalman(AbstractClosedForm):
     def filter(self, question: Question) -> Gaussian:
         return self._filtered(question)[0]
 
-    def online(self, question: Question) -> tuple[Gaussian, FilterElement, Findings]:
-        filter, _, findings = self._filtered(question)
-        return filter, self._steps(question, question.increments), findings
+    def online(self, question: Question) -> tuple[Gaussian, FilterElement, FirstFailures]:
+        filter, _, failures = self._filtered(question)
+        return filter, self._steps(question, question.increments), failures
 
     def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
         data, size = question.increments, len(question.roles.unobserved)
         if size == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
             c, system = self.system(question, data)
             found = scalar_posterior(question.prior, system.steps, focus, question.hasty)
-            findings = Findings(self.checks(question, data, c, system, found.filter), len(data.t))
+            failures = FirstFailures(
+                self.checks(question, data, c, system, found.filter), len(data.t)
+            )
         else:
-            filter, elements, findings = self._filtered(question)
+            filter, elements, failures = self._filtered(question)
             steps_of = None if question.hasty else eqx.Partial(self._steps, question)
             found = smooth(filter, elements, focus, steps_of, data, self.parallel)
-        return found, Review([findings], self.cautions(question))
+        return found, Review([failures], self.warning_checks(question))
 
     def filter_checks(
         self, question: Question, filter: Gaussian, system: LinearStep

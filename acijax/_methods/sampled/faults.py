@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.checks import Caution, Check, not_finite
+from ..._base.checks import Check, WarningCheck, not_finite
 from .forms import Outcome
 from .question import SampledQuestion
 
@@ -20,11 +20,11 @@ def out_of_room(failed: Bool[Array, ""]) -> Check:
     )
 
 
-def long_steps(shares: Float[Array, " time"]) -> Caution:
+def long_steps(shares: Float[Array, " time"]) -> WarningCheck:
     message = (
         "An inner step is {value:.2g} of the model's fastest time scale, so results may be off."
     )
-    return Caution(shares.max(), 1.0, f"{message} {_SHORTER}.")
+    return WarningCheck(shares.max(), 1.0, f"{message} {_SHORTER}.")
 
 
 def sample_checks(
@@ -57,9 +57,9 @@ def sample_checks(
     return [*checks, Check(blown, message)]
 
 
-def sampling_cautions(question: SampledQuestion) -> list[Caution]:
+def sampling_warnings(question: SampledQuestion) -> list[WarningCheck]:
     """Where the samples probably do not mean what they are taken to."""
-    intervals, some, cautions = question.intervals, question.question.some_steps(), []
+    intervals, some, warning_checks = question.intervals, question.question.some_steps(), []
     rows, real = question.question.last + 1, question.question.real_steps
     for i in question.averaged:
         name, seen = question.observed[i], intervals.seen[:-1, i]
@@ -68,15 +68,15 @@ def sampling_cautions(question: SampledQuestion) -> list[Caution]:
         lengths = intervals.dt / jnp.median(intervals.dt[some])
         regular = jnp.mean(jnp.abs(lengths - 1) < 0.15, where=real) > 0.8
         longest = jnp.where(regular & intervals.seen[:, i], lengths, 0).max()
-        cautions += [
-            Caution(
+        warning_checks += [
+            WarningCheck(
                 sparse,
                 1.0,
                 f"The averaged series {name!r} has a value only every {{value:.2g}} rows, but each "
                 "is taken as the mean up to the very next row. If they are means over a longer "
                 "period, average the other series over it too.",
             ),
-            Caution(
+            WarningCheck(
                 longest,
                 1.8,
                 f"Rows seem to be missing, so a value of {name!r} is taken as the mean over "
@@ -90,5 +90,7 @@ def sampling_cautions(question: SampledQuestion) -> list[Caution]:
                 f"The model gives {name!r} no noise, so it is forcing, and its samples are taken "
                 "as exact. For its measurement error to count, give it noise in the model."
             )
-            cautions.append(Caution(silent[:, i].mean() * (question.errors[i] > 0), 0.5, message))
-    return cautions
+            warning_checks.append(
+                WarningCheck(silent[:, i].mean() * (question.errors[i] > 0), 0.5, message)
+            )
+    return warning_checks

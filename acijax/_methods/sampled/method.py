@@ -19,9 +19,9 @@ from ..base import AbstractMethod, Posterior, Review
 from ..coefficients import FilterElement
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
-from ..precision import precision_cautions
+from ..precision import precision_warnings
 from ..question import Question
-from .faults import long_steps, out_of_room, sample_checks, sampling_cautions
+from .faults import long_steps, out_of_room, sample_checks, sampling_warnings
 from .filtering import filter_constant, filter_in_turns
 from .forms import AbstractForm, Outcome, Scoring, WholeGaussian
 from .measurement import first_filter
@@ -107,21 +107,21 @@ class SampledKalman(AbstractMethod):
         self, question: SampledQuestion, *, scoring: bool = True
     ) -> tuple[Gaussian, Outcome, Review]:
         (start, ruled_out), (form, most) = first_filter(question), _form(question, scoring)
-        checks, cautions = [], []
+        checks, warning_checks = [], []
         if form is None:
             outcome = filter_constant(question, start, self._parallel(question.question))
         else:
             step = inner_step(question, *question.structure()) if self.step is None else self.step
             plan = Plan.of(question, step, self.most or most, form.passes)
             outcome, shares = filter_in_turns(form, start, plan, self.turns)
-            checks, cautions = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
+            checks, warning_checks = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
         mean, cov = jax.tree.map(
             lambda x, ahead: jnp.concatenate([x[None], ahead[:-1]]), start, outcome.ahead
         )
         filter = Gaussian(mean, clipped(cov))
         checks += sample_checks(question, ruled_out, outcome)
         checks += filter_checks(listing(question.state), filter, diagonal(outcome.step.J))
-        return filter, outcome, Review(checks, cautions)
+        return filter, outcome, Review(checks, warning_checks)
 
     def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
         _, outcome, review = self._filtered(SampledQuestion(question))
@@ -135,8 +135,8 @@ class SampledKalman(AbstractMethod):
 
     def review(self, question: Question, filter: Gaussian | None = None) -> Review:
         sampled = SampledQuestion(question)
-        cautions = sampling_cautions(sampled) + precision_cautions(question, filter)
-        return Review(sampled.checks(), cautions)
+        warning_checks = sampling_warnings(sampled) + precision_warnings(question, filter)
+        return Review(sampled.checks(), warning_checks)
 
     def uncertain(self, question: Question) -> tuple[str, ...]:
         return tuple(x for x in SampledQuestion(question).observed if x not in self.known)
