@@ -18,7 +18,7 @@ class Tests(NamedTuple):
     samples: Float[np.ndarray, " n"]
     spare: Float[np.ndarray, " n"]  # the degrees of freedom
 
-    def prices(self, level: float) -> Float[np.ndarray, " n"]:
+    def penalties(self, level: float) -> Float[np.ndarray, " n"]:
         from scipy.special import stdtrit
 
         return self.samples * np.log1p(stdtrit(self.spare, level / 2) ** 2 / self.spare)
@@ -52,6 +52,6 @@ def loose(candidates: Candidates, kept: Bool[np.ndarray, "n terms"]) -> Bool[np.
     return kept & nonlinear & ((kept @ candidates.needs) | candidates.own)
 
 
-def unranked(prices: Float[np.ndarray, " p"], open: Bool[np.ndarray, " p"]) -> Rules:
+def unranked(penalties: Float[np.ndarray, " p"], open: Bool[np.ndarray, " p"]) -> Rules:
     """Rules under which no term needs another."""
-    return Rules(prices, np.zeros((len(open),) * 2, bool), open)
+    return Rules(penalties, np.zeros((len(open),) * 2, bool), open)

@@ -61,22 +61,22 @@ def regress(
     explained = (moments @ Quadratic(gram, moments[0]).covariance(everything) * moments).sum(1)
     variances = np.maximum(squares - explained, 1e-9 * squares) / (count - m)
     tests = Tests(np.full(n, count), np.full(n, count - m))
-    # The prices, for statistics that hold the variance fixed.
-    prices = tests.spare * np.expm1(tests.prices(alpha / candidates.per_link) / count)
+    # The penalties, for statistics that hold the variance fixed.
+    penalties = tests.spare * np.expm1(tests.penalties(alpha / candidates.per_link) / count)
 
     basis = candidates.moved(table.shift)
     ranked, kept = np.zeros((2, n, m), bool)
     values, errors, statistics, firm = np.zeros((4, n, m))
     for i, variance in enumerate(variances):
         quadratic = Quadratic(gram / variance, moments[i] / variance)
-        rules = Rules(np.full(m, prices[i]), candidates.needs, ~candidates.own[i])
+        rules = Rules(np.full(m, penalties[i]), candidates.needs, ~candidates.own[i])
         ranked[i] = settled(quadratic, rules, everything)
         firm[i] = quadratic.peak(ranked[i]).statistics * candidates.firm(ranked[i])
         among, open = ranked[i], loose(candidates, ranked)[i]
-        quadratic = Quadratic(gram[np.ix_(among, among)] / variance, quadratic.pull[among])
+        quadratic = Quadratic(gram[np.ix_(among, among)] / variance, quadratic.score_at_zero[among])
         quadratic = quadratic.along(basis[np.ix_(among, among)])
         kept[i, among] = settled(
-            quadratic, unranked(rules.prices[among], open[among]), among[among]
+            quadratic, unranked(rules.penalties[among], open[among]), among[among]
         )
         peak = quadratic.peak(kept[i, among])
         values[i, among], errors[i, among] = peak.values, peak.variances**0.5
@@ -90,7 +90,7 @@ def regress(
     pushes = _pushes(steps, drift) / variances[:, None]
     bias = max(
         Quadratic(gram / variances[i], pushes[i]).entries(ranked[i])[0][~ranked[i]].max(initial=0)
-        / prices[i]
+        / penalties[i]
         for i in range(n)
     )
     slopes = drift.slopes(*table.states)

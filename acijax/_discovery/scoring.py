@@ -26,7 +26,7 @@ class Point(NamedTuple):
     """The log-likelihood about `values`, in the parameters that are `known`."""
 
     values: Vector
-    height: float  # twice the log-likelihood
+    twice_log_likelihood: float  # twice the log-likelihood
     gradient: Vector
     information: Float[np.ndarray, "p p"]
     known: Mask
@@ -50,7 +50,7 @@ class Likelihood:
         parts = Parts.of(np.zeros(len(self.basis), bool), self.forecaster.candidates)
         return Parts(parts.coefficients | coefficients, parts.root, parts.errors | errors).vector
 
-    def pressed(self, point: Point) -> Mask:
+    def at_bound(self, point: Point) -> Mask:
         """The measurement errors that are zero, and would be less if they could."""
         return self._where(False, True) & (point.values <= 0) & (point.gradient <= 0)
 
@@ -59,7 +59,7 @@ class Likelihood:
         return Drift(candidates, Parts.of(self.basis @ values, candidates).coefficients)
 
     def _inner_step(self, values: Vector) -> float:
-        """Short enough that halving it moves the log-likelihood far less than any price."""
+        """Short enough that halving it moves the log-likelihood far less than any penalty."""
         drift = self.drift(values)
         if drift.candidates.degree == 1 and not drift.candidates.seasonal:
             return 1.0
@@ -68,22 +68,24 @@ class Likelihood:
         return 2.0 ** max(math.floor(math.log2(0.5 / max(rate, 1e-9))), -6)
 
     def at(self, values: Vector, wanted: Mask, least: float = -math.inf) -> Point | None:
-        """`None` where the model blows up, or the height is not above `least`."""
+        """`None` where the model blows up, or twice the log-likelihood is not above `least`."""
         p, own = len(values), self.basis @ values
         width = math.ceil(p / math.ceil(p / _WIDTH))
         known = wanted | (width == p)
         directions = np.pad(self.basis.T[known], ((0, -known.sum() % width), (0, 0)))
         step, slopes = jnp.asarray(self._inner_step(values), float), []
         firmness = self._where(True, False) / _VAGUE**2
-        height, innovations, variances = -math.inf, own, own
+        twice_log_likelihood, innovations, variances = -math.inf, own, own
         for block in directions.reshape(-1, width, p):
             found = self.forecaster(jnp.asarray(own), jnp.asarray(block), step)
             (innovations, variances), change = np.asarray(found[0]), np.asarray(found[1])
             self.tick()
             if not ((variances > 0).all() and np.isfinite(change).all()):
                 return None
-            height = -(innovations**2 / variances + np.log(variances)).sum() - firmness @ own**2
-            if not height > least:
+            twice_log_likelihood = (
+                -(innovations**2 / variances + np.log(variances)).sum() - firmness @ own**2
+            )
+            if not twice_log_likelihood > least:
                 return None
             slopes.append((change / [variances**0.5, 2**0.5 * variances]).reshape(width, -1))
         # Each has mean 0 and variance 1 under the model.
@@ -94,7 +96,7 @@ class Likelihood:
         gradient, information = -(firmness * own) @ self.basis, self.basis.T * firmness @ self.basis
         gradient[known] += slopes @ misses
         information[np.ix_(known, known)] += slopes @ slopes.T
-        return Point(values, float(height), gradient, information, known)
+        return Point(values, float(twice_log_likelihood), gradient, information, known)
 
     def widened(self, point: Point, wanted: Mask) -> Point:
         wider = None if point.known[wanted].all() else self.at(point.values, wanted)
@@ -103,21 +105,21 @@ class Likelihood:
     def bounded(self, values: Vector) -> Vector:
         return np.where(self._where(False, True), np.maximum(values, 0), values)
 
-    def climb(self, point: Point, kept: Mask) -> Point:
+    def maximise(self, point: Point, kept: Mask) -> Point:
         """With Levenberg and Marquardt's damping, which a vanishing noise needs."""
         damping, growth, scale = 1e-5, 10.0, np.diag(point.information)
         for _ in range(_MOST_STEPS):
             scale = np.maximum(scale, np.diag(point.information))
             damped = Quadratic(point.information + damping * np.diag(scale), point.gradient)
-            step = damped.peak(kept & ~self.pressed(point)).values
+            step = damped.peak(kept & ~self.at_bound(point)).values
             promised = step @ (2 * point.gradient - point.information @ step)
             if promised < 2 * _CONVERGED:
                 return point
-            trial = self.at(self.bounded(point.values + step), kept, point.height)
+            trial = self.at(self.bounded(point.values + step), kept, point.twice_log_likelihood)
             if trial is None:
                 damping, growth = max(damping * growth, 1e-3), 2 * growth
                 continue
-            kept_share = (trial.height - point.height) / promised
+            kept_share = (trial.twice_log_likelihood - point.twice_log_likelihood) / promised
             point, growth = trial, 4.0
             damping *= 0.2 if kept_share > 0.7 else 1 if kept_share > 0.3 else 4
         return point._replace(converged=False)

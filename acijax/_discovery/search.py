@@ -13,7 +13,7 @@ from .selection import Mask, Rules, Vector, moves
 from .table import Table
 
 # A correlation between noises is cheap, so that a shared shock is not made to pass as a link.
-_SHARED_PRICE = 2.0
+_SHARED_PENALTY = 2.0
 
 
 def parameters(candidates: Candidates) -> int:
@@ -36,20 +36,20 @@ def search(
     likelihood = Likelihood(table, Forecaster(table, candidates, averaged), np.eye(p), tick)
     tests = Tests(table.counts - 1, table.counts - 1 - m)
     own, noisy, rest = np.eye(n, dtype=bool), np.isin(table.names, noise), p - n * m
-    prices = Parts(
-        np.outer(tests.prices(alpha / candidates.per_link), np.ones(m)),
-        _SHARED_PRICE * ~own,
-        tests.prices(alpha / n),
+    penalties = Parts(
+        np.outer(tests.penalties(alpha / candidates.per_link), np.ones(m)),
+        _SHARED_PENALTY * ~own,
+        tests.penalties(alpha / n),
     ).vector
     needs = np.asarray(block_diag(*[candidates.needs] * n, np.zeros((rest, rest))), bool)
-    rules = Rules(prices, needs, ~Parts(candidates.own, own, noisy).vector)
+    rules = Rules(penalties, needs, ~Parts(candidates.own, own, noisy).vector)
 
     # From independent series, to all linear links and shared noises.
     kept = Parts(np.tile(candidates.linear, (n, 1)), np.ones_like(own), noisy).vector
     point = likelihood.at(_independent(table, candidates, noisy), kept)
     if point is None:
         raise ValueError("The likelihood overflowed at the start. Look for wild values or times.")
-    point, kept, statistics = _select(likelihood, rules, likelihood.climb(point, kept), kept)
+    point, kept, statistics = _select(likelihood, rules, likelihood.maximise(point, kept), kept)
     terms = Parts.of(kept, candidates).coefficients
     firm = statistics * np.pad(candidates.firm(terms).ravel(), (0, rest))
 
@@ -62,11 +62,11 @@ def search(
     )
     untested = np.pad(loose(candidates, terms).ravel(), (0, rest))
     if untested.any():
-        point, kept, statistics = _select(likelihood, unranked(prices, untested), point, kept)
+        point, kept, statistics = _select(likelihood, unranked(penalties, untested), point, kept)
     else:  # only the terms that others need have changed
         statistics = np.where(firm > 0, firm, _statistics(likelihood, point, kept))
 
-    errors = point.quadratic.peak(kept & ~likelihood.pressed(point)).variances ** 0.5
+    errors = point.quadratic.peak(kept & ~likelihood.at_bound(point)).variances ** 0.5
     kept, values, errors, statistics, firm = (
         Parts.of(x, candidates) for x in (kept, point.values, errors, statistics, firm)
     )
@@ -74,7 +74,7 @@ def search(
         *(x.coefficients for x in (kept, values, errors, statistics, firm)),
         tests,
         values.root @ values.root,
-        (statistics.root > tests.prices(alpha).max()) & ~own,
+        (statistics.root > tests.penalties(alpha).max()) & ~own,
         {int(i): float(values.errors[i] ** 0.5) for i in np.flatnonzero(kept.errors)},
         likelihood.drift(point.values),
     )
@@ -89,7 +89,7 @@ def _independent(table: Table, candidates: Candidates, noisy: Mask) -> Vector:
 
 
 def _statistics(likelihood: Likelihood, point: Point, kept: Mask) -> Vector:
-    peak = point.quadratic.peak(kept & ~likelihood.pressed(point))
+    peak = point.quadratic.peak(kept & ~likelihood.at_bound(point))
     return peak._replace(values=point.values).statistics
 
 
@@ -104,24 +104,28 @@ def _select(
     barred, ratios = np.zeros_like(kept), np.zeros(len(kept))
     while True:
         point = likelihood.widened(point, kept | rules.open)
-        pressed = likelihood.pressed(point)
-        kept = kept & ~(pressed & rules.open)
-        now = rules._replace(open=rules.open & ~pressed & ~barred & point.known)
-        path = list(moves(point.quadratic, now, kept & ~pressed))
+        at_bound = likelihood.at_bound(point)
+        kept = kept & ~(at_bound & rules.open)
+        now = rules._replace(open=rules.open & ~at_bound & ~barred & point.known)
+        path = list(moves(point.quadratic, now, kept & ~at_bound))
         if not path:
             return point, kept, kept * np.maximum(_statistics(likelihood, point, kept), ratios)
         while path:
-            trial = path[-1] | (kept & pressed)
+            trial = path[-1] | (kept & at_bound)
             found = _refit(likelihood, point, path[-1], trial)
-            gain = -np.inf if found is None else found.height - point.height
-            if found is not None and gain > rules.prices @ (1.0 * trial - kept):
+            gain = (
+                -np.inf
+                if found is None
+                else found.twice_log_likelihood - point.twice_log_likelihood
+            )
+            if found is not None and gain > rules.penalties @ (1.0 * trial - kept):
                 point, kept = found, trial
                 break
             if len(path) == 1:
                 added = trial & ~kept
                 barred |= rules.leading(added) if added.any() else kept & ~trial
                 if not added.any():
-                    ratios[kept & ~trial] = -gain if np.isfinite(gain) else rules.prices.max()
+                    ratios[kept & ~trial] = -gain if np.isfinite(gain) else rules.penalties.max()
             path = path[: len(path) // 2]
 
 
@@ -129,7 +133,7 @@ def _refit(likelihood: Likelihood, point: Point, free: Mask, kept: Mask) -> Poin
     """From the quadratic's peak, or if that is far off the mark, from where the values are."""
     peak = point.quadratic.peak(free)
     start = likelihood.at(likelihood.bounded(peak.values), kept)
-    if start is None or start.height < point.height - 10 * len(kept):
-        least = -np.inf if start is None else start.height
+    if start is None or start.twice_log_likelihood < point.twice_log_likelihood - 10 * len(kept):
+        least = -np.inf if start is None else start.twice_log_likelihood
         start = likelihood.at(point.values * kept, kept, least) or start
-    return start and likelihood.climb(start, kept)
+    return start and likelihood.maximise(start, kept)

@@ -1,7 +1,7 @@
 """Choosing terms, on a log-likelihood that is quadratic in them.
 
-A term stays if it adds more to twice the log-likelihood than its price, which is the critical
-value of its test. Each move raises what is left after the prices, so the search ends.
+A term stays if it adds more to twice the log-likelihood than its penalty, which is the critical
+value of its test. Each move raises what is left after the penalties, so the search ends.
 """
 
 from collections.abc import Iterator
@@ -21,19 +21,19 @@ class Peak(NamedTuple):
 
     values: Vector
     variances: Vector
-    height: float  # twice the log-likelihood, less a constant
+    twice_log_likelihood: float  # twice the log-likelihood, less a constant
 
     @property
     def statistics(self) -> Vector:
-        """Wald's: what dropping each term would take from `height`."""
+        """Wald's: what dropping each term would take from `twice_log_likelihood`."""
         return self.values**2 / np.where(self.variances > 0, self.variances, 1)
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood `pull` · θ - θ · `information` θ / 2."""
+    """The log-likelihood `score_at_zero` · θ - θ · `information` θ / 2."""
 
     information: Float[np.ndarray, "p p"]
-    pull: Vector
+    score_at_zero: Vector
 
     def covariance(self, kept: Mask) -> Float[np.ndarray, "kept kept"]:
         """Terms that cannot be told apart get a vast variance, and not an error."""
@@ -44,27 +44,27 @@ class Quadratic(NamedTuple):
 
     def peak(self, kept: Mask) -> Peak:
         covariance, (values, variances) = self.covariance(kept), np.zeros((2, len(kept)))
-        values[kept], variances[kept] = covariance @ self.pull[kept], np.diag(covariance)
-        return Peak(values, variances, float(values @ self.pull))
+        values[kept], variances[kept] = covariance @ self.score_at_zero[kept], np.diag(covariance)
+        return Peak(values, variances, float(values @ self.score_at_zero))
 
     def entries(self, kept: Mask) -> tuple[Vector, Float[np.ndarray, "p kept"]]:
-        """What each absent term would add to the height; and what it would add once each kept
+        """What each absent term would add to twice the log-likelihood; and what it would add once each kept
         one had gone."""
         covariance, cross = self.covariance(kept), self.information[:, kept]
-        values, variances = covariance @ self.pull[kept], np.diag(covariance)
+        values, variances = covariance @ self.score_at_zero[kept], np.diag(covariance)
         overlap, own = cross @ covariance, np.diag(self.information)
-        score = self.pull - cross @ values
+        score = self.score_at_zero - cross @ values
         room = np.maximum(own - (overlap * cross).sum(1), 1e-9 * own + 1e-300)
         instead = (score[:, None] + overlap * values / variances) ** 2
         return score**2 / room, instead / (room[:, None] + overlap**2 / variances)
 
     def along(self, basis: Float[np.ndarray, "p p"]) -> "Quadratic":
         """For θ = `basis` @ θ'."""
-        return Quadratic(basis.T @ self.information @ basis, self.pull @ basis)
+        return Quadratic(basis.T @ self.information @ basis, self.score_at_zero @ basis)
 
 
 class Rules(NamedTuple):
-    prices: Vector
+    penalties: Vector
     needs: Bool[np.ndarray, "p p"]  # a term is kept only with those of its row
     open: Mask  # the terms that may come or go
 
@@ -85,7 +85,7 @@ def settled(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask:
 
 def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
     peak, index = quadratic.peak(kept), np.arange(len(kept))
-    worth = np.where(rules.leading(kept) & rules.open, peak.statistics - rules.prices, np.inf)
+    worth = np.where(rules.leading(kept) & rules.open, peak.statistics - rules.penalties, np.inf)
 
     def trials() -> Iterator[Mask]:
         weakest, idle = np.argsort(worth), (worth < 0).sum()
@@ -96,17 +96,17 @@ def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
         added, instead = quadratic.entries(kept)
         lacking = rules.needs & ~kept
         absent = ~kept & rules.open & ~lacking[:, ~rules.open].any(1)
-        gains = np.where(absent, added - rules.prices, 0)
+        gains = np.where(absent, added - rules.penalties, 0)
         for k in np.argsort(-gains)[: min((gains > 0).sum(), 8)]:
             yield kept | lacking[k] | (index == k)
         allowed = (absent & ~lacking.any(1))[:, None] & ~rules.needs[:, kept]
-        gains = np.where(allowed, instead - rules.prices[:, None] - worth[kept], 0)
+        gains = np.where(allowed, instead - rules.penalties[:, None] - worth[kept], 0)
         if gains.max(initial=0) > 0:
             k, j = np.unravel_index(gains.argmax(), gains.shape)
             yield (kept | (index == k)) & (index != index[kept][j])
 
     def pays(trial: Mask) -> bool:
-        gain = quadratic.peak(trial).height - peak.height
-        return bool(gain > rules.prices @ (1.0 * trial - kept) + 1e-6)
+        gain = quadratic.peak(trial).twice_log_likelihood - peak.twice_log_likelihood
+        return bool(gain > rules.penalties @ (1.0 * trial - kept) + 1e-6)
 
     return next(filter(pays, trials()), None)

@@ -18,7 +18,7 @@ from .parameters import Flat
 class Curvature(NamedTuple):
     covariance: Float[np.ndarray, "p p"]  # infinite where `unidentified`
     unidentified: Bool[np.ndarray, " p"]
-    pressed: Bool[np.ndarray, " p"]  # held back by a bound
+    at_bound: Bool[np.ndarray, " p"]  # held back by a bound
     gain: float  # the log-likelihood that a Newton step would add
     hessian: Float[np.ndarray, "p p"]  # in the unbounded coordinates
 
@@ -75,9 +75,9 @@ def curvature(
     unbounded = hessian * np.outer(slope, slope) + np.diag(gradient * bend)
     inverse, _, saddle = _invert(unbounded, tolerance)
     gain = np.inf if saddle else (gradient * slope) @ inverse @ (gradient * slope) / 2
-    pressed = (gradient * bend > np.abs(np.diag(hessian)) * slope**2) & ~flat
+    at_bound = (gradient * bend > np.abs(np.diag(hessian)) * slope**2) & ~flat
     covariance[np.ix_(flat, flat)] = np.inf
-    return Curvature(covariance, flat, pressed, float(gain), unbounded)
+    return Curvature(covariance, flat, at_bound, float(gain), unbounded)
 
 
 def conditioned(

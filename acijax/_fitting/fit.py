@@ -145,7 +145,7 @@ def _doubts(chosen: Parameters, found: Curvature, converged: bool) -> list[str]:
             "identifiable from this record, so their standard errors are infinite. Fix "
             "some of them, or observe more variables."
         )
-    if converged and found.pressed.any():
+    if converged and found.at_bound.any():
         doubts.append(
             f"The estimate of {named(found.pressed)} is at a bound, where standard errors "
             "are only a rough guide. Consider fixing it there."

@@ -90,7 +90,11 @@ def test_the_likelihood_and_its_gradient_match_dense_conditioning():
     values = np.array([0.1, -0.7, 0.4, -0.2, 0.3, -0.5, 0.9, 0.2, 0.7, 0.05, 0.1])
     likelihood = Likelihood(table, Forecaster(table, candidates, (b,)), np.eye(11), int)
     here, there = (likelihood.at(x, np.ones(11, bool)) for x in (values, 1.3 * values))
-    close((there.height - here.height) / 2, dense(1.3 * values) - dense(values), 1e-7)
+    close(
+        (there.twice_log_likelihood - here.twice_log_likelihood) / 2,
+        dense(1.3 * values) - dense(values),
+        1e-7,
+    )
     along = 1e-5 * random.standard_normal(11)
     close(1e5 * here.gradient @ along, 5e4 * (dense(values + along) - dense(values - along)), 1e-5)
 
