@@ -10,10 +10,7 @@ from typing import Any
 import jax
 import platformdirs
 
-from .._numerics.compiler import shelf
-from .traces import Traces
-
-_CODE_BYTES, _TRACE_BYTES = 224 * 2**20, 32 * 2**20
+_CODE_BYTES = 256 * 2**20
 
 
 def is_about_cache(warning: object) -> bool:
@@ -33,7 +30,6 @@ def keep_compiled_code() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _CODE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    shelf.set(Traces(folder, _TRACE_BYTES))
     show = warnings.showwarning
 
     def mend(message: Warning | str, *details: Any, **more: Any) -> None:

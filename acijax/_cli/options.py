@@ -22,7 +22,6 @@ from .._methods.ensemble.method import Ensemble
 from .._methods.grid.method import Grid
 from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
-from .._numerics.compiler import shelf
 from .._reading.read import read_record
 from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import load_model
@@ -82,7 +81,6 @@ def defined(file: str, name: str) -> Model | Callable[[], Model]:
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
     sys.path.append(str(Path(file).resolve().parent))  # for the files beside it
-    shelf.set(None)  # since the file may change even the package's own classes
     everything = runpy.run_path(file, run_name=Path(file).stem)
     usable = {
         key: x

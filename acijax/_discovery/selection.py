@@ -48,8 +48,8 @@ class Quadratic(NamedTuple):
         return Peak(values, variances, float(values @ self.score_at_zero))
 
     def entries(self, kept: Mask) -> tuple[Vector, Float[np.ndarray, "p kept"]]:
-        """What each absent term would add to twice the log-likelihood; and what it would add once each kept
-        one had gone."""
+        """What each absent term would add to twice the log-likelihood; and what it would add
+        once each kept one had gone."""
         covariance, cross = self.covariance(kept), self.information[:, kept]
         values, variances = covariance @ self.score_at_zero[kept], np.diag(covariance)
         overlap, own = cross @ covariance, np.diag(self.information)

@@ -4,7 +4,6 @@ Its options and marks are no stable interface. So they are asked only of the rel
 they were measured and tested, and on any other the same programs compile in the usual way.
 """
 
-import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -25,11 +24,6 @@ def tunable() -> bool:
     return on_cpu() and jaxlib.__version__.startswith("0.10.")  # pyright: ignore
 
 
-# Runs a function, with these options, from a trace that outlives the process; or gives None.
-Shelf = Callable[[Callable[..., Any], dict[str, Any], tuple[Any, ...]], Any]
-shelf = contextvars.ContextVar[Shelf | None]("shelf", default=None)
-
-
 # The options for a program, by what its first argument says of itself.
 _OPTIONS: dict[str, dict[str, Any]] = {
     # The older emitters take half as long over each kernel. They are slower to run CIR's cells
@@ -41,7 +35,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with the options that suit the first argument. `fn` never gives `None`."""
+    """`eqx.filter_jit`, with the options that suit the first argument."""
 
     @functools.cache
     def jitted(*options: tuple[str, Any]) -> Callable[..., T]:
@@ -52,9 +46,7 @@ def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
         if not is_eager():
             return jitted()(*args)
         traits = [x for x in _OPTIONS if tunable() and getattr(args[0], x, False)]
-        options, kept = [pair for x in traits for pair in _OPTIONS[x].items()], shelf.get()
-        found = kept and kept(fn, dict(options), args)
-        return jitted(*options)(*args) if found is None else found
+        return jitted(*(pair for x in traits for pair in _OPTIONS[x].items()))(*args)
 
     return call
 
