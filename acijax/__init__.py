@@ -6,7 +6,7 @@ import types as _types
 from . import datasets, models
 from ._answers.aci import aci
 from ._answers.backward import backward_cir
-from ._answers.cir.ranges import cir
+from ._answers.cir import cir
 from ._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ._answers.lags import lag_divergence, lagged_smoother
 from ._answers.likelihood import log_likelihood

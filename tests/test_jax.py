@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._numerics import chunks, padding
-from acijax._numerics.schedules import Schedule
+from acijax._execution import chunks, padding
+from acijax._execution.schedules import Schedule
 
 from .oracles import close, random_problem, slow
 

@@ -14,20 +14,20 @@ from .._base.names import Names
 from .._divergences.base import AbstractDivergence, check_divergence
 from .._divergences.focus import Focus, name_of
 from .._divergences.relative_entropy import RelativeEntropy
+from .._execution.compiler import tuned_jit
+from .._execution.padding import trimmed
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.sampled import name_of_model, parameters_of
 from .._inputs.times import locator
 from .._methods.base import AbstractMethod
-from .._methods.chain import Chain
-from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
-from .._numerics.compiler import tuned_jit
+from .._methods.preparation import posed
 from .._numerics.linalg import SMALL
-from .._numerics.padding import trimmed
-from .diagnosis.excess import MisfitSummary
+from .._posteriors.chain import Chain
+from .._problems.question import Question, Roles
+from .misfit import MisfitSummary
 from .results import About, ACIResult
 
 _NOT_FINITE = (
@@ -112,7 +112,7 @@ def answer(
         roles.cause,
         roles.effect,
         roles.hidden,
-        roles.others,
+        roles.non_targets,
         tuple(map(worded, chosen.uncertain(asked))),
         name_of_model(model),
         type(method).__name__,

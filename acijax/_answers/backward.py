@@ -15,9 +15,9 @@ from .._base.checks import Check, Verdict
 from .._divergences.focus import Focus, Rows
 from .._divergences.relative_entropy import entropy
 from .._inputs.times import steps
-from .._methods.chain import Chain
 from .._numerics.linalg import Matrix, Vector, identity, mm, mv, sandwich, total
-from .cir.totals import Totals
+from .._posteriors.chain import Chain
+from .._posteriors.ranges.totals import Totals
 from .lags import BREAKDOWN, chain_of, enforced
 from .results import ACIResult, BackwardCIRResult
 

@@ -14,8 +14,8 @@ from .._base.checks import Check, Verdict, not_finite
 from .._divergences.focus import Rows
 from .._inputs.gaussian import Gaussian
 from .._inputs.times import locator
-from .._methods.chain import Chain
 from .._numerics.linalg import clipped, diagonal, mm, mv, sandwich
+from .._posteriors.chain import Chain
 from .results import ACIResult
 
 BREAKDOWN = (

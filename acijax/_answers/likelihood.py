@@ -6,15 +6,15 @@ from jaxtyping import Array, Float
 
 from .._base.checks import Check, Verdict, WarningCheck, warn
 from .._base.names import Names
+from .._execution.compiler import tuned_jit
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.times import locator
 from .._methods.base import AbstractMethod
-from .._methods.choice import posed
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
-from .._numerics.compiler import tuned_jit
+from .._methods.preparation import posed
+from .._problems.question import Question, Roles
 
 
 def log_likelihood(

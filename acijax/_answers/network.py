@@ -17,8 +17,8 @@ from .._inputs.record import Record, in_model_units
 from .._inputs.times import span
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.question import Roles
-from .cir.ranges import cir
+from .._problems.question import Roles
+from .cir import cir
 from .pairs import Pairs
 
 if TYPE_CHECKING:

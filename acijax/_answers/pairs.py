@@ -17,11 +17,11 @@ from .._inputs.model import Model, diffusion_of, drift_of, prior_of
 from .._inputs.record import Record, in_model_units, renamed
 from .._inputs.sampled import Sampled, plain
 from .._methods.base import AbstractMethod
-from .._methods.choice import posed
 from .._methods.ensemble.method import Ensemble
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
-from .._methods.sampled.question import SampledQuestion
+from .._methods.preparation import posed
+from .._problems.question import Question, Roles
+from .._problems.samples.problem import SampledQuestion
 from .aci import answer
 from .results import ACIResult
 
@@ -71,15 +71,15 @@ class Pairs:
 
     def _others(self, question: Question) -> list[str]:
         """Those that are measured alike go together, where their order changes no number."""
-        model, others = self.model, list(question.roles.others)
+        model, non_targets = self.model, list(question.roles.non_targets)
         if not isinstance(model, Sampled):
-            return others
+            return non_targets
         kinds = {
             x: (x in model.averaged, x in model.noise, bool(np.isnan(self.record[x]).any()))
-            for x in others
+            for x in non_targets
         }
         mixed = len(set(kinds.values())) > 1 and SampledQuestion(question).structure()[0]
-        return sorted(others, key=kinds.__getitem__) if mixed else others
+        return sorted(non_targets, key=kinds.__getitem__) if mixed else non_targets
 
 
 def _by_places(question: Question, names: tuple[str, ...]) -> Question:

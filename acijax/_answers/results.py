@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import T, is_traced, replaced
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
+from .._execution.chunks import chunk_for, in_chunks
+from .._execution.compiler import tuned_jit
+from .._execution.padding import trimmed
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.times import span
-from .._methods.chain import Chain
-from .._methods.grid.densities import Densities
-from .._numerics.chunks import chunk_for, in_chunks
-from .._numerics.compiler import tuned_jit
+from .._methods.grid.posterior import Densities
 from .._numerics.linalg import mv, sandwich
-from .._numerics.padding import trimmed
+from .._posteriors.chain import Chain
 
 if TYPE_CHECKING:
     import os

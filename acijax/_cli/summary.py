@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from .._answers.aci import aci
-from .._answers.cir.ranges import cir
+from .._answers.cir import cir
 from .._answers.diagnosis.diagnose import Diagnosis, diagnose_result
 from .._answers.results import ACIResult, CIRResult
 from .._inputs.model import Model

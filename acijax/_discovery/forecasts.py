@@ -16,12 +16,12 @@ from jaxtyping import Array, Float, Int
 from .._inputs.model import Model
 from .._inputs.record import Record
 from .._inputs.sampled import Sampled
-from .._methods.kalman.step import Moments
-from .._methods.question import Question, Roles
-from .._methods.sampled.constant import constant_flows
-from .._methods.sampled.flow import Equations, Flow
-from .._methods.sampled.question import Intervals, SampledQuestion
+from .._numerics.filter_step import Moments
 from .._numerics.linalg import compactly, factor, mm, mv, sandwich, take, with_diagonal
+from .._problems.question import Question, Roles
+from .._problems.samples.constant import constant_flows
+from .._problems.samples.flow import Equations, Flow
+from .._problems.samples.problem import Intervals, SampledQuestion
 from ..models._polynomial import values_of
 from .candidates import Candidates
 from .table import Table

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._answers.aci import aci
-from .._answers.cir.ranges import cir
+from .._answers.cir import cir
 from .._base.arrays import as_chance, as_float
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._methods.base import AbstractMethod
-from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
+from .._methods.preparation import method_for
+from .._problems.question import Question, Roles
 from .._sweep.sweep import sweep
 from .fit import FitResult
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import as_float
-from .._base.devices import for_threads
+from .._execution.devices import for_threads
 from .coordinates import Coordinates
 from .objective import Objective
 from .parameters import Flat

@@ -19,10 +19,10 @@ from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._inputs.sampled import Sampled, name_of_model
 from .._methods.base import AbstractMethod
-from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
+from .._methods.preparation import method_for
 from .._numerics.linalg import cholesky
+from .._problems.question import Question, Roles
 from .curvature import Curvature
 from .descent import check_optimizer, conclude
 from .maximum import Loss, maximise
@@ -117,7 +117,7 @@ def fit(
     def near(model: Model) -> Objective:
         for i, each in enumerate(records):
             methods[i] = method_for(method, Question(model, each, roles, prior), 1.5, methods[i])
-        loss = Loss(records, prior, methods.copy(), roles.hidden, roles.others)
+        loss = Loss(records, prior, methods.copy(), roles.hidden, roles.non_targets)
         return Objective(loss, chosen, keeps_warnings=True)
 
     objective, values, losses, found, reason = maximise(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._answers.likelihood import log_likelihood
-from .._base.devices import useful_threads
+from .._execution.devices import useful_threads
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record

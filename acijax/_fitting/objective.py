@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._base.checks import WarningCheck, collecting
+from .._execution.compiler import tuned_jit
 from .._inputs.model import Model
-from .._numerics.compiler import tuned_jit
 from .parameters import Flat, Parameters
 
 

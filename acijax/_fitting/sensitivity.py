@@ -9,9 +9,9 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record, in_model_units
 from .._methods.base import AbstractMethod
-from .._methods.choice import method_for
 from .._methods.kalman.method import Kalman
-from .._methods.question import Question, Roles
+from .._methods.preparation import method_for
+from .._problems.question import Question, Roles
 from .parameters import Flat, Parameters
 
 

@@ -13,8 +13,8 @@ from .._base.names import listing
 from .._divergences.focus import Focus, Measures
 from .._inputs.gaussian import Gaussian
 from .._numerics.linalg import diagonal, factor, mv
-from .precision import precision_warnings
-from .question import Increments, Question
+from .._problems.precision import precision_warnings
+from .._problems.question import Increments, Question
 
 
 class Posterior(NamedTuple):

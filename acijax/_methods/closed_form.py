@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 from .._base.arrays import as_float
 from .._base.checks import Check, ColumnChecks, FirstFailures, WarningCheck
 from .._base.names import listing
+from .._execution.chunks import chunk_unless_scalar, in_chunks
 from .._inputs.gaussian import Gaussian
-from .._numerics.chunks import chunk_unless_scalar, in_chunks
+from .._numerics.filter_step import condition
 from .._numerics.linalg import dot, factor, mm, mv, sandwich, sum_last, with_diagonal
-from .base import AbstractMethod, Review
-from .coarseness import coarseness
-from .coefficients import (
+from .._numerics.smoother_step import SmootherElement
+from .._problems.path.coarseness import coarseness
+from .._problems.path.coefficients import (
     Coefficients,
     FilterElement,
     LinearStep,
@@ -25,10 +26,9 @@ from .coefficients import (
     discretise,
     noise_checks,
 )
-from .elements import SmootherElement
-from .kalman.step import condition
-from .linearity import finite_checks, linearity_checks
-from .question import Increments, Question
+from .._problems.path.linearity import finite_checks, linearity_checks
+from .._problems.question import Increments, Question
+from .base import AbstractMethod, Review
 
 Score = Callable[[Increments, Coefficients, LinearStep, Gaussian | None], Array]
 

@@ -11,14 +11,14 @@ from .._base.checks import Check, FirstFailures, WarningCheck, not_finite
 from .._base.names import listing
 from .._divergences.focus import Focus
 from .._inputs.gaussian import Gaussian
+from .._numerics.filter_step import Moments
 from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, mv, sandwich
+from .._numerics.smoother_step import SmootherElement
+from .._posteriors.chain import Chain
+from .._problems.path.coefficients import Coefficients, FilterElement, LinearStep
+from .._problems.question import Question
 from .base import Posterior, Review, singular_filter
-from .chain import Chain
 from .closed_form import AbstractClosedForm, optional_point
-from .coefficients import Coefficients, FilterElement, LinearStep
-from .elements import SmootherElement
-from .kalman.step import Moments
-from .question import Question
 
 
 def filter_step(now: Moments, step: FilterElement) -> Moments:

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._base.devices import for_threads, on_cpu, useful_threads
+from .._execution.devices import for_threads, on_cpu, useful_threads
 from .member import Member, blank
 
 # A member's output arrays, followed by its failure flag.
@@ -44,7 +44,7 @@ class Capacity(NamedTuple):
         return cls(*multihost_utils.process_allgather(np.array(cls.here())).min(0).tolist())
 
 
-class Plan(NamedTuple):
+class Batching(NamedTuple):
     """Each host takes `shares` shares of a batch, a thread for each. A share has `each`
     members for every device, of which `together` are vectorised at a time."""
 
@@ -53,7 +53,9 @@ class Plan(NamedTuple):
     together: int
 
     @classmethod
-    def choose(cls, member: Member, count: int, batch_size: int | None, has: Capacity) -> "Plan":
+    def choose(
+        cls, member: Member, count: int, batch_size: int | None, has: Capacity
+    ) -> "Batching":
         wanted = min(count, batch_size or count)
         shares = min(has.threads, math.ceil(wanted / jax.device_count()))
         room = max(1, has.megabytes * 2**20 // (_LIVE * member.largest_bytes + member.edge_bytes))
@@ -81,28 +83,34 @@ def _even_part(count: int, most: int) -> int:
 
 
 def run_batch(
-    member: Member, arrays: list[np.ndarray], start: int, plan: Plan, pool: ThreadPoolExecutor
+    member: Member,
+    arrays: list[np.ndarray],
+    start: int,
+    batching: Batching,
+    pool: ThreadPoolExecutor,
 ) -> Rows:
     """The rows from `start` to the end of its batch or of the inputs, on every host."""
-    count, per_host = len(arrays[0]), plan.share * plan.shares
+    count, per_host = len(arrays[0]), batching.share * batching.shares
     mine = start + jax.process_index() * per_host + np.arange(per_host)
     # A last partial batch repeats its last member, and so keeps the compiled shape.
-    shares = np.split(np.minimum(mine, count - 1), plan.shares)
-    work = for_threads(lambda members: _survivors(member, arrays, members, plan))
-    parts = list(pool.map(work, shares)) if plan.shares > 1 else [work(shares[0])]
+    shares = np.split(np.minimum(mine, count - 1), batching.shares)
+    work = for_threads(lambda members: _survivors(member, arrays, members, batching))
+    parts = list(pool.map(work, shares)) if batching.shares > 1 else [work(shares[0])]
     rows = [np.concatenate(column) for column in zip(*parts, strict=True)]
     if jax.process_count() > 1:
         rows = multihost_utils.process_allgather(rows, tiled=True)
     return [np.asarray(column)[: count - start] for column in rows]
 
 
-def _survivors(member: Member, arrays: list[np.ndarray], members: np.ndarray, plan: Plan) -> Rows:
+def _survivors(
+    member: Member, arrays: list[np.ndarray], members: np.ndarray, batching: Batching
+) -> Rows:
     """The members' rows. If a check raises, halve them until the culprits are alone."""
     mesh = Mesh(np.array(jax.local_devices()), ("members",))
-    padded = np.pad(members, (0, plan.share - len(members)), "edge")
+    padded = np.pad(members, (0, batching.share - len(members)), "edge")
     inputs = jax.device_put([x[padded] for x in arrays], NamedSharding(mesh, _SPLIT))
     try:
-        rows = _sharded(member, inputs, mesh, plan.together)
+        rows = _sharded(member, inputs, mesh, batching.together)
         return [np.asarray(column)[: len(members)] for column in rows]
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "EquinoxRuntimeError" not in str(error):
@@ -110,7 +118,7 @@ def _survivors(member: Member, arrays: list[np.ndarray], members: np.ndarray, pl
     if members[0] == members[-1]:
         rows = [np.full((len(members), *x.shape), blank(x.dtype)) for x in member.outputs]
         return [*rows, np.ones(len(members), bool)]
-    halves = [_survivors(member, arrays, x, plan) for x in np.array_split(members, 2)]
+    halves = [_survivors(member, arrays, x, batching) for x in np.array_split(members, 2)]
     return [np.concatenate(column) for column in zip(*halves, strict=True)]
 
 

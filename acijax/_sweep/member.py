@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._base.arrays import digest
 from .._base.checks import collecting
+from .._base.programs import Program
 from .._base.trees import Layout, flatten
-from .program import Program
 
 
 class Member(eqx.Module):

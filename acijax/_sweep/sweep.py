@@ -16,7 +16,7 @@ from .._base.arrays import as_count, is_traced
 from .._base.progress import progress_bar
 from .._base.trees import flatten
 from .._storage.atomic import PathLike
-from .batches import Capacity, Plan, Rows, mapped, run_batch
+from .batches import Batching, Capacity, Rows, mapped, run_batch
 from .checkpoint import Checkpoint
 from .member import Member
 
@@ -56,16 +56,18 @@ def sweep(
         batch_size = as_count(batch_size, "batch_size", least=1)
     member, rebuild = Member.trace(fn, inputs)
     traced = is_traced((arrays, member))
-    plan = Plan.choose(member, count, batch_size, Capacity.here() if traced else Capacity.agreed())
+    batching = Batching.choose(
+        member, count, batch_size, Capacity.here() if traced else Capacity.agreed()
+    )
 
     if traced:
         if checkpoint is not None:
             raise ValueError("A sweep under `jit` or `grad` cannot have a `checkpoint`.")
-        *outputs, failed = mapped(member, arrays, together=plan.together)
+        *outputs, failed = mapped(member, arrays, together=batching.together)
     else:
         arrays = [np.asarray(x) for x in arrays]
         store = None if checkpoint is None else Checkpoint(checkpoint, member, arrays, rebuild)
-        *outputs, failed = _run(member, arrays, plan, store, progress)
+        *outputs, failed = _run(member, arrays, batching, store, progress)
         outputs = _on_device(outputs)
     if not return_failed and not is_traced(failed) and failed.any():
         which = ", ".join(map(str, np.flatnonzero(failed)[:10]))
@@ -79,7 +81,11 @@ def sweep(
 
 
 def _run(
-    member: Member, arrays: list[np.ndarray], plan: Plan, store: Checkpoint | None, progress: bool
+    member: Member,
+    arrays: list[np.ndarray],
+    batching: Batching,
+    store: Checkpoint | None,
+    progress: bool,
 ) -> Rows:
     count, leader = len(arrays[0]), jax.process_index() == 0
     table = [np.empty((count, *x.shape), x.dtype) for x in member.outputs]
@@ -89,15 +95,15 @@ def _run(
         agreed = multihost_utils.process_allgather(np.array([done, same])).min(0)
         done, same = int(agreed[0]), bool(agreed[1])
 
-    with ThreadPoolExecutor(plan.shares) as pool:
+    with ThreadPoolExecutor(batching.shares) as pool:
 
         def run(start: int) -> Rows:
-            return run_batch(member, arrays, start, plan, pool)
+            return run_batch(member, arrays, start, batching, pool)
 
         if store and done and not same:
             store.confirm(table, done, run)
         with progress_bar("sweep", "member", count, progress and leader, done) as bar:
-            for start in range(done, count, plan.batch):
+            for start in range(done, count, batching.batch):
                 rows = run(start)
                 for column, part in zip(table, rows, strict=True):
                     column[start : start + len(part)] = part

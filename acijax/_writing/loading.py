@@ -11,9 +11,9 @@ from .._base.arrays import as_float
 from .._divergences.focus import BUILT_IN, Focus
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
-from .._methods.chain import Chain
-from .._methods.elements import Adjoint
-from .._methods.grid.densities import Densities
+from .._methods.grid.posterior import Densities
+from .._numerics.smoother_step import Adjoint
+from .._posteriors.chain import Chain
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
 from . import files, networks

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._answers.results import AbstractResult, ACIResult, BackwardCIRResult, CIRResult
-from .._methods.chain import Chain
+from .._posteriors.chain import Chain
 from .._storage.atomic import PathLike
 from .._storage.versions import stamp
 from . import files

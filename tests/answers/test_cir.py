@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._answers.cir import walk
-from acijax._answers.cir.cells import Invariant, Plain
-from acijax._answers.cir.gaussian import survey
-from acijax._answers.cir.layout import Layout
 from acijax._divergences.focus import Focus, Rows
+from acijax._posteriors.ranges import walk
+from acijax._posteriors.ranges.cells import Invariant, Plain
+from acijax._posteriors.ranges.from_chain import survey
+from acijax._posteriors.ranges.tiling import Tiling
 
 from ..oracles import Dense, agree, close, random_problem, ranges_from_table, slow
 
@@ -58,13 +58,13 @@ def test_the_truncation_error_is_within_its_bound(build):
 def test_each_blocks_first_row_is_under_its_bound_and_near_it(l):
     result = random_result(l=l)
     found = survey(result._lags, result.t, None, None, 1)
-    starts, anchors = np.arange(0, 1199, found.layout.size), found.anchors
+    starts, bounds = np.arange(0, 1199, found.tiling.size), found.bounds
     table = np.asarray(aj.lag_divergence(result, starts, max_lag=1199))
     envelope = np.maximum.accumulate(table[:, ::-1], 1)[:, ::-1]
     steps = np.pad(np.diff(result.t), (0, 1199))[starts[:, None] + np.arange(1199)]
-    slack = anchors.peak[: len(starts)] / envelope[:, 0]
+    slack = bounds.peak[: len(starts)] / envelope[:, 0]
     assert slack.min() >= 1 - 1e-12 and np.median(slack) < 5
-    assert (anchors.area[: len(starts)] >= (steps * envelope[:, 1:]).sum(1)).all()
+    assert (bounds.area[: len(starts)] >= (steps * envelope[:, 1:]).sum(1)).all()
 
 
 @pytest.mark.slow
@@ -135,11 +135,11 @@ def test_a_large_models_ranges_from_its_thin_links_match_dense_conditioning(caus
 
 @pytest.mark.parametrize("every", [1, 11, 40])
 def test_a_group_finds_its_blocks_and_the_last_for_any_past_the_end(every):
-    layout = Layout(samples=300, size=8, every=every, width=5, max_depth=None)
-    bands = np.minimum(np.arange(layout.bands)[:, None] + np.arange(5), layout.bands - 1)
-    places = np.concatenate([bands * layout.spacing // 8 + d for d in range(layout.blocks)])
-    found = jax.jit(jax.vmap(layout.at, (None, 0)))(np.arange(layout.blocks), places)
-    np.testing.assert_array_equal(found, np.minimum(places, layout.blocks - 1))
+    tiling = Tiling(samples=300, size=8, every=every, width=5, max_depth=None)
+    bands = np.minimum(np.arange(tiling.bands)[:, None] + np.arange(5), tiling.bands - 1)
+    places = np.concatenate([bands * tiling.spacing // 8 + d for d in range(tiling.blocks)])
+    found = jax.jit(jax.vmap(tiling.at, (None, 0)))(np.arange(tiling.blocks), places)
+    np.testing.assert_array_equal(found, np.minimum(places, tiling.blocks - 1))
 
 
 @pytest.mark.slow

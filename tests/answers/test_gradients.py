@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import acijax as aj
-from acijax._answers.cir.totals import Totals
+from acijax._posteriors.ranges.totals import Totals
 
 from ..oracles import agree, close, random_problem, slow
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._methods.choice import method_for
-from acijax._methods.question import Question, Roles
+from acijax._methods.preparation import method_for
+from acijax._problems.question import Question, Roles
 
 from ..oracles import close
 

@@ -7,7 +7,7 @@ import pytest
 from jax.nn import relu
 
 import acijax as aj
-from acijax._methods.coarseness import _longest
+from acijax._problems.path.coarseness import _longest
 
 from ..oracles import agree, close, custom
 

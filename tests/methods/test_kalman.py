@@ -11,8 +11,8 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import acijax as aj
-from acijax._methods.coefficients import FilterElement, LinearStep
 from acijax._methods.kalman.large import large_filter
+from acijax._problems.path.coefficients import FilterElement, LinearStep
 
 from ..oracles import Dense, close, random_problem, ranges_from_table, singular_problem, slow
 

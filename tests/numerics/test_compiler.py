@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._methods.coefficients import FilterElement, LinearStep
-from acijax._methods.elements import adjoints
+from acijax._execution.schedules import Schedule
 from acijax._methods.kalman import scalar
 from acijax._methods.kalman.filtering import run_filter
-from acijax._methods.question import Question, Roles
 from acijax._numerics.linalg import SMALL
-from acijax._numerics.schedules import Schedule
+from acijax._numerics.smoother_step import adjoints
+from acijax._problems.path.coefficients import FilterElement, LinearStep
+from acijax._problems.question import Question, Roles
 
 from ..in_place import overwriting_kernels
 from ..oracles import Dense, close

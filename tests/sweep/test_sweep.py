@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._sweep.batches import Capacity, Plan, _sharded
+from acijax._sweep.batches import Batching, Capacity, _sharded
 from acijax._sweep.member import Member
 
 from ..oracles import close
@@ -180,8 +180,8 @@ def test_what_the_function_closes_over_is_not_kept():
 @pytest.mark.parametrize("count", [1018, 1021, 1024])
 def test_any_count_of_members_is_vectorised(count):
     member, _ = Member.trace(jnp.sin, np.ones(count))
-    plan = Plan.choose(member, count, None, Capacity(threads=2, megabytes=512))
-    assert plan.together > 32 and count <= plan.batch < 1.05 * count
+    batching = Batching.choose(member, count, None, Capacity(threads=2, megabytes=512))
+    assert batching.together > 32 and count <= batching.batch < 1.05 * count
     close(aj.sweep(jnp.sin, np.arange(count) / 9), np.sin(np.arange(count) / 9))
 
 

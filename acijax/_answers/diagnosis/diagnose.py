@@ -12,6 +12,7 @@ from ..._base.checks import Check, Verdict, WarningCheck, warn
 from ..._base.names import Names
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
+from ..._execution.compiler import tuned_jit
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
@@ -19,11 +20,10 @@ from ..._inputs.record import Record, in_model_units
 from ..._inputs.sampled import Sampled, name_of_model
 from ..._inputs.times import locator, span
 from ..._methods.base import AbstractMethod
-from ..._methods.choice import posed
 from ..._methods.kalman.method import Kalman
-from ..._methods.question import USE_SAMPLED, Question, Roles
-from ..._methods.sampled.question import SampledQuestion
-from ..._numerics.compiler import tuned_jit
+from ..._methods.preparation import posed
+from ..._problems.question import USE_SAMPLED, Question, Roles
+from ..._problems.samples.problem import SampledQuestion
 from .smoothness import smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes

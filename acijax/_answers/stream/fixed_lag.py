@@ -10,11 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._divergences.focus import Focus
+from ..._execution.chunks import window
 from ..._inputs.gaussian import Gaussian
-from ..._methods.coefficients import FilterElement
-from ..._methods.elements import SmootherElement
-from ..._methods.kalman.step import advance, mirrored, two_filter
-from ..._numerics.chunks import window
+from ..._numerics.filter_step import advance, mirrored, two_filter
 from ..._numerics.linalg import (
     Matrix,
     Vector,
@@ -28,7 +26,9 @@ from ..._numerics.linalg import (
     sandwich,
     sum_last,
 )
-from ..cir.totals import FADED, Totals
+from ..._numerics.smoother_step import SmootherElement
+from ..._posteriors.ranges.totals import FADED, Totals
+from ..._problems.path.coefficients import FilterElement
 
 
 class Steps(NamedTuple):

@@ -29,7 +29,7 @@ from ..._inputs.sampled import Sampled
 from ..._inputs.times import exact_times, locator
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
-from ..._methods.question import USE_SAMPLED, Question, Roles
+from ..._problems.question import USE_SAMPLED, Question, Roles
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
 from .fixed_lag import Lagged, Steps

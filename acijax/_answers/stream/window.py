@@ -10,16 +10,16 @@ from ..._base.arrays import replaced
 from ..._base.checks import Check, Verdict, WarningCheck
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
+from ..._execution.chunks import window
+from ..._execution.compiler import tuned_jit
 from ..._inputs.gaussian import Gaussian
 from ..._methods.closed_form import AbstractClosedForm
-from ..._methods.coefficients import FilterElement
-from ..._methods.elements import SmootherElement
 from ..._methods.kalman.method import Kalman
-from ..._methods.precision import clock_warnings, precision_warnings
-from ..._methods.question import Question
-from ..._methods.validity import parameter_checks, prior_checks
-from ..._numerics.chunks import window
-from ..._numerics.compiler import tuned_jit
+from ..._numerics.smoother_step import SmootherElement
+from ..._problems.path.coefficients import FilterElement
+from ..._problems.precision import clock_warnings, precision_warnings
+from ..._problems.question import Question
+from ..._problems.validity import parameter_checks, prior_checks
 from ..lags import BREAKDOWN
 from .fixed_lag import Lagged, Steps, lagged_rows
 

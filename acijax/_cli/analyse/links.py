@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.signal import find_peaks, peak_widths
 
-from ..._answers.cir.ranges import cir
+from ..._answers.cir import cir
 from ..._answers.pairs import Pairs
 from ..._answers.results import ACIResult, CIRResult
 from ..._base.arrays import replaced

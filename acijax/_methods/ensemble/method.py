@@ -15,12 +15,12 @@ from ..._base.names import listing
 from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.linalg import Matrix, diagonal, dot, factor, identity, mm, mv, take
+from ..._numerics.smoother_step import SmootherElement
+from ..._posteriors.chain import Chain
+from ..._problems.path.coarseness import coarseness
+from ..._problems.path.coefficients import Noise, noise_checks
+from ..._problems.question import Increments, Question
 from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
-from ..chain import Chain
-from ..coarseness import coarseness
-from ..coefficients import Noise, noise_checks
-from ..elements import SmootherElement
-from ..question import Increments, Question
 
 Members = Float[Array, "members l"]
 

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.linalg import dot, mv, sum_last, total
-from ..coefficients import Noise
-from ..question import Increments, Question
+from ..._problems.path.coefficients import Noise
+from ..._problems.question import Increments, Question
 
 OnGrid = Float[Array, "*batch points"]
 

@@ -15,12 +15,12 @@ from ..._base.names import listing
 from ..._base.trees import flatten
 from ..._divergences.focus import Focus, mass_measures
 from ..._inputs.gaussian import Gaussian
+from ..._problems.path.coarseness import coarseness
+from ..._problems.path.coefficients import noise_checks
+from ..._problems.question import Increments, Question
 from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
-from ..coarseness import coarseness
-from ..coefficients import noise_checks
-from ..question import Increments, Question
 from .band import Band, Local, OnGrid, as_ratio, largest_ratio, moments, normalised
-from .densities import Densities, GridLags
+from .posterior import Densities, GridLags
 
 
 class Grid(AbstractMethod):

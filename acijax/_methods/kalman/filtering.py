@@ -2,19 +2,19 @@
 
 from typing import Any
 
-from ..._numerics.linalg import SMALL
-from ..._numerics.schedules import Recursion, Schedule
-from ..coefficients import FilterElement, LinearStep
-from ..elements import LowRankElement, SmootherElement
-from .large import large_filter
-from .scalar import scalar_filter
-from .step import (
+from ..._execution.schedules import Recursion, Schedule
+from ..._numerics.filter_step import (
     Moments,
     advance,
     advance_by_gain,
     element_by_gain,
     join,
 )
+from ..._numerics.linalg import SMALL
+from ..._numerics.smoother_step import LowRankElement, SmootherElement
+from ..._problems.path.coefficients import FilterElement, LinearStep
+from .large import large_filter
+from .scalar import scalar_filter
 
 
 def run_filter(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics.filter_step import Moments, advance_by_gain
 from ..._numerics.linalg import (
     SMALL,
     diagonal,
@@ -23,9 +24,8 @@ from ..._numerics.linalg import (
     whitener,
     with_diagonal,
 )
-from ..coefficients import FilterElement, LinearStep
-from ..elements import LowRankElement, SmootherElement
-from .step import Moments, advance_by_gain
+from ..._numerics.smoother_step import LowRankElement, SmootherElement
+from ..._problems.path.coefficients import FilterElement, LinearStep
 
 
 class _Seen(NamedTuple):

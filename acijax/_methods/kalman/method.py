@@ -7,19 +7,19 @@ from jaxtyping import Array, Bool, Float
 from ..._base.checks import Check, FirstFailures, if_doubtful, not_finite
 from ..._base.names import listing
 from ..._divergences.focus import Focus
+from ..._execution.chunks import chunk_unless_scalar, in_chunks
+from ..._execution.schedules import Schedule
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.chunks import chunk_unless_scalar, in_chunks
+from ..._numerics.filter_step import Moments
 from ..._numerics.linalg import SMALL, clipped, diagonal, dot, identity, mv, sum_last
-from ..._numerics.schedules import Schedule
+from ..._numerics.smoother_step import LowRankElement, SmootherElement
+from ..._problems.path.coefficients import FilterElement, LinearStep
+from ..._problems.question import Increments, Question
 from ..base import Posterior, Review
 from ..closed_form import AbstractClosedForm, optional_point
-from ..coefficients import FilterElement, LinearStep
-from ..elements import LowRankElement, SmootherElement
-from ..question import Increments, Question
 from .filtering import run_filter
 from .scalar import scalar_posterior
 from .smoothing import smooth
-from .step import Moments
 
 
 class Kalman(AbstractClosedForm):

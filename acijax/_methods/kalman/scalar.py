@@ -12,14 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Focus, Measures
+from ..._execution.compiler import fused, tunable
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.compiler import fused, tunable
+from ..._numerics.filter_step import Moments, mirrored
 from ..._numerics.logarithm import log_excess
+from ..._numerics.smoother_step import Adjoint
+from ..._posteriors.chain import Chain
+from ..._problems.path.coefficients import FilterElement
 from ..base import Posterior
-from ..chain import Chain
-from ..coefficients import FilterElement
-from ..elements import Adjoint
-from .step import Moments, mirrored
 
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
 

@@ -14,8 +14,10 @@ from ..._base.arrays import choose
 from ..._base.checks import if_doubtful
 from ..._divergences.focus import Focus, Measures
 from ..._divergences.relative_entropy import shrunk_entropy
+from ..._execution.chunks import chunk_unless_scalar, in_chunks
+from ..._execution.schedules import Schedule
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.chunks import chunk_unless_scalar, in_chunks
+from ..._numerics.filter_step import Moments, advance, mirrored, two_filter
 from ..._numerics.linalg import (
     SMALL,
     Matrix,
@@ -29,12 +31,10 @@ from ..._numerics.linalg import (
     mv,
     outer,
 )
-from ..._numerics.schedules import Schedule
+from ..._numerics.smoother_step import Adjoint, LowRankElement, SmootherElement, adjoints
+from ..._posteriors.chain import Chain, smoothed
+from ..._problems.path.coefficients import FilterElement
 from ..base import Posterior
-from ..chain import Chain, smoothed
-from ..coefficients import FilterElement
-from ..elements import Adjoint, LowRankElement, SmootherElement, adjoints
-from .step import Moments, advance, mirrored, two_filter
 
 
 class _Edge(NamedTuple):

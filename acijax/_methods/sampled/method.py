@@ -9,24 +9,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import T, is_traced, replaced
-from ..._base.devices import on_cpu
 from ..._base.names import listing
 from ..._divergences.focus import Focus
+from ..._execution.compiler import tuned_jit
+from ..._execution.devices import on_cpu
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.compiler import tuned_jit
 from ..._numerics.linalg import clipped, compactly, diagonal, mv, take
+from ..._problems.path.coefficients import FilterElement
+from ..._problems.precision import precision_warnings
+from ..._problems.question import Question
+from ..._problems.samples.checks import long_steps, out_of_room, sample_checks, sampling_warnings
+from ..._problems.samples.forms import AbstractForm, Outcome, Scoring, WholeGaussian
+from ..._problems.samples.inner_steps import InnerSteps, inner_step
+from ..._problems.samples.loop import filter_constant, filter_in_turns
+from ..._problems.samples.measurement import first_filter
+from ..._problems.samples.problem import SampledQuestion
 from ..base import AbstractMethod, Posterior, Review
-from ..coefficients import FilterElement
 from ..kalman.method import Kalman, filter_checks
 from ..kalman.smoothing import smooth
-from ..precision import precision_warnings
-from ..question import Question
-from .faults import long_steps, out_of_room, sample_checks, sampling_warnings
-from .filtering import filter_constant, filter_in_turns
-from .forms import AbstractForm, Outcome, Scoring, WholeGaussian
-from .measurement import first_filter
-from .plan import Plan, inner_step
-from .question import SampledQuestion
 
 _SCORED = 3  # the most variables for `Scoring`, whose cost grows as their sixth power
 _MOST_TURNS = 2 * 10**6  # beyond those that any record of its length needs
@@ -79,22 +79,25 @@ class SampledKalman(AbstractMethod):
             return cls(method.parallel, known, None, _room(sampled))
         if not found:
             return cls(method.parallel, known, None, 0)
-        step, plan = found[0], jax.device_get(found[1])
-        if plan.length > _MOST_TURNS + 2 * question.samples:
+        step, inner_steps = found[0], jax.device_get(found[1])
+        if inner_steps.length > _MOST_TURNS + 2 * question.samples:
             raise ValueError(
                 f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
                 "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
                 "longer `step` if it has one."
             )
         if isinstance(earlier, cls):
-            if plan.in_turns_of(earlier.most or int(plan.most)).length <= earlier.turns:
+            if (
+                inner_steps.in_turns_of(earlier.most or int(inner_steps.most)).length
+                <= earlier.turns
+            ):
                 return cls(method.parallel, known, step, earlier.turns, earlier.most)
         # One of a few lengths, so that other values seldom recompile.
-        doublings = math.ceil(math.log2(slack * float(plan.length) / question.samples))
+        doublings = math.ceil(math.log2(slack * float(inner_steps.length) / question.samples))
         # A gradient pays for every step of a turn, taken or not, so `slack` halves them if it can.
         # Shorter still, and a fit would recompile whenever its model stiffened.
-        half = int(plan.most) // 2
-        most = half if slack > 1 and plan.steps.max() <= half else None
+        half = int(inner_steps.most) // 2
+        most = half if slack > 1 and inner_steps.steps.max() <= half else None
         return cls(method.parallel, known, step, question.samples * 2 ** max(0, doublings), most)
 
     def _parallel(self, question: Question) -> bool | None:
@@ -112,9 +115,12 @@ class SampledKalman(AbstractMethod):
             outcome = filter_constant(question, start, self._parallel(question.question))
         else:
             step = inner_step(question, *question.structure()) if self.step is None else self.step
-            plan = Plan.of(question, step, self.most or most, form.passes)
-            outcome, shares = filter_in_turns(form, start, plan, self.turns)
-            checks, warning_checks = [out_of_room(plan.length > self.turns)], [long_steps(shares)]
+            inner_steps = InnerSteps.of(question, step, self.most or most, form.passes)
+            outcome, shares = filter_in_turns(form, start, inner_steps, self.turns)
+            checks, warning_checks = (
+                [out_of_room(inner_steps.length > self.turns)],
+                [long_steps(shares)],
+            )
         mean, cov = jax.tree.map(
             lambda x, ahead: jnp.concatenate([x[None], ahead[:-1]]), start, outcome.ahead
         )
@@ -172,8 +178,8 @@ def _form(question: SampledQuestion, scoring: bool = True) -> tuple[AbstractForm
     """How to take an interval, or `None` if that has a closed form; and the steps in a turn."""
     linear, steady = question.structure()
     if linear:
-        return (None if steady and not question.others else WholeGaussian(question, True)), 32
-    if scoring and len(question.state) <= _SCORED and not question.others:
+        return (None if steady and not question.non_targets else WholeGaussian(question, True)), 32
+    if scoring and len(question.state) <= _SCORED and not question.non_targets:
         return Scoring(question), 8
     return WholeGaussian(question, False), 8
 
@@ -190,10 +196,10 @@ def _room(question: SampledQuestion) -> int:
 
 @tuned_jit
 @compactly()
-def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], Plan] | tuple[()]:
+def _needs(question: SampledQuestion) -> tuple[Float[Array, ""], InnerSteps] | tuple[()]:
     """The inner step and the turns that it takes, unless there is a closed form."""
     form, most = _form(question)
     if form is None:
         return ()
     step = inner_step(question, *question.structure())
-    return step, Plan.of(question, step, most, form.passes)
+    return step, InnerSteps.of(question, step, most, form.passes)

@@ -1,0 +1,1 @@
+"""CIR: from δ at every lag to the ranges."""

@@ -1,0 +1,1 @@
+"""A model, a record and their roles, as a state-space problem."""

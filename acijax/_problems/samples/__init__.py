@@ -1,0 +1,1 @@
+"""The problem of a `Sampled` model, which is seen only at the record's times."""

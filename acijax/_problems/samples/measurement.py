@@ -1,0 +1,138 @@
+"""A flow through an interval, and the samples at its end, as one step of the chain."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.elimination import reciprocal
+from ..._numerics.filter_step import Gain, Moments
+from ..._numerics.linalg import (
+    Factors,
+    Matrix,
+    Vector,
+    diagonal,
+    factor,
+    identity,
+    mm,
+    mv,
+    outer,
+    take,
+    with_diagonal,
+)
+from ..path.coefficients import FilterElement, LinearStep
+from .flow import Flow, Forcing
+from .problem import Intervals, SampledQuestion
+
+
+class Forecast(NamedTuple):
+    """For a known state at an interval's start, the samples o at its end and the next state
+    given them. A sample that is missing stands in as a zero of unit variance."""
+
+    innovation: Float[Array, " k"]  # o less its mean
+    S: Float[Array, "k k"]  # its covariance
+    mean: Float[Array, " n"]
+    Q: Float[Array, "n n"]
+
+
+class Measured(NamedTuple):
+    forecast: Forecast
+    factors: Factors  # of S
+    H: Float[Array, "k n"]  # the slope of o's mean in the starting state
+    A: Float[Array, "n n"]  # and that of the next state's
+    seen: Bool[Array, " k"]
+    impossible: Bool[Array, " k"]  # the samples that the model allows just one value
+
+
+def measure(
+    question: SampledQuestion, flow: Flow, interval: Intervals, forcing: Forcing | None = None
+) -> Measured:
+    n, k, errors = flow.Phi.shape[1], len(question.observed), question.errors
+    means = iter(range(n, len(flow.mean)))
+    rows = [next(means) if is_mean else i for i, is_mean in enumerate(question.is_mean)]
+    forced = (
+        jnp.zeros(k, bool)
+        if forcing is None
+        else jnp.pad(forcing.which, (0, k - len(forcing.which)))
+    )
+    seen = interval.seen & ~forced
+
+    H, cross = (jnp.where(seen[:, None], take(x, rows, 0), 0) for x in (flow.Phi, flow.Q))
+    innovation = jnp.where(seen, interval.values - take(flow.mean, rows, 0), 0)
+    S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
+    factors = factor(S)
+    gain = factors.solve(cross[:, :n]).mT
+    mean, A = flow.mean[:n] + mv(gain, innovation), flow.Phi[:n] - mm(gain, H)
+    Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
+
+    # What is now known exactly has exactly no variance, and not a rounding error's.
+    known = forced | (seen & (errors == 0) & ~question.is_mean)
+    values = jnp.where(
+        forced, jnp.pad(interval.guide, (0, k - len(interval.guide))), interval.values
+    )
+    mean, Q = pinned((mean, (Q + Q.T) / 2), known, values)
+    A = jnp.where(jnp.pad(known, (0, n - k))[:, None], 0, A)
+    # Past this much growth within one interval, the differences above are rounding.
+    growth = jnp.abs(flow.Phi[:n] * flow.Phi[:n].T).max()
+    A = jnp.where(growth * jnp.finfo(S.dtype).eps > 1e-3, jnp.nan, A)
+    impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
+    return Measured(Forecast(innovation, S, mean, Q), factors, H, A, seen, impossible)
+
+
+def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"]) -> Moments:
+    """With the first components at these values, where they are `known`."""
+    (mean, cov), rest = state, (0, len(state[0]) - len(known))
+    known = jnp.pad(known, rest)
+    return jnp.where(known, jnp.pad(values, rest), mean), jnp.where(outer(~known, ~known), cov, 0)
+
+
+def as_system(measured: Measured, start: Float[Array, " n"]) -> LinearStep:
+    """For a flow that began from the mean `start`. Each sample is taken given the earlier ones."""
+    (innovation, _, mean, Q), (_, variances, unmix), H, A = measured[:4]
+    H, observation = mm(unmix, H), mv(unmix, innovation + mv(H, start))
+    weighted = H.mT / variances
+    step = FilterElement(A, mean - mv(A, start), Q, mv(weighted, observation), mm(weighted, H))
+    return LinearStep(step, H, observation, variances, jnp.ones((), mean.dtype))
+
+
+def log_density(
+    question: SampledQuestion, gain: Gain, innovation: Vector, seen: Bool[Array, "*time k"]
+) -> Float[Array, "*time"]:
+    """Of the effect's samples, given the past and the non-targets' samples."""
+    variances = gain.S.pivots
+    terms = mv(gain.S.lower_inverse, innovation) ** 2 / variances + jnp.log(2 * math.pi * variances)
+    return -jnp.where(seen, terms, 0)[..., len(question.non_targets) :].sum(-1) / 2
+
+
+def standardised(
+    question: SampledQuestion, measured: Measured, gain: Gain, innovation: Vector
+) -> Float[Array, "*time effect"]:
+    """Each effect's innovation given the non-targets' samples, and not given each other's."""
+    b = len(question.non_targets)
+    own, variances = mv(gain.S.lower_inverse, innovation)[..., b:], gain.S.pivots[..., b:]
+    mixing = mm(measured.factors.lower, gain.S.lower)[..., b:, b:]
+    return jnp.where(
+        measured.seen[..., b:], mv(mixing, own) / jnp.sqrt(mv(mixing**2, variances)), jnp.nan
+    )
+
+
+def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]:
+    """The prior given the first sample, and which of its values the prior rules out."""
+    prior, (values, seen), errors = question.prior, question.first, question.errors
+    info, k = jnp.finfo(values.dtype), len(values)
+    mean, cov, impossible = prior.mean, prior.cov, [jnp.array(False)] * k
+    for i in np.flatnonzero(~question.is_mean):
+        variance, innovation = cov[i, i] + errors[i], values[i] - mean[i]
+        certain = variance <= 64 * info.eps * prior.cov[i, i]
+        gain = cov[i] * reciprocal(jnp.where(seen[i] & ~certain, variance, 0), 0)
+        # Joseph's form, since the prior may be vague.
+        kept: Matrix = identity(cov) - outer(gain, identity(cov)[i])
+        mean, cov = (
+            mean + gain * innovation,
+            mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),
+        )
+        off = jnp.abs(innovation) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
+        impossible[i] = seen[i] & certain & off & (i >= len(question.non_targets))
+    return pinned((mean, cov), seen & (errors == 0), values), jnp.stack(impossible)
