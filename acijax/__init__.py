@@ -27,11 +27,13 @@ from ._inputs.model import Model, parameter
 from ._inputs.record import Record
 from ._inputs.sampled import Sampled
 from ._inputs.simulate import simulate
+from ._methods.base import AbstractMethod
 from ._methods.ensemble.localization import gaspari_cohn
 from ._methods.ensemble.method import Ensemble
 from ._methods.grid.method import Grid
 from ._methods.kalman.method import Kalman
 from ._methods.kalman_bucy import KalmanBucy
+from ._posteriors.base import AbstractPosterior
 from ._reading.read import read_record
 from ._sweep.sweep import sweep
 from ._writing.loading import load_result
@@ -40,6 +42,8 @@ from ._writing.models import load_model, save_model
 __all__ = [
     "ACIResult",
     "AbstractDivergence",
+    "AbstractMethod",
+    "AbstractPosterior",
     "BackwardCIRResult",
     "CIRResult",
     "CalibrationResult",

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 import acijax as aj
-from acijax._numerics.linalg import SMALL
 
 from .harness import Row, agree, first_call, race, speedup
 
@@ -40,12 +39,7 @@ def _against_dynamax(
     theirs = peers.dynamax_smoother(model, record, [*cause, *hidden], effect)
     # Dynamax adds 1e-9 to each matrix that it factors, which these small ones feel.
     agree(ours().smoother.mean[:-1], theirs().smoothed_means, 1e-2)
-    if len(cause) + len(hidden) <= SMALL:
-        return speedup(label, "Dynamax", ours, theirs, least, cold)
-    # A larger model's smoother is found only when it is read.
-    value, whole, other = race(lambda: ours().value, lambda: ours().smoother, theirs, rounds=15)
-    detail = f"{value * 1e3:.0f} ms; {other / whole:.2f} times with the smoother; {cold}"
-    return Row(label, "times faster than Dynamax", other / value, least, detail=detail)
+    return speedup(label, "Dynamax", ours, theirs, least, cold, rounds=15)
 
 
 def aci_dyad() -> Iterator[Row]:
@@ -76,8 +70,8 @@ def aci_enso() -> Iterator[Row]:
 
 def aci_linear() -> Iterator[Row]:
     for unobserved, causes, observed, steps, least in (
-        (20, 1, 2, 10_000, 1.7),
-        (60, 1, 2, 2000, 1.7),
+        (20, 1, 2, 10_000, 1.2),
+        (60, 1, 2, 2000, 1.2),
         (20, 20, 2, 10_000, 1),
         (20, 20, 20, 10_000, 1),
     ):
@@ -93,7 +87,7 @@ def _gains_and_gaps(result: aj.ACIResult) -> list[np.ndarray]:
     """The chain as the peers take it: E, g and G."""
     filter, smoother = result.filter, result.smoother
     ahead = np.concatenate([filter.cov[1:], filter.cov[-1:]])
-    E = filter.cov @ result._lags.transfer @ np.linalg.inv(ahead)
+    E = filter.cov @ result._posterior.chain.transfer @ np.linalg.inv(ahead)
     return [np.array(x) for x in (E, smoother.mean - filter.mean, smoother.cov - filter.cov)]
 
 

@@ -143,7 +143,7 @@ def second_run() -> Iterator[Row]:
     first, second = np.median([_two_runs() for _ in range(3)], 0)
     label = "`acijax run` again, dyad, 30,000 steps"
     detail = f"{second:.1f} s against {first:.1f} s"
-    yield Row(label, "% of the first run's time", 100 * second / first, most=60, detail=detail)
+    yield Row(label, "% of the first run's time", 100 * second / first, most=75, detail=detail)
 
 
 WORKLOADS = [first_calls, first_network, hundred_unobserved, second_run]

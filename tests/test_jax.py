@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._execution import chunks, padding
-from acijax._execution.schedules import Schedule
+from acijax._execution import chunks, padding, plan
 
 from .oracles import close, random_problem, slow
 
@@ -59,7 +58,7 @@ def test_new_lengths_seldom_recompile(committed, dyad, caplog):
             found = result, result.expected, aj.cir(result).objective
         assert {len(x) for x in jax.tree.leaves(found) if x.ndim} == {length}
         assert i == 0 or not any("Compiling" in line for line in caplog.messages)
-    assert len({padding.length_for(n, 3) for n in range(22_500, 39_001, 1500)}) == 4
+    assert len({plan.padded_length(n, 3) for n in range(22_500, 39_001, 1500)}) == 4
 
 
 def gappy_means():
@@ -85,9 +84,9 @@ def test_padding_changes_no_number(build, method, monkeypatch):
         result = aj.aci(model, record, **question, method=method)
         return result, aj.cir(result, thresholds=[1e-3], rtol=1e-2, max_lag=65)
 
-    assert padding.length_for(len(record.t), 8) > len(record.t)
+    assert plan.padded_length(len(record.t), 8) > len(record.t)
     padded = answers()
-    monkeypatch.setattr(padding, "_LARGE", 0)
+    monkeypatch.setattr(plan, "_MOST_TO_PAD", 0)
     jax.tree.map(lambda a, b: close(a * 1.0, b * 1.0, 1e-12), padded, answers())
 
 
@@ -120,7 +119,7 @@ def as_on_a_gpu(monkeypatch):
 @pytest.mark.parametrize(
     ("l", "variance"), [pytest.param(1, 1, marks=pytest.mark.core), (2, 1e6), (7, 0)]
 )
-def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
+def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu, caplog):
     model, record, question = random_problem(0, l=l, causes=1, samples=1031)
     question["prior"] = aj.Gaussian(np.ones(l), variance)
 
@@ -136,8 +135,9 @@ def test_the_branches_for_a_gpu_give_the_same_numbers(l, variance, as_on_a_gpu):
 
     expected = answers()
     as_on_a_gpu()
-    assert Schedule.choose(1031, l, None).associative
-    jax.tree.map(lambda a, b: close(a, b, 1e-8), answers(), expected)
+    with caplog.at_level("DEBUG", "acijax"):
+        jax.tree.map(lambda a, b: close(a, b, 1e-8), answers(), expected)
+    assert "schedule='associative'" in caplog.text and "platform='cpu'" not in caplog.text
 
 
 @pytest.mark.slow

@@ -1,34 +1,31 @@
 """Assimilative causal inference: one call for each question."""
 
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._base.arrays import arrays_of, is_traced, replaced
-from .._base.checks import Check, Verdict, WarningCheck, warn
+from .._base.arrays import arrays_of, is_traced
+from .._base.checks import Check, Report, warn_user
 from .._base.names import Names
-from .._divergences.base import AbstractDivergence, check_divergence
-from .._divergences.focus import Focus, name_of
+from .._divergences.base import AbstractDivergence
+from .._divergences.focus import name_of
 from .._divergences.relative_entropy import RelativeEntropy
-from .._execution.compiler import tuned_jit
 from .._execution.padding import trimmed
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
+from .._inputs.record import Record
 from .._inputs.sampled import name_of_model, parameters_of
-from .._inputs.times import locator
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.preparation import posed
-from .._numerics.linalg import SMALL
-from .._posteriors.chain import Chain
-from .._problems.question import Question, Roles
+from .._posteriors.base import AbstractPosterior
+from .._problems.base import AbstractProblem
+from .._problems.question import Question
+from .job import Job, call_method, prepare
 from .misfit import MisfitSummary
-from .results import About, ACIResult
+from .results import About, ACIResult, unobserved_part
 
 _NOT_FINITE = (
     "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
@@ -69,127 +66,108 @@ def aci(
       includes influence that passes through them.
     - `prior`: a `Gaussian` over cause, then hidden, at the first sample. Defaults to
       their marginal in `model.prior`.
-    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)` or `Ensemble(...)`.
+    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)`, `Ensemble(...)`, or your own
+      `AbstractMethod`.
     - `divergence`: `RelativeEntropy()`, `Hellinger()`, or your own `AbstractDivergence`.
       Lags and CIR use it too.
     - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
     """
-    check_divergence(divergence)
-    roles = Roles.causal(model, cause, effect, hidden)
-    record = in_model_units(record, model)
-    question = Question(model, record, roles, prior)
-    return answer(question, record, method, divergence, throw, (*posed(method, question), str))
+    question = Question.causal(model, record, cause, effect, hidden, prior, divergence)
+    return aci_of(question, prepare(question, method), throw=throw)
 
 
-def answer(
-    question: Question,
-    record: Record,
-    method: AbstractMethod,
-    divergence: AbstractDivergence,
-    throw: bool,
-    running: tuple[Question, AbstractMethod, Callable[[str], str]],
-) -> ACIResult:
-    """`running` is the question and the method as they are to run, and what puts their names
-    back into the user's."""
-    (asked, chosen, worded), model, roles = running, question.model, question.roles
-    found, (verdict, ok, warning_checks, misfit, unsound) = _assimilate(
-        asked, chosen, divergence, throw
-    )
-    if asked.hasty and unsound:
-        asked = replaced(asked, hasty=False)
-        found, (verdict, ok, warning_checks, misfit, _) = _assimilate(
-            asked, chosen, divergence, throw
-        )
-    if asked.samples > question.samples:
-        found = found.trimmed(question.samples)
-    if asked.roles is not roles:
-        verdict = replaced(verdict, messages=tuple(map(worded, verdict.messages)))
-        warning_checks = [replaced(x, message=worded(x.message)) for x in warning_checks]
-    if throw:
-        found = verdict.enforce(found, locator(record.t, record._frame))
-    warn(warning_checks, verdict, stacklevel=3)
-    about = About(
-        roles.cause,
-        roles.effect,
-        roles.hidden,
-        roles.non_targets,
-        tuple(map(worded, chosen.uncertain(asked))),
-        name_of_model(model),
-        type(method).__name__,
-        name_of(divergence),
-        record._frame,
-        parameters_of(model),
-        arrays_of(method),
-    )
+def aci_of(question: Question, job: Job, *, throw: bool = True) -> ACIResult:
+    """`aci`, for a question that has been prepared."""
+    posterior, unobserved, ok, misfit = job.answer(question, _assimilate, throw, throw=throw)
+    record, about = question.record, _about(question, job)
+    if job.problem.samples > len(record.t):
+        posterior = posterior._trimmed(len(record.t))
+        unobserved = unobserved and trimmed(unobserved, len(record.t))
     if not is_traced(misfit) and bool(ok) and (means := misfit.excess()):
-        warnings.warn(
+        warn_user(
             f"The relative entropy of {about} averages {means[0]:.2g} nats, where the model "
             f"expects {means[1]:.2g}. The record surprises the model, and that looks like a strong "
-            "cause. Run `diagnose` before you believe this ACI.",
-            stacklevel=3,
+            "cause. Run `diagnose` before you believe this ACI."
         )
-    filter, smoother, value, expected, lags = found
-    if isinstance(lags, Chain):
-        lags = replaced(lags, filter=lags.filter or filter, stored=lags.stored or smoother)
-    result = ACIResult(
-        record.t,
-        value,
-        filter,
-        smoother or filter,  # Equinox's constructor would find one that is to wait
-        ok,
-        about,
-        lags,
-        record._residual,
-        throw,
-        None if isinstance(lags, Chain) else lags.densities,
-        expected,
+    filter, smoother = unobserved or (posterior.filter, posterior.smoother)
+    return ACIResult(
+        t=record.t,
+        value=posterior.value,
+        filter=filter,
+        smoother=smoother,
+        ok=ok,
+        _about=about,
+        _posterior=posterior,
+        _residual=record._residual,
+        _throw=throw,
+        densities=posterior._densities(),
     )
-    return replaced(result, smoother=..., _lags=lags) if smoother is None else result
 
 
-class _Found(NamedTuple):
-    filter: Gaussian
-    smoother: Gaussian | None
-    value: Float[Array, " time"]
-    expected: Float[Array, " time"] | None  # only if the lags cannot give it later
-    lags: Any
-
-    def trimmed(self, samples: int) -> "_Found":
-        return self._make(
-            [*trimmed(self[:-1], samples), self.lags.map(lambda x: trimmed(x, samples))]
-        )
+def aci_near(question: Question, job: Job, model: Model) -> ACIResult:
+    """The same for a nearby model, whose values may be traced."""
+    question = dataclasses.replace(question, model=model)
+    return aci_of(question, job.with_model(question.anonymous_model))
 
 
-class _Notes(NamedTuple):
-    verdict: Verdict
+class _Assimilated(NamedTuple):
+    posterior: AbstractPosterior
+    unobserved: tuple[Gaussian, Gaussian] | None  # its filter and smoother, if its state is more
     ok: Bool[Array, ""]
-    warning_checks: list[WarningCheck]
     misfit: MisfitSummary
-    unsound: Bool[Array, ""] | bool
 
 
-@tuned_jit
 def _assimilate(
-    question: Question, method: AbstractMethod, divergence: AbstractDivergence, throw: bool
-) -> tuple[_Found, _Notes]:
-    posterior, review = method.posterior(question, Focus(divergence, len(question.roles.cause)))
-    filter, smoother, (value, _, expected), lags, unsound = posterior
-    last_resort = Check(~jnp.isfinite(value), _NOT_FINITE)
-    asked = method.review(question, filter)
-    verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
-    if isinstance(lags, Chain):
-        # An array returned twice is copied, so `answer` puts these back afterwards.
-        pairs = ("filter", filter), ("stored", smoother)
-        twice = [name for name, path in pairs if getattr(lags, name) is path]
-        large = question.hasty and filter.mean.shape[1] > SMALL
-        if large and "stored" in twice and lags.adjoint is not None:
-            smoother = None  # two more products a step, so left until it is asked for
-        else:
-            lags = replaced(lags, root=None)
-        lags, expected = replaced(lags, **dict.fromkeys(twice)), None
-    found = _Found(filter, smoother, value, expected, lags)
-    warning_checks, misfit = jax.lax.stop_gradient(
-        (review.warning_checks + asked.warning_checks, MisfitSummary.of(posterior, question))
+    problem: AbstractProblem, method: AbstractMethod, throw: bool
+) -> tuple[_Assimilated, Report]:
+    """All of `aci` that is compiled."""
+    problem, input_checks = problem.started()
+    posterior, checks = call_method(method, "posterior", problem)
+    _check_shapes(posterior, method, problem)
+
+    given = len(problem.uncertain)
+    filter, smoother = (unobserved_part(x, given) for x in (posterior.filter, posterior.smoother))
+    last_resort = Check(~jnp.isfinite(posterior.value), _NOT_FINITE)
+    checks = [*input_checks, *checks, last_resort, *problem.input_warnings(filter)]
+    report = Report(checks, problem.samples)
+
+    misfit = jax.lax.stop_gradient(MisfitSummary.of(posterior, problem))
+    outputs = posterior, (filter, smoother) if given else None
+    if not throw:
+        outputs = report.verdict.blank(outputs)
+    return _Assimilated(*outputs, report.ok, misfit), report
+
+
+def _check_shapes(
+    posterior: AbstractPosterior, method: AbstractMethod, problem: AbstractProblem
+) -> None:
+    name, shape = f"{type(method).__name__}.posterior", (problem.samples, len(problem.state))
+    if not isinstance(posterior, AbstractPosterior):
+        raise ValueError(
+            f"{name} must give an `AbstractPosterior`, not a {type(posterior).__name__}. "
+            "`AbstractPosterior.from_gains` makes one."
+        )
+    paths = posterior.filter, posterior.smoother
+    moments = all(isinstance(x, Gaussian) and x.mean.shape == shape for x in paths)
+    if not moments or jnp.shape(posterior.value) != shape[:1]:
+        raise ValueError(
+            f"{name} must give a `filter` and a `smoother` that are `Gaussian` paths with means of "
+            f"shape {shape}, and a `value` of shape {shape[:1]}: an entry for each step."
+        )
+
+
+def _about(question: Question, job: Job) -> About:
+    roles = question.roles
+    return About(
+        cause=roles.cause,
+        effect=roles.effect,
+        hidden=roles.hidden,
+        given=roles.non_targets,
+        uncertain=tuple(map(question.aliases.restore, job.problem.uncertain)),
+        model=name_of_model(question.model),
+        method=type(job.method).__name__,
+        divergence=name_of(question.divergence),
+        frame=question.record._frame,
+        parameters=parameters_of(question.model),
+        settings=arrays_of(job.method),
     )
-    notes = _Notes(verdict, verdict.ok, warning_checks, misfit, unsound)
-    return found if throw else verdict.blank(found), notes

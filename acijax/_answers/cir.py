@@ -1,23 +1,20 @@
 """The causal influence range."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._base.arrays import as_count, non_negative
 from .._base.checks import Check, Verdict
-from .._execution.compiler import tuned_jit
-from .._execution.padding import padded, trimmed
+from .._execution.execute import execute
+from .._execution.padding import trimmed
 from .._inputs.times import locator
-from .._methods.grid.posterior import GridLags
-from .._methods.grid.ranges import grid_ranges
-from .._posteriors.chain import Chain
-from .._posteriors.ranges.from_chain import Survey, chain_ranges, survey
+from .._posteriors.base import Lags
 from .._posteriors.ranges.totals import Ranges, Tolerances
-from .lags import BREAKDOWN, lags_of
+from .lags import BREAKDOWN, posterior_of
 from .results import ACIResult, CIRResult
 
 
@@ -50,36 +47,24 @@ def cir(
       is 1 for 32 lags and then doubles with the lag. Other methods use every sample.
     - `throw`: as for `aci`, whose choice is the default.
     """
-    lags, samples = lags_of(result), len(result.t)
-    every = min(as_count(every, "every", least=1), samples)
-    if max_lag is not None:
-        max_lag = as_count(max_lag, "max_lag")
-    elif isinstance(lags, Chain) and lags.focus.ceiling is None:
-        raise ValueError(
-            f"No bound is known on the tail of {result._about.divergence}, so `cir` cannot tell "
-            "where to stop. Pass a `max_lag`, in samples, that leaves `censored` false."
-        )
-    stride = None if stride is None else as_count(stride, "stride", least=1)
-    thresholds = () if thresholds is None else thresholds
+    posterior, samples = posterior_of(result), len(result.t)
+    lags = Lags(
+        max_lag=None if max_lag is None else as_count(max_lag, "max_lag"),
+        every=min(as_count(every, "every", least=1), samples),
+        stride=None if stride is None else as_count(stride, "stride", least=1),
+    )
     tolerances = Tolerances(
-        jnp.atleast_1d(non_negative(thresholds, "thresholds", ndim=1)),
+        jnp.atleast_1d(non_negative(() if thresholds is None else thresholds, "thresholds", 1)),
         non_negative(rtol, "rtol"),
         non_negative(floor, "floor"),
     )
-    throw = result._throw if throw is None else throw
-    if isinstance(lags, Chain):
-        chain = lags.padded()
-        length = len(chain.transfer)
-        max_lag, times = max_lag and min(max_lag, length - 1), (result.t, result._residual)
-        lags = survey(chain, *padded(times, length), max_lag, every)
-    else:
-        max_lag = max_lag and min(max_lag, samples - 1)
-    ranges, verdict, ok = _ranges(lags, result.ok, tolerances, max_lag, every, stride)
-    t = trimmed(result.t, samples, every)
+    find, plan = posterior._range_finder(result._times, lags)
+    ranges, verdict, ok = execute(_ranges, plan, find, result.ok, tolerances, max_lag is not None)
+    t = trimmed(result.t, samples, lags.every)
     ranges = trimmed(ranges, len(t))
-    if throw:
+    if result._throw if throw is None else throw:
         where = locator(result.t, result._about.frame)
-        ranges = verdict.enforce(ranges, lambda row: where(row * every))
+        ranges = verdict.enforce(ranges, lambda row: where(row * lags.every))
     return CIRResult(
         t=t,
         thresholds=tolerances.thresholds,
@@ -89,20 +74,14 @@ def cir(
     )
 
 
-@tuned_jit
 def _ranges(
-    lags: Survey | GridLags,
+    find: Callable[[Tolerances], Ranges],
     ok: Bool[Array, ""],
     tolerances: Tolerances,
-    max_lag: int | None,
-    every: int,
-    stride: int | None,
+    has_max_lag: bool,
 ) -> tuple[Ranges, Verdict, Bool[Array, ""]]:
-    if isinstance(lags, Survey):
-        ranges = chain_ranges(lags, tolerances, max_lag)
-    else:
-        ranges = jax.tree.map(lambda x: x[::every], grid_ranges(lags, tolerances, max_lag, stride))
-    if max_lag is None:
+    ranges = find(tolerances)
+    if not has_max_lag:
         ranges = eqxi.nondifferentiable_backward(
             ranges,
             msg="Reverse-mode differentiation of `cir` needs `max_lag`. Pass a number of "

@@ -1,20 +1,18 @@
 """The likelihood of a record under a model."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import Check, Verdict, WarningCheck, warn
+from .._base.checks import Check, Report
 from .._base.names import Names
-from .._execution.compiler import tuned_jit
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
-from .._inputs.times import locator
+from .._inputs.record import Record
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.preparation import posed
-from .._problems.question import Question, Roles
+from .._problems.base import AbstractProblem
+from .._problems.question import Question
+from .job import call_method, prepare
 
 
 def log_likelihood(
@@ -38,29 +36,20 @@ def log_likelihood(
     - `given`: observed variables that act as forcing only. All others are explained.
     - `prior`, `method`, `throw`: as for `aci`. Under `throw=False` a failure is NaN.
     """
-    roles = Roles.predictive(model, hidden, given)
-    record = in_model_units(record, model)
-    question = Question(model, record, roles, prior)
-    question, method = posed(method, question)
-    value, verdict, warning_checks = _total(question, method)
-    if throw:
-        value = verdict.enforce(value, locator(record.t, record._frame))
-    warn(warning_checks, verdict)
-    return value
+    question = Question.predictive(model, record, hidden, given, prior)
+    return prepare(question, method).answer(question, total_log_likelihood, throw=throw)
 
 
-@tuned_jit
-def _total(
-    question: Question, method: AbstractMethod
-) -> tuple[Float[Array, ""], Verdict, list[WarningCheck]]:
-    densities, review = method.log_densities(question)
+def total_log_likelihood(
+    problem: AbstractProblem, method: AbstractMethod
+) -> tuple[Float[Array, ""], Report]:
+    problem, input_checks = problem.started()
+    densities, checks = call_method(method, "log_likelihood", problem)
     last_resort = Check(
         ~jnp.isfinite(densities),
-        "The likelihood is not finite {where}: the model finds the record impossible "
-        "there, or a posterior overflowed. Check the parameters and the prior.",
+        "The likelihood is not finite in the step that starts {where}: the model finds the record "
+        "impossible there, or a posterior overflowed. Check the parameters and the prior.",
     )
-    asked = method.review(question)
-    checks = [*asked.checks, *review.checks, last_resort]
-    verdict = Verdict(checks, question.samples)
-    warning_checks = jax.lax.stop_gradient(review.warning_checks + asked.warning_checks)
-    return verdict.blank(densities.sum()), verdict, warning_checks
+    checks = [*input_checks, *checks, last_resort, *problem.input_warnings(None)]
+    report = Report(checks, problem.samples)
+    return report.verdict.blank(densities.sum()), report

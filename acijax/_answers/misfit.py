@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._inputs.gaussian import Gaussian
-from .._methods.base import Posterior
-from .._problems.question import Question
+from .._divergences.focus import Focus
+from .._divergences.relative_entropy import RelativeEntropy
+from .._numerics.indexing import gather
+from .._posteriors.base import AbstractPosterior, moment_parts
+from .._problems.base import AbstractProblem
 
 _FAR = 2.0  # times the expected value
 _NEGLIGIBLE = 0.005  # nats
@@ -28,12 +30,14 @@ class MisfitSummary(NamedTuple):
     samples: Int[Array, " some"]  # which repeat in a short record
 
     @classmethod
-    def of(cls, posterior: Posterior, question: Question) -> "MisfitSummary":
-        filter, smoother, (_, entropy, expected) = posterior[:3]
-        some, causes = question.some_steps(1021), len(question.roles.cause)
-        spread = Gaussian(filter.mean[some], filter.cov[some]).std
-        shifts = (smoother.mean[some] - filter.mean[some]) / spread
-        return cls(entropy[some], expected[some], shifts[:, :causes], some)
+    def of(cls, posterior: AbstractPosterior, problem: AbstractProblem) -> "MisfitSummary":
+        some, focus, expected = problem.some_steps(1021), problem.divergence, posterior._expected()
+        filter, smoother = gather((posterior.filter, posterior.smoother), some)
+        shifts = ((smoother.mean - filter.mean) / filter.std)[:, focus.given : focus.size]
+        if expected is not None:
+            return cls(posterior.value[some], expected[some], shifts, some)
+        parts = moment_parts(Focus(RelativeEntropy(), focus.causes, focus.given), smoother, filter)
+        return cls(parts.total, parts.expected, shifts, some)
 
     def excess(self) -> tuple[float, float] | None:
         """The two means past the spin-up, if the first is far above by more than chance allows."""
@@ -46,12 +50,15 @@ class MisfitSummary(NamedTuple):
         shifts = np.nan_to_num(shifts.astype(float), posinf=0, neginf=0)
         # A wrong prior is forgotten within a few correlation times.
         late = slice(int(len(shifts) * np.clip(3 / _independent(shifts), 0.1, 0.5)), None)
-        found, due = float(entropy[late].mean()), float(np.abs(expected[late]).mean())
+        mean_entropy, mean_expected = (
+            float(entropy[late].mean()),
+            float(np.abs(expected[late]).mean()),
+        )
         # At each time ACI is at most its expected value times a χ² with one degree of freedom.
-        evenness = due**2 / np.mean(expected[late] ** 2) if due else 1
+        evenness = mean_expected**2 / np.mean(expected[late] ** 2) if mean_expected else 1
         count = max(1, _independent(shifts[late]) * evenness)
-        limit = due * max(_FAR, chdtri(count, _CHANCE) / count) + _NEGLIGIBLE
-        return (found, due) if found > limit else None
+        limit = mean_expected * max(_FAR, chdtri(count, _CHANCE) / count) + _NEGLIGIBLE
+        return (mean_entropy, mean_expected) if mean_entropy > limit else None
 
 
 def _independent(shifts: Float[np.ndarray, "some causes"]) -> float:

@@ -17,7 +17,7 @@ from .._inputs.record import Record, in_model_units
 from .._inputs.times import span
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._problems.question import Roles
+from .._problems.roles import Roles
 from .cir import cir
 from .pairs import Pairs
 
@@ -130,8 +130,11 @@ def network(
             try:
                 result = ask(cause, effect, methods.get(cause, Kalman()))
                 if ranges:
-                    found = cir(result)
-                    reach[cause, effect], censored[cause, effect] = found.objective, found.censored
+                    pair_ranges = cir(result)
+                    reach[cause, effect], censored[cause, effect] = (
+                        pair_ranges.objective,
+                        pair_ranges.censored,
+                    )
                 links[cause, effect] = result.value
             except ValueError as error:
                 skipped[cause, effect] = str(error)

@@ -1,26 +1,20 @@
 """What `aci` and `cir` return."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import T, is_traced, replaced
+from .._base.arrays import is_traced
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
-from .._execution.chunks import chunk_for, in_chunks
-from .._execution.compiler import tuned_jit
-from .._execution.padding import trimmed
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.times import span
-from .._methods.grid.posterior import Densities
-from .._numerics.linalg import mv, sandwich
-from .._posteriors.chain import Chain
+from .._methods.grid.densities import Densities
+from .._posteriors.base import AbstractPosterior, Times
 
 if TYPE_CHECKING:
     import os
@@ -39,7 +33,7 @@ class About(eqx.Module):
     effect: tuple[str, ...] = eqx.field(static=True)
     hidden: tuple[str, ...] = eqx.field(static=True)
     given: tuple[str, ...] = eqx.field(static=True)
-    uncertain: tuple[str, ...] = eqx.field(static=True)  # the observed variables in its chain
+    uncertain: tuple[str, ...] = eqx.field(static=True)  # the observed variables in its state
     model: str = eqx.field(static=True)
     method: str = eqx.field(static=True)
     divergence: str = eqx.field(static=True)
@@ -107,16 +101,16 @@ class AbstractResult(eqx.Module):
             raise ValueError("`ranges` is for saving the result of `cir` beside that of `aci`.")
         save([self] if ranges is None else [self, ranges], path, overwrite=overwrite)
 
-
-def _summary(result: AbstractResult, name: str, series: Float[Array, " time"]) -> str:
-    """Not a method, since Equinox flattens a module to bind one, which would find a smoother."""
-    about = result._about
-    how = f"{about.model}, {about.method}" + f", {about.divergence}" * (not about.in_nats)
-    parts = [str(about), how, span(result.t, about.frame)]
-    if not is_traced(series) and np.ndim(series) == 1:
-        values = np.asarray(series)  # since within a trace JAX's own mean would be traced
-        parts.append(f"{name} mean {values.mean():.3g}, max {values.max():.3g}")
-    return f"{type(result).__name__}({'; '.join(parts)})"
+    def _summary(self, name: str, series: Float[Array, " time"], *more: str) -> str:
+        about = self._about
+        how = f"{about.model}, {about.method}"
+        if not about.in_nats:
+            how += f", {about.divergence}"
+        parts = [str(about), how, span(self.t, about.frame)]
+        if not is_traced(series) and np.ndim(series) == 1:
+            values = np.asarray(series)  # since within a trace JAX's own mean would be traced
+            parts.append(f"{name} mean {values.mean():.3g}, max {values.max():.3g}")
+        return f"{type(self).__name__}({'; '.join([*parts, *more])})"
 
 
 class ACIResult(AbstractResult):
@@ -136,26 +130,10 @@ class ACIResult(AbstractResult):
     smoother: Gaussian
     ok: Bool[Array, ""]
     _about: About
-    _lags: Any
+    _posterior: AbstractPosterior
     _residual: Float[Array, " time"] | None
     _throw: bool = eqx.field(static=True)
     densities: Densities | None = None
-    _expected: Float[Array, " time"] | None = None
-
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str) -> Any:
-            if name not in ("smoother", "_lags", "__dict__"):
-                return super().__getattribute__(name)
-            fields = _whole(object.__getattribute__(self, "__dict__"))
-            if name == "__dict__":
-                return fields
-            return fields[name] if name in fields else super().__getattribute__(name)
-
-    @property
-    def _lean_lags(self) -> Any:
-        """`_lags` as `aci` left it. Without its smoother, a large model's chain is far quicker."""
-        return object.__getattribute__(self, "_lags")
 
     @property
     def signal(self) -> Float[Array, " time"]:
@@ -167,71 +145,38 @@ class ACIResult(AbstractResult):
 
     @property
     def expected(self) -> Float[Array, " time"]:
-        stored = self._expected is not None and self._about.in_nats
-        return self._expected if stored else self._parts.expected  # pyright: ignore[reportReturnType]
+        expected = self._posterior._expected()
+        return self._parts.expected if expected is None else expected
+
+    @property
+    def _times(self) -> Times:
+        return Times(self.t, self._residual)
 
     @property
     def _parts(self) -> Parts:
-        if not self._about.in_nats:
+        about = self._about
+        if not about.in_nats:
             raise ValueError(
                 "Only the relative entropy splits into `signal` and `dispersion`, and has an "
-                f"`expected` value, but this result is for {self._about.divergence}. Ask again "
+                f"`expected` value, but this result is for {about.divergence}. Ask again "
                 "without `divergence`."
             )
-        if isinstance(chain := self._lean_lags, Chain) and chain.adjoint is not None:
-            return _along(chain, _some_parts)
-        return _moment_parts(self.smoother, self.filter, len(self.cause))
+        focus = Focus(RelativeEntropy(), len(about.cause), len(about.uncertain))
+        return self._posterior._parts(focus)
 
     def __repr__(self) -> str:
-        summary = _summary(self, "ACI", self.value)
-        traced = is_traced((self.value, self.filter, self._lean_lags))
-        if self._about.in_nats and not traced and np.ndim(self.value) == 1:
-            with eval_context():
-                return f"{summary[:-1]}; expected mean {np.mean(self.expected):.3g})"
-        return summary
+        if not self._about.in_nats or is_traced(self) or np.ndim(self.value) != 1:
+            return self._summary("ACI", self.value)
+        with eval_context():
+            expected = np.asarray(self.expected).mean()
+        return self._summary("ACI", self.value, f"expected mean {expected:.3g}")
 
 
-def _whole(fields: dict[str, Any]) -> dict[str, Any]:
-    """A result's fields as a traced call gives them, so that all results are one kind of PyTree.
-    A large model's smoother is `...` until this is asked for."""
-    chain = fields.get("_lags")
-    if not (isinstance(chain, Chain) and chain.stored is None):
-        return fields
-    if fields["smoother"] is ...:
-        # As it would have been found at once, whatever surrounds this reading.
-        with eval_context(), jax.enable_x64(fields["value"].dtype == np.float64):
-            fields["smoother"] = _along(chain, _some_smoother)
-    return fields | {"_lags": replaced(chain, stored=fields["smoother"], root=None)}
-
-
-def _along(chain: Chain, step: Callable[..., tuple[None, T]]) -> T:
-    """What `step` finds at each sample from the chain there."""
-    *batch, samples, size = chain.filter.mean.shape
-    if batch:
-        return _in_chunks(chain, step, None)
-    return trimmed(_in_chunks(chain.padded(), step, chunk_for(size)), samples)
-
-
-@tuned_jit
-def _in_chunks(chain: Chain, step: Callable[..., tuple[None, T]], most: int | None) -> T:
-    return in_chunks(step, None, chain, most=most)
-
-
-def _some_smoother(state: None, chain: Chain, active: Any) -> tuple[None, Gaussian]:
-    return state, chain.smoother
-
-
-# Found on request: storing them would slow every call by a fifth.
-def _some_parts(state: None, chain: Chain, active: Any) -> tuple[None, Parts]:
-    balanced = chain.balanced()
-    Z = chain.rows(balanced).Z
-    return state, chain.focus.parts(mv(Z, balanced.mean), sandwich(Z, balanced.cov))
-
-
-@eqx.filter_jit
-def _moment_parts(smoother: Gaussian, filter: Gaussian, causes: int) -> Parts:
-    focus = Focus(RelativeEntropy(), causes)
-    return focus.parts(*focus.standardised(smoother, filter))
+def unobserved_part(path: Gaussian, given: int) -> Gaussian:
+    """Of a path over a problem's state, whose first `given` components are observed variables."""
+    if not given:
+        return path
+    return Gaussian(path.mean[:, given:], path.cov[:, given:, given:])
 
 
 class CIRResult(AbstractResult):
@@ -258,7 +203,7 @@ class CIRResult(AbstractResult):
     _about: About
 
     def __repr__(self) -> str:
-        return _summary(self, "objective CIR", self.objective)
+        return self._summary("objective CIR", self.objective)
 
 
 class BackwardCIRResult(AbstractResult):
@@ -274,4 +219,4 @@ class BackwardCIRResult(AbstractResult):
     _about: About
 
     def __repr__(self) -> str:
-        return _summary(self, "objective backward CIR", self.objective)
+        return self._summary("objective backward CIR", self.objective)

@@ -3,9 +3,12 @@
 import contextlib
 import contextvars
 import functools
+import inspect
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,8 +20,10 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import T, is_traced
+from .names import Aliases
 
 _SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _NONE = np.iinfo(np.int32).max
 _FEW = 9  # columns, which are faster taken one by one
 
@@ -34,25 +39,26 @@ _collector = contextvars.ContextVar[tuple[Any, Collected]]("collector")
 @contextlib.contextmanager
 def collecting() -> Iterator[Collected]:
     """Within the current trace, list whether each verdict passed instead of raising, and keep
-    the cautions that a trace cannot give.
+    the warnings that a trace cannot give.
 
     Verdicts in nested traces still raise: their values may not leave those traces.
     """
-    found = Collected([], [])
-    token = _collector.set((get_opaque_trace_state(), found))
+    collected = Collected([], [])
+    token = _collector.set((get_opaque_trace_state(), collected))
     try:
-        yield found
+        yield collected
     finally:
         _collector.reset(token)
 
 
 def _collected() -> Collected | None:
-    trace, found = _collector.get((None, None))
-    return found if trace == get_opaque_trace_state() else None
+    trace, collected = _collector.get((None, None))
+    return collected if trace == get_opaque_trace_state() else None
 
 
 class Check(NamedTuple):
-    """Where something is wrong, and what to say. `{where}` stands for the sample."""
+    """Where something is wrong, and what to say. `{where}` stands for the sample, and `{next}`
+    for the one after it."""
 
     failed: Bool[Array, " #time"] | Bool[Array, ""]
     message: str
@@ -147,18 +153,24 @@ class Verdict(eqx.Module):
         """`tree`, with NaN for every number and every derivative if a check failed."""
         return _times(jnp.where(self.ok, 1.0, jnp.nan), tree)
 
-    def enforce(self, tree: T, where: Callable[[int], str]) -> T:
+    def enforce(self, tree: T, where: Callable[[int], str], aliases: Aliases | None = None) -> T:
         """Raise on failure: at once if concrete, and if traced, when `tree` or any
         derivative of it is used. `where` puts a sample's number into words."""
+
+        def worded(message: str, here: str, after: str) -> str:
+            message = message.replace("{where}", here).replace("{next}", after)
+            return message if aliases is None else aliases.restore(message)
+
         if not is_traced(self.code):
-            if (code := int(self.code)) == _NONE:
+            code = int(self.code)
+            if code == _NONE:
                 return tree
             number, sample = divmod(code, self._stride)
-            raise ValueError(self.messages[number].replace("{where}", where(sample)))
-        if found := _collected():
-            found.passed.append(self.ok)
+            raise ValueError(worded(self.messages[number], where(sample), where(sample + 1)))
+        if collected := _collected():
+            collected.passed.append(self.ok)
             return self.blank(tree)
-        messages = [m.replace("{where}", "at some sample") for m in self.messages]
+        messages = [worded(x, "at some sample", "at some sample") for x in self.messages]
         number = jnp.where(self.ok, 0, self.code // self._stride)
         raised = eqx.branched_error_if(
             jnp.full_like(self.code, jnp.nan, float), ~self.ok, number, messages
@@ -172,9 +184,10 @@ class Verdict(eqx.Module):
 def _times(factor: Float[Array, ""], tree: T) -> T:
     """A product, since derivatives then depend on the factor too. They would bypass a
     `where` or an `error_if`, which `jit` would then drop as dead code."""
-    return jax.tree.map(
-        lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree
-    )
+    floats = {id(x): x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)}
+    # An array that stands twice in the tree stays one array.
+    products = {identity: x * factor.astype(x.dtype) for identity, x in floats.items()}
+    return jax.tree.map(lambda x: products.get(id(x), x), tree)
 
 
 class WarningCheck(eqx.Module):
@@ -185,18 +198,58 @@ class WarningCheck(eqx.Module):
     message: str = eqx.field(static=True)
 
 
-def warn(
-    warning_checks: Sequence[WarningCheck], verdict: Verdict | None, stacklevel: int = 2
-) -> None:
-    """Warn, as the caller would, if the values are concrete and nothing failed."""
-    if is_traced((warning_checks, verdict)):
-        if found := _collected():
-            found.warning_checks.extend(warning_checks)
+class FallbackNeeded(NamedTuple):
+    """Whether the run reached a branch that its plan had left out, and so must be made again."""
+
+    needed: Bool[Array, ""]
+
+
+# What a problem or a method reports. Among errors, the most basic comes first.
+Checks = list[Check | FirstFailures | WarningCheck | FallbackNeeded]
+
+
+class Report(eqx.Module):
+    """All of a run's checks, in the small form in which they leave compiled code."""
+
+    verdict: Verdict
+    ok: Bool[Array, ""]
+    warning_checks: list[WarningCheck]
+    fallbacks: list[FallbackNeeded]
+
+    def __init__(self, checks: Checks, samples: int):
+        self.verdict = Verdict([x for x in checks if isinstance(x, Check | FirstFailures)], samples)
+        self.ok = self.verdict.ok
+        warning_checks = [x for x in checks if isinstance(x, WarningCheck)]
+        self.warning_checks = jax.lax.stop_gradient(warning_checks)
+        self.fallbacks = [x for x in checks if isinstance(x, FallbackNeeded)]
+
+    def deliver(
+        self, tree: T, where: Callable[[int], str], aliases: Aliases, *, throw: bool = True
+    ) -> T:
+        """`tree`, once any error has been raised and any warning given."""
+        if throw:
+            tree = self.verdict.enforce(tree, where, aliases)
+        if is_traced(self.ok) or bool(self.ok):
+            warn(self.warning_checks, aliases)
+        return tree
+
+
+def warn(warning_checks: Sequence[WarningCheck], aliases: Aliases) -> None:
+    """Give the warnings that are due. A trace cannot, so there they are at most collected."""
+    if is_traced(warning_checks):
+        if collected := _collected():
+            collected.warning_checks.extend(warning_checks)
         return
-    if verdict is not None and int(verdict.code) != _NONE:
-        return
-    for warning in warning_checks:
-        if (value := float(warning.value)) > warning.limit:
-            warnings.warn(
-                _SLOT.sub(lambda m: format(value, m[1]), warning.message), stacklevel=stacklevel + 1
-            )
+    for check in warning_checks:
+        value = float(check.value)
+        if value > check.limit:
+            message = _SLOT.sub(lambda slot, value=value: format(value, slot[1]), check.message)
+            warn_user(aliases.restore(message))
+
+
+def warn_user(message: str) -> None:
+    """A warning that points at the line which called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,7 +1,9 @@
 """Names of variables and parameters, as users type them."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 Names = str | Sequence[str]
 
@@ -13,14 +15,14 @@ def as_names(names: Names, role: str) -> tuple[str, ...]:
     unordered = isinstance(names, set | frozenset)
     if unordered or not isinstance(names, Iterable):
         raise ValueError(f"`{role}` must be a name or a list of names, not {names!r}.")
-    found: list[str] = []
+    checked: list[str] = []
     for name in names:
         if not isinstance(name, str):
             raise ValueError(f"`{role}` must hold names (strings), not {name!r}.")
-        if name in found:
+        if name in checked:
             raise ValueError(f"`{role}` names {name!r} twice. Give each name once.")
-        found.append(str(name))
-    return tuple(found)
+        checked.append(str(name))
+    return tuple(checked)
 
 
 def _folded(name: str) -> str:
@@ -45,3 +47,40 @@ def listing(names: Sequence[str], most: int = 12) -> str:
     """Names for a message, quoted, and cut short if there are many."""
     shown = ", ".join(map(repr, names[:most])) or "none"
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+class Aliases:
+    """Stand-ins for the names of variables, which go by their places: ⟨0⟩, ⟨1⟩ and so on.
+
+    Compiled code knows only these, so other names need no compiling. Its messages have the names
+    put back before a user sees them.
+    """
+
+    def __init__(self, names: Sequence[str]):
+        self.names = tuple(names)
+        self._aliases = {name: f"⟨{i}⟩" for i, name in enumerate(self.names)}
+
+    def of(self, name: str) -> str:
+        return self._aliases[name]
+
+    def of_all(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(self._aliases[name] for name in names)
+
+    def restore(self, text: str) -> str:
+        """With names in place of aliases. One that is quoted is quoted as `repr` would."""
+
+        def name_for(match: re.Match[str]) -> str:
+            if match[1] is not None:
+                return repr(self.names[int(match[1])])
+            return self.names[int(match[2])]
+
+        return re.sub(r"'⟨(\d+)⟩'|⟨(\d+)⟩", name_for, text)
+
+    @contextlib.contextmanager
+    def restoring(self) -> Iterator[None]:
+        """Put the names back into the message of any error that is raised inside."""
+        try:
+            yield
+        except Exception as error:
+            error.args = tuple(self.restore(x) if isinstance(x, str) else x for x in error.args)
+            raise

@@ -19,12 +19,14 @@ _keys = weakref.WeakKeyDictionary[core.Jaxpr, Hashable]()
 class Program:
     """A jaxpr that equals any other with the same operations on the same constants.
 
-    Its own `constvars` are given at each call, so their values do not count. Nor do rules for
-    derivatives, so an equal program may stand in for it only where nothing is differentiated.
+    Its own `constvars` are given at each call, so their values do not count. Rules for
+    derivatives cannot be compared. So they are ignored, unless an equal program must be
+    `differentiable` in its place: then one that has such a rule equals no other.
     """
 
-    def __init__(self, jaxpr: core.Jaxpr):
-        self.jaxpr, self._key = jaxpr, _operations(jaxpr)
+    def __init__(self, jaxpr: core.Jaxpr, *, differentiable: bool = False):
+        self.jaxpr = jaxpr
+        self._key = object() if differentiable and _has_rules(jaxpr) else _operations(jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -32,6 +34,12 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
+
+
+def _has_rules(jaxpr: core.Jaxpr) -> bool:
+    if any(equation.primitive.name in _WITH_RULES for equation in jaxpr.eqns):
+        return True
+    return any(map(_has_rules, core.subjaxprs(jaxpr)))
 
 
 def _key(part: Any) -> Hashable:

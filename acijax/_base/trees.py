@@ -20,13 +20,15 @@ class Layout:
     slots: tuple[tuple[str, Any], ...]
 
     def __call__(self, arrays: Sequence[Any]) -> PyTree:
-        remaining = iter(arrays)
-        fill = {
-            "array": lambda _: next(remaining),
-            "key": lambda impl: jax.random.wrap_key_data(next(remaining), impl=impl),
-            "fixed": lambda leaf: leaf,
-        }
-        return self.structure.unflatten([fill[kind](x) for kind, x in self.slots])
+        remaining, leaves = iter(arrays), []
+        for kind, detail in self.slots:
+            if kind == "array":
+                leaves.append(next(remaining))
+            elif kind == "key":
+                leaves.append(jax.random.wrap_key_data(next(remaining), impl=detail))
+            else:
+                leaves.append(detail)
+        return self.structure.unflatten(leaves)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As a tree of zeros. A pickled `PyTreeDef` loses the identity of Equinox's sentinels.

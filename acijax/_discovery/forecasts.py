@@ -1,27 +1,28 @@
 """`Sampled`'s forecast of each sample, and its derivatives in the parameters.
 
-It is the filter of `WholeGaussian`, without the chain and the checks, which lets a linear
-model's equal intervals share one flow. Every candidate is in it, so it compiles once.
+Every candidate is in the model, so the search compiles once.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._execution.devices import platform_of
+from .._execution.execute import execute
+from .._execution.plan import Plan
 from .._inputs.model import Model
 from .._inputs.record import Record
 from .._inputs.sampled import Sampled
-from .._numerics.filter_step import Moments
-from .._numerics.linalg import compactly, factor, mm, mv, sandwich, take, with_diagonal
-from .._problems.question import Question, Roles
-from .._problems.samples.constant import constant_flows
-from .._problems.samples.flow import Equations, Flow
-from .._problems.samples.problem import Intervals, SampledQuestion
+from .._methods.kalman.forecasts import one_step_forecasts
+from .._numerics.linalg import mv
+from .._problems.question import Question
+from .._problems.samples.problem import SampledProblem
+from .._problems.samples.room import Room
 from ..models._polynomial import values_of
 from .candidates import Candidates
 from .table import Table
@@ -82,79 +83,37 @@ class Forecaster(eqx.Module):
         _, examples, kinds = np.unique(keys, True, True, axis=0)
         self.kinds, self.examples = jnp.asarray(kinds.ravel()), jnp.asarray(examples)
 
-    @eqx.filter_jit
-    @compactly()
     def __call__(
         self, values: Float[Array, " p"], directions: Float[Array, "k p"], step: Float[Array, ""]
     ) -> tuple[Float[Array, "2 time n"], Float[Array, "k 2 time n"]]:
         """Each sample's innovation and variance, given the past and those before it in its row;
         and their derivatives. A gap has 0 and 1. `step` is the longest inner step."""
-
-        def along(direction: Float[Array, " p"]) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self._forecasts(x, step), (values,), (direction,))
-
-        return jax.vmap(along, out_axes=(None, 0))(directions)
-
-    def _forecasts(self, values: Array, step: Float[Array, ""]) -> Float[Array, "2 time n"]:
-        names, n = self.record.variables, self.candidates.n
-        parts = Parts.of(values, self.candidates)  # pyright: ignore[reportArgumentType]
-        model = Sampled(_Trial(parts, self.year, self.candidates, names), averaged=self.averaged)
-        question = SampledQuestion(Question(model, self.record, Roles(names, (), (), names), None))
-        intervals, errors = question.intervals, parts.errors + _LEAST_ERROR
-        rows = np.where(
-            question.is_mean, n + np.cumsum(question.is_mean) - 1, np.arange(n)
-        ).tolist()
-
-        flows = None
-        if self.candidates.degree == 1:
-            examples = jax.tree.map(lambda x: x[self.examples], intervals)
-            if self.candidates.seasonal:
-                flows = jax.vmap(lambda x: _flow(question, x, jnp.zeros(n), None, step))(examples)
-            else:
-                flows = constant_flows(question, examples.dt)
-
-        def advance(state: Moments, now: tuple[Intervals, Array]) -> tuple[Moments, Array]:
-            (mean, R), (interval, kind) = state, now
-            if flows is None:
-                ahead, Phi, Q = _flow(question, interval, mean, R, step)
-            else:
-                ahead, Phi, Q = jax.tree.map(lambda x: x[kind], flows)
-                ahead = ahead + mv(Phi, mean)
-            return _measured(ahead, sandwich(Phi, R) + Q, rows, errors, interval)
-
-        first, seen = question.first
-        variances = jnp.where(seen, errors / (1 + errors), 1)
-        start = first * (1 - variances), jnp.diag(variances)
-        return lax.scan(advance, start, (intervals, self.kinds))[1].swapaxes(0, 1)
+        plan = Plan(platform_of(values), len(self.kinds), compact=True)
+        return execute(_with_derivatives, plan, self, values, directions, step)
 
 
-def _flow(
-    question: SampledQuestion,
-    interval: Intervals,
-    mean: Float[Array, " n"],
-    R: Float[Array, "n n"] | None,
-    step: Float[Array, ""],
-) -> Flow:
-    """A linear model's needs no covariance R."""
-    equations = Equations(question, R is None, interval, R, None)
-    count = jnp.maximum(jnp.ceil(interval.dt / step - 1e-3), 1)
-    h, start = interval.dt / count, Flow.starting(mean, len(question.averaged))
-    return lax.fori_loop(0, count.astype(int), lambda i, x: equations.step(x, i * h, h)[0], start)
+def _with_derivatives(
+    forecaster: Forecaster, values: Array, directions: Array, step: Float[Array, ""]
+) -> tuple[Array, Array]:
+    def along(direction: Float[Array, " p"]) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: _forecasts(forecaster, x, step), (values,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
 
 
-def _measured(
-    mean: Float[Array, " w"],
-    cov: Float[Array, "w w"],
-    rows: list[int],
-    errors: Float[Array, " n"] | np.ndarray,
-    interval: Intervals,
-) -> tuple[Moments, Float[Array, "2 n"]]:
-    n, seen = len(rows), interval.seen
-    cross = jnp.where(seen[:, None], take(cov, rows, 0), 0)
-    S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
-    _, variances, unmix = factor(S)
-    innovation = mv(unmix, jnp.where(seen, interval.values - take(mean, rows, 0), 0))
-    cross = mm(unmix, cross[:, :n])
-    gain = cross.T / variances
-    R = cov[:n, :n] - mm(gain, cross)
-    return (mean[:n] + mv(gain, innovation), (R + R.T) / 2), jnp.stack([innovation, variances])
+def _forecasts(
+    forecaster: Forecaster, values: Float[Array, " p"], step: Float[Array, ""]
+) -> Float[Array, "2 time n"]:
+    record, candidates = forecaster.record, forecaster.candidates
+    parts = Parts.of(values, candidates)  # pyright: ignore[reportArgumentType]
+    model = Sampled(
+        _Trial(parts, forecaster.year, candidates, record.variables),
+        noise=dict(zip(record.variables, jnp.sqrt(parts.errors + _LEAST_ERROR), strict=True)),
+        averaged=forecaster.averaged,
+    )
+    problem = Question.predictive(model, record, (), (), None).problem()
+    assert isinstance(problem, SampledProblem)
+    problem = dataclasses.replace(problem, room=Room(step))
+    if candidates.degree > 1:
+        return jnp.stack(one_step_forecasts(problem))
+    return jnp.stack(one_step_forecasts(problem, (forecaster.kinds, forecaster.examples)))

@@ -20,8 +20,9 @@ BUILT_IN = {kind.__name__: kind for kind in (RelativeEntropy, Hellinger)}
 def name_of(divergence: AbstractDivergence) -> str:
     """As results record it. Only the built-in ones have the names in `BUILT_IN`."""
     kind = type(divergence)
-    taken = BUILT_IN.get(kind.__name__, kind) is not kind
-    return f"{kind.__module__}." * taken + kind.__name__
+    if BUILT_IN.get(kind.__name__, kind) is kind:
+        return kind.__name__
+    return f"{kind.__module__}.{kind.__name__}"
 
 
 class Rows(NamedTuple):
@@ -43,12 +44,10 @@ class Rows(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """ACI; and to judge misfit by, whatever the divergence, the relative entropy and what
-    the model expects of that."""
+    """ACI, and if that is the relative entropy, what the model expects of it."""
 
     value: Float[Array, " time"]
-    entropy: Float[Array, " time"]
-    expected: Float[Array, " time"]
+    expected: Float[Array, " time"] | None
 
 
 class Focus(eqx.Module):
@@ -59,6 +58,10 @@ class Focus(eqx.Module):
     causes: int = eqx.field(static=True)
     given: int = eqx.field(static=True, default=0)
     symmetric: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
+        """The divergence of p from q, two Gaussians over the state or paths of them."""
+        return self.standard(*self.standardised(p, q, definite=False))
 
     @property
     def size(self) -> int:
@@ -107,9 +110,10 @@ class Focus(eqx.Module):
         return _each(self.divergence.gaussian, "(c),(c,c)", shift, (excess + excess.mT) / 2)
 
     def measures(self, shift: Vector, excess: Matrix) -> Measures:
+        if not self.is_entropy:
+            return Measures(self.standard(shift, excess), None)
         parts = self.parts(shift, excess)
-        value = parts.total if self.is_entropy else self.standard(shift, excess)
-        return Measures(value, parts.total, parts.expected)
+        return Measures(parts.total, parts.expected)
 
     def parts(self, shift: Vector, excess: Matrix, skewed: Matrix | None = None) -> Parts:
         """The relative entropy's signal and dispersion."""
@@ -117,9 +121,9 @@ class Focus(eqx.Module):
             return standard_entropy(shift, excess, self.given)
         return entropy(shift, skewed, skewed + excess, self.given, symmetric=False)
 
-    def standardised(self, p: Gaussian, q: Gaussian) -> tuple[Vector, Matrix]:
-        """The shift and excess of q over p, which is positive definite."""
-        Z, c = self.whitening(p.cov, definite=True).Z, slice(self.size)
+    def standardised(self, p: Gaussian, q: Gaussian, *, definite: bool) -> tuple[Vector, Matrix]:
+        """The shift and excess of q over p."""
+        Z, c = self.whitening(p.cov, definite=definite).Z, slice(self.size)
         return mv(Z, (q.mean - p.mean)[..., c]), sandwich(Z, (q.cov - p.cov)[..., c, c])
 
     def masses(
@@ -132,10 +136,11 @@ class Focus(eqx.Module):
 
 def mass_measures(focus: Focus, p: Float[Array, " points"], q: Float[Array, " points"]) -> Measures:
     """For masses on a grid. What is expected is the fall in their entropy."""
-    entropy = Focus(RelativeEntropy(), 1).masses(p, q)
+    if not focus.is_entropy:
+        return Measures(focus.masses(p, q), None)
     tiny = jnp.finfo(p.dtype).tiny ** 0.5
     expected = (p * jnp.log(p + tiny) - q * jnp.log(q + tiny)).sum()
-    return Measures(entropy if focus.is_entropy else focus.masses(p, q), entropy, expected)
+    return Measures(focus.masses(p, q), expected)
 
 
 def _each(method: Callable[..., Any], shapes: str, *stacks: Array) -> Float[Array, "*batch"]:

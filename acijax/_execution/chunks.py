@@ -12,34 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool
 
-from .._base.arrays import T
-from .._numerics.linalg import SMALL
-from .devices import on_cpu
+from .._numerics.indexing import length_of, window
 
 Step = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
-
-
-def window(tree: T, start: ArrayLike, length: int) -> T:
-    """`length` entries of each leading axis."""
-    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)
-
-
-def gather(tree: T, index: Int[Array, "..."]) -> T:
-    """These entries of each leading axis. The last stands for any that are past the end."""
-    return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)
-
-
-def chunk_for(size: int) -> int:
-    """The samples in a chunk, for a state of this dimension. Small matrices need enough to fill
-    their lanes, and large ones few enough to stay in cache."""
-    return 8192 if size <= SMALL else max(8, 6400 // size)
-
-
-def chunk_unless_scalar(size: int) -> int | None:
-    """For a filter or a smoother, where scalars gain nothing by chunks."""
-    return chunk_for(size) if size > 1 else None
 
 
 def in_chunks(
@@ -52,14 +29,10 @@ def in_chunks(
     chunk taken may overlap the next. `active` is false on the overlap, where `step` must
     leave the state alone and may output anything.
     """
-    count = math.ceil(length_of(inputs) / most) if most and on_cpu() else 1
+    count = math.ceil(length_of(inputs) / most) if most else 1
     if count <= 2:
         return _whole(step, state, inputs)
     return _chunked(step, state, inputs, count=count, reverse=reverse)
-
-
-def length_of(inputs: Any) -> int:
-    return len(jax.tree.leaves(inputs)[0])
 
 
 def _whole(step: Step, state: Any, inputs: Any) -> Any:

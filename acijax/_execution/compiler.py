@@ -1,54 +1,43 @@
 """What the package asks of XLA's compiler for CPUs.
 
-Its options and marks are no stable interface. So they are asked only of the release on which
-they were measured and tested, and on any other the same programs compile in the usual way.
+Its options and marks are no stable interface. So they are asked only where they were measured and
+tested, and anywhere else the same programs compile in the usual way.
 """
 
-import functools
+import platform as host
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import T, is_eager
-from .devices import on_cpu
+QUICK_EMITTERS, OWN_PRODUCTS = "quick emitters", "own products"
 
-
-def tunable() -> bool:
-    return on_cpu() and jaxlib.__version__.startswith("0.10.")  # pyright: ignore
-
-
-# The options for a program, by what its first argument says of itself.
-_OPTIONS: dict[str, dict[str, Any]] = {
-    # The older emitters take half as long over each kernel. They are slower to run CIR's cells
-    # and a large `elimination`, so programs that are mostly those should not hurry.
-    "hurried": {"xla_cpu_use_fusion_emitters": False},
-    # XLA's own code for a product has no call to pay for, but a library wins past some thirty rows.
-    "modest": {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False},
+FLAGS: dict[str, dict[str, Any]] = {
+    # The older emitters take half as long to compile each kernel.
+    QUICK_EMITTERS: {"xla_cpu_use_fusion_emitters": False},
+    # XLA's own code for a matrix product has no call to a library to pay for.
+    OWN_PRODUCTS: {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False},
 }
 
+# The system, the processor and the release of jaxlib on which every fused loop has been compiled.
+_FUSED_LOOPS_TESTED = {("Linux", "x86_64", "0.10.2")}
 
-def tuned_jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with the options that suit the first argument."""
 
-    @functools.cache
-    def jitted(*options: tuple[str, Any]) -> Callable[..., T]:
-        return eqx.filter_jit(fn, compiler_options=dict(options) or None)  # pyright: ignore
+def _release() -> str:
+    return jaxlib.__version__  # pyright: ignore[reportPrivateImportUsage]
 
-    @functools.wraps(fn)
-    def call(*args: Any) -> T:
-        if not is_eager():
-            return jitted()(*args)
-        traits = [x for x in _OPTIONS if tunable() and getattr(args[0], x, False)]
-        return jitted(*(pair for x in traits for pair in _OPTIONS[x].items()))(*args)
 
-    return call
+def takes_options(platform: str) -> bool:
+    """Whether XLA knows the `FLAGS`."""
+    return platform == "cpu" and _release().startswith("0.10.")
+
+
+def can_fuse_loops(platform: str) -> bool:
+    """Whether `fused` is safe. Where it fails, XLA aborts the process."""
+    return platform == "cpu" and (host.system(), host.machine(), _release()) in _FUSED_LOOPS_TESTED
 
 
 def fused(loop: Callable[..., Any], *arguments: Any) -> Any:
@@ -65,19 +54,3 @@ def fused(loop: Callable[..., Any], *arguments: Any) -> Any:
 
 def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: bool) -> Any:
     return fused(lambda *both: lax.scan(step, *both, reverse=reverse), state, elements)
-
-
-@jax.custom_jvp
-def summed_apart(x: Float[Array, "time *ones"], valid: Bool[Array, " time"]) -> Array:
-    """`x`, with its derivative where `valid`, which is everywhere unless a check fails.
-
-    A parameter's cotangent is a sum over time. XLA gives that to a library with all the arithmetic
-    before it, which is slow on axes of length one, unless a selection stands between.
-    """
-    return x
-
-
-@summed_apart.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    (x, valid), dx = primals, tangents[0]
-    return x, jnp.where(valid.reshape(x.shape), dx, 0)

@@ -1,32 +1,59 @@
-"""The one place that asks what kind of device code is being compiled for."""
+"""Which device the work will run on, and how many threads can share it."""
 
 import contextvars
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.core import Tracer
+from jaxtyping import PyTree
 
 from .._base.arrays import T
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _default_device() -> Any:
+    """What `jax.default_device` has set: a device, the name of a platform, or `None`."""
+    return jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def platform_of(arguments: PyTree = ()) -> str:
+    """Where JAX will run a call with these arguments, such as "cpu" or "gpu".
+
+    An argument that was put on a device decides. Failing that `jax.default_device` does, and
+    failing that the default backend.
+    """
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = _default_device()
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+def local_devices() -> list[Any]:
+    """This host's devices of the kind that work goes to by default."""
+    if _default_device() is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=platform_of())
 
 
 def useful_threads() -> int:
     """For each device. One call to XLA cannot keep a CPU's cores busy, but several can."""
     import joblib
 
-    return max(1, joblib.cpu_count() // jax.local_device_count()) if on_cpu() else 1
+    if platform_of() != "cpu":
+        return 1
+    return max(1, joblib.cpu_count() // len(local_devices()))
 
 
 def for_threads(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` in the present precision and context, which another thread would not inherit."""
-    context = contextvars.copy_context()
+    """`fn` with the present precision, device and context, which a thread would not inherit."""
+    context, device = contextvars.copy_context(), _default_device()
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
     def call(*args: Any) -> T:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return context.copy().run(fn, *args)
 
     return call

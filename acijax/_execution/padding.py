@@ -11,20 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import T, is_traced
-from .chunks import length_of
-from .devices import on_cpu
-
-_CHEAP = 2**14  # numbers in an array that take about a millisecond to work through
-_LARGE = 2**21  # and so many that a padded copy would cost time and memory that matter
-
-
-def length_for(samples: int, size: int) -> int:
-    """For a state of dimension `size`: at most a quarter more, or what is cheap."""
-    if samples * max(8, size**2) > _LARGE:
-        return samples
-    whole = max(64, 1 << (samples - 1).bit_length())
-    unit = max(whole // 8, min(whole, _CHEAP >> (size**2 - 1).bit_length()))
-    return -(-samples // unit) * unit
+from .._numerics.indexing import length_of
+from .devices import platform_of
 
 
 def padded(tree: T, length: int) -> T:
@@ -34,18 +22,22 @@ def padded(tree: T, length: int) -> T:
         xp = np if isinstance(x, np.ndarray) else jnp
         return xp.concatenate([x, xp.broadcast_to(x[-1], (length - len(x), *x.shape[1:]))])
 
-    return tree if length_of(tree) == length else _each(longer, tree)
+    if length_of(tree) == length:
+        return tree
+    return _each(longer, tree)
 
 
 def trimmed(tree: T, length: int, every: int = 1) -> T:
     """`x[:length:every]`, of each array."""
-    whole = length_of(tree) == length and every == 1
-    return tree if whole else _each(lambda x: x[:length:every], tree)
+    if length_of(tree) == length and every == 1:
+        return tree
+    return _each(lambda x: x[:length:every], tree)
 
 
 def _each(change: Callable[[Any], Any], tree: T) -> T:
     """On a CPU, NumPy shares an array's memory, and has nothing to compile for each length."""
-    if is_traced(tree) or not all(map(_on_host, jax.tree.leaves(tree))):
+    leaves = jax.tree.leaves(tree)
+    if platform_of(leaves) != "cpu" or is_traced(leaves):
         return jax.tree.map(change, tree)
 
     def one(x: Any) -> Any:
@@ -54,8 +46,7 @@ def _each(change: Callable[[Any], Any], tree: T) -> T:
         place = x.sharding if x.committed else None
         return jax.device_put(change(np.asarray(x)), place, may_alias=True)
 
-    return jax.tree.map(one, tree)
-
-
-def _on_host(x: Any) -> bool:
-    return isinstance(x, np.ndarray) or (on_cpu() and [d.platform for d in x.devices()] == ["cpu"])
+    # An array that stands twice in the tree stays one array.
+    changed = {id(x): x for x in leaves}
+    changed = {identity: one(x) for identity, x in changed.items()}
+    return jax.tree.map(lambda x: changed[id(x)], tree)

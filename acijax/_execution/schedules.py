@@ -10,12 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._base.arrays import T
-from .._numerics.linalg import SMALL, written_out
-from .compiler import fused_scan, tunable
-from .devices import on_cpu
-
-# A shorter record is done before a cleverer schedule would have compiled.
-_LONG = 1024
+from .compiler import fused_scan
 
 
 class Recursion(NamedTuple):
@@ -33,36 +28,13 @@ class Schedule(NamedTuple):
 
     With lanes, each stretch is first joined into one element. Those give the state at
     every stretch's edge, one after another or by an associative scan, and from there
-    all stretches advance together.
+    all stretches advance together. A `fused` loop is compiled as one kernel.
     """
 
     length: int
-    size: int
     lanes: int = 1
     associative: bool = False
     fused: bool = False
-
-    @classmethod
-    def choose(
-        cls, length: int, size: int, parallel: bool | None, eager: bool = False
-    ) -> "Schedule":
-        """For a state of dimension `size`.
-
-        With `parallel=None`, a CPU goes one by one where that is fastest: for scalars,
-        whose loop compiles to a single kernel, and for matrices large enough to hide
-        the cost of dispatching each operation. The loop of a small matrix can be `fused` into
-        one kernel too, but not that of its derivative, so only in an `eager` call.
-        """
-        if parallel is None and eager and size > 1 and written_out(size) and tunable():
-            return cls(length, size, fused=True)
-        if parallel is None and length > _LONG:
-            if not on_cpu():
-                parallel = True
-            elif 1 < size <= SMALL:
-                return cls(length, size, lanes=64)
-        if parallel:
-            return cls(length, size, min(max(length // 8, 2), 1024), associative=True)
-        return cls(length, size)
 
     @property
     def depth(self) -> int:

@@ -1,23 +1,22 @@
 """What the uncertainty of a fit does to ACI and CIR."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._answers.aci import aci
+from .._answers.aci import aci_near, aci_of
 from .._answers.cir import cir
+from .._answers.job import prepare
 from .._base.arrays import as_chance, as_float
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
+from .._inputs.record import Record
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.preparation import method_for
-from .._problems.question import Question, Roles
+from .._problems.question import Question
 from .._sweep.sweep import sweep
 from .fit import FitResult
 
@@ -55,28 +54,20 @@ def uncertainty_band(
     if not isinstance(fitted, FitResult):
         raise ValueError(f"Expected the result of `fit`, not a {type(fitted).__name__}.")
     level = as_chance(level, "level", 0.9)
-    record = in_model_units(record, fitted.model)
-    roles = Roles.causal(fitted.model, cause, effect, hidden)
-    method = method_for(method, Question(fitted.model, record, roles, prior), 1.5)
-    question: dict[str, Any] = {
-        "cause": cause,
-        "effect": effect,
-        "hidden": hidden,
-        "prior": prior,
-        "method": method,
-    }
+    question = Question.causal(fitted.model, record, cause, effect, hidden, prior)
+    job = prepare(question, method, call="traced", slack=1.5)
 
     def curves(model: Model) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-        result = aci(model, record, **question)
+        result = aci_near(question, job, model)
         return result.value, cir(result, rtol=1e-4, max_lag=max_lag).objective
 
-    aci(fitted.model, record, **question)  # a bad question fails here, with its reason
-    found, failed = sweep(curves, fitted.sample(key, draws), progress=progress, return_failed=True)
+    aci_of(question, prepare(question, method))  # a bad question fails here, with its reason
+    drawn, failed = sweep(curves, fitted.sample(key, draws), progress=progress, return_failed=True)
     if failed.any():
         message = f"The analysis failed for {failed.sum()} of {draws} drawn models"
         if failed.all():
             raise ValueError(f"{message}. Check that the fit's errors are moderate.")
         warnings.warn(f"{message}, which the band leaves out.", stacklevel=2)
     kept, ends = ~np.asarray(failed), [(1 - level) / 2, (1 + level) / 2]
-    limits = (as_float(np.quantile(np.asarray(x)[kept], ends, axis=0).T) for x in found)
-    return Band(record.t, *limits, level=level)
+    limits = (as_float(np.quantile(np.asarray(x)[kept], ends, axis=0).T) for x in drawn)
+    return Band(question.record.t, *limits, level=level)

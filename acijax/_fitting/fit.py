@@ -16,17 +16,16 @@ from .._base.checks import warn
 from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
-from .._inputs.sampled import Sampled, name_of_model
+from .._inputs.record import Record
+from .._inputs.sampled import is_sampled, name_of_model
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.preparation import method_for
 from .._numerics.linalg import cholesky
-from .._problems.question import Question, Roles
+from .._problems.question import Question
 from .curvature import Curvature
 from .descent import check_optimizer, conclude
-from .maximum import Loss, maximise
-from .objective import Objective
+from .loss import Objectives
+from .maximum import maximise
 from .parameters import Parameters
 
 if TYPE_CHECKING:
@@ -78,8 +77,10 @@ class FitResult(eqx.Module):
         chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
         rows = zip(chosen.labels, np.asarray(chosen.values), errors, strict=True)
         lines = [f"  {name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
+        if len(lines) > 20:
+            lines = [*lines[:20], "  ..."]
         head = f"FitResult({name_of_model(self.model)}, {len(self.losses)} steps: {self.reason})"
-        return "\n".join([head, *lines[:20], *["  ..."] * (len(lines) > 20)])
+        return "\n".join([head, *lines])
 
 
 def fit(
@@ -104,50 +105,45 @@ def fit(
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `optimizer`: any Optax optimiser. The default, L-BFGS, needs no tuning.
     """
-    chosen, roles = (Parameters(model, parameters), Roles.predictive(model, hidden, given))
+    chosen = Parameters(model, parameters)
     chosen.check_start()
     records = list(record) if isinstance(record, list | tuple) else [record]
-    records = [in_model_units(each, model) for each in records]  # pyright: ignore
     if not records:
         raise ValueError("`record` is an empty list. Pass at least one record.")
+    questions = [Question.predictive(model, each, hidden, given, prior) for each in records]  # pyright: ignore[reportArgumentType]
     check_optimizer(optimizer, max_steps)
 
-    methods = [method] * len(records)
-
-    def near(model: Model) -> Objective:
-        for i, each in enumerate(records):
-            methods[i] = method_for(method, Question(model, each, roles, prior), 1.5, methods[i])
-        loss = Loss(records, prior, methods.copy(), roles.hidden, roles.non_targets)
-        return Objective(loss, chosen, keeps_warnings=True)
-
-    objective, values, losses, found, reason = maximise(
-        chosen, near, optimizer, max_steps, progress
-    )
-    warn(objective.warning_checks(values), None)
+    aliases, near = questions[0].aliases, Objectives(questions, method, chosen)
+    with aliases.restoring():
+        objective, values, losses, at_best, reason = maximise(
+            chosen, near, optimizer, max_steps, progress
+        )
+        warn(objective.warning_checks(values), aliases)
     converged, reason = reason is None, conclude(reason)
-    smooth = smoothness_doubts(records, roles.effect, sampled=isinstance(model, Sampled))
-    for message in [*_doubts(chosen, found, converged), *smooth]:
+    records, effect = [x.record for x in questions], questions[0].roles.effect
+    smooth = smoothness_doubts(records, effect, sampled=is_sampled(model))
+    for message in [*_doubts(chosen, at_best, converged), *smooth]:
         warnings.warn(message, stacklevel=2)
-    best, covariance = chosen.at(values), as_float(found.covariance)
+    best, covariance = chosen.at(values), as_float(at_best.covariance)
     return FitResult(best, as_float(losses), covariance, converged, reason, chosen.names)
 
 
-def _doubts(chosen: Parameters, found: Curvature, converged: bool) -> list[str]:
+def _doubts(chosen: Parameters, at_best: Curvature, converged: bool) -> list[str]:
     """Reasons not to trust the estimates or their errors."""
 
     def named(mask: np.ndarray) -> str:
         return listing([label for label, x in zip(chosen.labels, mask, strict=True) if x])
 
     doubts = []
-    if found.unidentified.any():
+    if at_best.unidentified.any():
         doubts.append(
-            f"The parameters {named(found.unidentified)} cannot be told apart or are not "
+            f"The parameters {named(at_best.unidentified)} cannot be told apart or are not "
             "identifiable from this record, so their standard errors are infinite. Fix "
             "some of them, or observe more variables."
         )
-    if converged and found.at_bound.any():
+    if converged and at_best.at_bound.any():
         doubts.append(
-            f"The estimate of {named(found.pressed)} is at a bound, where standard errors "
+            f"The estimate of {named(at_best.pressed)} is at a bound, where standard errors "
             "are only a rough guide. Consider fixing it there."
         )
     return doubts

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._base.checks import WarningCheck, collecting
-from .._execution.compiler import tuned_jit
+from .._execution.execute import execute
+from .._execution.plan import Plan
 from .._inputs.model import Model
 from .parameters import Flat, Parameters
 
@@ -23,13 +24,9 @@ class Objective(eqx.Module):
 
     loss: Callable[[Model], Any]
     parameters: Parameters
-    keeps_warnings: bool = eqx.field(
-        static=True, default=False
-    )  # whether `warning_checks` is wanted
-
-    @property
-    def hurried(self) -> bool:
-        return getattr(self.loss, "hurried", False)
+    # How to compile the gradient, and whether `warning_checks` is wanted. Only a fit has these.
+    plan: Plan | None = eqx.field(static=True, default=None)
+    keeps_warnings: bool = eqx.field(static=True, default=False)
 
     def __call__(self, values: Flat) -> Float[Array, ""]:
         return self._with_warnings(values)[0]
@@ -38,9 +35,10 @@ class Objective(eqx.Module):
         with collecting() as (passed, warning_checks):
             value = self.loss(self.parameters.at(values))
         if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-            found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+            returned = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
             raise ValueError(
-                f"The loss must return one real scalar, not {found}. Reduce it, as with `jnp.mean`."
+                f"The loss must return one real scalar, not {returned}. Reduce it, as with "
+                "`jnp.mean`."
             )
         value = jnp.where(jnp.array([True, *passed]).all(), jnp.asarray(value, float), jnp.nan)
         return value, warning_checks if self.keeps_warnings else []
@@ -52,8 +50,8 @@ class Objective(eqx.Module):
         try:  # some checks fail only once the model is traced
             jax.block_until_ready(eqx.filter_jit(lambda model: self.loss(model))(model))
         except eqx.EquinoxRuntimeError as error:
-            found = re.search(r"EquinoxRuntimeError: (.*)", str(error))
-            raise ValueError(found[1] if found else str(error)) from None
+            reason = re.search(r"EquinoxRuntimeError: (.*)", str(error))
+            raise ValueError(reason[1] if reason else str(error)) from None
         raise ValueError(
             f"The {what} is not finite (NaN or infinity) at the starting parameters. Start "
             "elsewhere, or look for a root, logarithm or division at zero in the model or the loss."
@@ -61,20 +59,19 @@ class Objective(eqx.Module):
 
     def evaluate(self, values: Any) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient. This is all that a fit compiles."""
-        (value, _), gradient = _value_and_grad(self, as_float(values))
+        (value, _), gradient = execute(_value_and_grad, self.plan, self, as_float(values))
         return float(value), np.asarray(gradient, float)
 
     def warning_checks(self, values: Flat) -> list[WarningCheck]:
         """What the loss would warn of outside a trace. The gradient's program finds that too,
         which saves compiling another."""
-        (value, warning_checks), _ = _value_and_grad(self, as_float(values))
+        (value, warning_checks), _ = execute(_value_and_grad, self.plan, self, as_float(values))
         if np.isfinite(value):
             return warning_checks
         self.loss(self.parameters.at(values))  # raises the check that failed
         return []
 
 
-@tuned_jit
 def _value_and_grad(
     objective: Objective, values: Flat
 ) -> tuple[tuple[Float[Array, ""], list[WarningCheck]], Flat]:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import as_float, dotted, is_traced
-from .._base.names import Names, as_names, suggest
+from .._base.arrays import arrays_of, as_float, dotted, is_traced
+from .._base.names import Aliases, Names, as_names, suggest
 from .._inputs.model import Model, variables_of
-from .._inputs.sampled import Sampled, name_of_model, parameters_of, plain
+from .._inputs.sampled import errors_of, name_of_model, parameters_of, plain, with_instrument_of
 
 Flat = Float[Array, " p"]
 
@@ -69,10 +69,17 @@ class Parameters(eqx.Module):
             return new.get(dotted(path), leaf)
 
         inner = jax.tree.map_with_path(choose, plain(self.model))
-        if not isinstance(self.model, Sampled):
-            return inner
-        noise = {name: new.get(f"noise.{name}", x) for name, x in self.model.noise.items()}
-        return eqx.tree_at(lambda x: (x.model, x.noise), self.model, (inner, noise))
+        errors = {name: new.get(f"noise.{name}", x) for name, x in errors_of(self.model).items()}
+        return with_instrument_of(self.model, inner, errors)
+
+    def under(self, aliases: Aliases, anonymous: Model) -> "Parameters":
+        """The same parameters, of this model's `anonymous` form."""
+        own = arrays_of(plain(self.model))
+        paths = [
+            f"equations.{path}" if path in own else f"noise.{aliases.of(path.partition('.')[2])}"
+            for path in self.paths
+        ]
+        return Parameters(anonymous, paths)
 
     def by_name(self, values: Float[Array, "*batch p"]) -> dict[str, PyTree]:
         """Split the last axis into the shape of each named parameter."""
@@ -120,13 +127,10 @@ class Parameters(eqx.Module):
 
 def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
     """What lies at a dotted path, and the bounds last declared on the way."""
-    node, bounds, (field, _, name) = plain(model), (None, None), path.partition(".")
-    if (
-        isinstance(model, Sampled)
-        and field == "noise"
-        and (name in model.noise or not hasattr(node, field))
-    ):
-        return model.noise[name] if name else model.noise, (0.0, None)
+    node, bounds, errors = plain(model), (None, None), errors_of(model)
+    field, _, name = path.partition(".")
+    if errors and field == "noise" and (name in errors or not hasattr(node, field)):
+        return errors[name] if name else errors, (0.0, None)
     for part in path.split("."):
         if isinstance(node, Mapping):
             node = {str(key): value for key, value in node.items()}[part]

@@ -3,15 +3,15 @@
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._answers.aci import aci
+from .._answers.aci import aci_near
+from .._answers.job import prepare
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
+from .._inputs.record import Record
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._methods.preparation import method_for
-from .._problems.question import Question, Roles
+from .._problems.question import Question
 from .parameters import Flat, Parameters
 
 
@@ -31,19 +31,11 @@ def sensitivity(
     Each entry has time as its leading axis, followed by the parameter's own shape. The
     other arguments are those of `aci`.
     """
-    chosen, record = Parameters(model, parameters), in_model_units(record, model)
-    roles = Roles.causal(model, cause, effect, hidden)
-    method = method_for(method, Question(model, record, roles, prior))
+    chosen = Parameters(model, parameters)
+    question = Question.causal(model, record, cause, effect, hidden, prior)
+    job = prepare(question, method, call="traced")
 
     def value(values: Flat) -> Float[Array, " time"]:
-        return aci(
-            chosen.at(values),
-            record,
-            cause=cause,
-            effect=effect,
-            hidden=hidden,
-            prior=prior,
-            method=method,
-        ).value
+        return aci_near(question, job, chosen.at(values)).value
 
     return chosen.by_name(jax.jacfwd(value)(chosen.values))

@@ -1,6 +1,7 @@
 """The stochastic model that a user writes."""
 
 import abc
+import inspect
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -93,17 +94,23 @@ def variables_of(model: Model) -> tuple[str, ...]:
     return variables
 
 
-def prior_of(model: Model) -> Gaussian:
-    """The model's prior, with its type and shape checked."""
+def stated_prior_of(model: Model) -> Gaussian | None:
+    """The model's own prior, with its type and shape checked, or `None` if it states none."""
+    if isinstance(inspect.getattr_static(model, "prior"), _StandardPrior):
+        return None
     prior, n = model.prior, len(model.variables)
-    if prior is None:
-        return _StandardPrior().__get__(model)
-    if not isinstance(prior, Gaussian) or prior.mean.shape != (n,):
+    if prior is not None and not (isinstance(prior, Gaussian) and prior.mean.shape == (n,)):
         raise ValueError(
             f"{type(model).__name__}.prior must be a `Gaussian` over all {n} variables "
             f"(an attribute, field or property), not {prior!r}."
         )
     return prior
+
+
+def prior_of(model: Model) -> Gaussian:
+    """The model's own prior, or else the default."""
+    prior = stated_prior_of(model)
+    return _StandardPrior().__get__(model) if prior is None else prior
 
 
 def _in_full_precision() -> AbstractContextManager[Any]:

@@ -228,5 +228,5 @@ def only(record: Record, names: tuple[str, ...]) -> Record:
     return replaced(record, _series=series, variables=names, _frame=Frame())
 
 
-def renamed(record: Record, names: Mapping[str, str]) -> Record:
-    return replaced(record, variables=tuple(names[x] for x in record.variables))
+def renamed(record: Record, names: tuple[str, ...]) -> Record:
+    return replaced(record, variables=names)

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import arrays_of, as_float, is_traced
+from .._base.arrays import arrays_of, as_float, is_traced, replaced
 from .._base.names import Names, as_names, suggest
 from .gaussian import Gaussian
 from .model import Model, prior_of, variables_of
@@ -118,9 +118,42 @@ def _step(step: Any) -> float | None:
     return float(step)
 
 
+# Whatever is said of a model's instrument below holds for a plain model too, which has none.
+
+
+def is_sampled(model: Model) -> bool:
+    return isinstance(model, Sampled)
+
+
 def plain(model: Model) -> Model:
     """The equations, without the instrument."""
     return model.model if isinstance(model, Sampled) else model
+
+
+def errors_of(model: Model) -> dict[str, Float[Array, ""]]:
+    """The standard deviation of each measurement error."""
+    return model.noise if isinstance(model, Sampled) else {}
+
+
+def averaged_of(model: Model) -> tuple[str, ...]:
+    return model.averaged if isinstance(model, Sampled) else ()
+
+
+def with_instrument_of(
+    model: Model,
+    equations: Model,
+    errors: Mapping[str, Any] | None = None,
+    averaged: tuple[str, ...] | None = None,
+) -> Model:
+    """Other equations, seen as `model` is, or with other errors and means. Nothing is checked."""
+    if not isinstance(model, Sampled):
+        return equations
+    return replaced(
+        model,
+        model=equations,
+        noise=model.noise if errors is None else dict(errors),
+        averaged=model.averaged if averaged is None else averaged,
+    )
 
 
 def name_of_model(model: Model) -> str:
@@ -131,5 +164,5 @@ def name_of_model(model: Model) -> str:
 
 def parameters_of(model: Model) -> dict[str, Float[Array, "..."]]:
     """A model's arrays by dotted name: its equations' bare, and "noise.x" for an error."""
-    errors = model.noise if isinstance(model, Sampled) else {}
-    return {f"noise.{name}": level for name, level in errors.items()} | arrays_of(plain(model))
+    errors = {f"noise.{name}": level for name, level in errors_of(model).items()}
+    return errors | arrays_of(plain(model))

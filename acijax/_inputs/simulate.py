@@ -3,7 +3,6 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import as_float, as_key, is_traced
-from .._base.checks import Check, Verdict, WarningCheck, warn
+from .._base.checks import Check, Report, WarningCheck
+from .._base.names import Aliases
+from .._execution.execute import execute
 from .._numerics.slopes import fastest_rate, value_and_slopes
+from .anonymous import anonymous
 from .frame import Frame
 from .late_times import rounded_time
 from .model import Model, diffusion_of, drift_of, prior_of, variables_of
 from .record import Record, framed
-from .sampled import Sampled, bad_noise
+from .sampled import averaged_of, bad_noise, errors_of, is_sampled, plain
 from .times import even_times, locator
 
 if TYPE_CHECKING:
@@ -75,19 +77,18 @@ def simulate(
         if z0.shape != (len(variables),):
             raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
     t = even_times(t0, t1, dt)
-    if isinstance(model, Sampled):
-        longest = min(model.step or math.inf, model.model.step or dt / 100)
+    if is_sampled(model):
+        longest = min(model.step or math.inf, plain(model).step or dt / 100)
         substeps *= math.ceil(dt / longest * (1 - 1e-9))
     clock = as_float(t0), as_float(dt / substeps), len(t), substeps
-    series, verdict, warning_checks = _solve(model, solver, *clock, z0, as_key(key))
-    frame = Frame.of(model)
-    if throw:
-        series = verdict.enforce(series, locator(t, frame))
-    warn(warning_checks, verdict)
+    aliases, frame = Aliases(variables), Frame.of(model)
+    with aliases.restoring():
+        arguments = anonymous(model, aliases), solver, *clock, z0, as_key(key)
+        series, report = execute(_solve, None, *arguments)
+    series = report.deliver(series, locator(t, frame), aliases, throw=throw)
     return framed(Record(t, dict(zip(variables, series, strict=True))), frame)
 
 
-@eqx.filter_jit
 def _solve(
     model: Model,
     solver: "diffrax.AbstractSolver",
@@ -97,11 +98,11 @@ def _solve(
     substeps: int,
     z0: Float[Array, " n"] | None,
     key: PRNGKeyArray,
-) -> tuple[list[Float[Array, " time"]], Verdict, list[WarningCheck]]:
+) -> tuple[list[Float[Array, " time"]], Report]:
     import diffrax
     import lineax
 
-    averaged = model.averaged if isinstance(model, Sampled) else ()
+    averaged = averaged_of(model)
     # The last mean is over an interval that begins at the last time.
     points = (samples - (not averaged)) * substeps + 1
     z0 = as_float(prior_of(model).mean) if z0 is None else z0
@@ -145,17 +146,17 @@ def _solve(
 
     def recorded(z: Array, number: Array) -> tuple[Array, list[Array]]:
         z, paths = lax.scan(chunk, z, number * group + jnp.arange(group))
-        found = []
+        samples_of_each = []
         for name, x, end in zip(model.variables, paths, z, strict=True):
             x = jnp.pad(jnp.append(x, end), (0, -x.size % substeps), "edge")
             means = ((x[:-1] + x[1:]) / 2).reshape(-1, substeps).mean(1)
-            found.append(means if name in averaged else x[:-1:substeps])
-        return z, found
+            samples_of_each.append(means if name in averaged else x[:-1:substeps])
+        return z, samples_of_each
 
     groups = jnp.arange(math.ceil(points / _CHUNK / group))
     _, parts = lax.scan(chunk if substeps == 1 and not averaged else recorded, z0, groups)
     series, checks = [x.reshape(-1)[:samples] for x in parts], []
-    for name, level in model.noise.items() if isinstance(model, Sampled) else ():
+    for name, level in errors_of(model).items():
         # Chunks count up from zero, and never reach these numbers.
         i = model.variables.index(name)
         series[i] += level * _normals(jax.random.fold_in(key, np.uint32(2**32 - 1 - i)), samples)
@@ -164,13 +165,9 @@ def _solve(
     states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
     times = t0 + dt * substeps * some.astype(dt.dtype)
     warning_checks = rounded_time(model, times, *states)
-    if isinstance(model, Sampled):
+    if is_sampled(model):
         warning_checks.append(_coarseness(model, times, states[0], dt))
-    return (
-        series,
-        Verdict(checks + _divergence(model, series), samples),
-        lax.stop_gradient(warning_checks),
-    )
+    return series, Report([*checks, *_divergence(model, series), *warning_checks], samples)
 
 
 def _coarseness(

@@ -1,1 +1,1 @@
-"""The ways to assimilate a record."""
+"""The methods: each takes a state-space problem to a posterior, and to a likelihood."""

@@ -1,24 +1,27 @@
 """Euler steps of the continuous-time equations of Andreou, Chen and Bollt (2026)."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import replaced
-from .._base.checks import Check, FirstFailures, WarningCheck, not_finite
+from .._base.arrays import T
+from .._base.checks import Check, Checks, FirstFailures, WarningCheck, not_finite
 from .._base.names import listing
-from .._divergences.focus import Focus
 from .._inputs.gaussian import Gaussian
-from .._numerics.filter_step import Moments
+from .._numerics.filter_step import FilterElement, Moments
 from .._numerics.linalg import Matrix, Vector, cholesky, factor, identity, mm, mv, sandwich
 from .._numerics.smoother_step import SmootherElement
 from .._posteriors.chain import Chain
-from .._problems.path.coefficients import Coefficients, FilterElement, LinearStep
-from .._problems.question import Question
-from .base import Posterior, Review, singular_filter
-from .closed_form import AbstractClosedForm, optional_point
+from .._posteriors.gaussian import ChainPosterior
+from .._problems.base import AbstractProblem
+from .._problems.path.coefficients import Coefficients
+from .._problems.path.problem import PathLinearisation
+from .closed_form import AbstractClosedForm, Read, optional_point
+from .requirements import require_path, singular_filter
 
 
 def filter_step(now: Moments, step: FilterElement) -> Moments:
@@ -108,48 +111,57 @@ class KalmanBucy(AbstractClosedForm):
 
     linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
 
-    def filter(self, question: Question) -> Gaussian:
-        prior, (_, system) = question.prior, self.system(question, question.increments)
-        _, moments = lax.scan(
-            lambda now, step: (filter_step(now, step), now), (prior.mean, prior.cov), system.steps
-        )
-        return Gaussian(*moments)
+    def _check_problem(self, problem: AbstractProblem) -> None:
+        require_path(self, problem)
 
-    def online(self, question: Question) -> tuple[Gaussian, SmootherElement, FirstFailures]:
-        data, filter = question.increments, self.filter(question)
-        c, system = self.system(question, data)
-        checks = self.checks(question, data, c, system, filter)
-        elements = online_elements(c, filter, data.dx, data.dt).only(data.dt > 0)
-        return filter, elements, FirstFailures(checks, question.samples)
-
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        filter, elements, failures = self.online(question)
-        steps = self.system(question, question.increments)[1].steps
+    def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
+        filter, linear, checks = self._forward(problem)
+        focus, steps = problem.divergence, linear.system.element
         smoother = smooth(filter, steps)
-        measures = focus.measures(*focus.standardised(smoother, filter))
+        measures = focus.measures(*focus.standardised(smoother, filter, definite=True))
+        # The published online covariance of several variables is slightly asymmetric.
+        focus = dataclasses.replace(focus, symmetric=len(problem.state) == 1)
+        chain = Chain.from_elements(filter, _elements(linear, filter), focus, problem.plan)
+
         # The smoother runs backward, so its fault starts at the last bad sample.
         bad = _indefinite(smoother)
-        onset = Check(bad & ~jnp.pad(bad[1:], (0, 1)), self._breakdown(question))
-        chain = Chain.from_gains(
-            filter, elements, replaced(focus, symmetric=filter.cov.shape[1] == 1)
-        )
-        warning_checks = [*self.warning_checks(question), _undamped(filter, steps)]
-        return Posterior(filter, smoother, measures, chain), Review(
-            [failures, onset], warning_checks
-        )
+        checks.append(Check(bad & ~jnp.pad(bad[1:], (0, 1)), _breakdown(problem)))
+        checks += [*problem.step_warnings(self.linearize_at), _undamped(filter, steps)]
+        return ChainPosterior(chain, *measures, backward_smoother=smoother), checks
 
-    def filter_checks(
-        self, question: Question, filter: Gaussian, system: LinearStep
-    ) -> list[Check]:
-        broken = not_finite(filter.mean) | _indefinite(filter)
-        return [
-            singular_filter(self, question, filter.cov),
-            Check(broken, self._breakdown(question)),
+    def _along_filter(self, problem: AbstractProblem, read: Read[T]) -> tuple[T, Checks]:
+        filter, linear, checks = self._forward(problem)
+        return read(linear, filter), checks
+
+    def _online(self, problem: AbstractProblem) -> tuple[Gaussian, SmootherElement, Checks]:
+        filter, linear, checks = self._forward(problem)
+        return filter, _elements(linear, filter), checks
+
+    def _forward(self, problem: AbstractProblem) -> tuple[Gaussian, PathLinearisation, Checks]:
+        problem = require_path(self, problem)
+        prior, linear = problem.prior, problem.linearise_ahead(self.linearize_at, problem.steps)
+        _, moments = lax.scan(
+            lambda now, step: (filter_step(now, step), now),
+            (prior.mean, prior.cov),
+            linear.system.element,
+        )
+        filter = Gaussian(*moments)
+        checks = [
+            *linear.checks(problem, filter),
+            singular_filter(self, problem, filter.cov),
+            Check(not_finite(filter.mean) | _indefinite(filter), _breakdown(problem)),
         ]
+        return filter, linear, [FirstFailures(checks, problem.samples)]
 
-    def _breakdown(self, question: Question) -> str:
-        return (
-            f"KalmanBucy's covariance of {listing(question.roles.unobserved)} went "
-            "negative or overflowed {where}: its Euler step is unstable there. Use "
-            "`Kalman()`, which stays positive, or a smaller step or a tighter prior."
-        )
+
+def _elements(linear: PathLinearisation, filter: Gaussian) -> SmootherElement:
+    steps = linear.steps
+    return online_elements(linear.coefficients, filter, steps.dx, steps.dt).only(steps.dt > 0)
+
+
+def _breakdown(problem: AbstractProblem) -> str:
+    return (
+        f"KalmanBucy's covariance of {listing(problem.state)} went "
+        "negative or overflowed {where}: its Euler step is unstable there. Use "
+        "`Kalman()`, which stays positive, or a smaller step or a tighter prior."
+    )

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._problems.path.coefficients import FilterElement, LinearStep
 from .linalg import (
     Factors,
     Matrix,
     Vector,
     cholesky,
+    diagonal,
     factor,
     identity,
     inverse,
@@ -24,9 +24,59 @@ from .linalg import (
     sum_last,
     with_diagonal,
 )
-from .smoother_step import SmootherElement
+from .smoother_step import LowRankElement, SmootherElement
 
 Moments = tuple[Vector, Matrix]
+
+
+class FilterElement(NamedTuple):
+    """What a step, or a run of steps, says about y at its start and at its end.
+
+    The data have likelihood exp(eta·y - y·J y / 2) in the first y. Given them, the
+    last is A y + b plus noise of covariance Q.
+    """
+
+    A: Matrix
+    b: Vector
+    Q: Matrix
+    eta: Vector
+    J: Matrix
+
+    @classmethod
+    def idle(cls, like: Float[Array, "l l"]) -> "FilterElement":
+        """A step of zero length."""
+        zero = jnp.zeros_like(like)
+        return cls(identity(like), zero[0], zero, zero[0], zero)
+
+
+class LinearStep(NamedTuple):
+    """A step of a linear Gaussian system, as an `element` and as the data behind it:
+
+        observation = H y dt + independent noises of `variances` dt.
+
+    The data are `None` if the step is known only by its element.
+    """
+
+    element: FilterElement
+    H: Float[Array, "*time k l"]
+    observation: Float[Array, "*time k"]
+    variances: Float[Array, "*time k"]
+    dt: Float[Array, "*time"]
+
+    @classmethod
+    def of_element(cls, element: FilterElement) -> "LinearStep":
+        return cls(element, None, None, None, None)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def has_data(self) -> bool:
+        return self.H is not None
+
+    @property
+    def information(self) -> Vector:
+        """The diagonal of J."""
+        if not self.has_data:
+            return diagonal(self.element.J)
+        return sum_last(self.H.mT**2 / self.variances[..., None, :]) * self.dt[..., None]
 
 
 class Conditioned(NamedTuple):
@@ -77,8 +127,8 @@ def _(
     primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
 ) -> tuple[Conditioned, Conditioned]:
     # A root of J has no derivative where J is singular, as it is when a coupling is zero.
-    (U, W, B, _), (dR, dJ) = (found := _condition(*primals)), tangents
-    return found, Conditioned(
+    (U, W, B, _), (dR, dJ) = (conditioned := _condition(*primals)), tangents
+    return conditioned, Conditioned(
         sandwich(W.mT, dR) - sandwich(U, dJ),
         -mm(mm(W, dJ), U) - mm(mm(B, dR), W),
         sandwich(W, dJ) - sandwich(B, dR),
@@ -87,7 +137,7 @@ def _(
 
 
 def advance(now: Moments, step: FilterElement) -> tuple[Moments, SmootherElement]:
-    """The next filter, and the link to it. `step` may stand for a run of steps."""
+    """The next filter, and the smoother's element. `step` may stand for a run of steps."""
     (U, W, B, _), score = condition(now[1], step.J), step.eta - mv(step.J, now[0])
     return predict(now[0] + mv(U, score), U, step), SmootherElement(
         mm(W, step.A.mT), mv(W, score), B
@@ -110,8 +160,27 @@ def element_by_gain(gain: Gain, innovation: Vector, system: LinearStep) -> Smoot
         mv(weighted, mv(gain.S.lower_inverse, innovation)),
         mm(weighted * system.dt[..., None, None], unmixed),
     )
-    A, H = system.steps.A, system.H * system.dt[..., None, None]
+    A, H = system.element.A, system.H * system.dt[..., None, None]
     return SmootherElement(A.mT - mm(H.mT, mm(gain.gain.mT, A.mT)), a, B)
+
+
+def low_rank_element(gain: Gain, innovation: Vector, system: LinearStep) -> LowRankElement:
+    """The same element, with B left as its root."""
+    transfer, a, _ = element_by_gain(gain, innovation, system)
+    return LowRankElement(transfer, a, scaled_root(mm(gain.S.whiten, system.H), system.dt))
+
+
+def scaled_root(whitened: Matrix, dt: Float[Array, "*time"]) -> Matrix:
+    """The root of B, from H whitened by the innovation. It has a derivative at an empty step."""
+    weight = jnp.sqrt(jnp.where(dt > 0, dt, 1)) * (dt > 0)
+    return whitened * weight[..., None, None]
+
+
+def next_filter(now: Moments, system: LinearStep) -> Moments:
+    """By the gain if the step has its data."""
+    if system.has_data:
+        return advance_by_gain(now, system)[0]
+    return advance(now, system.element)[0]
 
 
 def predict(mean: Vector, U: Matrix, step: FilterElement) -> Moments:
@@ -128,8 +197,9 @@ def two_filter(now: Moments, later: Moments) -> tuple[Moments, Vector, Matrix]:
     """The smoother and the adjoint, from the filter and that likelihood. No covariance
     is found as a difference, so the filter may be as vague as it likes."""
     (mean, R), (h, K) = now, later
-    found, score = condition(R, K), h - mv(K, mean)
-    return (mean + mv(found.U, score), found.U), mv(found.W, score), found.B
+    U, W, B, _ = condition(R, K)
+    score = h - mv(K, mean)
+    return (mean + mv(U, score), U), mv(W, score), B
 
 
 def join(first: FilterElement, second: FilterElement) -> FilterElement:

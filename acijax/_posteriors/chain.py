@@ -10,32 +10,21 @@ less D λ_n, and the smoother's covariance plus D Λ_n Dᵀ.
 | gain    | I | E  | the gaps g and -G, smoother less filter | `KalmanBucy`, `Ensemble` |
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import is_eager, replaced
 from .._divergences.focus import Focus, Rows
-from .._execution.padding import length_for, padded
-from .._execution.schedules import Schedule
+from .._execution.plan import ChainSizes, Plan
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import (
-    SMALL,
-    cholesky,
-    clipped,
-    diagonal,
-    identity,
-    inverse_deviations,
-    mm,
-    mv,
-    sandwich,
-    with_diagonal,
-)
-from .._numerics.smoother_step import Adjoint, SmootherElement, adjoints
+from .._numerics.linalg import SMALL, cholesky, diagonal, identity, mm, mv, sandwich, with_diagonal
+from .._numerics.smoother_step import Adjoint, SmootherElement
+from .adjoints import adjoints
 
 
 class Balanced(NamedTuple):
@@ -51,7 +40,7 @@ class Balanced(NamedTuple):
     # P = left whitenᵀ stays in factors, since most samples need only the cause's rows of it.
     left: Float[Array, "*time l l"]
     whiten: Float[Array, "*time l l"] | None  # in the gain form, P = left
-    root: Float[Array, "*time k l"] | None = None  # as in `Chain`
+    root: Float[Array, "*time l l"] | None  # the inverse of `whiten`
 
     def row(self, count: int | None = None) -> Float[Array, "*time count l"]:
         """P, or its first `count` rows."""
@@ -69,97 +58,81 @@ class Balanced(NamedTuple):
 class Chain(eqx.Module):
     """The filter and the smoother at every sample, and how each sample leads to the next.
 
-    Without an `adjoint` it is in the gain form. At the last sample T = I and Λ = 0. The smoother
-    need not be `stored` if it follows from the adjoint without cancelling. Lags can then use a
-    `root` of few rows, with which Λ_j = root_jᵀ root_j + T_j Λ_{j+1} T_jᵀ.
+    Without an `adjoint` it is in the gain form. At the last sample T = I and Λ = 0.
     """
 
     filter: Gaussian
-    stored: Gaussian | None
+    smoother: Gaussian
     transfer: Float[Array, "time l l"]
     adjoint: Adjoint | None
     focus: Focus
-    root: Float[Array, "time k l"] | None = None
 
-    @classmethod
-    def from_gains(cls, filter: Gaussian, elements: SmootherElement, focus: Focus) -> "Chain":
-        """From a link for each sample, of which the last is ignored."""
-        samples, size = filter.mean.shape
+    @staticmethod
+    def from_elements(
+        filter: Gaussian, elements: SmootherElement, focus: Focus, plan: Plan
+    ) -> "Chain":
+        """In the gain form, from an element for each sample, of which the last is ignored."""
+        samples = len(filter.mean)
         elements = elements.only(jnp.arange(samples) < samples - 1)
-        gap = adjoints(elements, elements.nothing(), Schedule.choose(samples, size, None))
-        smoother = Gaussian(filter.mean + gap.mean, filter.cov - gap.cov)
-        return cls(filter, smoother, elements.transfer, None, focus)
+        gap = adjoints(elements, elements.last_adjoint(), plan.schedule_for(samples))
+        smoother = Gaussian(filter.mean + gap.vector, filter.cov - gap.matrix)
+        return Chain(filter, smoother, elements.transfer, None, focus)
 
     @property
-    def smoother(self) -> Gaussian:
-        return self._smoother(None)
-
-    def _smoother(self, count: int | None) -> Gaussian:
-        """Of at least the first `count` variables."""
-        if self.stored is not None:
-            return self.stored
-        assert self.adjoint is not None
-        return smoothed(self.filter, self.adjoint, count)
+    def sizes(self) -> ChainSizes:
+        (samples, state), focus = self.filter.mean.shape, self.focus
+        low_rank = isinstance(self, LowRankChain)
+        return ChainSizes(samples, state, focus.causes, focus.given, focus.is_entropy, low_rank)
 
     @property
-    def hurried(self) -> bool:
-        """As for a `Question`."""
-        return self.transfer.shape[-1] <= SMALL
+    def definite(self) -> bool:
+        """Whether a covariance that is not positive definite is a fault. The gain form comes from
+        inverting them, unless it holds observed variables, which are certain at exact samples."""
+        return self.adjoint is None and not self.focus.given
 
-    def map(self, fn: Callable[[Any], Any]) -> "Chain":
+    def map(self, fn: Callable[[Any], Any]) -> Self:
         """With `fn` of the tree of its arrays that run in time."""
-        return replaced(fn(replaced(self, focus=None)), focus=self.focus)
-
-    def padded(self) -> "Chain":
-        """At one of a few lengths. Copies of the last sample add nothing to any lag."""
-        length = length_for(*self.filter.mean.shape)
-        return self.map(lambda x: padded(x, length)) if is_eager() else self
+        return dataclasses.replace(fn(dataclasses.replace(self, focus=None)), focus=self.focus)
 
     def balanced(self) -> Balanced:
-        if self.stored is None:
-            return self._rescaled()
-        (mu, R), (m, S) = ((x.mean, x.cov) for x in (self.filter, self.stored))
+        mu, R, m, S = self.filter.mean, self.filter.cov, self.smoother.mean, self.smoother.cov
         if self.adjoint is None:
             root, whiten, _ = cholesky(R)
             transfer = mm(mm(whiten, self.transfer), _ahead(root))
-            return Balanced(transfer, mv(whiten, m - mu), sandwich(whiten, R - S), root, None)
+            return Balanced(transfer, mv(whiten, m - mu), sandwich(whiten, R - S), root, None, None)
         # Whiten V = R + Θ, where the diagonal Θ is as much variance as later data can
         # resolve. V is well conditioned where R is singular, and is R where that is vague.
-        adjoint_vector, adjoint_matrix = self.adjoint
+        vector, matrix = self.adjoint
         variances = lax.stop_gradient(diagonal(R))
-        theta = variances / (1 + variances * jnp.abs(lax.stop_gradient(diagonal(adjoint_matrix))))
+        theta = variances / (1 + variances * jnp.abs(lax.stop_gradient(diagonal(matrix))))
         root, whiten, _ = cholesky(with_diagonal(R, theta))
         # V Λ V, in which R Λ R would cancel and R - S does not.
-        cross = theta[..., None] * (
-            mm(R, adjoint_matrix).mT + adjoint_matrix * theta[..., None, :] / 2
-        )
+        cross = theta[..., None] * (mm(R, matrix).mT + matrix * theta[..., None, :] / 2)
         cov = sandwich(whiten, R - S + cross + cross.mT)
         transfer = mm(mm(root.mT, self.transfer), _ahead(whiten).mT)
-        return Balanced(transfer, mv(root.mT, adjoint_vector), cov, R, whiten)
-
-    def _rescaled(self) -> Balanced:
-        """Where nothing cancels it is enough to take out the units, which needs no product."""
-        assert self.adjoint is not None
-        (adjoint_vector, adjoint_matrix), R = self.adjoint, self.filter.cov
-        shrink = inverse_deviations(R)
-        grow, whiten = lax.stop_gradient(diagonal(R)) * shrink, identity(R) * shrink[..., None]
-        transfer = grow[..., None] * self.transfer * _ahead(shrink[..., None, :])
-        cov = grow[..., None] * adjoint_matrix * grow[..., None, :]
-        root = None if self.root is None else self.root * grow[..., None, :]
-        return Balanced(transfer, grow * adjoint_vector, cov, R, whiten, root)
+        return Balanced(transfer, mv(root.mT, vector), cov, R, whiten, root)
 
     def rows(self, balanced: Balanced, focus: Focus | None = None) -> Rows:
         """The cause's part of the row factors, standardised by its smoother."""
         focus = focus or self.focus
-        whitening = focus.whitening(self._smoother(focus.size).cov, definite=self.adjoint is None)
+        whitening = focus.whitening(self.smoother.cov, definite=self.definite)
         return whitening.times(balanced.row(focus.size))
 
 
-def smoothed(filter: Gaussian, adjoint: Adjoint, count: int | None = None) -> Gaussian:
-    """The smoother, or that of the first `count` variables."""
-    left, right = filter.cov[..., :count, :], filter.cov[..., :count]
-    cov = left[..., :count] - mm(mm(left, adjoint.cov), right)
-    return Gaussian(filter.mean[..., :count] + mv(left, adjoint.mean), clipped(cov))
+class LowRankChain(Chain):
+    """An adjoint chain that also has a `root` of few rows, with which
+
+        Λ_j = root_jᵀ root_j + T_j Λ_{j+1} T_jᵀ.
+
+    Its ranges need no product with a matrix of the state's size for each lag.
+    """
+
+    root: Float[Array, "time k l"]
+
+    @staticmethod
+    def suits(focus: Focus) -> bool:
+        """With many causes, factoring each cell's own matrix is the work."""
+        return focus.causes <= SMALL and not focus.given
 
 
 def _ahead(x: Float[Array, "*batch time m l"]) -> Float[Array, "*batch time m l"]:

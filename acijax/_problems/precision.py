@@ -10,61 +10,61 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.late_times import rounded_time
 from .._numerics.linalg import diagonal, dot, factor, mm, outer
 from .._numerics.slopes import value_and_slopes
-from .question import Increments, Observed, Question
+from .path.equations import Equations, Increments, Observed
 
 
-def precision_warnings(question: Question, filter: Gaussian | None) -> list[WarningCheck]:
+def precision_warnings(equations: Equations, filter: Gaussian | None) -> list[WarningCheck]:
     """All of them, judged from some hundreds of steps across the record."""
     if jnp.result_type(float) != jnp.float32:
         return []
-    warning_checks, some = clock_warnings(question), question.some_steps()
+    warning_checks, some = clock_warnings(equations), equations.some_steps()
     if filter is not None:
         filter = Gaussian(filter.mean[some], filter.cov[some])
-        warning_checks += _collinearity(filter.cov, question.roles.cause) + _remainders(
-            question, filter
+        warning_checks += _collinearity(filter.cov, equations.roles.cause) + _remainders(
+            equations, filter
         )
-    return warning_checks + _offsets(question, filter)
+    return warning_checks + _offsets(equations, filter)
 
 
-def clock_warnings(question: Question) -> list[WarningCheck]:
+def clock_warnings(equations: Equations) -> list[WarningCheck]:
     """Those for time alone."""
-    data, roles, prior = _some_steps(question), question.roles, question.prior
-    z = jax.vmap(question.state, (0, None))(data.observed, prior.mean + prior.std)
-    return rounded_time(question.model, data.t, z, roles.indices(roles.effect + roles.unobserved))
+    data, roles, prior = _some_steps(equations), equations.roles, equations.prior
+    z = jax.vmap(equations.all_variables, (0, None))(data.observed, prior.mean + prior.std)
+    return rounded_time(equations.model, data.t, z, roles.indices(roles.effect + roles.unobserved))
 
 
-def _some_steps(question: Question) -> Increments:
+def _some_steps(equations: Equations) -> Increments:
     """With any value in the gaps."""
-    data = jax.tree.map(lambda x: x[question.some_steps()], question.increments)
+    data = jax.tree.map(lambda x: x[equations.some_steps()], equations.steps)
     return data._replace(observed=tuple(jnp.where(jnp.isnan(x), 1, x) for x in data.observed))
 
 
-def _news(question: Question) -> Float[Array, " k"]:
+def _news(equations: Equations) -> Float[Array, " k"]:
     """How much of a step of each effect is typically unforeseen: a smooth trend is not.
 
     The model's noise is a floor, since a few steps may be small by chance, and rounding may
     leave none at all.
     """
-    dx, data, some = question.increments.dx, _some_steps(question), question.some_steps()
-    y = question.prior.mean + question.prior.std
-    noise, _ = jax.vmap(question.diffusion, (0, 0, None))(data.t, data.observed, y)
+    dx, data, some = equations.steps.dx, _some_steps(equations), equations.some_steps()
+    y = equations.prior.mean + equations.prior.std
+    noise, _ = jax.vmap(equations.diffusion, (0, 0, None))(data.t, data.observed, y)
     expected = jnp.sqrt(data.dt[:, None] * (jnp.atleast_3d(noise) ** 2).sum(2)).mean(0)
-    step = jnp.nanmean(jnp.abs(dx), 0, where=question.real_steps[:, None])
+    step = jnp.nanmean(jnp.abs(dx), 0, where=equations.real_steps[:, None])
     bend = jnp.abs(dx[some + 1] - dx[some])
-    bend = jnp.where((bend > 0) & (some + 1 < question.last)[:, None], bend, jnp.nan)
+    bend = jnp.where((bend > 0) & (some + 1 < equations.last)[:, None], bend, jnp.nan)
     return jnp.fmax(jnp.minimum(step, jnp.nanmedian(bend, 0)), expected)
 
 
-def _offsets(question: Question, filter: Gaussian | None) -> list[WarningCheck]:
+def _offsets(equations: Equations, filter: Gaussian | None) -> list[WarningCheck]:
     """Where a variable is so far from zero that its changes are blurred."""
     blur = {}
-    for name, change in zip(question.roles.effect, _news(question), strict=True):
-        level = jnp.nanmean(jnp.abs(question.record[name]), where=question.real_samples)
+    for name, change in zip(equations.roles.effect, _news(equations), strict=True):
+        level = jnp.nanmean(jnp.abs(equations.record[name]), where=equations.real_samples)
         blur[name] = jnp.where(change > 0, level / change, 0), 3e5
     if filter is not None:
         spread = filter.std.mean(0)
         offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
-        blur |= {name: (offset[i], 1e3) for i, name in enumerate(question.roles.cause)}
+        blur |= {name: (offset[i], 1e3) for i, name in enumerate(equations.roles.cause)}
     advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
     return [
         WarningCheck(
@@ -98,15 +98,15 @@ def _collinearity(cov: Float[Array, "time l l"], causes: tuple[str, ...]) -> lis
     ]
 
 
-def _remainders(question: Question, filter: Gaussian) -> list[WarningCheck]:
+def _remainders(equations: Equations, filter: Gaussian) -> list[WarningCheck]:
     """Where what drives a variable is a small difference of very uncertain ones. Each step rounds
     its variance at the size of theirs, and the filter remembers those errors."""
-    names, data, R = question.roles.unobserved, _some_steps(question), filter.cov
+    names, data, R = equations.roles.unobserved, _some_steps(equations), filter.cov
     if len(names) < 2:
         return []
 
     def slopes(t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]) -> tuple:
-        return value_and_slopes(lambda y: question.drift(t, observed, y), y)[1]
+        return value_and_slopes(lambda y: equations.drift(t, observed, y), y)[1]
 
     on_x, on_y = jax.vmap(slopes)(data.t, data.observed, filter.mean)
     H = jnp.concatenate([on_y, on_x], 1)

@@ -1,19 +1,24 @@
-"""Checks of a question's parameters and prior."""
+"""Checks of a problem's parameters and prior."""
 
 import jax.numpy as jnp
 
 from .._base.arrays import arrays_of
 from .._base.checks import Check
 from .._base.names import listing
+from .._inputs.anonymous import Anonymous
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
+from .._inputs.sampled import plain
 from .._numerics.linalg import factor, identity
 
 
 def parameter_checks(model: Model) -> list[Check]:
+    """For a model with its aliases."""
+    equations = plain(model)
+    assert isinstance(equations, Anonymous)
     return [
         Check(jnp.isnan(x).any(), f"The model's parameter {name!r} is NaN. Give it a finite value.")
-        for name, x in arrays_of(model).items()
+        for name, x in arrays_of(equations.equations).items()
     ]
 
 

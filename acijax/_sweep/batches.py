@@ -13,7 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._execution.devices import for_threads, on_cpu, useful_threads
+from .._execution.devices import for_threads, local_devices, platform_of, useful_threads
+from .._execution.execute import execute
 from .member import Member, blank
 
 # A member's output arrays, followed by its failure flag.
@@ -32,7 +33,7 @@ class Capacity(NamedTuple):
 
     @classmethod
     def here(cls) -> "Capacity":
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
+        limit = (local_devices()[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
         return cls(useful_threads(), limit // 2**21)
 
     @classmethod
@@ -56,13 +57,16 @@ class Batching(NamedTuple):
     def choose(
         cls, member: Member, count: int, batch_size: int | None, has: Capacity
     ) -> "Batching":
-        wanted = min(count, batch_size or count)
-        shares = min(has.threads, math.ceil(wanted / jax.device_count()))
+        wanted, devices = (
+            min(count, batch_size or count),
+            len(local_devices()) * jax.process_count(),
+        )
+        shares = min(has.threads, math.ceil(wanted / devices))
         room = max(1, has.megabytes * 2**20 // (_LIVE * member.largest_bytes + member.edge_bytes))
-        each = math.ceil(wanted / (shares * jax.device_count()))
+        each = math.ceil(wanted / (shares * devices))
         if batch_size is None:
             each = _even_part(each, min(room, 4096))
-        if on_cpu():
+        if platform_of() == "cpu":
             room = min(room, max(1, _CACHE_BYTES // member.largest_bytes), 64)
         # A few spare members cost less than a count with no divisor, which cannot be vectorised.
         together = _even_part(each, room)
@@ -70,7 +74,7 @@ class Batching(NamedTuple):
 
     @property
     def share(self) -> int:
-        return self.each * jax.local_device_count()
+        return self.each * len(local_devices())
 
     @property
     def batch(self) -> int:
@@ -106,11 +110,11 @@ def _survivors(
     member: Member, arrays: list[np.ndarray], members: np.ndarray, batching: Batching
 ) -> Rows:
     """The members' rows. If a check raises, halve them until the culprits are alone."""
-    mesh = Mesh(np.array(jax.local_devices()), ("members",))
+    mesh = Mesh(np.array(local_devices()), ("members",))
     padded = np.pad(members, (0, batching.share - len(members)), "edge")
     inputs = jax.device_put([x[padded] for x in arrays], NamedSharding(mesh, _SPLIT))
     try:
-        rows = _sharded(member, inputs, mesh, batching.together)
+        rows = execute(_sharded, None, member, inputs, mesh, batching.together)
         return [np.asarray(column)[: len(members)] for column in rows]
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "EquinoxRuntimeError" not in str(error):
@@ -125,7 +129,6 @@ def _survivors(
 _SPLIT = PartitionSpec("members")
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _sharded(member: Member, inputs: list[Array], mesh: Mesh, together: int) -> list[Array]:
     on_device = functools.partial(mapped, together=together)
     return jax.shard_map(
@@ -139,8 +142,9 @@ def mapped(member: Member, inputs: list[Array], *, together: int) -> list[Array]
         return [x for x in outputs if x.size], failed  # `lax.map` cannot batch an empty one
 
     outputs, failed = lax.map(filled, inputs, batch_size=together if together > 1 else None)
-    found, count = iter(outputs), len(failed)
+    filled_outputs, count = iter(outputs), len(failed)
     each = (
-        next(found) if x.size else jnp.zeros((count, *x.shape), x.dtype) for x in member.outputs
+        next(filled_outputs) if x.size else jnp.zeros((count, *x.shape), x.dtype)
+        for x in member.outputs
     )
     return [*each, failed]

@@ -9,6 +9,7 @@ from .._base.arrays import digest
 from .._base.trees import Layout
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
+from .._storage.versions import VERSIONS
 from .batches import Rows
 from .member import Member
 from .upgrade import Upgrade
@@ -17,7 +18,7 @@ from .upgrade import Upgrade
 class Checkpoint:
     def __init__(self, folder: PathLike, member: Member, arrays: list[np.ndarray], outputs: Layout):
         self.folder, self.outputs = Path(folder).expanduser(), outputs
-        self.upgrade: Upgrade | None = None  # once a batch of format 1 is met
+        self.upgrade: Upgrade | None = None  # of the oldest format that is met
         self.identity = {"inputs": digest(arrays), "function": member.fingerprint}
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {folder} is a file.")
@@ -38,10 +39,10 @@ class Checkpoint:
             rows = list(arrays.values())
             if header["inputs"] != self.identity["inputs"]:
                 raise self._refusal("inputs")
-            if header["version"] == 1:
-                self.upgrade = self.upgrade or Upgrade(self.outputs)
-                if len(rows) + len(self.upgrade.added) == len(table):
-                    rows = self.upgrade.rows(rows)
+            if header["version"] < VERSIONS["sweep"]:
+                upgrade = Upgrade(self.outputs, [x.shape[1:] for x in table], header["version"])
+                self.upgrade = self.upgrade or upgrade
+                rows = upgrade.rows(rows) or rows
             if [(x.shape[1:], x.dtype) for x in rows] != [(x.shape[1:], x.dtype) for x in table]:
                 raise self._refusal("outputs")
             same &= header["function"] == self.identity["function"]
@@ -70,7 +71,7 @@ class Checkpoint:
         tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind == "f" else 0
         if self.upgrade is None or not tolerance:
             return np.allclose(new, old, tolerance, 0, equal_nan=True)
-        # Format 1 is from other algorithms, which round otherwise and stop CIR's rows elsewhere.
+        # An earlier release rounds otherwise, and may stop CIR's rows elsewhere.
         size = np.abs(old).max(where=np.isfinite(old), initial=0)
         alike = np.allclose(new, old, max(tolerance, 1e-5), tolerance * size, equal_nan=True)
         return alike or column in self.upgrade.unlike

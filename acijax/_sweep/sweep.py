@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from .._base.arrays import as_count, is_traced
 from .._base.progress import progress_bar
 from .._base.trees import flatten
+from .._execution.devices import local_devices
 from .._storage.atomic import PathLike
 from .batches import Batching, Capacity, Rows, mapped, run_batch
 from .checkpoint import Checkpoint
@@ -156,5 +157,5 @@ def _count(inputs: PyTree) -> int:
 
 def _on_device(outputs: Rows) -> list[Any]:
     """JAX arrays, unless they would crowd the device."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    limit = (local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
     return jax.device_put(outputs) if sum(x.nbytes for x in outputs) < limit / 4 else outputs

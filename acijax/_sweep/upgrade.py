@@ -1,4 +1,8 @@
-"""A checkpoint of format 1 whose outputs hold whole results, as today's."""
+"""A checkpoint of format 1 or 2 whose outputs hold whole results, as today's.
+
+A checkpoint has a column for each array of the outputs, in the order of their leaves. Here a result
+holds, in place of each array, the number of today's column.
+"""
 
 import itertools
 from typing import Any
@@ -8,45 +12,119 @@ import numpy as np
 
 from .._answers.results import AbstractResult, ACIResult, CIRResult
 from .._base.trees import Layout
+from .._methods.grid.posterior import GridPosterior
+from .._posteriors.chain import LowRankChain
+from .._posteriors.gaussian import ChainPosterior
 from .batches import Rows
+
+Columns = dict[int, np.ndarray]
+
+_DROPPED = -1  # the number of a stored column that today's outputs lack
 
 
 class Upgrade:
-    """Then `Kalman`'s chain was in the gain form, and `Grid` kept no `expected`.
+    """In format 2 a posterior kept only what its result lacked, and a chain had no low-rank form.
+    In format 1, besides, `Kalman`'s chain was in the gain form, and `Grid` kept no `expected`."""
 
-    Here a result holds, in place of each array, the number of its column.
-    """
-
-    def __init__(self, outputs: Layout):
+    def __init__(self, outputs: Layout, shapes: list[tuple[int, ...]], version: int):
+        self.version, self.shapes = version, shapes
         numbers = itertools.count()
         leaves = [None if kind == "fixed" else next(numbers) for kind, _ in outputs.slots]
         tree = outputs.structure.unflatten(leaves)
         nodes: list[Any] = jax.tree.leaves(tree, lambda x: isinstance(x, AbstractResult))
-        results: list[Any] = [x for x in nodes if isinstance(x, ACIResult)]
-        self.chains = [x._lags for x in results if getattr(x._lags, "adjoint", None)]
-        self.grids = [x for x in results if x._expected is not None]
-        self.added = [i for x in self.chains for i in x.adjoint] + [x._expected for x in self.grids]
-        # The columns that a new run need not repeat. A bound depends on where a row stopped.
-        self.unlike = self.added + [x.transfer for x in self.chains]
-        self.unlike += [x.error_bound for x in nodes if isinstance(x, CIRResult)]
+        self.results: list[Any] = [x for x in nodes if isinstance(x, ACIResult)]
+        # Today's number for each stored column. The last is the flag of failure.
+        self.stored = [*jax.tree.leaves(list(map(self._as_stored, nodes))), next(numbers)]
+        # The columns that a new run need not repeat.
+        self.unlike = set(range(len(shapes))) - set(self.stored)
+        if version == 1:
+            chains = [getattr(x._posterior, "chain", None) for x in self.results]
+            self.unlike |= {chain.transfer for chain in chains if chain and chain.adjoint}
+        # A bound depends on where a row stopped.
+        bounds: list[Any] = [x.error_bound for x in nodes if isinstance(x, CIRResult)]
+        self.unlike.update(bounds)
 
-    def rows(self, old: Rows) -> Rows:
-        new: list[Any] = list(old)
-        for i in sorted(self.added):
-            new.insert(i, None)
-        for chain in self.chains:
-            mu, R, m, S, E = (new[i] for i in jax.tree.leaves(chain)[:5])
-            inverse, ahead = (
-                np.linalg.inv(R),
-                np.concatenate([R[..., 1:, :, :], R[..., -1:, :, :]], -3),
-            )
-            new[chain.transfer] = inverse @ E @ ahead
-            new[chain.adjoint.mean] = (inverse @ (m - mu)[..., None])[..., 0]
-            new[chain.adjoint.cov] = inverse @ (R - S) @ inverse
-        for result in self.grids:
-            from scipy.special import entr
+    def _as_stored(self, node: Any) -> Any:
+        if not isinstance(node, ACIResult):
+            return node
+        posterior, expected = node._posterior, None
+        if isinstance(posterior, ChainPosterior):
+            chain = posterior.chain
+            adjoint = chain.adjoint if self.version > 1 else None
+            lags = chain.filter, chain.smoother, chain.transfer, adjoint, chain.focus
+        elif isinstance(posterior, GridPosterior):
+            lags = posterior.densities, posterior.value, posterior.focus, posterior.arrays
+            if self.version > 1:  # it kept one for any divergence
+                expected = _DROPPED if posterior.expected is None else posterior.expected
+        else:
+            lags = posterior
+        public = node.t, node.value, node.filter, node.smoother, node.ok
+        return public, node._about, lags, node._residual, node.densities, expected
 
-            grid, filter, smoother = (new[i] for i in result.densities)
-            cell = grid[..., 1:2] - grid[..., :1]
-            new[result._expected] = cell * (entr(filter) - entr(smoother)).sum(-1)
-        return new
+    def rows(self, old: Rows) -> Rows | None:
+        """`None` if these are not the outputs that were stored."""
+        if len(old) != len(self.stored):
+            return None
+        columns = dict(zip(self.stored, old, strict=True))
+        columns.pop(_DROPPED, None)
+        if any(x.shape[1:] != self.shapes[i] for i, x in columns.items()):
+            return None
+        for result in self.results:
+            posterior = result._posterior
+            if isinstance(posterior, ChainPosterior):
+                self._complete_chain(result, posterior, columns)
+            elif isinstance(posterior, GridPosterior):
+                _complete_grid(result, posterior, columns)
+        return [columns[i] for i in range(len(self.shapes))]
+
+    def _complete_chain(self, result: Any, posterior: Any, columns: Columns) -> None:
+        chain = posterior.chain
+        _copy(columns, result.value, posterior.value)
+        if posterior.backward_smoother is not None:
+            _copy(columns, result.smoother, posterior.backward_smoother)
+        if self.version == 1 and chain.adjoint is not None:
+            _to_adjoint_form(chain, columns)
+        if isinstance(chain, LowRankChain):
+            columns[chain.root] = _root(chain, columns, self.shapes[chain.root][1])  # pyright: ignore
+        if posterior.expected is not None:
+            filled = jax.tree.map(columns.get, posterior)
+            expected = filled._parts(filled.chain.focus).expected
+            columns[posterior.expected] = np.asarray(expected)
+
+
+def _copy(columns: Columns, source: Any, target: Any) -> None:
+    for i, j in zip(jax.tree.leaves(source), jax.tree.leaves(target), strict=True):
+        columns[j] = columns[i]
+
+
+def _complete_grid(result: Any, posterior: Any, columns: Columns) -> None:
+    _copy(columns, (result.filter, result.smoother), (posterior.filter, posterior.smoother))
+    if posterior.expected is not None and posterior.expected not in columns:
+        from scipy.special import entr
+
+        grid, filter, smoother = (columns[i] for i in result.densities)
+        cell = grid[..., 1:2] - grid[..., :1]
+        columns[posterior.expected] = cell * (entr(filter) - entr(smoother)).sum(-1)
+
+
+def _ahead(x: np.ndarray) -> np.ndarray:
+    return np.concatenate([x[..., 1:, :, :], x[..., -1:, :, :]], -3)
+
+
+def _to_adjoint_form(chain: Any, columns: Columns) -> None:
+    mu, R, m, S, E = (columns[i] for i in jax.tree.leaves(chain)[:5])
+    inverse = np.linalg.inv(R)
+    columns[chain.transfer] = inverse @ E @ _ahead(R)
+    columns[chain.adjoint.vector] = (inverse @ (m - mu)[..., None])[..., 0]
+    columns[chain.adjoint.matrix] = inverse @ (R - S) @ inverse
+
+
+def _root(chain: Any, columns: Columns, rank: int) -> np.ndarray:
+    """From the leading eigenvectors of Λ_j - T_j Λ_{j+1} T_jᵀ, with the units taken out."""
+    T, matrix = columns[chain.transfer], columns[chain.adjoint.matrix]
+    scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    scale = np.where(scale > 0, scale, 1)[..., None, :]
+    change = (matrix - T @ _ahead(matrix) @ T.mT) / scale / scale.mT
+    strengths, directions = np.linalg.eigh(np.nan_to_num(change))  # NaN is from a failed member
+    root = directions[..., -rank:] * np.sqrt(np.maximum(strengths[..., None, -rank:], 0))
+    return root.mT * scale + 0 * T[..., :rank, :]

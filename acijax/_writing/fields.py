@@ -62,6 +62,7 @@ def fields_of(about: About) -> dict[str, Field]:
         "transfer": by(chain, -1, 1),
         "adjoint_mean": by(chain, -1),
         "adjoint_cov": by(chain, -1, -1),
+        "adjoint_root": by(chain, -1)._replace(dims=("rank", chain[0])),
     }
 
 

@@ -11,9 +11,12 @@ from .._base.arrays import as_float
 from .._divergences.focus import BUILT_IN, Focus
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
-from .._methods.grid.posterior import Densities
+from .._methods.grid.densities import Densities
 from .._numerics.smoother_step import Adjoint
-from .._posteriors.chain import Chain
+from .._posteriors.base import AbstractPosterior
+from .._posteriors.chain import Chain, LowRankChain
+from .._posteriors.gaussian import ChainPosterior
+from .._posteriors.stored import StoredPosterior
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
 from . import files, networks
@@ -39,97 +42,126 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
 
 
 def _rebuild(kind: str, header: dict[str, Any], source: Any, netcdf: bool) -> AbstractResult:
-    roles = {key: tuple(header[key]) for key in ("cause", "effect", "hidden", "given")}
-    roles["uncertain"] = tuple(header.get("uncertain", ()))
-    numbers: dict[str, Any] = {
-        key: {k: as_float(x) for k, x in header[key].items()} for key in ("parameters", "settings")
-    }
-    frame, divergence = (
-        Frame.from_json(header["frame"]),
-        header.get("divergence", "RelativeEntropy"),
+    about = _about(header)
+    every = header.get("every", 1) if kind == "cir" else 1
+    stored = _Stored(header, about, source, netcdf, every)
+    if kind == "aci":
+        return _aci(stored, about)
+    t = stored.times.t[::every]
+    objective, approximate, peak = map(stored.read, ("cir_objective", "cir_approximate", "peak"))
+    if kind == "backward_cir":
+        return BackwardCIRResult(t, objective, approximate, peak, about)
+    return CIRResult(
+        t=t,
+        objective=objective,
+        approximate=approximate,
+        subjective=stored.read("cir_subjective"),
+        thresholds=as_float(stored.labels["threshold"]),
+        peak=peak,
+        error_bound=stored.read("error_bound"),
+        censored=stored.read("censored"),
+        ok=jnp.isfinite(objective).all(),
+        _about=about,
     )
-    about = About(
-        **roles,
+
+
+def _about(header: dict[str, Any]) -> About:
+    return About(
+        cause=tuple(header["cause"]),
+        effect=tuple(header["effect"]),
+        hidden=tuple(header["hidden"]),
+        given=tuple(header["given"]),
+        uncertain=tuple(header.get("uncertain", ())),
         model=header["model"],
         method=header["method"],
-        divergence=divergence,
-        frame=frame,
-        **numbers,
+        divergence=header.get("divergence", "RelativeEntropy"),
+        frame=Frame.from_json(header["frame"]),
+        parameters={name: as_float(x) for name, x in header["parameters"].items()},
+        settings={name: as_float(x) for name, x in header["settings"].items()},
     )
-    names = about.cause + about.hidden
-    fields = fields_of(about)
-    labels = labels_of(about) | {"threshold": header.get("thresholds", [])}
-    times = files.times_of(np.asarray(source["t"], float), header["samples"])
-    rows = slice(None, None, header.get("every", 1) if kind == "cir" else 1)
 
-    def read(name: str) -> Any:
-        dims, scale, _ = fields[name]
-        axes = [labels.get(dim, ()) for dim in dims]
-        if netcdf and (name in source or all(map(len, axes))):
-            data = source[name].to_numpy()
+
+class _Stored:
+    """The quantities in a file, in the model's units, at every so many of its rows."""
+
+    def __init__(self, header: dict[str, Any], about: About, source: Any, netcdf: bool, every: int):
+        self.header, self.source, self.netcdf, self.every = header, source, netcdf, every
+        self.fields = fields_of(about)
+        self.labels: dict[str, Any] = labels_of(about) | {
+            "threshold": header.get("thresholds", []),
+            "rank": range(header.get("rank", 0)),
+        }
+        self.times = files.times_of(np.asarray(source["t"], float), header["samples"])
+
+    def _axes(self, name: str) -> list[Any]:
+        return [self.labels.get(dim, ()) for dim in self.fields[name].dims]
+
+    def has(self, name: str) -> bool:
+        stored_as = [name] if self.netcdf else headings_of(name, self._axes(name))
+        return any(heading in self.source for heading in stored_as)
+
+    def read(self, name: str) -> Any:
+        scale, axes = self.fields[name].scale, self._axes(name)
+        if self.netcdf and (name in self.source or all(map(len, axes))):
+            data = self.source[name].to_numpy()
         else:
             headings = headings_of(name, axes)
-            data = source[headings].to_numpy() if headings else np.zeros(0)
+            data = self.source[headings].to_numpy() if headings else np.zeros(0)
             data = data == "True" if scale is None else data.astype(float)
-            data = data.reshape(len(times.t), *map(len, axes))
-        data = data[rows]
+            data = data.reshape(len(self.times.t), *map(len, axes))
+        data = data[:: self.every]
         return jnp.asarray(data.astype(bool)) if scale is None else as_float(data / scale, name)
 
-    def path(name: str) -> Gaussian:
-        return Gaussian(read(f"{name}_mean"), read(f"{name}_cov"))
+    def path(self, name: str) -> Gaussian:
+        return Gaussian(self.read(f"{name}_mean"), self.read(f"{name}_cov"))
 
-    if kind == "aci":
-        filter, smoother, value = path("filter"), path("smoother"), read("aci")
-        chain = densities = None
-        if about.method != "Grid" and divergence in BUILT_IN:
-            online = about.method == "KalmanBucy"
-            focus = Focus(
-                BUILT_IN[divergence](),
-                len(about.cause),
-                len(about.uncertain),
-                not online or len(names) == 1,
-            )
-            # Format 1 has the gain form for every method.
-            if header.get("form") == "adjoint":
-                elements = read("transfer"), Adjoint(read("adjoint_mean"), read("adjoint_cov"))
-            else:
-                elements = read("gain"), None
-            own = filter, path("online") if online else smoother
-            if about.uncertain:
-                own = path("joint_filter"), path("joint_smoother")
-            chain = Chain(*own, *elements, focus)
-        elif about.method == "Grid" and netcdf:
-            grid = as_float(source["grid"].to_numpy() / frame.scale(names[0]))
-            densities = Densities(grid, read("filter_density"), read("smoother_density"))
-        ok = jnp.isfinite(value).all()
-        expected = read("expected") if about.method == "Grid" and "expected" in source else None
-        return ACIResult(
-            times.t,
-            value,
-            filter,
-            smoother,
-            ok,
-            about,
-            chain,
-            times._residual,
-            True,
-            densities,
-            expected,
-        )
-    objective, approximate, peak = map(read, ("cir_objective", "cir_approximate", "peak"))
-    if kind == "backward_cir":
-        return BackwardCIRResult(times.t, objective, approximate, peak, about)
-    subjective, thresholds = read("cir_subjective"), as_float(labels["threshold"])
-    bound, censored, ok = (read("error_bound"), read("censored"), jnp.isfinite(objective).all())
-    return CIRResult(
-        times.t[rows],
-        objective,
-        approximate,
-        subjective,
-        thresholds,
-        peak,
-        bound,
-        censored,
-        ok,
-        about,
+
+def _aci(stored: _Stored, about: About) -> ACIResult:
+    filter, smoother, value = stored.path("filter"), stored.path("smoother"), stored.read("aci")
+    state = filter, smoother
+    if about.uncertain:
+        state = stored.path("joint_filter"), stored.path("joint_smoother")
+    expected = stored.read("expected") if stored.has("expected") else None
+
+    posterior: AbstractPosterior
+    adjoint_form = stored.header.get("form") == "adjoint"
+    if (adjoint_form or stored.has("gain")) and about.divergence in BUILT_IN:
+        posterior = _chain_posterior(stored, about, *state, value, expected)
+    else:
+        densities = None
+        if stored.has("filter_density"):
+            grid = as_float(stored.source["grid"].to_numpy() / about.frame.scale(about.cause[0]))
+            densities = Densities(grid, *map(stored.read, ("filter_density", "smoother_density")))
+        posterior = StoredPosterior(*state, value, expected, densities)
+    return ACIResult(
+        t=stored.times.t,
+        value=value,
+        filter=filter,
+        smoother=smoother,
+        ok=jnp.isfinite(value).all(),
+        _about=about,
+        _posterior=posterior,
+        _residual=stored.times._residual,
+        _throw=True,
+        densities=posterior._densities(),
     )
+
+
+def _chain_posterior(
+    stored: _Stored, about: About, filter: Gaussian, smoother: Gaussian, value: Any, expected: Any
+) -> ChainPosterior:
+    online = stored.has("online_mean")  # from `KalmanBucy`
+    symmetric = not online or filter.mean.shape[1] == 1
+    focus = Focus(BUILT_IN[about.divergence](), len(about.cause), len(about.uncertain), symmetric)
+    if online:
+        chain = Chain(filter, stored.path("online"), stored.read("gain"), None, focus)
+        return ChainPosterior(chain, value, expected, backward_smoother=smoother)
+    if stored.header.get("form") != "adjoint":  # as format 1 is, for every method
+        return ChainPosterior(
+            Chain(filter, smoother, stored.read("gain"), None, focus), value, expected
+        )
+    adjoint = Adjoint(stored.read("adjoint_mean"), stored.read("adjoint_cov"))
+    parts = filter, smoother, stored.read("transfer"), adjoint, focus
+    if "rank" in stored.header:
+        return ChainPosterior(LowRankChain(*parts, stored.read("adjoint_root")), value, expected)
+    return ChainPosterior(Chain(*parts), value, expected)

@@ -14,7 +14,7 @@ from .._base.names import listing
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, variables_of
-from .._inputs.sampled import Sampled, plain
+from .._inputs.sampled import Sampled, averaged_of, errors_of, is_sampled, plain, with_instrument_of
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
 from ..models._polynomial import Polynomial, Term
@@ -23,9 +23,9 @@ from ..models._polynomial import Polynomial, Term
 def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
     """Save all of a model's arrays and numbers, as for `fit(...).model`."""
     variables, inner, instrument = variables_of(model), plain(model), None
-    if isinstance(model, Sampled):
-        noise = {name: np.asarray(level).tolist() for name, level in model.noise.items()}
-        instrument = {"noise": noise, "averaged": model.averaged, "step": model.step}
+    if is_sampled(model):
+        noise = {name: np.asarray(level).tolist() for name, level in errors_of(model).items()}
+        instrument = {"noise": noise, "averaged": averaged_of(model), "step": model.step}
     header = {
         "variables": variables,
         "class": type(inner).__name__,
@@ -47,7 +47,7 @@ def load_model(path: PathLike, like: Model | None = None) -> Model:
     model = _equations(path, header, numbers, None if like is None else plain(like))
     if header.get("sampled"):
         return Sampled(model, **header["sampled"])
-    return eqx.tree_at(lambda x: x.model, like, model) if isinstance(like, Sampled) else model
+    return model if like is None else with_instrument_of(like, model)
 
 
 def _equations(

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._answers.results import AbstractResult, ACIResult, BackwardCIRResult, CIRResult
-from .._posteriors.chain import Chain
 from .._storage.atomic import PathLike
 from .._storage.versions import stamp
 from . import files
@@ -32,18 +31,14 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
         yield from ((f"{name}_cov", path.cov) for name, path in paths.items())
         if result._about.in_nats:
             yield "expected", result.expected
-        if isinstance(chain := result._lags, Chain):  # so that `cir` works on what is loaded
-            yield "gain" if chain.adjoint is None else "transfer", chain.transfer
-            yield from zip(("adjoint_mean", "adjoint_cov"), chain.adjoint or (), strict=False)
-            own = {"online": chain.smoother} if result._about.method == "KalmanBucy" else {}
-            if result._about.uncertain:
-                own = {"joint_filter": chain.filter, "joint_smoother": chain.smoother}
-            for name, path in own.items():
-                yield from ((f"{name}_mean", path.mean), (f"{name}_cov", path.cov))
+        posterior = result._posterior
+        yield from posterior._arrays().items()  # so that `cir` works on what is loaded
+        if result._about.uncertain:
+            for name, path in (("filter", posterior.filter), ("smoother", posterior.smoother)):
+                yield from ((f"joint_{name}_mean", path.mean), (f"joint_{name}_cov", path.cov))
         if result.densities is not None:
-            yield from zip(
-                ("filter_density", "smoother_density"), result.densities[1:], strict=True
-            )
+            yield "filter_density", result.densities.filter
+            yield "smoother_density", result.densities.smoother
     elif isinstance(result, CIRResult | BackwardCIRResult):
         yield from (
             ("cir_objective", result.objective),
@@ -52,7 +47,8 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
         )
         if isinstance(result, CIRResult):
             yield from (("error_bound", result.error_bound), ("censored", result.censored))
-            yield from [("cir_subjective", result.subjective)] * bool(result.thresholds.size)
+            if result.thresholds.size:
+                yield "cir_subjective", result.subjective
 
 
 def _attributes(units: Sequence[str]) -> dict[str, str]:
@@ -121,11 +117,15 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
             dims, scale, units = fields[name]
             data = np.asarray(data) if scale is None else np.asarray(data, float) * scale
             if len(data) < len(t):
-                data, found = np.full((len(t), *data.shape[1:]), scale is not None and np.nan), data
-                data[::every] = found
+                some_rows = data
+                data = np.full((len(t), *data.shape[1:]), False if scale is None else np.nan)
+                data[::every] = some_rows
             variables[name] = ("time", *dims), data, _attributes(units)
     if "transfer" in variables:
         header["form"] = "adjoint"
+    if "adjoint_root" in variables:
+        header["rank"] = variables["adjoint_root"][1].shape[1]
+        coords["rank"] = np.arange(header["rank"])
     coords = {key: x for key, x in coords.items() if len(x)}
     return xr.Dataset(
         variables, coords, {"question": str(about), "acijax": files.described(header)}

@@ -8,8 +8,10 @@ import pytest
 
 import acijax as aj
 from acijax._divergences.focus import Focus, Rows
+from acijax._execution.execute import execute
+from acijax._execution.plan import ChainPlan, Target
 from acijax._posteriors.ranges import walk
-from acijax._posteriors.ranges.cells import Invariant, Plain
+from acijax._posteriors.ranges.cells import GeneralCells, InvariantCells
 from acijax._posteriors.ranges.from_chain import survey
 from acijax._posteriors.ranges.tiling import Tiling
 
@@ -57,8 +59,10 @@ def test_the_truncation_error_is_within_its_bound(build):
 @pytest.mark.parametrize("l", [2, slow(1), slow(8)])
 def test_each_blocks_first_row_is_under_its_bound_and_near_it(l):
     result = random_result(l=l)
-    found = survey(result._lags, result.t, None, None, 1)
-    starts, bounds = np.arange(0, 1199, found.tiling.size), found.bounds
+    chain = result._posterior.chain
+    plan = ChainPlan.choose(chain.sizes, Target.of(chain, "traced"))
+    found = execute(survey, plan, chain, result.t, None, plan)
+    starts, bounds = np.arange(0, 1199, plan.block), found.bounds
     table = np.asarray(aj.lag_divergence(result, starts, max_lag=1199))
     envelope = np.maximum.accumulate(table[:, ::-1], 1)[:, ::-1]
     steps = np.pad(np.diff(result.t), (0, 1199))[starts[:, None] + np.arange(1199)]
@@ -72,8 +76,8 @@ def test_a_bound_that_cannot_be_found_stops_no_row():
     """A hidden variance below zero spoils the bound, which is on all variables, but not δ."""
     model, record, question = random_problem(5, l=2, causes=1, samples=600)
     result = aj.aci(model, record, **question, method=aj.KalmanBucy())
-    spoiled = result._lags.stored.cov.at[320, 1, 1].set(-1e-3)
-    result = eqx.tree_at(lambda x: x._lags.stored.cov, result, spoiled)
+    spoiled = result._posterior.chain.smoother.cov.at[320, 1, 1].set(-1e-3)
+    result = eqx.tree_at(lambda x: x._posterior.chain.smoother.cov, result, spoiled)
     ranges, exact = aj.cir(result), by_definition(result, 599)
     assert (np.abs(ranges.objective - exact["objective"]) <= ranges.error_bound + 1e-12).all()
     assert (ranges.error_bound <= 1e-6 * ranges.approximate).all()
@@ -116,7 +120,7 @@ def test_every_kth_row_has_all_its_lags(l, every, max_lag, monkeypatch):
 @pytest.mark.parametrize(
     ("causes", "k", "options"), [(1, 2, {}), slow(3, 4, dict(every=7, max_lag=150))]
 )
-def test_a_large_models_ranges_from_its_thin_links_match_dense_conditioning(causes, k, options):
+def test_a_large_models_ranges_from_its_low_rank_chain_match_dense_conditioning(causes, k, options):
     model, record, question = random_problem(5, l=7, k=k, causes=causes, samples=200)
     table = Dense(model, record, **question).careful_table()
     exact = ranges_from_table(table[:, : options.get("max_lag", 199) + 1], record.t, THRESHOLDS)
@@ -128,9 +132,9 @@ def test_a_large_models_ranges_from_its_thin_links_match_dense_conditioning(caus
     ranges = ask()
     for name, expected in exact.items():
         close(getattr(ranges, name), expected[:: options.get("every", 1)])
-    jax.block_until_ready(result)  # which finds the smoother, and must change no bit of the ranges
+    result = jax.tree.map(jnp.copy, result)
     assert eqx.tree_equal(ask(), ranges)
-    assert result._lean_lags.root.shape == (200, k, 7)
+    assert result._posterior.chain.root.shape == (200, k, 7)
 
 
 @pytest.mark.parametrize("every", [1, 11, 40])
@@ -185,7 +189,7 @@ def test_the_invariant_kernel_equals_the_plain_one(l, c):
     rows, C, focus = Rows(Z, None), C @ C.mT, Focus(aj.RelativeEntropy(), c)
     plain, tuned = (
         jax.jit(lambda k=k: k(k.extend(k.rows(rows), C[0]), k.columns(shift, C)))()
-        for k in (Plain(focus), Invariant(focus))
+        for k in (GeneralCells(focus), InvariantCells(focus))
     )
     close(tuned, plain, 1e-10)
 
@@ -197,7 +201,7 @@ def test_each_cell_is_exact_however_faint_its_neighbours_are(l, c):
     focus, C = Focus(aj.RelativeEntropy(), c), C @ C.mT
     plain, tuned = (
         jax.jit(lambda Z, C, k=k: k(k.extend(k.rows(Rows(Z, None)), None), k.columns(shift, C)))
-        for k in (Plain(focus), Invariant(focus))
+        for k in (GeneralCells(focus), InvariantCells(focus))
     )
     cases = [(scale * Z, C) for scale in np.geomspace(1e-3, 1, 40)]
     faint, one = 1e-3 * Z, np.ones((16, 16))

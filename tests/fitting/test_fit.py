@@ -73,7 +73,7 @@ def test_estimates_and_errors_match_the_closed_form(decays, optimizer):
 def test_threads_change_no_standard_error(decays, monkeypatch):
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr("acijax._fitting.maximum.useful_threads", lambda n=threads: n)
+        monkeypatch.setattr("acijax._fitting.loss.useful_threads", lambda n=threads: n)
         found.append(aj.fit(Decay(), decays, hidden=(), parameters=["rate", "sigma"]).covariance)
     np.testing.assert_array_equal(*found)
 
@@ -100,7 +100,7 @@ def test_a_fit_warns_of_a_step_too_coarse_for_its_estimate():
     assert (str(caught[0].message), caught[0].filename) == (str(expected[0].message), __file__)
 
 
-def test_an_estimate_that_fails_a_check_gives_the_error_and_no_cautions(decays):
+def test_an_estimate_that_fails_a_check_gives_the_error_and_no_warnings(decays):
     def loss(model):
         return -aj.log_likelihood(model, decays[0], hidden=())
 

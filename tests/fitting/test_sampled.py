@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import acijax as aj
-from acijax._methods.preparation import method_for
-from acijax._problems.question import Question, Roles
+from acijax._answers.job import prepare
+from acijax._answers.likelihood import total_log_likelihood
+from acijax._problems.question import Question
 
 from ..oracles import close
 
@@ -112,9 +113,11 @@ def test_a_saved_model_keeps_its_instrument(tmp_path):
 def test_a_fits_shortened_turns_change_no_number_when_the_model_stiffens():
     slack, stiff = (aj.Sampled(aj.models.Dyad(), noise={"x": 0.1}, step=x) for x in (0.05, 0.015))
     x = np.random.default_rng(0).normal(1, 0.2, 12)
-    record, roles = aj.Record(np.arange(12) / 10, {"x": x}), Roles.predictive(slack, "y", ())
-    first = method_for(aj.Kalman(), Question(slack, record, roles, None), 1.5)
-    later = method_for(aj.Kalman(), Question(stiff, record, roles, None), 1.5, first)
-    assert (later.most, later.turns) == (first.most, first.turns) and later.step * later.most < 0.1
-    found = aj.log_likelihood(stiff, record, hidden="y", method=later)
+    record = aj.Record(np.arange(12) / 10, {"x": x})
+    first, later = (Question.predictive(model, record, "y", (), None) for model in (slack, stiff))
+    earlier = prepare(first, aj.Kalman(), slack=1.5)
+    job = prepare(later, aj.Kalman(), slack=1.5, earlier=earlier)
+    old, room = earlier.problem.room, job.problem.room
+    assert (room.most, room.turns) == (old.most, old.turns) and room.step * room.most < 0.1
+    found = job.answer(later, total_log_likelihood)
     close(found, aj.log_likelihood(stiff, record, hidden="y"), 1e-12)

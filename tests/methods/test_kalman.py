@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import acijax as aj
 from acijax._methods.kalman.large import large_filter
-from acijax._problems.path.coefficients import FilterElement, LinearStep
+from acijax._numerics.filter_step import FilterElement, LinearStep
 
 from ..oracles import Dense, close, random_problem, ranges_from_table, singular_problem, slow
 
@@ -66,10 +66,6 @@ def test_every_schedule_gives_the_sequential_answer(l, parallel):
             close(b, a)
 
 
-def waits(result):
-    return object.__getattribute__(result, "__dict__")["smoother"] is ...
-
-
 @pytest.mark.parametrize("l", [2, pytest.param(7, marks=pytest.mark.slow)])
 def test_the_smoother_is_a_field_like_any_other(l):
     model, record, question = random_problem(0, l=l, causes=1, samples=40)
@@ -95,7 +91,7 @@ def test_the_smoother_is_a_field_like_any_other(l):
 @pytest.mark.core
 @pytest.mark.parametrize(("variance", "spread"), [(0.0, 1.0), (1e5, 1.0), (1.0, 1e12)])
 @pytest.mark.filterwarnings("ignore:.*too coarse")
-def test_the_lags_are_right_while_the_smoother_waits(variance, spread):
+def test_the_lags_of_a_low_rank_chain_are_right(variance, spread):
     """From a known start, a nearly vague one, and in units that differ by a factor `spread`."""
     model, record, question = singular_problem(0, l=8, causes=2, noises=8, rank=8, samples=200)
     question["prior"] = aj.Gaussian(np.zeros(8), variance * np.eye(8))
@@ -111,36 +107,19 @@ def test_the_lags_are_right_while_the_smoother_waits(variance, spread):
     ranges, exact = aj.cir(result), ranges_from_table(table, record.t)
     assert (np.abs(ranges.objective - exact["objective"]) <= ranges.error_bound + 1e-9).all()
     assert not ranges.censored[:50].any() and ranges.censored[-1]
-    assert waits(result)
 
 
 @pytest.mark.slow
-def test_a_large_smoother_waits_until_it_is_asked_for():
+def test_a_large_smoother_is_right_from_any_prior():
     model, record, question = random_problem(0, l=7, causes=1, samples=40)
     mean, cov = Dense(model, record, **question).path(40)
     result = aj.aci(model, record, **question)
-    assert "expected mean" in repr(result) and aj.cir(result).ok
-    assert waits(result)
-    leaves = len(jax.tree.leaves(aj.aci(model, record, **question)))
-    close(jax.jit(lambda: result.smoother.cov)(), cov)
-    close(result.smoother.mean, mean)  # no tracer was kept
-    assert result.smoother is result.smoother
-    assert len(jax.tree.leaves(result)) == leaves
-    result = aj.aci(model, record, **question)
-    with jax.enable_x64(False):
-        found = result.smoother.cov
-    close(found, cov)
-    result = aj.aci(model, record, **question)
-    close(jax.tree.map(lambda x: np.stack([x, x]), result).smoother.cov[1], cov)
-    result = aj.aci(model, record, **question)
-    close(
-        jax.tree.map(lambda x: x[::3] if x.shape[:1] == (40,) else x, result).smoother.cov, cov[::3]
-    )
+    close(result.smoother.mean, mean)
+    close(result.smoother.cov, cov)
 
     # One hidden variable is so vague that R - R Λ R would lose half its digits.
     question["prior"] = aj.Gaussian(np.zeros(7), [1] * 6 + [1e10])
     vague, dense = aj.aci(model, record, **question), Dense(model, record, **question)
-    assert not waits(vague)
     close(vague.smoother.cov, dense.path(40)[1], 1e-5)
     assert vague.smoother.cov[0, 6, 6] < 1e-7 * vague.filter.cov[0, 6, 6]
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._execution.compiler import can_fuse_loops
 from acijax._execution.schedules import Schedule
 from acijax._methods.kalman import scalar
 from acijax._methods.kalman.filtering import run_filter
+from acijax._numerics.filter_step import FilterElement, LinearStep
 from acijax._numerics.linalg import SMALL
-from acijax._numerics.smoother_step import adjoints
-from acijax._problems.path.coefficients import FilterElement, LinearStep
-from acijax._problems.question import Question, Roles
+from acijax._posteriors.adjoints import adjoints
 
 from ..in_place import overwriting_kernels
 from ..oracles import Dense, close
@@ -41,7 +41,7 @@ def steady_system(l, k):
 @pytest.mark.core
 @pytest.mark.parametrize("l", range(2, SMALL + 1))
 def test_every_fused_loop_compiles_and_is_right(l):
-    schedule = Schedule.choose(STEPS, l, None, eager=True)
+    schedule = Schedule(STEPS, fused=can_fuse_loops("cpu"))
     # More effects than unobserved variables make one further shape, however many they are.
     for k, (kind, tolerance) in itertools.product(range(1, l + 2), [(float, 1e-11), ("f", 1e-4)]):
         system, path, resolved = steady_system(l, k)
@@ -49,34 +49,34 @@ def test_every_fused_loop_compiles_and_is_right(l):
         def both(system=system, kind=kind, smooth=k == 1):
             steps = jax.tree.map(lambda x: jnp.full((STEPS, *x.shape), x, kind), system)
             start = jnp.zeros(l, kind), jnp.eye(l, dtype=kind)
-            _, found, elements = run_filter(schedule, start, steps)
-            alone = run_filter(schedule, start, steps)[1]  # as for a likelihood
-            back = adjoints(elements, elements.nothing(), schedule)
+            _, found, elements = run_filter("general", schedule, start, steps)
+            alone = run_filter("general", schedule, start, steps)[1]  # as for a likelihood
+            back = adjoints(elements, elements.last_adjoint(), schedule)
             return found, alone, elements, back if smooth else None
 
         found, alone, elements, back = jax.jit(both)()
         close(found[1], path, tolerance)
         close(alone[1], path, tolerance)
-        W = np.linalg.inv(np.eye(l) + system.steps.J @ path)
-        close(elements.transfer, W @ system.steps.A.T, tolerance)
-        close(elements.B, W @ system.steps.J, tolerance)
+        W = np.linalg.inv(np.eye(l) + system.element.J @ path)
+        close(elements.transfer, W @ system.element.A.T, tolerance)
+        close(elements.B, W @ system.element.J, tolerance)
         if back is not None:
-            close(back.cov[0], resolved, tolerance)
+            close(back.matrix[0], resolved, tolerance)
 
 
 @pytest.mark.core
 @pytest.mark.parametrize(("samples", "kind"), [(5, float), (6, "f"), (7, float), (8, float)])
-@pytest.mark.parametrize("link", [0, 1])
-def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, element, monkeypatch):
-    monkeypatch.setattr(scalar, "_LONG", 0)
+@pytest.mark.parametrize("element", [0, 1])
+def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, element):
     numbers = np.random.default_rng(samples).uniform(0.5, 1, (5, samples))
     numbers[3:] *= element
+    unroll = 4 if can_fuse_loops("cpu") else 1
     numbers[:, -1] = 1, 0, 0, 0, 0
 
     def both():
         steps, (one, zero) = FilterElement(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
         plain = scalar._forward((one, one), steps)[1], scalar._backward((zero, zero), steps)
-        return scalar._both_at_once((one, one), (zero, zero), steps), plain
+        return scalar._both_at_once((one, one), (zero, zero), steps, unroll), plain
 
     close(*map(np.array, jax.jit(both)()), 1e-6 if kind == "f" else 1e-14)
 
@@ -121,26 +121,6 @@ def test_a_model_of_literal_constants_with_the_default_prior():
     dense = Dense(OneNoise(), record, **question, prior=aj.Gaussian(np.zeros(2), 1))
     expected = [sum(dense.parts(j, j)) for j in range(30)]
     close(aj.aci(OneNoise(), record, **question).value, expected)
-
-
-@pytest.mark.parametrize(
-    ("l", "causes", "k", "others", "hurried", "modest"),
-    [
-        (6, 6, 9, 0, True, False),
-        (7, 1, 2, 0, True, True),
-        (7, 7, 2, 0, False, True),
-        (7, 1, 29, 0, False, False),
-        (29, 1, 2, 0, True, False),
-        (7, 1, 2, 60, True, False),  # whose drift is itself a large product
-    ],
-)
-def test_options_go_only_to_programs_that_they_suit(l, causes, k, others, hurried, modest):
-    names = [f"z{i}" for i in range(l + k + others)]
-    model = aj.models.Linear(-np.eye(len(names)), 1.0, names)
-    roles = Roles.causal(model, names[:causes], names[l : l + k], names[causes:l])
-    question = Question(model, aj.Record([0, 1], dict.fromkeys(names, np.zeros(2))), roles, None)
-    assert not (question.hurried or question.modest)
-    assert (question.padded(l).hurried, question.padded(l).modest) == (hurried, modest)
 
 
 def test_a_kernel_that_may_read_what_it_overwrites_is_found():

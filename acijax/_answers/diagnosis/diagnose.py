@@ -1,29 +1,28 @@
 """The test of a model against a record."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.arrays import as_chance, is_traced, replaced
-from ..._base.checks import Check, Verdict, WarningCheck, warn
+from ..._base.arrays import as_chance, is_traced
+from ..._base.checks import Check, Report
 from ..._base.names import Names
-from ..._divergences.focus import Focus
-from ..._divergences.relative_entropy import RelativeEntropy
-from ..._execution.compiler import tuned_jit
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
-from ..._inputs.record import Record, in_model_units
-from ..._inputs.sampled import Sampled, name_of_model
-from ..._inputs.times import locator, span
+from ..._inputs.record import Record
+from ..._inputs.sampled import averaged_of, errors_of, is_sampled, name_of_model
+from ..._inputs.times import span
 from ..._methods.base import AbstractMethod
 from ..._methods.kalman.method import Kalman
-from ..._methods.preparation import posed
-from ..._problems.question import USE_SAMPLED, Question, Roles
-from ..._problems.samples.problem import SampledQuestion
+from ..._problems.base import AbstractProblem
+from ..._problems.path.equations import USE_SAMPLED
+from ..._problems.question import Question
+from ..job import call_method, prepare
+from ..results import ACIResult, unobserved_part
 from .smoothness import smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
@@ -76,8 +75,10 @@ class Diagnosis(eqx.Module):
         )
 
 
-def _few(lines: Any, most: int, rest: str) -> list[str]:
-    return [*lines[:most], *[f"And {len(lines) - most} more: see {rest}."] * (len(lines) > most)]
+def _few(lines: Sequence[str], most: int, rest: str) -> list[str]:
+    if len(lines) <= most:
+        return list(lines)
+    return [*lines[:most], f"And {len(lines) - most} more: see {rest}."]
 
 
 def diagnose(
@@ -102,61 +103,65 @@ def diagnose(
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `alpha`: the most that a right model may fail, over all series and tests together.
     """
-    roles, record = Roles.predictive(model, hidden, given), in_model_units(record, model)
-    if is_traced((model, record, prior, method, alpha)):
+    question = Question.predictive(model, record, hidden, given, prior)
+    if is_traced((model, question.record, prior, method, alpha)):
         raise ValueError(
             "`diagnose` reads its results as it goes: call it outside `jit` and `sweep`."
         )
     alpha = as_chance(alpha, "alpha", _ALPHA)
-    question, method = posed(method, Question(model, record, roles, prior))
-    innovations, verdict, warning_checks = _innovations(question, method)
-    verdict.enforce(None, locator(record.t, record._frame))
-    warn(warning_checks, verdict)
-    known = any(name in record for name in roles.hidden)
-    smoother = _smoother(replaced(question, hasty=False), method) if known else None
-    return _judged(question, record, innovations, smoother, alpha)
+    job = prepare(question, method)
+    innovations, approximate = job.answer(question, _innovations)
+    smoother = None
+    if any(name in question.record for name in question.roles.hidden):
+        cause, *rest = question.roles.hidden
+        causal = Question.causal(model, question.record, cause, question.roles.effect, rest, prior)
+        smoother, _ = prepare(causal, method, earlier=job).run(_smoother)
+    return _judged(question, innovations, approximate, smoother, alpha)
 
 
-def diagnose_result(model: Model, record: Record, result: Any, method: AbstractMethod) -> Diagnosis:
-    """For the question of an `ACIResult`, whose smoother it uses and whose warnings it spares."""
-    roles = Roles.predictive(model, result.cause + result.hidden, result._about.given)
-    record = in_model_units(record, model)
-    question, method = posed(method, Question(model, record, roles, None))
-    innovations, verdict, _ = _innovations(question, method)
-    verdict.enforce(None, locator(record.t, record._frame))
-    return _judged(question, record, innovations, result.smoother, _ALPHA)
+def diagnose_result(
+    model: Model, record: Record, result: ACIResult, method: AbstractMethod
+) -> Diagnosis:
+    """For the question of a result, whose smoother it uses and whose warnings it spares."""
+    hidden = result.cause + result.hidden
+    question = Question.predictive(model, record, hidden, result._about.given, None)
+    (innovations, approximate), report = prepare(question, method).run(_innovations)
+    report.verdict.enforce(None, question.where, question.aliases)
+    return _judged(question, innovations, approximate, result.smoother, _ALPHA)
 
 
-@tuned_jit
 def _innovations(
-    question: Question, method: AbstractMethod
-) -> tuple[Float[Array, "time k"], Verdict, list[WarningCheck]]:
-    (found, review), asked = method.innovations(question), method.review(question)
+    problem: AbstractProblem, method: AbstractMethod
+) -> tuple[tuple[Float[Array, "time k"], bool], Report]:
+    """Also whether they are only nearly Gaussian under a right model."""
+    problem, input_checks = problem.started()
+    innovations, checks = call_method(method, "innovations", problem)
     last_resort = Check(
-        jnp.isinf(found).any(1),
+        jnp.isinf(innovations).any(1),
         "An innovation overflowed {where}. Check the parameters and the units.",
     )
-    verdict = Verdict([*asked.checks, *review.checks, last_resort], question.samples)
-    return found, verdict, review.warning_checks + asked.warning_checks
+    checks = [*input_checks, *checks, last_resort, *problem.input_warnings(None)]
+    return (innovations, problem.is_approximate), Report(checks, problem.samples)
 
 
-@tuned_jit
-def _smoother(question: Question, method: AbstractMethod) -> Gaussian:
-    return method.posterior(question, Focus(RelativeEntropy(), 1))[0].smoother
+def _smoother(problem: AbstractProblem, method: AbstractMethod) -> tuple[Gaussian, Report]:
+    problem, _ = problem.started()
+    posterior, checks = call_method(method, "posterior", problem)
+    smoother = unobserved_part(posterior.smoother, len(problem.uncertain))
+    return smoother, Report(checks, problem.samples)
 
 
 def _judged(
     question: Question,
-    record: Record,
     padded: Float[Array, "time k"],
+    approximate: bool,
     smoother: Gaussian | None,
     alpha: float,
 ) -> Diagnosis:
-    model, effect = question.model, question.roles.effect
+    model, record, effect = question.model, question.record, question.roles.effect
     steps = np.asarray(padded, float)[: len(record.t) - 1]
-    sampled = isinstance(model, Sampled)
-    means = model.averaged if sampled else ()
-    slack = _APPROXIMATE if sampled and not _is_linear(question) else Slack()
+    sampled, means = is_sampled(model), averaged_of(model)
+    slack = _APPROXIMATE if approximate else Slack()
     # A mean is stamped with its step's start, and a point with its end.
     innovations = {
         name: np.insert(e, len(e) if name in means else 0, np.nan)
@@ -164,7 +169,7 @@ def _judged(
     }
     tested = {name: Outcomes.of(e, slack) for name, e in innovations.items()}
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
-    limit, where = alpha / len(p_values), locator(record.t, record._frame)
+    limit, where = alpha / len(p_values), question.where
     each = {name: tested[name].advice(name, limit, where) for name in effect}
     for name in effect:
         if each[name] and smoothing_of(record, name, sampled) == "interpolated":
@@ -198,29 +203,24 @@ def _judged(
     )
 
 
-@eqx.filter_jit
-def _is_linear(question: Question) -> bool:
-    return bool(SampledQuestion(question).structure()[0])
-
-
 def _coverage(
     model: Model, record: Record, names: tuple[str, ...], smoother: Gaussian
 ) -> dict[str, float]:
     """With the series' own measurement error. A mean is held to the average of the bands at
     its two ends, which is a little too wide for it."""
-    instrument, found = model if isinstance(model, Sampled) else Sampled(model), {}
+    coverage = {}
     for i, name in enumerate(names):
         if name not in record:
             continue
         x, mean, cov = map(np.asarray, (record[name], smoother.mean, smoother.cov))
         mean, variance = mean[: len(x), i], cov[: len(x), i, i]
-        if name in instrument.averaged:
+        if name in averaged_of(model):
             x, mean, variance = (
                 x[:-1],
                 (mean[:-1] + mean[1:]) / 2,
                 (variance[:-1] + variance[1:]) / 2,
             )
-        spread = np.sqrt(variance + float(instrument.noise.get(name, 0)) ** 2)
+        spread = np.sqrt(variance + float(errors_of(model).get(name, 0)) ** 2)
         if (known := np.isfinite(x)).any():
-            found[name] = float(np.mean((np.abs(x - mean) <= 1.959964 * spread)[known]))
-    return found
+            coverage[name] = float(np.mean((np.abs(x - mean) <= 1.959964 * spread)[known]))
+    return coverage

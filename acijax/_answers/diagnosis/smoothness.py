@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.names import listing
 from ..._inputs.record import Record
 from ..._inputs.times import exact_times
-from ..._problems.question import USE_SAMPLED
+from ..._problems.path.equations import USE_SAMPLED
 
 
 def smoothness_doubts(

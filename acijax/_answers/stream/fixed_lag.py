@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._divergences.focus import Focus
-from ..._execution.chunks import window
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.filter_step import advance, mirrored, two_filter
+from ..._numerics.filter_step import FilterElement, advance, mirrored, two_filter
+from ..._numerics.indexing import window
 from ..._numerics.linalg import (
     Matrix,
     Vector,
@@ -28,7 +28,6 @@ from ..._numerics.linalg import (
 )
 from ..._numerics.smoother_step import SmootherElement
 from ..._posteriors.ranges.totals import FADED, Totals
-from ..._problems.path.coefficients import FilterElement
 
 
 class Steps(NamedTuple):
@@ -130,5 +129,5 @@ def _sharpened(smoother: Gaussian, filter: Gaussian, moves: FilterElement, lag: 
             jnp.where(safe, smoother.mean, mean), jnp.where(outer(safe, safe), smoother.cov, cov)
         )
 
-    found = lax.cond(eqxi.unvmap_all(safe.all()), lambda: smoother, exactly)
-    return Gaussian(found.mean, clipped(found.cov))
+    sharp = lax.cond(eqxi.unvmap_all(safe.all()), lambda: smoother, exactly)
+    return Gaussian(sharp.mean, clipped(sharp.cov))

@@ -21,20 +21,24 @@ from ..._base.arrays import (
 )
 from ..._base.checks import warn
 from ..._base.names import Names, listing
+from ..._execution.execute import execute
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
 from ..._inputs.record import Record, unchecked
-from ..._inputs.sampled import Sampled
+from ..._inputs.sampled import is_sampled
 from ..._inputs.times import exact_times, locator
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
-from ..._problems.question import USE_SAMPLED, Question, Roles
+from ..._problems.path.equations import USE_SAMPLED
+from ..._problems.question import Question
+from ..._problems.roles import Roles
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
+from ..job import prepare
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
-from .window import advance, empty_window, unresolved, warning_checks
+from .window import advance, empty_window, step_warnings, unresolved
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -91,7 +95,7 @@ class Stream(eqx.Module):
     ):
         if not isinstance(method, AbstractClosedForm):
             raise ValueError(f"A stream needs `Kalman()` or `KalmanBucy()`, not {method!r}.")
-        if isinstance(model, Sampled):
+        if is_sampled(model):
             raise ValueError(
                 "A stream takes fine, exact samples, and so no `Sampled` model. Call `aci` on the "
                 "record so far, and `lagged_smoother` for a fixed lag."
@@ -100,7 +104,7 @@ class Stream(eqx.Module):
         self._roles = roles = Roles.causal(model, cause, effect, hidden)
         self._floor, held = non_negative(floor, "floor"), as_count(lag, "lag") + 1
         blank = Record([0, 1], {name: [0, 0] for name in roles.observed})
-        prior = Question(model, blank, roles, prior).prior
+        prior = Question(model, blank, roles, prior).problem().prior
         steps = empty_window(method, prior, held)
         self._state = _State(steps, np.zeros(held), np.zeros(len(roles.observed)), np.array(0))
 
@@ -142,21 +146,23 @@ class Stream(eqx.Module):
         record = unchecked(block_t, dict(zip(self._roles.observed, block.T, strict=True)))
         prior = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
         question = Question(self._model, record, self._roles, prior)
-        steps, filter, lagged, verdict = advance(
-            question, self._method, state.steps, np.array(new), np.array(seen == 0), self._floor
-        )
+        job, aliases = prepare(question, self._method, call="traced"), question.aliases
+        with aliases.restoring():
+            (steps, filter, lagged), report = job.run(
+                advance, state.steps, np.array(new), np.array(seen == 0), self._floor
+            )
         if new:
             where = locator(block_t[idle:], self._frame, first=seen - 1)
-            verdict.enforce(None, lambda sample: where(max(sample - idle, 0)))
+            report.verdict.enforce(None, lambda sample: where(max(sample - idle, 0)), aliases)
         # Steps are judged when they are the first, or longer than those before.
         if np.diff(block_t).max() > 1.5 * np.asarray(state.steps.dt).max():
-            warn(warning_checks(question, self._method), verdict, stacklevel=3)
+            warn(execute(step_warnings, None, *job), aliases)
         # The data and the filter wander, but judging their precision in every block would add
         # half to the time. So it is done at 32, 64, … samples, and then at every 2,048.
         period = min(2 ** max(seen.bit_length(), 5), 2048)
         due = (seen + new) // period > seen // period and block_t[-1] > block_t[0]
         if due and jnp.result_type(float) == jnp.float32:
-            warn(unresolved(question, filter, new), verdict, stacklevel=3)
+            warn(unresolved(job.problem, filter, new), aliases)
 
         times = np.concatenate([state.t, t])
         ready = slice(max(0, lag - seen), new)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._base.arrays import as_float, numbers_of
 from ..._inputs.gaussian import Gaussian
+from ..._numerics.filter_step import FilterElement
 from ..._numerics.linalg import Matrix, mm, mv, sandwich, semidefinite_inverse
 from ..._numerics.smoother_step import SmootherElement
-from ..._problems.path.coefficients import FilterElement
 from .fixed_lag import Steps
 
 

@@ -10,17 +10,19 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._base.arrays import as_count, as_float, as_key
-from ..._base.checks import Check, not_finite
+from ..._base.checks import Check, Checks, not_finite
 from ..._base.names import listing
-from ..._divergences.focus import Focus
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.linalg import Matrix, diagonal, dot, factor, identity, mm, mv, take
 from ..._numerics.smoother_step import SmootherElement
 from ..._posteriors.chain import Chain
-from ..._problems.path.coarseness import coarseness
-from ..._problems.path.coefficients import Noise, noise_checks
-from ..._problems.question import Increments, Question
-from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
+from ..._posteriors.gaussian import ChainPosterior
+from ..._problems.base import AbstractProblem
+from ..._problems.path.coefficients import noise_checks
+from ..._problems.path.equations import Increments, weighted_innovation
+from ..._problems.path.problem import PathProblem
+from ..base import AbstractMethod
+from ..requirements import require_path, singular_filter
 
 Members = Float[Array, "members l"]
 
@@ -67,16 +69,10 @@ def analyse(
     return y, a, B, jnp.where(dt > 0, -(dot(innovation, innovation) / span + volume) / 2, 0)
 
 
-def forecast(question: Question, y: Members, step: Increments, key: PRNGKeyArray) -> Members:
-    """Move each member on, with the noise that the effect's increment has not revealed."""
-    f_x, f_y, sigma_x, sigma_y = question.at_each(step, y)
-    dW = jax.random.normal(key, (len(y), sigma_y.shape[-1]))
-    dW = _anomalies(dW) * jnp.sqrt(step.dt * (len(y) - 1))
-    coupling = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2).coupling
-    if coupling is None:
-        return y + f_y * step.dt + sigma_y * dW
-    revealed = step.dx - f_x * step.dt - mv(sigma_x, dW)
-    return y + f_y * step.dt + mv(sigma_y, dW) + mv(coupling, revealed)
+def forecast(problem: PathProblem, y: Members, step: Increments, key: PRNGKeyArray) -> Members:
+    """Move each member on, by noises that average to zero."""
+    dW = jax.random.normal(key, (len(y), problem.noises(step)))
+    return problem.moved(step, y, _anomalies(dW) * jnp.sqrt(step.dt * (len(y) - 1)))
 
 
 class Ensemble(AbstractMethod):
@@ -108,8 +104,8 @@ class Ensemble(AbstractMethod):
             None if localization is None else as_float(localization, "`localization`")
         )
 
-    def _tapers(self, question: Question) -> Tapers:
-        roles, taper = question.roles, self.localization
+    def _tapers(self, problem: PathProblem) -> Tapers:
+        roles, taper = problem.roles, self.localization
         n, l = len(roles.variables), len(roles.unobserved)
         if taper is None:
             if self.size <= l:
@@ -128,22 +124,22 @@ class Ensemble(AbstractMethod):
         return Tapers(*(take(take(taper, i, 0), j, 1) for i, j in ((y, y), (x, y), (x, x))))
 
     def _run(
-        self, question: Question
-    ) -> tuple[Gaussian, SmootherElement, tuple[Array, Array], Review]:
-        """The filter, the links, and each step's log density and innovation."""
-        tapers, prior = self._tapers(question), question.prior
+        self, problem: PathProblem
+    ) -> tuple[Gaussian, SmootherElement, tuple[Array, Array], Checks]:
+        """The filter, the smoother's elements, and each step's log density and innovation."""
+        tapers, prior = self._tapers(problem), problem.prior
 
         def cov(a: Members, b: Members) -> Matrix:
             return tapers.yy * mm(_anomalies(a).T, _anomalies(b))
 
         def advance(now: tuple[Members, Matrix], inputs: Any) -> tuple[Any, Any]:
             (y, R), (step, key) = now, inputs
-            rates, _, sigma, _ = question.at_each(step, y)
+            rates, _, sigma, _ = problem.at_each(step, y)
             independent = sigma.ndim == 2
             noise = jnp.diag((sigma**2).mean(0)) if independent else mm(sigma, sigma.mT).mean(0)
             updated, a, B, density = analyse(y, rates, noise, step, tapers)
-            innovation = standardised(step, rates, sigma, jnp.full(self.size, 1 / self.size))
-            moved = forecast(question, updated, step, key)
+            innovation = weighted_innovation(step, rates, sigma, jnp.full(self.size, 1 / self.size))
+            moved = forecast(problem, updated, step, key)
             ahead = moved + (jnp.sqrt(self.inflation) - 1) * (moved - moved.mean(0))
             R_ahead = cov(ahead, ahead)
             # Inflation counts as noise: it adds to the next covariance but not to this.
@@ -164,27 +160,26 @@ class Ensemble(AbstractMethod):
         first, rest = jax.random.split(self.key)
         draws = _anomalies(jax.random.normal(first, (self.size, len(prior.mean))))
         y = prior.mean + mm(draws, _root(prior.cov)[0].T) * math.sqrt(self.size - 1)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(question.samples))
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(problem.samples))
         _, (mean, R, elements, scores, (level, variances)) = lax.scan(
-            jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (question.increments, keys)
+            jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (problem.steps, keys)
         )
         alive = ~not_finite(mean)
         lost = (diagonal(R) < (1e3 * jnp.finfo(R.dtype).eps * mean) ** 2).any(1)  # in rounding
-        singular = noise_checks(question, level[..., None], variances)
+        singular = noise_checks(problem, level[..., None], variances)
         checks = [
             *self._own_checks(),
-            singular_filter(self, question, prior.cov[None]),
+            singular_filter(self, problem, prior.cov[None]),
             *(Check(check.failed & alive, check.message) for check in singular),
-            singular_filter(self, question, R),
+            singular_filter(self, problem, R),
             Check(
                 ~alive | lost | not_finite(elements.transfer),
-                f"The ensemble of {listing(question.roles.unobserved)} diverged or "
+                f"The ensemble of {listing(problem.roles.unobserved)} diverged or "
                 "collapsed {where}. Use a smaller step, more members or less inflation, "
                 "and check that the model is defined wherever the members go.",
             ),
         ]
-        review = Review(checks, coarseness(question, mean.mean(0)))
-        return Gaussian(mean, R), elements, scores, review
+        return Gaussian(mean, R), elements, scores, [*checks, *problem.step_warnings(mean.mean(0))]
 
     def _own_checks(self) -> list[Check]:
         checks = [Check(~(self.inflation >= 1), "`inflation` must be at least 1.")]
@@ -199,16 +194,23 @@ class Ensemble(AbstractMethod):
             checks.append(Check(~valid, message))
         return checks
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        filter, elements, _, review = self._run(question)
-        chain = Chain.from_gains(filter, elements, focus)
-        measures = focus.measures(*focus.standardised(chain.smoother, filter))
-        return Posterior(filter, chain.smoother, measures, chain), review
+    def _check_problem(self, problem: AbstractProblem) -> None:
+        require_path(self, problem)
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
-        _, _, (densities, _), review = self._run(question)
-        return densities, review
+    def _takes_any_order(self) -> bool:
+        return False  # its draws and its `localization` go by the model's order
 
-    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
-        _, _, (_, innovations), review = self._run(question)
-        return innovations, review
+    def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
+        filter, elements, _, checks = self._run(require_path(self, problem))
+        focus = problem.divergence
+        chain = Chain.from_elements(filter, elements, focus, problem.plan)
+        measures = focus.measures(*focus.standardised(chain.smoother, filter, definite=True))
+        return ChainPosterior(chain, *measures), checks
+
+    def log_likelihood(self, problem: AbstractProblem) -> tuple[Float[Array, " time"], Checks]:
+        _, _, (densities, _), checks = self._run(require_path(self, problem))
+        return densities, checks
+
+    def innovations(self, problem: AbstractProblem) -> tuple[Float[Array, "time k"], Checks]:
+        _, _, (_, innovations), checks = self._run(require_path(self, problem))
+        return innovations, checks

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.linalg import dot, mv, sum_last, total
+from ..._numerics.linalg import dot, mv, total
 from ..._problems.path.coefficients import Noise
-from ..._problems.question import Increments, Question
+from ..._problems.path.equations import Equations, Increments
 
 OnGrid = Float[Array, "*batch points"]
 
@@ -25,17 +25,15 @@ class Local(NamedTuple):
     sigma_x: Float[Array, "points k *d"]
 
     @classmethod
-    def of(cls, question: Question, grid: OnGrid, step: Increments) -> "Local":
-        f_x, f_y, sigma_x, sigma_y = question.at_each(step, grid[:, None])
+    def of(cls, equations: Equations, grid: OnGrid, step: Increments) -> "Local":
+        f_x, f_y, sigma_x, sigma_y = equations.at_each(step, grid[:, None])
         noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
-        dt, cell = jnp.where(step.dt > 0, step.dt, 1.0), grid[1] - grid[0]
         residual, shift = step.dx - f_x * step.dt, f_y[:, 0] * step.dt
         if noise.coupling is not None:
             shift += mv(noise.coupling, residual)[:, 0]
-        residual, variances = (noise.whiten(residual[..., None])[..., 0], noise.variances * dt)
-        log_density = -sum_last(residual**2 / variances + jnp.log(2 * math.pi * variances)) / 2
+        cell = grid[1] - grid[0]
         variance = jnp.maximum(noise.private[:, 0, 0] * step.dt / cell**2, 1e-12)
-        log_density = jnp.where(step.dt > 0, log_density, 0)
+        log_density = noise.log_density(residual, step.dt)
         return cls(log_density, shift / cell, jnp.sqrt(variance), noise.variances, sigma_x)
 
 

@@ -10,17 +10,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.arrays import as_count, as_float, is_traced, replaced
-from ..._base.checks import Check, FirstFailures, WarningCheck
+from ..._base.checks import Check, Checks, FirstFailures, WarningCheck
 from ..._base.names import listing
 from ..._base.trees import flatten
-from ..._divergences.focus import Focus, mass_measures
+from ..._divergences.focus import mass_measures
+from ..._execution.execute import execute
 from ..._inputs.gaussian import Gaussian
-from ..._problems.path.coarseness import coarseness
+from ..._problems.base import AbstractProblem
 from ..._problems.path.coefficients import noise_checks
-from ..._problems.question import Increments, Question
-from ..base import AbstractMethod, Posterior, Review, singular_filter, standardised
+from ..._problems.path.equations import Equations, Increments, weighted_innovation
+from ..._problems.path.problem import PathProblem
+from ..base import AbstractMethod
+from ..requirements import require_path, singular_filter
 from .band import Band, Local, OnGrid, as_ratio, largest_ratio, moments, normalised
-from .posterior import Densities, GridLags
+from .densities import Densities
+from .posterior import GridPosterior
 
 
 class Grid(AbstractMethod):
@@ -61,25 +65,31 @@ class Grid(AbstractMethod):
     def _width(self) -> int:
         return min(self.band or max(8, self.points // 12), self.points - 1)
 
-    def adapted(self, question: Question, slack: float = 1.0) -> "Grid":
-        names = question.roles.unobserved
+    def _check_problem(self, problem: AbstractProblem) -> None:
+        require_path(self, problem)
+
+    def _settled(self, problem: AbstractProblem, slack: float) -> "Grid":
+        names = problem.state
         if len(names) != 1:
             raise ValueError(
                 f"`Grid` handles one unobserved variable, not {listing(names)}. Use "
                 "`Kalman` or `Ensemble` for several."
             )
-        if self.band is not None or is_traced(reach := _reach(question, self._grid)):
+        if self.band is not None:
+            return self
+        reach = execute(_reach, None, problem, self._grid)
+        if is_traced(reach):
             return self
         # Rounded up to one of a few widths, so that other values seldom recompile.
         doublings = math.ceil(2 * math.log2(min(max(slack * float(reach), 4), self.points))) / 2
         return replaced(self, band=math.ceil(2**doublings))
 
-    def _forward(self, question: Question) -> tuple[OnGrid, Array, FirstFailures, Array]:
+    def _forward(self, problem: PathProblem) -> tuple[OnGrid, Array, FirstFailures, Array]:
         """The filter's masses, the log densities, the faults and the grid's coarseness."""
-        grid, prior, (name,) = self._grid, question.prior, question.roles.unobserved
+        grid, prior, (name,) = self._grid, problem.prior, problem.roles.unobserved
 
         def advance(mass: OnGrid, step: Increments) -> tuple[OnGrid, Any]:
-            local, moving = Local.of(question, grid, step), step.dt > 0
+            local, moving = Local.of(problem, grid, step), step.dt > 0
             band = Band.of(local, self._width, moving)
             ahead = band.forward(mass)
             evidence = ahead.sum()
@@ -90,7 +100,7 @@ class Grid(AbstractMethod):
             undefined = ~jnp.isfinite(local.shift + local.spread + local.log_density)
             checks = [
                 Check(check.failed.any() & ~jnp.isnan(local.variances).any(), check.message)
-                for check in noise_checks(question, local.sigma_x, local.variances)
+                for check in noise_checks(problem, local.sigma_x, local.variances)
             ] + [
                 Check(
                     undefined.any(),
@@ -115,22 +125,27 @@ class Grid(AbstractMethod):
 
         start = jax.nn.softmax(-((grid - prior.mean[0]) ** 2) / (2 * prior.cov[0, 0]))
         _, (mass, densities, failures, blur) = lax.scan(
-            jax.checkpoint(advance, prevent_cse=False), start, question.increments
+            jax.checkpoint(advance, prevent_cse=False), start, problem.steps
         )
         return mass, densities, jax.tree.map(jnp.ravel, failures), blur
 
-    def _review(
-        self, question: Question, failures: FirstFailures, blur: Array, first: OnGrid, last: OnGrid
-    ) -> Review:
+    def _checks(
+        self,
+        problem: PathProblem,
+        failures: FirstFailures,
+        blur: Array,
+        first: OnGrid,
+        last: OnGrid,
+    ) -> Checks:
         """`first` is the filter's masses, and `last` those of the best posterior known."""
-        (name,) = question.roles.unobserved
+        (name,) = problem.roles.unobserved
         edge = [jnp.maximum(x[:, 0], x[:, -1]) / x.max(1) for x in (first, last)]
         wider = "Widen the grid with `lower` and `upper`."
         coarse = f"The grid is too coarse for one step's noise on {name!r}"
         finer = "Use more `points`: at least (upper - lower) / (σ √Δt), for noise σ and step Δt."
         cell = (self.upper - self.lower) / (self.points - 1)
         checks = [
-            singular_filter(self, question, question.prior.cov[None]),
+            singular_filter(self, problem, problem.prior.cov[None]),
             failures,
             Check(blur[:, 1].mean() > 0.5, f"{coarse}. {finer}"),
             Check(
@@ -149,21 +164,22 @@ class Grid(AbstractMethod):
                 f"its peak density, so ACI is wrong around those times. {wider}",
             ),
             WarningCheck(
-                cell / question.prior.std[0],
+                cell / problem.prior.std[0],
                 2.0,
                 f"The grid is too coarse for the prior of {name!r}: a cell is {{value:.2g}} "
                 "standard deviations wide. Use more `points` or a wider prior.",
             ),
-            *coarseness(question, (first.mean(0) * self._grid).sum(keepdims=True)),
+            *problem.step_warnings((first.mean(0) * self._grid).sum(keepdims=True)),
         ]
-        return Review(checks, warning_checks)
+        return [*checks, *warning_checks]
 
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        grid, (filter, _, failures, blur) = self._grid, self._forward(question)
+    def posterior(self, problem: AbstractProblem) -> tuple[GridPosterior, Checks]:
+        problem, focus = require_path(self, problem), problem.divergence
+        grid, (filter, _, failures, blur) = self._grid, self._forward(problem)
 
         def retreat(later: OnGrid, inputs: tuple[Increments, OnGrid]) -> tuple[OnGrid, Any]:
             step, mass = inputs
-            band = Band.of(Local.of(question, grid, step), self._width, step.dt > 0)
+            band = Band.of(Local.of(problem, grid, step), self._width, step.dt > 0)
             now = as_ratio(band.backward(later), mass)
             smoother = normalised(mass * now)
             faint = jnp.where(now > 1e-3 * largest_ratio(now), smoother, 0).sum()
@@ -172,7 +188,7 @@ class Grid(AbstractMethod):
         _, (smoother, measures, faint) = lax.scan(
             jax.checkpoint(retreat, prevent_cse=False),
             jnp.ones_like(grid),
-            (question.increments, filter),
+            (problem.steps, filter),
             reverse=True,
         )
         paths = [
@@ -180,41 +196,40 @@ class Grid(AbstractMethod):
             for mean, variance in (moments(mass, grid) for mass in (filter, smoother))
         ]
         cell = grid[1] - grid[0]
-        lags = GridLags(
-            Densities(grid, filter / cell, smoother / cell),
-            measures.value,
-            focus,
-            *flatten(question),
-            self._width,
+        densities = Densities(grid, filter / cell, smoother / cell)
+        equations = Equations(problem.model, problem.record, None, None, problem.roles)
+        arrays, layout = flatten(equations)
+        posterior = GridPosterior(
+            paths[0], paths[1], *measures, densities, focus, arrays, layout, self._width
         )
-        review = self._review(question, failures, blur, filter, smoother)
+        checks = self._checks(problem, failures, blur, filter, smoother)
         underflow = (
             "The smoother lies so far in the filter's tail that its density underflows, so the "
             "highest peaks of ACI are too low. Use float64 (`jax_enable_x64`)."
         )
-        review.warning_checks.append(WarningCheck(faint.max(), 1e-3, underflow))
-        return Posterior(paths[0], paths[1], measures, lags), review
+        return posterior, [*checks, WarningCheck(faint.max(), 1e-3, underflow)]
 
-    def log_densities(self, question: Question) -> tuple[Float[Array, " time"], Review]:
-        filter, densities, failures, blur = self._forward(question)
-        return densities, self._review(question, failures, blur, filter, filter)
+    def log_likelihood(self, problem: AbstractProblem) -> tuple[Float[Array, " time"], Checks]:
+        problem = require_path(self, problem)
+        filter, densities, failures, blur = self._forward(problem)
+        return densities, self._checks(problem, failures, blur, filter, filter)
 
-    def innovations(self, question: Question) -> tuple[Float[Array, "time k"], Review]:
-        filter, _, failures, blur = self._forward(question)
+    def innovations(self, problem: AbstractProblem) -> tuple[Float[Array, "time k"], Checks]:
+        problem = require_path(self, problem)
+        filter, _, failures, blur = self._forward(problem)
 
         def one(now: tuple[Increments, OnGrid]) -> Float[Array, " k"]:
-            rates, _, sigma, _ = question.at_each(now[0], self._grid[:, None])
-            return standardised(now[0], rates, sigma, now[1])
+            rates, _, sigma, _ = problem.at_each(now[0], self._grid[:, None])
+            return weighted_innovation(now[0], rates, sigma, now[1])
 
-        found = lax.map(one, (question.increments, filter))
-        return found, self._review(question, failures, blur, filter, filter)
+        innovations = lax.map(one, (problem.steps, filter))
+        return innovations, self._checks(problem, failures, blur, filter, filter)
 
 
-@eqx.filter_jit
-def _reach(question: Question, grid: OnGrid) -> Float[Array, ""]:
+def _reach(problem: PathProblem, grid: OnGrid) -> Float[Array, ""]:
     """The most cells that the noise of any step from any point can span."""
 
     def farthest(step: Increments) -> Float[Array, ""]:
-        return 0.5 + 6 * jnp.nan_to_num(Local.of(question, grid, step).spread).max()
+        return 0.5 + 6 * jnp.nan_to_num(Local.of(problem, grid, step).spread).max()
 
-    return lax.stop_gradient(lax.map(farthest, question.increments, batch_size=64).max())
+    return lax.stop_gradient(lax.map(farthest, problem.steps, batch_size=64).max())

@@ -1,28 +1,60 @@
 """What `Grid` yields in place of a chain."""
 
-from typing import NamedTuple
+from typing import NoReturn
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from ..._base.trees import Layout
 from ..._divergences.focus import Focus
+from ..._inputs.gaussian import Gaussian
+from ..._posteriors.base import AbstractPosterior, Lags, RangeFinder, Times
+from ..._posteriors.ranges.totals import Ranges, Tolerances
+from .densities import Densities
+from .ranges import grid_ranges
 
 
-class Densities(NamedTuple):
-    """The probability densities of the cause at the points of `grid`, at each time."""
+class GridPosterior(AbstractPosterior):
+    """Its ranges need the model again, to step the densities back. That is kept as `arrays` and
+    their layout, since a model may have leaves that `jax.jit` would refuse."""
 
-    grid: Float[Array, " points"]
-    filter: Float[Array, "time points"]
-    smoother: Float[Array, "time points"]
-
-
-class GridLags(eqx.Module):
-    """What CIR needs of a `Grid` result: the densities, and the means to step them."""
-
-    densities: Densities
+    filter: Gaussian
+    smoother: Gaussian
     value: Float[Array, " time"]
+    expected: Float[Array, " time"] | None
+    densities: Densities
     focus: Focus
     arrays: list[Array]
-    question: Layout
+    equations: Layout
     width: int = eqx.field(static=True)
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"`{what}` needs Gaussian posteriors, which `Grid` does not give. Use `cir`, "
+            "or ask again with `Kalman` or `Ensemble`."
+        )
+
+    def _expected(self) -> Float[Array, " time"] | None:
+        return self.expected
+
+    def _densities(self) -> Densities:
+        return self.densities
+
+    def _range_finder(self, times: Times, lags: Lags) -> RangeFinder:
+        return RangeFinder(eqx.Partial(_ranges, self, lags))
+
+
+def _ranges(posterior: GridPosterior, lags: Lags, tolerances: Tolerances) -> Ranges:
+    last = len(posterior.value) - 1
+    ranges = grid_ranges(
+        posterior.equations(posterior.arrays),
+        posterior.densities,
+        posterior.value,
+        posterior.focus,
+        tolerances,
+        width=posterior.width,
+        horizon=last if lags.max_lag is None else min(lags.max_lag, last),
+        stride=lags.stride,
+    )
+    return jax.tree.map(lambda x: x[:: lags.every], ranges)

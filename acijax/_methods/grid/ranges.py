@@ -13,10 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._divergences.focus import Focus
 from ..._posteriors.ranges.totals import FADED, Ranges, Tolerances, Totals
-from ..._problems.question import Increments
+from ..._problems.path.equations import Equations, Increments
 from .band import Band, Local, OnGrid, as_ratio, largest_ratio, moments, normalised
-from .posterior import GridLags
+from .densities import Densities
 
 _DENSE = 32  # lags taken one by one, after which the stride doubles with the lag
 
@@ -34,30 +35,37 @@ def slots(horizon: int, stride: int | None) -> tuple[Int[np.ndarray, " slots"], 
 
 
 def grid_ranges(
-    lags: GridLags, tolerances: Tolerances, max_lag: int | None, stride: int | None
+    equations: Equations,
+    densities: Densities,
+    aci: Float[Array, " time"],
+    focus: Focus,
+    tolerances: Tolerances,
+    *,
+    width: int,
+    horizon: int,
+    stride: int | None,
 ) -> Ranges:
-    question, (grid, filter, smoother) = lags.question(lags.arrays), lags.densities
-    last, steps = len(filter) - 1, question.increments
-    horizon = last if max_lag is None else max_lag
+    grid, filter, smoother = densities
+    last, steps = len(filter) - 1, equations.steps
     period, phase = (jnp.asarray(x) for x in slots(horizon, stride))
     mean, variance = moments(normalised(filter[-1]), grid)
 
     def retreat(later: tuple[Array, ...], row: tuple[Any, ...]) -> tuple[tuple, tuple]:
         (columns, end, elapsed), (j, step, mass, best, value) = later, row
-        band = Band.of(Local.of(question, grid, step), lags.width, step.dt > 0)
+        band = Band.of(Local.of(equations, grid, step), width, step.dt > 0)
         lag = (phase - j) % period
         columns = band.backward(columns)
         columns = jnp.where(lag[:, None] > 0, as_ratio(columns, mass), 1)
         elapsed = jnp.where(lag > 0, elapsed + step.dt, 0)
         best = normalised(best)
-        delta = jnp.where(j + lag < last, lags.focus.masses(best, normalised(mass * columns)), 0)
+        delta = jnp.where(j + lag < last, focus.masses(best, normalised(mass * columns)), 0)
         # `end` is the likelihood of all later data, alone and weighted by the last y.
         end = band.backward(end)
         last_mean = end[1] / jnp.maximum(end[0], 1 / largest_ratio(end))
         end = as_ratio(end[0], mass) * jnp.stack([ones, lax.stop_gradient(last_mean)])
         _, rho2 = moments(best, last_mean)
-        found = _row(value, delta, jnp.minimum(lag, last - j), elapsed, horizon, tolerances)
-        return (columns, end, elapsed), (*found, rho2)
+        row_totals = _row(value, delta, jnp.minimum(lag, last - j), elapsed, horizon, tolerances)
+        return (columns, end, elapsed), (*row_totals, rho2)
 
     ones = jnp.ones_like(grid)
     start = (
@@ -66,14 +74,14 @@ def grid_ranges(
         jnp.zeros(len(phase), grid.dtype),
     )
     rows: tuple[Array, Increments, OnGrid, OnGrid, Array]
-    rows = jnp.arange(last + 1), steps, filter, smoother, lags.value
+    rows = jnp.arange(last + 1), steps, filter, smoother, aci
     _, (totals, slack, final, rho2) = lax.scan(
         jax.checkpoint(retreat, prevent_cse=False), start, rows, reverse=True
     )
     objective, approximate = totals.ranges(tolerances.floor)
     bound = totals._replace(area=slack).ranges(tolerances.floor)[1]
     cut = (jnp.arange(last + 1) + horizon < last) & (final > tolerances.rtol * totals.peak)
-    censored = (cut | (rho2 > FADED)) & (lags.value.max() > jnp.finfo(grid.dtype).eps)
+    censored = (cut | (rho2 > FADED)) & (aci.max() > jnp.finfo(grid.dtype).eps)
     return Ranges(objective, approximate, totals.above, totals.peak, bound, censored)
 
 

@@ -1,49 +1,72 @@
-"""The order in which the filter's steps are taken. The mathematics is in `step`."""
+"""The order in which the filter's steps are taken. The mathematics is in `filter_step`."""
 
 from typing import Any
 
 from ..._execution.schedules import Recursion, Schedule
 from ..._numerics.filter_step import (
+    FilterElement,
+    LinearStep,
     Moments,
     advance,
     advance_by_gain,
     element_by_gain,
     join,
+    low_rank_element,
 )
 from ..._numerics.linalg import SMALL
-from ..._numerics.smoother_step import LowRankElement, SmootherElement
-from ..._problems.path.coefficients import FilterElement, LinearStep
+from ..._numerics.smoother_step import AnyElement
 from .large import large_filter
 from .scalar import scalar_filter
 
 
 def run_filter(
-    schedule: Schedule, start: Moments, system: LinearStep
-) -> tuple[Moments, Moments, SmootherElement | LowRankElement]:
-    """The filter after all the steps; and before each, with that step's link."""
-    if schedule.size == schedule.lanes == 1:
-        end, path = scalar_filter(start, system.steps)
-        return end, path, advance(path, system.steps)[1]
-
-    if schedule.size > SMALL and schedule.lanes == 1:
+    kernel: str, schedule: Schedule, start: Moments, system: LinearStep
+) -> tuple[Moments, Moments, AnyElement]:
+    """The filter after all the steps; and before each, with that step's smoother element."""
+    if kernel == "scalar":
+        end, path = scalar_filter(start, system.element)
+        return end, path, advance(path, system.element)[1]
+    if kernel == "large":
         return large_filter(start, system)
 
-    by_gain = schedule.size > SMALL or 1 < schedule.size >= system.H.shape[-2]
-
-    # Unless a loop is one kernel, each operation in it costs a dispatch, so links wait till after.
+    by_gain = _goes_by_gain(system)
+    # Unless a loop is one kernel, each operation in it costs a dispatch. So what the elements need
+    # is kept, and they are found afterwards.
     afterwards = by_gain and not schedule.fused
 
     def single(now: Moments, system: LinearStep) -> tuple[Moments, tuple[Moments, Any]]:
         if not by_gain:
-            ahead, element = advance(now, system.steps)
+            ahead, element = advance(now, system.element)
             return ahead, (now, element)
-        ahead, found = advance_by_gain(now, system)
-        return ahead, (now, found if afterwards else element_by_gain(*found, system))
+        ahead, update = advance_by_gain(now, system)
+        return ahead, (now, update if afterwards else _element(*update, system))
 
     if schedule.lanes == 1:
-        end, (path, found) = schedule.scan(single, start, system)
+        end, (path, kept) = schedule.scan(single, start, system)
     else:
         runs = Recursion(advance, join, FilterElement.idle(start[1]))
-        end, edges = schedule.edges(runs, start, system.steps)
-        path, found = schedule.along_lanes(single, edges, system)
-    return end, path, element_by_gain(found[0], found[1], system) if afterwards else found
+        end, edges = schedule.edges(runs, start, system.element)
+        path, kept = schedule.along_lanes(single, edges, system)
+    return end, path, _element(kept[0], kept[1], system) if afterwards else kept
+
+
+def elements_along(path: Moments, system: LinearStep) -> AnyElement:
+    """The smoother's elements, for a filter that is known already."""
+    if not _goes_by_gain(system):
+        return advance(path, system.element)[1]
+    return _element(*advance_by_gain(path, system)[1], system)
+
+
+def _goes_by_gain(system: LinearStep) -> bool:
+    """Whether to factor a matrix of the observation's size, or else one of the state's."""
+    if not system.has_data:
+        return False
+    observations, state = system.H.shape[-2:]
+    return state > SMALL or 1 < state >= observations
+
+
+def _element(gain: Any, innovation: Any, system: LinearStep) -> AnyElement:
+    observations, state = system.H.shape[-2:]
+    if observations <= SMALL < state:
+        return low_rank_element(gain, innovation, system)
+    return element_by_gain(gain, innovation, system)

@@ -1,7 +1,7 @@
-"""The filter of many unobserved variables: `advance_by_gain` of `step`, tuned.
+"""The filter of many unobserved variables: `advance_by_gain` of `filter_step`, tuned.
 
 Each operation in a loop costs a dispatch and a pass over a large matrix. So the loop holds
-two products and little else, and the links are found outside it.
+two products and little else, and the smoother's elements are found outside it.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._numerics.filter_step import Moments, advance_by_gain
+from ..._numerics.filter_step import (
+    FilterElement,
+    LinearStep,
+    Moments,
+    advance_by_gain,
+    scaled_root,
+)
 from ..._numerics.linalg import (
     SMALL,
     diagonal,
@@ -24,22 +30,19 @@ from ..._numerics.linalg import (
     whitener,
     with_diagonal,
 )
-from ..._numerics.smoother_step import LowRankElement, SmootherElement
-from ..._problems.path.coefficients import FilterElement, LinearStep
+from ..._numerics.smoother_step import AnyElement, LowRankElement, SmootherElement
 
 
 class _Seen(NamedTuple):
-    """The filter before a step, and what the step's link needs of it."""
+    """The filter before a step, and what the step's element needs of it."""
 
     filter: Moments
     whiten: Float[Array, "k k"]  # the innovation
     cross: Float[Array, "k l"]  # whiten H R Aᵀ
 
 
-def large_filter(
-    start: Moments, system: LinearStep
-) -> tuple[Moments, Moments, SmootherElement | LowRankElement]:
-    A, H, observation, dt = system.steps.A, system.H, system.observation, system.dt
+def large_filter(start: Moments, system: LinearStep) -> tuple[Moments, Moments, AnyElement]:
+    A, H, observation, dt = system.element.A, system.H, system.observation, system.dt
     end, (path, whiten, cross) = _filtered(start, system)
     right = thin_mm(whiten, H)
     # Transposed here, since a product that has to transpose its left factor is slower.
@@ -48,8 +51,7 @@ def large_filter(
     transfer = A.mT - thin_mm(left, cross)
     if H.shape[-2] > SMALL:
         return end, path, SmootherElement(transfer, a, mm(left, right))
-    weight = jnp.sqrt(jnp.where(dt > 0, dt, 1)) * (dt > 0)  # with a derivative at an empty step
-    return end, path, LowRankElement(transfer, a, right * weight[:, None, None])
+    return end, path, LowRankElement(transfer, a, scaled_root(right, dt))
 
 
 def _carefully(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
@@ -62,7 +64,7 @@ def _filtered(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
     too far, or as rounding's asymmetry grows."""
     (A, b, Q, eta, J), H, _, variances, dt = system
     both = jnp.concatenate([A, H], 1)
-    (_, R), seen = found = lax.scan(_plainly, start, (both, b, Q, *system[2:]))
+    (_, R), seen = plain_run = lax.scan(_plainly, start, (both, b, Q, *system[2:]))
     eps, std = jnp.finfo(dt.dtype).eps, jnp.sqrt(jnp.abs(diagonal(R)))
     sound = (diagonal(seen.whiten) ** 2 * variances >= eps**0.25).all()
     sound &= (jnp.abs(R - R.T) <= eps**0.75 * outer(std, std)).all()
@@ -71,10 +73,10 @@ def _filtered(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
         # From the start as the path has it, or XLA would hoist this out and always run it.
         first = jax.tree.map(lambda x: x[0], state[1][1].filter)
         steps = FilterElement(both[:, : len(R)], b, Q, eta, J)  # so that A is not stored twice
-        return ~state[0], _carefully(first, system._replace(steps=steps))
+        return ~state[0], _carefully(first, system._replace(element=steps))
 
     # A loop that runs at most once, since a branch would copy what it keeps.
-    return lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), found))[1]
+    return lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), plain_run))[1]
 
 
 _filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents))
@@ -102,5 +104,5 @@ def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:
 
 def _in_joseph_form(now: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
     ahead, ((gain, S), _) = advance_by_gain(now, system)
-    cross = jnp.sqrt(S.pivots)[:, None] * mm(S.lower.T, mm(system.steps.A, gain).T)
+    cross = jnp.sqrt(S.pivots)[:, None] * mm(S.lower.T, mm(system.element.A, gain).T)
     return ahead, _Seen(now, S.whiten, cross)

@@ -1,25 +1,37 @@
-"""Exact Bayes for the Euler–Maruyama form of a conditional Gaussian system."""
+"""Exact Bayes for a linear Gaussian system, which the problem supplies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.checks import Check, FirstFailures, if_doubtful, not_finite
-from ..._base.names import listing
-from ..._divergences.focus import Focus
-from ..._execution.chunks import chunk_unless_scalar, in_chunks
-from ..._execution.schedules import Schedule
+from ..._base.arrays import T
+from ..._base.checks import Checks, FirstFailures
+from ..._execution.chunks import in_chunks
+from ..._execution.plan import Tuning
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.filter_step import Moments
-from ..._numerics.linalg import SMALL, clipped, diagonal, dot, identity, mv, sum_last
-from ..._numerics.smoother_step import LowRankElement, SmootherElement
-from ..._problems.path.coefficients import FilterElement, LinearStep
-from ..._problems.question import Increments, Question
-from ..base import Posterior, Review
-from ..closed_form import AbstractClosedForm, optional_point
-from .filtering import run_filter
+from ..._numerics.filter_step import FilterElement, Moments, next_filter
+from ..._numerics.linalg import clipped
+from ..._numerics.smoother_step import AnyElement
+from ..._posteriors.gaussian import ChainPosterior
+from ..._problems.base import AbstractLinearisation, AbstractProblem
+from ..closed_form import AbstractClosedForm, Read, optional_point, read_innovations
+from .checks import step_failures
+from .filtering import elements_along, run_filter
 from .scalar import scalar_posterior
 from .smoothing import smooth
+
+
+class _Forward(NamedTuple):
+    """The filter's pass. `linearise(steps)` gives any stretch of its linear system again."""
+
+    filter: Gaussian | None  # `None` if the state is empty
+    elements: AnyElement | None
+    outputs: Any
+    checks: Checks
+    steps: Any
+    linearise: Callable[[Any], AbstractLinearisation]
 
 
 class Kalman(AbstractClosedForm):
@@ -39,81 +51,91 @@ class Kalman(AbstractClosedForm):
     linearize_at: Float[Array, " #l"] | None = eqx.field(default=None, converter=optional_point)
     parallel: bool | None = eqx.field(default=None, static=True)
 
-    def _forward(
-        self, question: Question, start: Moments, data: Increments, active: Bool[Array, " time"]
-    ) -> tuple[Moments, tuple[Gaussian, SmootherElement | LowRankElement, FirstFailures]]:
-        """The filter after some steps; and before each, with its link and faults."""
-        schedule = Schedule.choose(len(active), len(start[0]), self.parallel, eager=question.hasty)
-        data, active = schedule.arrange(data, active)
-        c, system = self.system(question, data.only(active))
-        end, (mean, cov), elements = run_filter(schedule, start, system)
-        filter = Gaussian(mean, cov if schedule.size == 1 else clipped(cov))
-        checks = self.checks(question, data, c, system, filter)
-        return end, schedule.restore((filter, elements, FirstFailures(checks, len(active))))
+    def _check_problem(self, problem: AbstractProblem) -> None:
+        if self.linearize_at is not None:
+            problem.check_expansion()
 
-    def _filtered(
-        self, question: Question
-    ) -> tuple[Gaussian, SmootherElement | LowRankElement, FirstFailures]:
-        prior = question.prior
-        return in_chunks(
-            eqx.Partial(self._forward, question),
-            (prior.mean, prior.cov),
-            question.increments,
-            most=chunk_unless_scalar(len(prior.mean)),
-        )
+    def _tuning(self) -> Tuning:
+        return Tuning(closed_form=True, parallel=self.parallel)
 
-    def _steps(self, question: Question, data: Increments) -> FilterElement:
-        return self.system(question, data)[1].steps
-
-    def filter(self, question: Question) -> Gaussian:
-        return self._filtered(question)[0]
-
-    def online(self, question: Question) -> tuple[Gaussian, FilterElement, FirstFailures]:
-        filter, _, failures = self._filtered(question)
-        return filter, self._steps(question, question.increments), failures
-
-    def posterior(self, question: Question, focus: Focus) -> tuple[Posterior, Review]:
-        data, size = question.increments, len(question.roles.unobserved)
-        if size == Schedule.choose(question.samples, 1, self.parallel).lanes == 1:
-            c, system = self.system(question, data)
-            found = scalar_posterior(question.prior, system.steps, focus, question.hasty)
-            failures = FirstFailures(
-                self.checks(question, data, c, system, found.filter), len(data.t)
-            )
+    def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
+        if problem.plan.kernel == "scalar":
+            posterior, checks = self._scalar_posterior(problem)
         else:
-            filter, elements, failures = self._filtered(question)
-            steps_of = None if question.hasty else eqx.Partial(self._steps, question)
-            found = smooth(filter, elements, focus, steps_of, data, self.parallel)
-        return found, Review([failures], self.warning_checks(question))
+            forward = self._forward(problem, None)
+            assert forward.filter is not None and forward.elements is not None
+            posterior, fallback = smooth(
+                forward.filter, forward.elements, problem, forward.linearise, forward.steps
+            )
+            checks = [*forward.checks, *fallback]
+        return posterior, [*checks, *problem.step_warnings(self.linearize_at)]
 
-    def filter_checks(
-        self, question: Question, filter: Gaussian, system: LinearStep
-    ) -> list[Check]:
-        information = sum_last(system.H.mT**2 / system.variances[:, None]) * system.dt[:, None]
-        return filter_checks(listing(question.roles.unobserved), filter, information)
+    def _scalar_posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
+        """One kernel is both the filter and the smoother."""
+        if problem.linearises_ahead:
+            linear, checks = problem.linearise_ahead(self.linearize_at, problem.steps), []
+        else:
+            _, linear, checks = problem.linearise_along(next_filter, with_data=False)
+        posterior = scalar_posterior(problem, linear.system.element)
+        return posterior, [
+            *checks,
+            step_failures(problem, linear, posterior.filter, problem.samples),
+        ]
+
+    def _along_filter(self, problem: AbstractProblem, read: Read[T]) -> tuple[T, Checks]:
+        forward = self._forward(problem, read)
+        return forward.outputs, forward.checks
+
+    def _online(self, problem: AbstractProblem) -> tuple[Gaussian, FilterElement, Checks]:
+        forward = self._forward(problem, None)
+        assert forward.filter is not None
+        return forward.filter, forward.linearise(forward.steps).system.element, forward.checks
+
+    def _forward(self, problem: AbstractProblem, read: Read[Any] | None) -> _Forward:
+        if problem.linearises_ahead:
+            linearise = eqx.Partial(type(problem).linearise_ahead, problem, self.linearize_at)
+            prior, steps = problem.prior, problem.steps
+            filter, elements, outputs, failures = in_chunks(
+                eqx.Partial(_some_steps, problem, linearise, read),
+                (prior.mean, prior.cov),
+                steps,
+                most=problem.plan.chunk,
+            )
+            return _Forward(filter, elements, outputs, [failures], steps, linearise)
+
+        with_data = read is read_innovations
+        filter, linear, checks = problem.linearise_along(next_filter, with_data=with_data)
+        elements = outputs = None
+        if read is None:
+            elements = elements_along((filter.mean, filter.cov), linear.system)
+        else:
+            outputs = read(linear, filter)
+        checks = [*checks, step_failures(problem, linear, filter, problem.samples)]
+        return _Forward(filter, elements, outputs, checks, linear, _as_it_is)
 
 
-def filter_checks(names: str, filter: Gaussian, information: Float[Array, "time l"]) -> list[Check]:
-    """Whether the filter is finite, and its sharp directions survive beside its vague ones.
-    `information` is the diagonal of J."""
-    R, remedy = filter.cov, "a tighter prior, a smaller step or float64 (`jax_enable_x64`)"
-    checks = [
-        Check(
-            not_finite(filter.mean) | not_finite(diagonal(R)),
-            f"The posterior of {names} overflowed {{where}}. Check that the model is stable, "
-            f"or use {remedy}.",
-        )
-    ]
-    if R.shape[-1] > 1:
-        root, limit = jnp.sqrt(information), 0.02 / jnp.finfo(R.dtype).eps
+def _as_it_is(linear: AbstractLinearisation) -> AbstractLinearisation:
+    return linear
 
-        def swamped() -> Bool[Array, " time"]:
-            return dot(root, mv(jnp.abs(R) * (1 - identity(R)), root)) > limit
 
-        large, doubtful = R.shape[-1] > SMALL, dot(root, jnp.sqrt(diagonal(R))) ** 2 > limit
-        message = (
-            f"The posterior of {names} is so vague in one direction {{where}} that rounding "
-            f"swamps what the record says of another. Use {remedy}."
-        )
-        checks.insert(0, Check(if_doubtful(doubtful, swamped) if large else swamped(), message))
-    return checks
+def _some_steps(
+    problem: AbstractProblem,
+    linearise: Callable[[Any], AbstractLinearisation],
+    read: Read[Any] | None,
+    start: Moments,
+    steps: Any,
+    active: Bool[Array, " time"],
+) -> tuple[Moments, tuple[Gaussian | None, AnyElement | None, Any, FirstFailures]]:
+    """The filter after some steps. Also the filter before each, either its smoother element or
+    what is `read` there, and its failures."""
+    schedule = problem.plan.schedule_for(len(active))
+    steps, active = schedule.arrange(steps, active)
+    linear = linearise(steps.only(active))
+    end, filter, elements, outputs = start, None, None, None
+    if problem.state:
+        end, (mean, cov), elements = run_filter(problem.plan.kernel, schedule, start, linear.system)
+        filter = Gaussian(mean, cov if len(problem.state) == 1 else clipped(cov))
+    failures = step_failures(problem, linear, filter, len(active))
+    if read is not None:
+        filter, elements, outputs = None, None, read(linear, filter)
+    return end, schedule.restore((filter, elements, outputs, failures))

@@ -1,6 +1,6 @@
 """The Kalman filter and smoother of one unobserved variable, as two minimal loops.
 
-These are `advance` and `two_filter` of `step`, tuned. Neither loop waits for the other,
+These are `advance` and `two_filter` of `filter_step`, tuned. Neither loop waits for the other,
 no variance is ever subtracted or divided by, and a missing link leaves the filter untouched.
 """
 
@@ -11,19 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._divergences.focus import Focus, Measures
-from ..._execution.compiler import fused, tunable
+from ..._execution.compiler import fused
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.filter_step import Moments, mirrored
+from ..._numerics.filter_step import FilterElement, Moments, mirrored
 from ..._numerics.logarithm import log_excess
 from ..._numerics.smoother_step import Adjoint
 from ..._posteriors.chain import Chain
-from ..._problems.path.coefficients import FilterElement
-from ..base import Posterior
+from ..._posteriors.gaussian import ChainPosterior
+from ..._problems.base import AbstractProblem
 
 Pair = tuple[Float[Array, ""], Float[Array, ""]]
 
-_LONG = 2**17  # steps, past which an unrolled loop soon repays compiling it
 _UNSIGNED = {"allow_negative_indices": False}
 
 
@@ -55,10 +53,11 @@ def _backward(nothing: Pair, steps: FilterElement) -> Pair:
     return lax.scan(retreat, nothing, steps, reverse=True)[1]
 
 
-def _both_at_once(first: Pair, nothing: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
+def _both_at_once(
+    first: Pair, nothing: Pair, steps: FilterElement, unroll: int
+) -> tuple[Pair, Pair]:
     """Both paths from one loop, in less time, since each waits for its own last result.
     It suits neither batches nor derivatives."""
-    unroll = 4 if len(steps.A) > _LONG and tunable() else 1
     # Spare turns are clamped to the last step, which is empty.
     last = math.ceil(len(steps.A) / unroll) * unroll - 1
 
@@ -93,22 +92,26 @@ def scalar_filter(start: Moments, steps: FilterElement) -> tuple[Moments, Moment
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
-def scalar_posterior(prior: Gaussian, steps: FilterElement, focus: Focus, eager: bool) -> Posterior:
+def scalar_posterior(problem: AbstractProblem, steps: FilterElement) -> ChainPosterior:
+    prior, focus, unroll = problem.prior, problem.divergence, problem.plan.scalar_loop
     first, flat, zero = (prior.mean[0], prior.cov[0, 0]), _flat(steps), jnp.zeros((), float)
-    if eager:
-        (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)
+    if unroll is None:
+        mean, R = _forward(first, flat)[1]
+        h, K = _backward((zero, zero), flat)
     else:
-        (mean, R), (h, K) = _forward(first, flat)[1], _backward((zero, zero), flat)
-    filter = Gaussian(mean[:, None], R[:, None, None])
+        (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat, unroll)
+
     growth = 1 + R * K
-    adjoint_vector, adjoint_matrix = (h - K * mean) / growth, K / growth
-    dispersion = log_excess(R * K) / 2
-    value = entropy = R * adjoint_vector * adjoint_vector / 2 + dispersion
-    if not focus.is_entropy:
+    vector, matrix = (h - K * mean) / growth, K / growth
+    if focus.is_entropy:
+        dispersion = log_excess(R * K) / 2
+        value, expected = R * vector * vector / 2 + dispersion, dispersion + R * matrix / 2
+    else:
         std = jnp.sqrt(jnp.where(R > 0, R * growth, 1)) * (R > 0)
-        value = focus.standard((std * adjoint_vector)[:, None], (R * K)[:, None, None])
-    measures = Measures(value, entropy, dispersion + R * adjoint_matrix / 2)
-    smoother = Gaussian((mean + R * adjoint_vector)[:, None], (R / growth)[:, None, None])
-    adjoint = Adjoint(adjoint_vector[:, None], adjoint_matrix[:, None, None])
+        value, expected = focus.standard((std * vector)[:, None], (R * K)[:, None, None]), None
+
+    filter = Gaussian(mean[:, None], R[:, None, None])
+    smoother = Gaussian((mean + R * vector)[:, None], (R / growth)[:, None, None])
+    adjoint = Adjoint(vector[:, None], matrix[:, None, None])
     chain = Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus)
-    return Posterior(filter, smoother, measures, chain)
+    return ChainPosterior(chain, value, expected)

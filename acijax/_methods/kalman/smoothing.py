@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._base.arrays import choose
-from ..._base.checks import if_doubtful
+from ..._base.checks import Checks, FallbackNeeded, if_doubtful
 from ..._divergences.focus import Focus, Measures
 from ..._divergences.relative_entropy import shrunk_entropy
-from ..._execution.chunks import chunk_unless_scalar, in_chunks
-from ..._execution.schedules import Schedule
+from ..._execution.chunks import in_chunks
+from ..._execution.plan import Plan
 from ..._inputs.gaussian import Gaussian
-from ..._numerics.filter_step import Moments, advance, mirrored, two_filter
+from ..._numerics.filter_step import FilterElement, Moments, advance, mirrored, two_filter
 from ..._numerics.linalg import (
     SMALL,
     Matrix,
@@ -31,10 +31,13 @@ from ..._numerics.linalg import (
     mv,
     outer,
 )
-from ..._numerics.smoother_step import Adjoint, LowRankElement, SmootherElement, adjoints
-from ..._posteriors.chain import Chain, smoothed
-from ..._problems.path.coefficients import FilterElement
-from ..base import Posterior
+from ..._numerics.smoother_step import Adjoint, AnyElement, LowRankElement
+from ..._posteriors.adjoints import adjoints
+from ..._posteriors.chain import Chain, LowRankChain
+from ..._posteriors.gaussian import ChainPosterior
+from ..._problems.base import AbstractLinearisation, AbstractProblem
+
+Linearise = Callable[[Any], AbstractLinearisation]
 
 
 class _Edge(NamedTuple):
@@ -47,109 +50,142 @@ class _Edge(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """The cause's block of the smoother's covariance is `own`, and that of R Λ R is left right."""
+    """The cause's block of R Λ R is the product of `left` and `right`."""
 
     smoother: Gaussian
     adjoint: Adjoint
-    own: Float[Array, "time c c"]
     left: Float[Array, "time c l"]
     right: Float[Array, "time l c"]
 
 
 def smooth(
     filter: Gaussian,
-    elements: SmootherElement | LowRankElement,
-    focus: Focus,
-    steps_of: Callable[[Any], FilterElement] | None,
-    data: Any,
-    parallel: bool | None,
-) -> Posterior:
-    """`steps_of` is a PyTree that gives the steps for a stretch of `data`, which only a vague
-    filter needs. Without it, such a filter leaves the posterior `unsound`."""
-    size = filter.mean.shape[-1]
-    nothing = Adjoint(jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0]))
-    end = _Edge((filter.mean[-1], filter.cov[-1]), nothing, jnp.zeros(size, bool), tuple(nothing))  # pyright: ignore
+    elements: AnyElement,
+    problem: AbstractProblem,
+    linearise: Linearise,
+    steps: Any,
+) -> tuple[ChainPosterior, Checks]:
+    """`linearise` is a PyTree that gives the linear system for a stretch of `steps`. Only the
+    fallback for a vague filter needs it."""
+    focus, plan, size = problem.divergence, problem.plan, filter.mean.shape[-1]
+    zeros = jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0])
+    end = _Edge((filter.mean[-1], filter.cov[-1]), Adjoint(*zeros), jnp.zeros(size, bool), zeros)
     smoother, adjoint, measures, cancelled = in_chunks(
-        eqx.Partial(_stretch, focus, steps_of, parallel),
+        eqx.Partial(_stretch, focus, plan, linearise),
         end,
-        (data, filter, elements),
-        most=chunk_unless_scalar(size),
+        (steps, filter, elements),
+        most=plan.chunk,
         reverse=True,
     )
-    root = elements.root if isinstance(elements, LowRankElement) else None
-    chain = Chain(filter, smoother, elements.transfer, adjoint, focus, root)
-    return Posterior(filter, smoother, measures, chain, steps_of is None and cancelled.any())
+    if isinstance(elements, LowRankElement) and LowRankChain.suits(focus):
+        chain = LowRankChain(filter, smoother, elements.transfer, adjoint, focus, elements.root)
+    else:
+        chain = Chain(filter, smoother, elements.transfer, adjoint, focus)
+    checks: Checks = [FallbackNeeded(cancelled.any())] if plan.defer_fallback else []
+    return ChainPosterior(chain, *measures), checks
 
 
 def _stretch(
     focus: Focus,
-    steps_of: Callable[[Any], FilterElement] | None,
-    parallel: bool | None,
+    plan: Plan,
+    linearise: Linearise,
     end: _Edge,
-    inputs: tuple[Any, Gaussian, SmootherElement | LowRankElement],
+    inputs: tuple[Any, Gaussian, AnyElement],
     active: Bool[Array, " time"],
 ) -> tuple[_Edge, tuple[Gaussian, Adjoint, Measures, Bool[Array, " time"]]]:
-    (data, filter, elements), c, first = inputs, focus.size, jnp.argmax(active)
-    mean, R = filter.mean, filter.cov
-    schedule = Schedule.choose(len(mean), mean.shape[1], parallel, eager=steps_of is None)
+    steps, filter, elements = inputs
+    R, first = filter.cov, jnp.argmax(active)
     # The overlap is reached last, so nothing that is kept depends on it.
-    adjoint = adjoints(elements, end.adjoint, schedule)
-    if steps_of is None and focus.is_entropy and focus.causes == schedule.size > SMALL:
-        measures, cancelled = _on_all(R, adjoint)
+    adjoint = adjoints(elements, end.adjoint, plan.schedule_for(len(R)))
+    whole_state = plan.whole_state and focus.is_entropy and not focus.given
+    if whole_state:
+        quick, cancelled = _on_whole_state(*lax.stop_gradient((R, adjoint)))
     else:
-        measures, cancelled = None, _cancels(R, adjoint.cov, c)
+        quick, cancelled = None, _cancels(R, adjoint.matrix, focus.size)
     cancelled &= active[:, None]
     vague = cancelled.any(0) | end.vague
 
-    def plainly() -> tuple[_Smoothed, Moments]:
-        smoother, left, right = smoothed(filter, adjoint), mm(R[:, :c], adjoint.cov), R[..., :c]
-        # Found apart, so that a large model's whole smoother costs nothing unless it is used.
-        own = R[:, :c, :c] - mm(left, right) if schedule.size > SMALL else smoother.cov[:, :c, :c]
-        return _Smoothed(smoother, adjoint, own, left, right), end.likelihood
+    def plainly() -> tuple[_Smoothed, Measures | None, Moments]:
+        measures = None if quick is None else _with_derivatives(quick, R, adjoint)
+        return _plainly(filter, adjoint, focus.size), measures, end.likelihood
 
-    def exactly(steps_of: Callable[[Any], FilterElement]) -> tuple[_Smoothed, Moments]:
-        later = _likelihoods(end, steps_of(data), active)
-        (m, S), adjoint_vector, adjoint_matrix = two_filter((mean, R), later)
+    def fallback() -> tuple[_Smoothed, Measures | None, Moments]:
+        later = _likelihoods(end, linearise(steps).system.element, active)
         # The other variables keep their values, so that a missing link stays exactly zero.
         mask = lax.cummax(cancelled.astype(jnp.int8), reverse=True).astype(bool) | end.vague
-        plain, now = plainly()[0].smoother, mask.any(1)
-        smoother = Gaussian(
-            jnp.where(mask, m, plain.mean), jnp.where(outer(~mask, ~mask), plain.cov, clipped(S))
-        )
-        exact = Adjoint(
-            jnp.where(now[:, None], adjoint_vector, adjoint.mean),
-            jnp.where(now[:, None, None], adjoint_matrix, adjoint.cov),
-        )
-        # With several causes, rounding in R Λ would mix their vague and sharp directions.
-        left = mm(R[:, :c], cholesky(exact.cov).root if c > 1 else exact.cov)
-        right = (left if c > 1 else R[:, :c]).mT
-        found = _Smoothed(smoother, exact, smoother.cov[:, :c, :c], left, right)
-        return found, jax.tree.map(lambda x: x[first], later)
+        smoothed = _by_two_filters(filter, adjoint, focus.size, later, mask)
+        measures = _measures(focus, R, smoothed) if whole_state else None
+        return smoothed, measures, jax.tree.map(lambda x: x[first], later)
 
-    if steps_of is None:
-        found = plainly()
+    if plan.defer_fallback:
+        smoothed, measures, likelihood = plainly()
     else:
-        branches = jax.checkpoint(lambda: exactly(steps_of)), plainly
-        found = lax.cond(eqxi.unvmap_any(vague.any()), *branches)
-    (smoother, adjoint, own, left, right), likelihood = found
-    if measures is None:  # whitening each factor first keeps a nearly singular cause right
-        whiten = focus.whitening(own, definite=False).Z
-        shift = mv(whiten, mv(R[:, :c], adjoint.mean))
-        measures = focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
-    start = _Edge(
-        (mean[first], R[first]), jax.tree.map(lambda x: x[first], adjoint), vague, likelihood
+        needed = eqxi.unvmap_any(vague.any())
+        smoothed, measures, likelihood = lax.cond(needed, jax.checkpoint(fallback), plainly)
+    if measures is None:
+        measures = _measures(focus, R, smoothed)
+    moments, adjoint_there = jax.tree.map(lambda x: x[first], ((filter.mean, R), smoothed.adjoint))
+    outputs = smoothed.smoother, smoothed.adjoint, measures, cancelled.any(1)
+    return _Edge(moments, adjoint_there, vague, likelihood), outputs
+
+
+def _plainly(filter: Gaussian, adjoint: Adjoint, c: int) -> _Smoothed:
+    """m = μ + R λ and S = R - R Λ R."""
+    R = filter.cov
+    left = mm(R, adjoint.matrix)
+    smoother = Gaussian(filter.mean + mv(R, adjoint.vector), clipped(R - mm(left, R)))
+    return _Smoothed(smoother, adjoint, left[:, :c], R[..., :c])
+
+
+def _by_two_filters(
+    filter: Gaussian, adjoint: Adjoint, c: int, later: Moments, vague: Bool[Array, "time l"]
+) -> _Smoothed:
+    """The same, but from the likelihood of the `later` data wherever a variable is `vague`."""
+    R, plain, any_vague = filter.cov, _plainly(filter, adjoint, c).smoother, vague.any(1)
+    (m, S), vector, matrix = two_filter((filter.mean, R), later)
+    smoother = Gaussian(
+        jnp.where(vague, m, plain.mean), jnp.where(outer(~vague, ~vague), plain.cov, clipped(S))
     )
-    return start, (smoother, adjoint, measures, cancelled.any(1))
+    adjoint = Adjoint(
+        jnp.where(any_vague[:, None], vector, adjoint.vector),
+        jnp.where(any_vague[:, None, None], matrix, adjoint.matrix),
+    )
+    if c == 1:
+        return _Smoothed(smoother, adjoint, mm(R[:, :c], adjoint.matrix), R[:, :c].mT)
+    # With several causes, rounding in R Λ would mix their vague and sharp directions.
+    left = mm(R[:, :c], cholesky(adjoint.matrix).root)
+    return _Smoothed(smoother, adjoint, left, left.mT)
 
 
-def _on_all(R: Matrix, adjoint: Adjoint) -> tuple[Measures, Bool[Array, "time l"]]:
+def _measures(focus: Focus, R: Matrix, smoothed: _Smoothed) -> Measures:
+    """Whitening each factor first keeps a nearly singular cause right."""
+    smoother, adjoint, left, right = smoothed
+    whiten = focus.whitening(smoother.cov, definite=False).Z
+    shift = mv(whiten, mv(R[:, : focus.size], adjoint.vector))
+    return focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
+
+
+def _on_whole_state(R: Matrix, adjoint: Adjoint) -> tuple[Measures, Bool[Array, "time l"]]:
     """The relative entropy on the whole state, and where it cancels. Standardising by the filter
     takes two products in place of five."""
     root = cholesky(R).root
     upper = lax.optimization_barrier(root.mT)  # a transposed left factor is slower
-    parts, left = shrunk_entropy(mv(upper, adjoint.mean), mm(mm(upper, adjoint.cov), root))
-    cancelled = _cancels(R, adjoint.cov, 0, left.prod(1)) | ~(left > _slack(R))
-    return Measures(parts.total, parts.total, parts.expected), cancelled
+    lost = mm(mm(upper, adjoint.matrix), root)
+    parts, left = shrunk_entropy(mv(upper, adjoint.vector), lost)
+    cancelled = _cancels(R, adjoint.matrix, 0, left.prod(1)) | ~(left > _slack(R))
+    return Measures(parts.total, parts.expected), cancelled
+
+
+@jax.custom_jvp
+def _with_derivatives(measures: Measures, R: Matrix, adjoint: Adjoint) -> Measures:
+    """Those of `_on_whole_state`. It is differentiated only once it is seen not to cancel, since
+    its NaN would reach a gradient even from a branch that is not taken."""
+    return measures
+
+
+@_with_derivatives.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures, Measures]:
+    return jax.jvp(lambda *x: _on_whole_state(*x)[0], primals[1:], tangents[1:])
 
 
 def _slack(R: Matrix) -> float:

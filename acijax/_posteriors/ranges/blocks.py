@@ -18,12 +18,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._divergences.focus import Focus, Rows
-from ..._execution.chunks import chunk_for, gather, in_chunks
+from ..._execution.chunks import in_chunks
+from ..._execution.plan import ChainPlan
+from ..._numerics.indexing import gather
 from ..._numerics.linalg import Matrix, identity, mm, mv, sandwich
-from ..chain import Balanced, Chain
+from ..chain import Balanced, Chain, LowRankChain
+from . import low_rank
 from .cells import AbstractCells
 from .linear_tail import LinearTail, Sums
-from .low_rank import LowRankCells
 from .tiling import Tiling
 
 
@@ -76,17 +78,18 @@ class Blocks(NamedTuple):
 Cut = tuple[Blocks, Edges, LinearTail | None, tuple[Balanced, Rows] | None]
 
 
-def in_blocks(chain: Chain, w: Float[Array, " time"], cells: AbstractCells, tiling: Tiling) -> Cut:
+def in_blocks(chain: Chain, w: Float[Array, " time"], cells: AbstractCells, plan: ChainPlan) -> Cut:
     """Some blocks at a time, so that of all the matrices on the way only one is stored."""
+    tiling = Tiling.of(plan)
     numbers = jnp.arange(tiling.blocks, dtype=jnp.int32)
-    most = max(1, chunk_for(chain.transfer.shape[-1]) // tiling.size)
-    step = eqx.Partial(_some, chain, jnp.pad(w, (0, 1)), cells, tiling)
-    linear = chain.transfer.shape[-1] == 1 and tiling.max_depth is None and chain.focus.is_entropy
+    most = None if plan.chunk is None else max(1, plan.chunk // tiling.size)
+    step = eqx.Partial(_some_blocks, chain, jnp.pad(w, (0, 1)), cells, tiling)
+    linear = chain.transfer.shape[-1] == 1 and plan.max_lag is None and chain.focus.is_entropy
     sums = jnp.zeros((2, 3), chain.transfer.dtype) if linear else None
     return in_chunks(step, sums, numbers, most=most, reverse=True)
 
 
-def _some(
+def _some_blocks(
     chain: Chain,
     w: Float[Array, " time"],
     cells: AbstractCells,
@@ -97,25 +100,27 @@ def _some(
 ) -> tuple[Sums | None, Cut]:
     # A transfer is balanced by the samples at both its ends.
     index = numbers[:, None] * tiling.size + jnp.arange(tiling.size + 1, dtype=numbers.dtype)
+    positions, w = tiling.positions(numbers), gather(w, index[:, :-1])
+    if isinstance(chain, LowRankChain):
+        first, total, rows, columns, near = low_rank.cross(chain, index, positions)
+        edges = lax.stop_gradient(Edges(first, columns.vectors[:, :, 0]))
+        return None, (Blocks(w, total, columns, rows, near), edges, None, None)
+
     chain = chain.map(lambda paths: gather(paths, index))
     balanced, focus = chain.balanced(), chain.focus
-    after = balanced.cov[:, -1]
     balanced, rows = jax.tree.map(lambda x: x[:, :-1], (balanced, chain.rows(balanced)))
-
-    positions = tiling.positions(numbers)
     wanted = rows if tiling.every == 1 else jax.vmap(gather)(rows, positions)
-    if isinstance(cells, LowRankCells):
-        total, wanted, columns, near = cells.crossed(wanted, balanced, after, positions)
-        means = columns.vectors[:, :, 0]
-    else:
-        inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
-        total, wanted, prefix, near = inside.crossed(focus, positions)
-        # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
-        near = inside if 4 * total.shape[-1] ** 2 < tiling.slots // 4 else near
-        means = mv(prefix, balanced.mean)
-        columns = cells.columns(means, sandwich(prefix, balanced.cov))
-    edges = Edges(jax.tree.map(lambda x: x[:, 0], balanced), means)
-    edges, samples = lax.stop_gradient((edges, (balanced, rows) if focus.given else None))
-    w = gather(w, index[:, :-1])
-    sums, linear = (None, None) if sums is None else LinearTail.of(balanced, w, sums, active)
+    inside = Inside(wanted, balanced.transfer, balanced.mean, balanced.cov)
+    total, wanted, prefix, near = inside.crossed(focus, positions)
+    # Keep whichever is smaller: δ at each pair, or what it takes to find that again.
+    if 4 * total.shape[-1] ** 2 < tiling.slots // 4:
+        near = inside
+    means = mv(prefix, balanced.mean)
+    columns = cells.columns(means, sandwich(prefix, balanced.cov))
+
+    edges = lax.stop_gradient(Edges(jax.tree.map(lambda x: x[:, 0], balanced), means))
+    samples = lax.stop_gradient((balanced, rows)) if focus.given else None
+    linear = None
+    if sums is not None:
+        sums, linear = LinearTail.of(balanced, w, sums, active)
     return sums, (Blocks(w, total, columns, wanted, near), edges, linear, samples)

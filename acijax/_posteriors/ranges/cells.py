@@ -3,7 +3,7 @@
 A row brings its standardised factor Z, and a column the pair c and C, so that δ is the
 divergence of N(0, I) from N(Z c, I + Z C Zᵀ).
 
-`Plain` evaluates that as written. `Invariant` is the tuned form of the relative entropy.
+`GeneralCells` evaluates that as written, and `InvariantCells` is tuned for the relative entropy.
 """
 
 import abc
@@ -22,9 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Focus, Rows
-from ..._execution.devices import on_cpu
 from ..._numerics.linalg import (
-    SMALL,
     Matrix,
     Vector,
     adjugate,
@@ -68,12 +66,7 @@ class AbstractCells(eqx.Module):
         """δ for blocks of rows, each block against its own n columns."""
 
 
-def cells_for(focus: Focus, size: int) -> AbstractCells:
-    small = size <= 3 or (focus.causes == 1 and size <= SMALL)
-    return Invariant(focus) if small and focus.is_entropy and not focus.given else Plain(focus)
-
-
-class Plain(AbstractCells):
+class GeneralCells(AbstractCells):
     @property
     def weight(self) -> int:
         return self.focus.size**2
@@ -98,7 +91,7 @@ class Plain(AbstractCells):
         return self.focus.standard(shift, excess, None if skewed is None else skewed[None])
 
 
-class Invariant(AbstractCells):
+class InvariantCells(AbstractCells):
     """δ from the characteristic polynomial of H C, with H = Zᵀ Z.
 
     Its coefficients e₁, e₂, e₃ are tr(H C), tr(adj H adj C) and det H det C: inner
@@ -109,6 +102,8 @@ class Invariant(AbstractCells):
 
     So a cell costs two inner products and a logarithm, and no matrix is factored.
     """
+
+    short_series: bool = eqx.field(static=True, default=True)
 
     @property
     def weight(self) -> int:
@@ -124,13 +119,13 @@ class Invariant(AbstractCells):
             places = (zip(*self._entries(len(X))[:2], strict=True) for X in rows)
             return [jnp.stack([X[p] for p in at]) for X, at in zip(rows, places, strict=True)]
         # The compounds of a product are the products of the compounds.
-        found = []
+        extended = []
         for X, M in zip(rows, self._compounds(bridge), strict=True):
             i, j, _ = self._entries(len(X))
             left, right = (take(M, index, 2).transpose(1, 2, 0)[..., None] for index in (i, j))
             pairs = itertools.product(range(len(X)), repeat=2)
-            found.append(total(left[p] * right[q] * X[p, q] for p, q in pairs))
-        return found
+            extended.append(total(left[p] * right[q] * X[p, q] for p, q in pairs))
+        return extended
 
     def columns(self, c: Vector, C: Matrix) -> Any:
         # A rank-one change moves every minor linearly, so the derivative is the change.
@@ -141,9 +136,9 @@ class Invariant(AbstractCells):
         return tuple(jnp.concatenate(list(map(self._packed, x)), -1) for x in (compounds, rises))
 
     def __call__(self, rows: Any, column: Any) -> Cells:
-        # Choosing reads each row and column, so it needs many of both. It would stall a GPU.
+        # Choosing reads each row and column, so it needs many of both.
         many = min(len(column[0]), rows[0].shape[-1]) >= 16
-        return (_quickest if many and on_cpu() else _general)(rows, column)
+        return (_quickest if many and self.short_series else _general)(rows, column)
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
@@ -173,13 +168,13 @@ class Invariant(AbstractCells):
 def lone_cells(
     rows: list[Array], columns: Callable[[], tuple[Array, Array]], largest: Float[Array, " blocks"]
 ) -> Float[Array, "blocks n 1"]:
-    """`Invariant` for one variable and one row in a block, whose `largest` |C| is known. With no
-    rows to lie side by side in vector registers, the columns do. Each branch fetches them itself,
-    which saves a copy."""
+    """`InvariantCells` for one variable and one row in a block, whose `largest` |C| is known. With
+    no rows to lie side by side in vector registers, the columns do. Each branch fetches them
+    itself, which saves a copy."""
     h = rows[0][0, :, None]
     faint = eqxi.unvmap_all((jnp.abs(h[:, 0, 0]) * largest <= FAINT).all())
     short, whole = (lambda f=f: f(*(h * x for x in columns())) for f in (_faint_delta, _delta))
-    return lax.cond(faint, short, whole) if on_cpu() else whole()
+    return lax.cond(faint, short, whole)
 
 
 def _products(rows: list[Array], column: tuple[Array, Array]) -> Iterator[Cells]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._execution.compiler import tuned_jit
+from ..._divergences.focus import Focus
+from ..._execution.plan import ChainPlan
 from ..._inputs.times import steps
-from ..._numerics.linalg import SMALL
 from ..chain import Chain
 from .blocks import Blocks, in_blocks
-from .cells import AbstractCells, cells_for
+from .cells import AbstractCells, GeneralCells, InvariantCells
 from .linear_tail import LinearTail
 from .low_rank import LowRankCells
 from .stopping import Tail, TailBounds, correlation_with_last_sample, error_bound
@@ -24,7 +24,7 @@ from .walk import Walk
 class Survey(NamedTuple):
     """All that one pass over a chain prepares for the walk. It is linear in the record."""
 
-    tiling: Tiling
+    plan: ChainPlan
     blocks: Blocks
     cells: AbstractCells
     bounds: TailBounds
@@ -33,35 +33,30 @@ class Survey(NamedTuple):
     rho2: Float[Array, " rows"] | None  # with the end, where the walk cannot tell it
 
 
-@tuned_jit
 def survey(
-    chain: Chain,
-    t: Float[Array, " time"],
-    residual: Float[Array, " time"] | None,
-    max_lag: int | None,
-    every: int,
+    chain: Chain, t: Float[Array, " time"], residual: Float[Array, " time"] | None, plan: ChainPlan
 ) -> Survey:
-    (samples, l), focus = chain.filter.mean.shape, chain.focus
-    tiling = Tiling.choose(samples, focus.size * l, max_lag, every)
-    # With many causes, factoring each cell's own matrix is the work.
-    cells = (
-        LowRankCells(focus)
-        if chain.root is not None and focus.size <= SMALL
-        else cells_for(focus, l)
-    )
-    w = jnp.pad(steps(t, residual), (1, 0))
-    (blocks, edges, linear, kept), rho2 = in_blocks(chain, w, cells, tiling), None
-    if kept is not None:
-        balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:samples], kept)
-        rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)[::every]
+    cells, w = _cells(chain.focus, plan), jnp.pad(steps(t, residual), (1, 0))
+    blocks, edges, linear, each_sample = in_blocks(chain, w, cells, plan)
+    rho2 = None
+    if each_sample is not None:
+        balanced, rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(t)], each_sample)
+        rho2 = correlation_with_last_sample(lax.stop_gradient(chain), balanced, rows)[:: plan.every]
     bounds = TailBounds.of(*lax.stop_gradient((chain, blocks)), edges)
-    return Survey(tiling, blocks, cells, bounds, linear, w, rho2)
+    return Survey(plan, blocks, cells, bounds, linear, w, rho2)
 
 
-def chain_ranges(found: Survey, tolerances: Tolerances, max_lag: int | None) -> Ranges:
-    tiling, blocks, cells, bounds, linear, w, sampled = found
+def _cells(focus: Focus, plan: ChainPlan) -> AbstractCells:
+    if plan.cells == "invariant":
+        return InvariantCells(focus, plan.short_series)
+    return LowRankCells(focus) if plan.cells == "low-rank" else GeneralCells(focus)
+
+
+def chain_ranges(surveyed: Survey, tolerances: Tolerances) -> Ranges:
+    plan, blocks, cells, bounds, linear, w, sampled = surveyed
+    tiling, max_lag = Tiling.of(plan), plan.max_lag
     samples, every, shortest = tiling.samples, tiling.every, w.min(where=w > 0, initial=jnp.inf)
-    lone = linear is not None and tiling.slots == 1
+    lone = linear is not None and tiling.slots == 1 and plan.short_series
     largest = jnp.abs(lax.stop_gradient(blocks.columns[0])).max((1, 2)) if lone else None
     walk = Walk(tiling, blocks, cells, bounds, linear, tolerances, max_lag, shortest, largest)
     totals, tail, rho2 = walk.run()

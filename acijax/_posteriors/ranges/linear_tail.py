@@ -44,8 +44,8 @@ class LinearTail(NamedTuple):
 
         def at_edges(values: Array, after: Array) -> Float[Array, "3 blocks"]:
             samples = decay.ravel(), values.ravel(), w.ravel()
-            _, found = lax.scan(_one_back, tuple(after), samples, reverse=True)
-            return jnp.stack([y[:: w.shape[1]] for y in found])
+            _, sums_here = lax.scan(_one_back, tuple(after), samples, reverse=True)
+            return jnp.stack([y[:: w.shape[1]] for y in sums_here])
 
         sums = jnp.stack([at_edges(x, later[0]), at_edges(x + adjoint_matrix / 4, later[1])])
         edge = adjoint_matrix[:, 0]
@@ -72,5 +72,5 @@ class LinearTail(NamedTuple):
 def _one_back(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple, tuple]:
     (peak, envelope, area), (decay, x, w) = later, now
     peak = jnp.maximum(x, decay * peak)
-    found = peak, w * peak + decay * envelope, w * x + decay * area
-    return found, found
+    sums_here = peak, w * peak + decay * envelope, w * x + decay * area
+    return sums_here, sums_here

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import choose
 from ..._divergences.focus import Rows
-from ..._execution.chunks import gather
+from ..._numerics.indexing import gather
 from ..._numerics.linalg import (
     Matrix,
     compactly,
@@ -64,8 +64,8 @@ class TailBounds(NamedTuple):
         def step(later: tuple[Array, ...], block: tuple[Array, ...]) -> tuple:
             rho2, own, duration, total = block
             peak = jnp.maximum(own, rho2 * later[0])
-            found = peak, duration * peak + rho2 * later[1]
-            return (*found, sandwich(total, later[2])), (*found, later[2])
+            sums = peak, duration * peak + rho2 * later[1]
+            return (*sums, sandwich(total, later[2])), (*sums, later[2])
 
         zero = jnp.zeros((), cov.dtype)
         each = jnp.where(rho2 < 1, rho2, 1.0), own, duration, blocks.total
@@ -169,8 +169,8 @@ def correlation_with_last_sample(
 ) -> Float[Array, " time"]:
     """A bound on ρ²(j, N) for a sampled record, which ends at the last sample that says anything
     of the unobserved variables. Later rows of gaps must not pass for a fading influence."""
-    assert chain.adjoint is not None
-    informed = diagonal(chain.adjoint.cov)[:, chain.focus.given :].any(1)
+    later = chain.filter.cov - chain.smoother.cov if chain.adjoint is None else chain.adjoint.matrix
+    informed = diagonal(later)[:, chain.focus.given :].any(1)
     ended = jnp.cumsum(informed[::-1])[::-1] == 0
     last = _covariance(gather(balanced, jnp.argmax(ended)).information)
 

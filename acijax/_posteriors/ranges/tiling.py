@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._base.arrays import T
-from ..._execution.chunks import gather, length_of, window
-from ..._execution.devices import on_cpu
+from ..._execution.plan import ChainPlan
+from ..._numerics.indexing import gather, length_of, window
 from .totals import keeping_rises
 
 Place = Int[Array, " width"]  # a block for each band of a group
@@ -28,23 +28,11 @@ class Tiling(NamedTuple):
     max_depth: int | None  # the most blocks that `max_lag` lets a row reach
 
     @classmethod
-    def choose(cls, samples: int, cost: int, max_lag: int | None, every: int) -> "Tiling":
-        """`cost` is the count of numbers in a row's factor. The rows of a group stop together,
-        so where a group begins must not depend on the record's length, which padding changes."""
-        size, depth = 32 if cost == 1 else 64, None
-        if max_lag is not None:
-            size = min(size, max(1, max_lag))
-            depth = min(math.ceil(max_lag / size), samples // size + 1)
-        tiling = cls(samples, size, every, 1, depth)
-        # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
-        rows = 992 if on_cpu() else 65536
-        rows = min(rows, 16 * rows // cost)
-        # Each band brings its own columns, and bands far apart differ in the depth that they need.
-        width = min(rows // max(tiling.slots, 8), tiling.bands)
-        if cost > 48 and on_cpu():  # one band is work enough, and its columns need no reordering
-            width = 1
-        # An odd width keeps a tile's columns from landing in the same cache sets.
-        return tiling._replace(width=width | 1)
+    def of(cls, plan: ChainPlan) -> "Tiling":
+        depth = None
+        if plan.max_lag is not None:
+            depth = min(math.ceil(plan.max_lag / plan.block), plan.length // plan.block + 1)
+        return cls(plan.length, plan.block, plan.every, plan.width, depth)
 
     @property
     def blocks(self) -> int:
@@ -77,10 +65,10 @@ class Tiling(NamedTuple):
             visit = jax.checkpoint(visit, prevent_cse=False)
         bands = jnp.arange(math.ceil(self.bands / self.width) * self.width, dtype=jnp.int32)
         places = jnp.minimum(bands, self.bands - 1) * self.spacing // self.size
-        found = lax.map(visit, places.reshape(-1, self.width))
+        by_group = lax.map(visit, places.reshape(-1, self.width))
         rows = jnp.arange(0, self.samples, self.every, dtype=jnp.int32)
         index = rows // self.spacing * self.slots + rows % self.size // self.every
-        return gather(jax.tree.map(lambda x: lax.collapse(x, 0, 3), found), index)
+        return gather(jax.tree.map(lambda x: lax.collapse(x, 0, 3), by_group), index)
 
     def at(self, tree: T, place: Place) -> T:
         """A group's blocks. XLA prices a gather by all that it might read, and on a long record

@@ -101,11 +101,11 @@ def _(primals: Any, tangents: Any, *, axis: int) -> tuple[Totals, Totals]:
             totals.above,
         )
 
-    found = eqx.filter_jvp(linear, (totals, delta), (d_totals, d_delta))[1]
+    slopes = eqx.filter_jvp(linear, (totals, delta), (d_totals, d_delta))[1]
     if d_w is not None:
         by_steps = jax.jvp(lambda w: _unrolled(totals, delta, w, thresholds), (w,), (d_w,))[1]
-        found = eqx.apply_updates(by_steps, found)
-    return _absorb(*primals, axis=axis), found
+        slopes = eqx.apply_updates(by_steps, slopes)
+    return _absorb(*primals, axis=axis), slopes
 
 
 def keeping_rises(step: Callable[..., T]) -> Callable[..., T]:

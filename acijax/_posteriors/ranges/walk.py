@@ -105,8 +105,8 @@ class Walk(NamedTuple):
             0, depth, lambda d, x: x * self.tiling.at(self.blocks.total, place + d + 1), self._unit
         )
         h = shared(rows, bridge**2)
-        found = self.tiling.at(self.linear, place + depth + 1).totals(h, tail.peak)
-        return Totals(*found, self._empty(rows).above)
+        past = self.tiling.at(self.linear, place + depth + 1).totals(h, tail.peak)
+        return Totals(*past, self._empty(rows).above)
 
     def _absorb_far(
         self, totals: Totals, depth: Int[Array, ""], place: Place, positions: Positions, rows: Any

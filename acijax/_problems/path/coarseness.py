@@ -9,23 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.checks import WarningCheck
-from ..question import USE_SAMPLED, Increments, Question
 from .coefficients import Coefficients, coefficients, discretise
+from .equations import USE_SAMPLED, Equations, Increments
 
 
-def coarseness(question: Question, about: Float[Array, " l"]) -> list[WarningCheck]:
+def coarseness(equations: Equations, about: Float[Array, " l"]) -> list[WarningCheck]:
     """The mean step and the worst, as shares of the fastest time scale, judged from some
     hundreds of steps across the record and from its longest."""
-    steps = question.increments
-    chosen = jnp.append(question.some_steps(), _longest(steps.dt))
+    steps = equations.steps
+    chosen = jnp.append(equations.some_steps(), _longest(steps.dt))
     data = jax.tree.map(lambda x: x[chosen], steps)
-    c = coefficients(question, data, about)
-    system, rate = discretise(c, data).steps, c.lambda_y * data.dt[:, None, None]
+    c = coefficients(equations, data, about)
+    system, rate = discretise(c, data).element, c.lambda_y * data.dt[:, None, None]
     # Both are squared, and neither changes when a variable is rescaled.
     dynamics = jnp.abs(rate * rate.mT).max((1, 2), initial=0)
     learning = (system.Q * system.J).sum(2).max(1, initial=0)
     share = jnp.sqrt(jnp.maximum(dynamics, learning))
-    worst = jnp.maximum(share, _effect_share(question, data, c, about)).max()
+    worst = jnp.maximum(share, _effect_share(equations, data, c, about)).max()
     mean = share[:-1].mean()
     remedy = (
         "of the fastest time scale, so results may be far from the continuous-time ones. "
@@ -53,16 +53,16 @@ def _longest(dt: Float[Array, " time"]) -> Int[Array, ""]:
 
 
 def _effect_share(
-    question: Question, data: Increments, c: Coefficients, about: Float[Array, " l"]
+    equations: Equations, data: Increments, c: Coefficients, about: Float[Array, " l"]
 ) -> Float[Array, " time"]:
     """The same for the effect's pull on itself, as a secant across one step's noise,
     since a tangent may be infinite."""
-    roles, noise = question.roles, c.sigma_x.reshape(*data.dx.shape, -1)
+    roles, noise = equations.roles, c.sigma_x.reshape(*data.dx.shape, -1)
     kick = jnp.sqrt((noise**2).sum(2) * data.dt[:, None])
     moved = tuple(
         x + kick[:, roles.effect.index(name)] if name in roles.effect else x
         for name, x in zip(roles.observed, data.observed, strict=True)
     )
-    rate, _ = jax.vmap(question.drift, (0, 0, None))(data.t, moved, about)
+    rate, _ = jax.vmap(equations.drift, (0, 0, None))(data.t, moved, about)
     share = jnp.abs(rate - c.f_x - (c.lambda_x * about).sum(2)) * data.dt[:, None] / kick
     return jnp.where(jnp.isfinite(share), share, 0).max(1)

@@ -6,17 +6,18 @@ x is the effect and y the unobserved variables. Non-targets have no rows here, w
 the limit in which their noise is infinite.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check
-from ..._execution.compiler import summed_apart
+from ..._numerics.filter_step import FilterElement, LinearStep
 from ..._numerics.linalg import Matrix, Vector, factor, identity, mm, mv, sum_last
 from ..._numerics.slopes import value_and_slopes
-from ..question import Increments, Observed, Question
+from .equations import Equations, Increments, Observed
 
 
 class Coefficients(NamedTuple):
@@ -30,20 +31,37 @@ class Coefficients(NamedTuple):
     sigma_y: Float[Array, "time l *d"]
 
 
-def coefficients(question: Question, data: Increments, about: Float[Array, " l"]) -> Coefficients:
+def coefficients(equations: Equations, data: Increments, about: Float[Array, " l"]) -> Coefficients:
     """Expand the model to first order in y about a point."""
 
     def expand(t: Float[Array, ""], observed: Observed) -> Coefficients:
         (at_x, at_y), (lambda_x, lambda_y) = value_and_slopes(
-            lambda y: question.drift(t, observed, y), about
+            lambda y: equations.drift(t, observed, y), about
         )
         f_x, f_y = at_x - mv(lambda_x, about), at_y - mv(lambda_y, about)
-        noise = question.diffusion(t, observed, about)
+        noise = equations.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
 
     # Only for speed, where a coefficient is one number a step. A NaN step keeps its derivative.
-    found, valid = jax.vmap(expand)(data.t, data.observed), ~(data.dt < 0)
-    return Coefficients(*(summed_apart(x, valid) if x.size == len(x) else x for x in found))
+    each_step = jax.vmap(expand)(data.t, data.observed)
+    valid = ~(data.dt < 0)
+    return Coefficients(*(_summed_apart(x, valid) if x.size == len(x) else x for x in each_step))
+
+
+@jax.custom_jvp
+def _summed_apart(x: Float[Array, "time *ones"], valid: Bool[Array, " time"]) -> Array:
+    """`x`, with its derivative where `valid`, which is everywhere unless a check fails.
+
+    A parameter's cotangent is a sum over time. XLA gives that to a library with all the arithmetic
+    before it, which is slow on axes of length one, unless a selection stands between.
+    """
+    return x
+
+
+@_summed_apart.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, valid), dx = primals, tangents[0]
+    return x, jnp.where(valid.reshape(x.shape), dx, 0)
 
 
 class Noise(NamedTuple):
@@ -72,9 +90,16 @@ class Noise(NamedTuple):
     def whiten(self, x: Matrix) -> Matrix:
         return x if self.whitening is None else mm(self.whitening, x)
 
+    def log_density(self, residual: Vector, dt: Float[Array, ""]) -> Float[Array, "*batch"]:
+        """Of an increment of the effect, less its drift. It is zero for an empty step."""
+        residual = self.whiten(residual[..., None])[..., 0]
+        variances = self.variances * jnp.where(dt > 0, dt, 1.0)
+        terms = residual**2 / variances + jnp.log(2 * math.pi * variances)
+        return jnp.where(dt > 0, -sum_last(terms) / 2, 0)
+
 
 def noise_checks(
-    question: Question, sigma_x: Float[Array, "time k *d"], variances: Float[Array, "time k"]
+    equations: Equations, sigma_x: Float[Array, "time k *d"], variances: Float[Array, "time k"]
 ) -> list[Check]:
     """Whether each effect has noise of its own, given the variances of `Noise`."""
     whole = variances if sigma_x.ndim == 2 else sum_last(sigma_x**2)
@@ -86,39 +111,8 @@ def noise_checks(
             "only repeats that of other effects. Give it noise of its own, or leave it "
             "out of the assimilated variables.",
         )
-        for i, name in enumerate(question.roles.effect)
+        for i, name in enumerate(equations.roles.effect)
     ]
-
-
-class FilterElement(NamedTuple):
-    """What a step, or a run of steps, says about y at its start and at its end.
-
-    The data have likelihood exp(eta·y - y·J y / 2) in the first y. Given them, the
-    last is A y + b plus noise of covariance Q.
-    """
-
-    A: Matrix
-    b: Vector
-    Q: Matrix
-    eta: Vector
-    J: Matrix
-
-    @classmethod
-    def idle(cls, like: Float[Array, "l l"]) -> "FilterElement":
-        """A step of zero length."""
-        zero = jnp.zeros_like(like)
-        return cls(identity(like), zero[0], zero, zero[0], zero)
-
-
-class LinearStep(NamedTuple):
-    """The Euler–Maruyama system. Once whitened, the effect's increment less its known
-    part is `observation` = H y dt plus independent noises of `variances` dt."""
-
-    steps: FilterElement
-    H: Float[Array, "*time k l"]
-    observation: Float[Array, "*time k"]
-    variances: Float[Array, "*time k"]
-    dt: Float[Array, "*time"]
 
 
 def discretise(c: Coefficients, data: Increments) -> LinearStep:
@@ -133,11 +127,11 @@ def discretise(c: Coefficients, data: Increments) -> LinearStep:
     H, observation = noise.whiten(c.lambda_x), noise.whiten(residual[..., None])[..., 0]
     weighted = H.mT * (1 / noise.variances)[:, None, :]
     dt = dt[:, None]
-    steps = FilterElement(
+    element = FilterElement(
         A=identity(rate) + rate * dt,
         b=b,
         Q=noise.private * dt,
         eta=mv(weighted, observation),
         J=mm(weighted, H) * dt,
     )
-    return LinearStep(steps, H, observation, noise.variances, data.dt)
+    return LinearStep(element, H, observation, noise.variances, data.dt)

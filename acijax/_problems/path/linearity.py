@@ -10,17 +10,17 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from ..._base.checks import ColumnChecks
 from ..._base.names import listing
-from ..._execution.chunks import gather
 from ..._inputs.gaussian import Gaussian
+from ..._numerics.indexing import gather
 from ..._numerics.linalg import mv, sum_last
 from ..._numerics.structure import Dependence, dependence
-from ..question import Increments, Question
 from .coefficients import Coefficients
+from .equations import Equations, Increments
 
 _LEAST = 256  # probes for a record, however short
 
 
-def finite_checks(question: Question, c: Coefficients) -> list[ColumnChecks]:
+def finite_checks(equations: Equations, c: Coefficients) -> list[ColumnChecks]:
     """Whether each equation could be evaluated."""
     message = (
         "The drift or diffusion of {} is not finite {{where}}. Check the "
@@ -34,32 +34,32 @@ def finite_checks(question: Question, c: Coefficients) -> list[ColumnChecks]:
             ~jnp.isfinite(mv(slope, tiny) + f + sum_last(0 * sigma)),
             tuple(message.format(repr(name)) for name in names),
         )
-        for names, slope, f, sigma in _equations(question, c)
+        for names, slope, f, sigma in _blocks(equations, c)
     ]
 
 
 def linearity_checks(
-    question: Question, data: Increments, c: Coefficients, filter: Gaussian
+    equations: Equations, data: Increments, c: Coefficients, filter: Gaussian
 ) -> list[ColumnChecks]:
     """Whether the drift is affine in y and the noise free of it.
 
     Unless its trace proves that, the model is compared with its expansion at one point for
     each step, or at several if the steps are few.
     """
-    if _proved(question, data):
+    if _proved(equations, data):
         return []
     c, filter = jax.lax.stop_gradient((c, filter))
-    length, rounds, index = len(data.t), math.ceil(_LEAST / question.samples), None
+    length, rounds, index = len(data.t), math.ceil(_LEAST / equations.samples), None
     if rounds > 1:
         (real,), count = jnp.nonzero(data.dt > 0, size=length), jnp.maximum((data.dt > 0).sum(), 1)
         index = real[jnp.arange(rounds * length) % count]
         data, c, filter = gather((data, c, filter), index)
-    y = _probes(question.prior, filter, data)
-    probed = jax.vmap(question.drift)(data.t, data.observed, y)
-    noises = jax.vmap(question.diffusion)(data.t, data.observed, y)
+    y = _probes(equations.prior, filter, data)
+    probed = jax.vmap(equations.drift)(data.t, data.observed, y)
+    noises = jax.vmap(equations.diffusion)(data.t, data.observed, y)
 
     eps = float(jnp.finfo(y.dtype).eps)
-    unobserved = listing(question.roles.unobserved)
+    unobserved = listing(equations.roles.unobserved)
     remedy = (
         "so the model is not conditionally Gaussian for this question. Use "
         "`Kalman(linearize_at=...)` to expand about a point, `Grid` (exact, for one "
@@ -67,7 +67,7 @@ def linearity_checks(
     )
     checks = []
     for (names, slope, f, sigma), rate, noise in zip(
-        _equations(question, c), probed, noises, strict=True
+        _blocks(equations, c), probed, noises, strict=True
     ):
         level = sum_last(jnp.abs(sigma))
         size = jnp.abs(f) + mv(jnp.abs(slope), jnp.abs(y)) + level
@@ -84,23 +84,23 @@ def linearity_checks(
     return checks
 
 
-def _proved(question: Question, data: Increments) -> bool:
+def _proved(equations: Equations, data: Increments) -> bool:
     t, observed = jax.tree.map(lambda x: x[0], (data.t, data.observed))
-    y = jnp.zeros(len(question.roles.unobserved))
+    y = jnp.zeros(len(equations.roles.unobserved))
     drift, noise = (
         dependence(functools.partial(fn, t, observed), y)[0]
-        for fn in (question.drift, question.diffusion)
+        for fn in (equations.drift, equations.diffusion)
     )
     return drift <= Dependence.AFFINE and noise == Dependence.NONE
 
 
-def _equations(
-    question: Question, c: Coefficients
+def _blocks(
+    equations: Equations, c: Coefficients
 ) -> list[tuple[tuple[str, ...], Array, Array, Array]]:
     """The names, slopes, offsets and noises of the equations that are used."""
     blocks = (
-        (question.roles.effect, c.lambda_x, c.f_x, c.sigma_x),
-        (question.roles.unobserved, c.lambda_y, c.f_y, c.sigma_y),
+        (equations.roles.effect, c.lambda_x, c.f_x, c.sigma_x),
+        (equations.roles.unobserved, c.lambda_y, c.f_y, c.sigma_y),
     )
     return [
         (names, slope, f, sigma.reshape(*f.shape, -1)) for names, slope, f, sigma in blocks if names

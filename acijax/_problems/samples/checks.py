@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check, WarningCheck, not_finite
-from .forms import Outcome
-from .problem import SampledQuestion
+from ..._inputs.sampled import bad_noise
+from ..._numerics.filter_step import FilterElement
+from .equations import SampledEquations
 
 _SHORTER = "Give `Sampled` a shorter `step`"
 
@@ -27,28 +28,57 @@ def long_steps(shares: Float[Array, " time"]) -> WarningCheck:
     return WarningCheck(shares.max(), 1.0, f"{message} {_SHORTER}.")
 
 
-def sample_checks(
-    question: SampledQuestion, ruled_out: Bool[Array, " k"], outcome: Outcome
+def record_checks(equations: SampledEquations) -> list[Check]:
+    checks, used = [equations.time_check()], equations.intervals.seen.any(0)
+    for name, level in equations.model.noise.items():
+        checks.append(Check(~((level >= 0) & jnp.isfinite(level)), bad_noise(name)))
+    for i, name in enumerate(equations.observed):
+        message = f"The series {name!r} is infinite {{where}}. Mark a gap with NaN."
+        checks.append(Check(jnp.isinf(equations.table[:, i]), message))
+        if name in equations.non_targets:
+            unused = ~used[i] & ~equations.first[1][i]
+            message = (
+                f"The series {name!r} has no samples to assimilate. Supply some, or make it "
+                "`hidden`."
+            )
+        else:
+            unused = ~used[i]
+            message = (
+                f"The effect {name!r} has no samples to assimilate. Supply some, or ask about "
+                "another."
+            )
+        checks.append(Check(unused, message))
+    return checks
+
+
+def _give_error(name: str) -> str:
+    return f"Give it measurement error, with `noise={{{name!r}: ...}}`"
+
+
+def first_sample_checks(equations: SampledEquations, ruled_out: Bool[Array, " k"]) -> list[Check]:
+    return [
+        Check(
+            ruled_out[i],
+            f"The first sample of {name!r} is impossible: the prior is certain of another "
+            f"value. {_give_error(name)}, or some variance in the prior.",
+        )
+        for i, name in enumerate(equations.observed)
+    ]
+
+
+def interval_checks(
+    equations: SampledEquations, element: FilterElement, impossible: Bool[Array, "time k"]
 ) -> list[Check]:
-    """`ruled_out` is for the first sample. Whatever fails first spoils all that follows,
-    so only that counts."""
-    blown = not_finite(outcome.step.b) | not_finite(outcome.step.Q) | not_finite(outcome.element.a)
-    first, checks = jnp.arange(len(blown)) == jnp.argmax(blown | outcome.impossible.any(1)), []
-    for i, name in enumerate(question.observed):
-        failed = outcome.impossible[:, i] & first
-        remedy = f"Give it measurement error, with `noise={{{name!r}: ...}}`"
-        checks += [
-            Check(
-                ruled_out[i],
-                f"The first sample of {name!r} is impossible: the prior is certain of another "
-                f"value. {remedy}, or some variance in the prior.",
-            ),
-            Check(
-                failed if question.is_mean[i] else jnp.roll(failed, 1),
-                f"The model finds the sample of {name!r} impossible {{where}}: no noise reaches "
-                f"it, or only that of other series. {remedy}, or noise in the model.",
-            ),
-        ]
+    checks = []
+    for i, name in enumerate(equations.observed):
+        # A mean is stamped with its interval's start, and a point with its end.
+        place = "{where}" if equations.is_mean[i] else "{next}"
+        message = (
+            f"The model finds the sample of {name!r} impossible {place}: no noise reaches it, or "
+            f"only that of other series. {_give_error(name)}, or noise in the model."
+        )
+        checks.append(Check(impossible[:, i], message))
+    blown = not_finite(element.b) | not_finite(element.Q) | not_finite(element.eta)
     message = (
         "The moments blow up in the interval that starts {where}: the model is unstable or "
         "undefined within the state's spread there. Check the parameters, the units and that "
@@ -57,12 +87,12 @@ def sample_checks(
     return [*checks, Check(blown, message)]
 
 
-def sampling_warnings(question: SampledQuestion) -> list[WarningCheck]:
+def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
     """Where the samples probably do not mean what they are taken to."""
-    intervals, some, warning_checks = question.intervals, question.question.some_steps(), []
-    rows, real = question.question.last + 1, question.question.real_steps
-    for i in question.averaged:
-        name, seen = question.observed[i], intervals.seen[:-1, i]
+    intervals, some, warning_checks = equations.intervals, equations.some_steps(), []
+    rows, real = equations.last + 1, equations.real_steps
+    for i in equations.averaged:
+        name, seen = equations.observed[i], intervals.seen[:-1, i]
         count, adjacent = seen.sum(), (seen[1:] & seen[:-1]).sum()
         sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), rows / count, 0)
         lengths = intervals.dt / jnp.median(intervals.dt[some])
@@ -83,14 +113,14 @@ def sampling_warnings(question: SampledQuestion) -> list[WarningCheck]:
                 "{value:.3g} of the usual steps. Put those rows back, with gaps for their values.",
             ),
         ]
-    silent = jax.vmap(question.silent)(intervals.t[some], question.typical_states()[some])
-    for i, name in enumerate(question.non_targets):
-        if name in question.model.noise:
+    silent = jax.vmap(equations.silent)(intervals.t[some], equations.typical_states()[some])
+    for i, name in enumerate(equations.non_targets):
+        if name in equations.model.noise:
             message = (
                 f"The model gives {name!r} no noise, so it is forcing, and its samples are taken "
                 "as exact. For its measurement error to count, give it noise in the model."
             )
             warning_checks.append(
-                WarningCheck(silent[:, i].mean() * (question.errors[i] > 0), 0.5, message)
+                WarningCheck(silent[:, i].mean() * (equations.errors[i] > 0), 0.5, message)
             )
     return warning_checks

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float
 from ..._base.arrays import choose
 from ..._numerics.linalg import mm, mv, sandwich
 from ..._numerics.slopes import fastest_rate
+from .equations import SampledEquations
 from .flow import Flow, Rates
-from .problem import SampledQuestion
 
 _DOUBLINGS = 40  # enough for a gap of 1e10 time scales
 
 
-def constant_flows(question: SampledQuestion, dt: Float[Array, " time"]) -> Flow:
+def constant_flows(equations: SampledEquations, dt: Float[Array, " time"]) -> Flow:
     """From a state of zero: a Taylor series over a short time, doubled up to each length."""
-    n, averaged = len(question.state), question.averaged
-    f, A, D = Rates.at(question, jnp.zeros(()), jnp.zeros(n))
+    n, averaged = len(equations.variables), equations.averaged
+    f, A, D = Rates.at(equations, jnp.zeros(()), jnp.zeros(n))
     needed = jnp.ceil(jnp.log2(lax.stop_gradient(32 * fastest_rate(A) * dt.max())))
     doublings = jnp.clip(jnp.nan_to_num(needed), 3, _DOUBLINGS)
     h = (dt * jnp.exp2(-doublings))[:, None, None]

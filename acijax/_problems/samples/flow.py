@@ -26,7 +26,7 @@ from ..._numerics.linalg import (
     with_diagonal,
 )
 from ..._numerics.slopes import value_and_slopes
-from .problem import Intervals, SampledQuestion
+from .equations import Intervals, SampledEquations
 
 
 class Flow(NamedTuple):
@@ -49,10 +49,10 @@ class Rates(NamedTuple):
     D: Float[Array, "n n"]
 
     @classmethod
-    def at(cls, question: SampledQuestion, t: Float[Array, ""], z: Float[Array, " n"]) -> "Rates":
-        noise = question.diffusion(t, z)
+    def at(cls, equations: SampledEquations, t: Float[Array, ""], z: Float[Array, " n"]) -> "Rates":
+        noise = equations.diffusion(t, z)
         D = jnp.diag(noise**2) if noise.ndim == 1 else mm(noise, noise.T)
-        return cls(*value_and_slopes(lambda z: question.drift(t, z), z), D)
+        return cls(*value_and_slopes(lambda z: equations.drift(t, z), z), D)
 
 
 def sigma_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "2*n n"]:
@@ -71,12 +71,12 @@ class Forcing(NamedTuple):
 
     @classmethod
     def of(
-        cls, question: SampledQuestion, mean: Float[Array, " n"], interval: Intervals
+        cls, equations: SampledEquations, mean: Float[Array, " n"], interval: Intervals
     ) -> "Forcing":
-        b, span = len(question.non_targets), jnp.where(interval.dt > 0, interval.dt, 1)
+        b, span = len(equations.non_targets), jnp.where(interval.dt > 0, interval.dt, 1)
         bulge = interval.values[:b] - (mean[:b] + interval.guide) / 2
-        bulge = jnp.where(interval.seen[:b] & question.is_mean[:b], bulge, 0)
-        which = question.silent(interval.t, mean) & interval.bridged
+        bulge = jnp.where(interval.seen[:b] & equations.is_mean[:b], bulge, 0)
+        which = equations.silent(interval.t, mean) & interval.bridged
         return cls(which, (interval.guide - mean[:b] + 6 * bulge) / span, -12 * bulge / span**2)
 
     def after(self, elapsed: Float[Array, ""]) -> "Forcing":
@@ -113,10 +113,10 @@ def change(flow: Flow, rates: Rates, averaged: list[int], dt: Float[Array, ""]) 
     )
 
 
-class Equations(NamedTuple):
+class MomentEquations(NamedTuple):
     """The moment equations of one interval, for a state of covariance R at its start."""
 
-    question: SampledQuestion
+    equations: SampledEquations
     linear: bool
     interval: Intervals
     R: Float[Array, "n n"] | None  # None for a start that is known exactly
@@ -127,9 +127,9 @@ class Equations(NamedTuple):
         mean, P = flow.mean[:n], flow.Q[:n, :n]
         P = P if self.R is None else P + sandwich(flow.Phi[:n], self.R)
         if self.linear:
-            rates = Rates.at(self.question, t, mean)
+            rates = Rates.at(self.equations, t, mean)
         else:
-            each = jax.vmap(Rates.at, (None, None, 0))(self.question, t, sigma_points(mean, P))
+            each = jax.vmap(Rates.at, (None, None, 0))(self.equations, t, sigma_points(mean, P))
             rates = jax.tree.map(lambda x: x.mean(0), each)
         if self.forcing is None:
             return rates
@@ -143,7 +143,7 @@ class Equations(NamedTuple):
         def stage(state: tuple[Flow, Flow, Array], now: tuple[Array, ...]) -> tuple[tuple, None]:
             (trial, total, _), (offset, weight, reach) = state, now
             rates = self.rates(elapsed + offset * h, trial)
-            slope = change(trial, rates, self.question.averaged, self.interval.dt)
+            slope = change(trial, rates, self.equations.averaged, self.interval.dt)
             trial = jax.tree.map(lambda x, k: x + reach * h * k, flow, slope)
             return (
                 trial,

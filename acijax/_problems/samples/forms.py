@@ -9,31 +9,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.filter_step import Moments, advance, advance_by_gain, condition, element_by_gain
+from ..._numerics.filter_step import FilterElement, LinearStep, Moments, condition
 from ..._numerics.linalg import dot, factor, mm, mv, outer, sum_last
-from ..._numerics.smoother_step import SmootherElement
-from ..path.coefficients import FilterElement
-from .flow import Equations, Flow, Forcing, sigma_points
-from .measurement import Forecast, as_system, log_density, measure, pinned, standardised
-from .problem import Intervals, SampledQuestion
+from .equations import Intervals, SampledEquations
+from .flow import Flow, Forcing, MomentEquations, sigma_points
+from .linearisation import SampledLinearisation
+from .measurement import Forecast, measure, pinned
 
-
-class Outcome(NamedTuple):
-    """Of one interval."""
-
-    ahead: Moments  # the filter at its end
-    step: FilterElement
-    element: SmootherElement
-    log_density: Float[Array, "*time"]
-    impossible: Bool[Array, "*time k"]
-    innovation: Float[Array, "*time effect"] | None = None  # standardised
+_MOST_SCORED = 3  # variables, since the cost of `Scoring` grows as their sixth power
 
 
 class AbstractForm(eqx.Module):
     """A pass `begin`s, takes inner steps and `end`s. Its `work` is any PyTree."""
 
-    question: SampledQuestion
+    equations: SampledEquations
     passes: eqx.AbstractClassVar[int]
+
+    @property
+    def steps_in_turn(self) -> int:
+        """The most inner steps in one turn of the loop."""
+        return 8
 
     @abc.abstractmethod
     def begin(self, now: Moments) -> Any:
@@ -46,8 +41,8 @@ class AbstractForm(eqx.Module):
         """The work after one inner step, and its share of the fastest time scale."""
 
     @abc.abstractmethod
-    def end(self, work: Any, now: Moments, interval: Intervals) -> tuple[Outcome, Any]:
-        """What the pass found, and the work with which another would begin."""
+    def end(self, work: Any, now: Moments, interval: Intervals) -> tuple[SampledLinearisation, Any]:
+        """The interval as this pass linearised it, and the work with which another would begin."""
 
 
 class WholeGaussian(AbstractForm):
@@ -56,33 +51,29 @@ class WholeGaussian(AbstractForm):
     linear: bool = eqx.field(static=True)
     passes: ClassVar[int] = 1
 
+    @property
+    def steps_in_turn(self) -> int:
+        return 32 if self.linear else 8  # a linear model's steps are far shorter
+
     def _forcing(self, now: Moments, interval: Intervals) -> Forcing | None:
-        return Forcing.of(self.question, now[0], interval) if self.question.non_targets else None
+        return Forcing.of(self.equations, now[0], interval) if self.equations.non_targets else None
 
     def begin(self, now: Moments) -> Flow:
-        return Flow.starting(now[0], len(self.question.averaged))
+        return Flow.starting(now[0], len(self.equations.averaged))
 
     def step(
         self, work: Flow, now: Moments, interval: Intervals, elapsed: Array, h: Array
     ) -> tuple[Flow, Array]:
         forcing = self._forcing(now, interval)
-        return Equations(self.question, self.linear, interval, now[1], forcing).step(
+        return MomentEquations(self.equations, self.linear, interval, now[1], forcing).step(
             work, elapsed, h
         )
 
-    def end(self, work: Flow, now: Moments, interval: Intervals) -> tuple[Outcome, Flow]:
-        measured = measure(self.question, work, interval, self._forcing(now, interval))
-        system = as_system(measured, now[0])
-        ahead, found = advance_by_gain(now, system)
-        density = log_density(self.question, *found, measured.seen)
-        return Outcome(
-            ahead,
-            system.steps,
-            element_by_gain(*found, system),
-            density,
-            measured.impossible,
-            standardised(self.question, measured, *found),
-        ), work
+    def end(
+        self, work: Flow, now: Moments, interval: Intervals
+    ) -> tuple[SampledLinearisation, Flow]:
+        measured = measure(self.equations, work, interval, self._forcing(now, interval))
+        return SampledLinearisation.of(self.equations, measured, now[0]), work
 
 
 class _Runs(NamedTuple):
@@ -108,7 +99,7 @@ class Scoring(AbstractForm):
 
     def _runs(self, points: Float[Array, "2*n n"], site: FilterElement) -> _Runs:
         def start(z: Float[Array, " n"]) -> Flow:
-            return Flow.starting(z, len(self.question.averaged))
+            return Flow.starting(z, len(self.equations.averaged))
 
         tangents = jax.vmap(jax.jacfwd(start))(points)
         return _Runs(
@@ -124,34 +115,40 @@ class Scoring(AbstractForm):
     def step(
         self, work: _Runs, now: Moments, interval: Intervals, elapsed: Array, h: Array
     ) -> tuple[_Runs, Array]:
-        equations = Equations(self.question, False, interval, None, None)
+        moment_equations = MomentEquations(self.equations, False, interval, None, None)
         (flows, shares), (tangents, _) = _pushed(
-            lambda flow: equations.step(flow, elapsed, h), work
+            lambda flow: moment_equations.step(flow, elapsed, h), work
         )
         return work._replace(flows=flows, tangents=tangents), shares.max()
 
-    def end(self, work: _Runs, now: Moments, interval: Intervals) -> tuple[Outcome, _Runs]:
+    def end(
+        self, work: _Runs, now: Moments, interval: Intervals
+    ) -> tuple[SampledLinearisation, _Runs]:
         def forecast(flow: Flow) -> tuple[Forecast, Array]:
-            measured = measure(self.question, flow, interval)
+            measured = measure(self.equations, flow, interval)
             return measured.forecast, measured.impossible
 
-        (found, impossible), (slopes, _) = _pushed(forecast, work)
+        (forecasts, impossible), (slopes, _) = _pushed(forecast, work)
         scores, informations, densities = jax.vmap(_scored, (0, 0, None))(
-            found, slopes, interval.seen
+            forecasts, slopes, interval.seen
         )
         z, J, A = work.points.mean(0), informations.mean(0), slopes.mean.mean(0).T
-        step = FilterElement(
-            A, found.mean.mean(0) - mv(A, z), found.Q.mean(0), scores.mean(0) + mv(J, z), J
+        known = interval.seen & (self.equations.errors == 0) & ~self.equations.is_mean
+        b, Q = pinned(
+            (forecasts.mean.mean(0) - mv(A, z), forecasts.Q.mean(0)), known, interval.values
         )
-        ahead, element = advance(now, step)
-        known = interval.seen & (self.question.errors == 0) & ~self.question.is_mean
-        density = _evidence(now, work, densities)
-        outcome = Outcome(
-            pinned(ahead, known, interval.values), step, element, density, impossible.any(0)
+        element = FilterElement(A, b, Q, scores.mean(0) + mv(J, z), J)
+        linear = SampledLinearisation(
+            system=LinearStep.of_element(element),
+            seen=interval.seen,
+            impossible=impossible.any(0),
+            mixing=None,
+            evidence=_evidence(now, work, densities),
+            non_targets=0,
         )
-        U = condition(now[1], step.J).U
-        updated = now[0] + mv(U, step.eta - mv(step.J, now[0]))
-        return outcome, self._runs(sigma_points(updated, U), step)
+        U = condition(now[1], J).U
+        updated = now[0] + mv(U, element.eta - mv(J, now[0]))
+        return linear, self._runs(sigma_points(updated, U), element)
 
 
 def _pushed(fn: Any, work: _Runs) -> tuple[Any, Any]:
@@ -189,3 +186,15 @@ def _evidence(now: Moments, work: _Runs, densities: Float[Array, " 2*n"]) -> Flo
     factors = dot(offsets, score) - dot(offsets, mv(J, offsets)) / 2
     total = jax.nn.logsumexp(densities - factors) - math.log(len(densities))
     return total + (dot(score, mv(U, score)) - log_growth) / 2
+
+
+def form_for(equations: SampledEquations, *, with_data: bool = False) -> AbstractForm | None:
+    """How to take an interval, or `None` if that has a closed form. Scoring's steps have no data,
+    since it never forms a forecast for the filter as a whole."""
+    linear, steady = equations.structure()
+    if linear and steady and not equations.non_targets:
+        return None
+    small = len(equations.variables) <= _MOST_SCORED and not equations.non_targets
+    if small and not linear and not with_data:
+        return Scoring(equations)
+    return WholeGaussian(equations, linear)

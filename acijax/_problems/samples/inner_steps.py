@@ -14,55 +14,61 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.linalg import Matrix
 from ..._numerics.slopes import fastest_rate, value_and_slopes
+from .equations import SampledEquations
 from .flow import Rates
-from .problem import SampledQuestion
 
 
-def inner_step(question: SampledQuestion, linear: bool, steady: bool) -> Float[Array, ""]:
+def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
     """The longest step to take: a share of the fastest time scale along the record.
 
     A linear model's is small enough to leave errors near 1e-7. Any other's is as large as
     the Gaussian approximation's own errors allow.
     """
-    question = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, question)
-    intervals, z = question.intervals, question.typical_states()
+    linear, steady = equations.structure()
+    equations = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, equations)
+    intervals, z = equations.intervals, equations.typical_states()
 
     def slopes(t: Float[Array, ""], z: Float[Array, " n"]) -> Matrix:
         def level(z: Float[Array, " n"]) -> Float[Array, " n"]:
-            return jnp.abs(question.diffusion(t, z)).reshape(len(z), -1).sum(1)
+            return jnp.abs(equations.diffusion(t, z)).reshape(len(z), -1).sum(1)
 
-        A, noise = Rates.at(question, t, z).A, value_and_slopes(level, z)[1]
+        A, noise = Rates.at(equations, t, z).A, value_and_slopes(level, z)[1]
         return jnp.abs(A) + jnp.diag(jnp.diag(noise) ** 2 / 2)
 
     rates = fastest_rate(jax.vmap(slopes)(intervals.t, z))
     # A slope can be huge over a stretch too short to matter, as a root's is at zero.
-    usable = jnp.isfinite(rates) & question.question.real_samples
+    usable = jnp.isfinite(rates) & equations.real_samples
     typical = jnp.sqrt(rates).mean(where=usable) ** 2
     rate = jnp.minimum(rates.max(where=usable, initial=0), 8 * jnp.nan_to_num(typical))
     if not steady:
-        rate = jnp.maximum(rate, _frequency(question, z))
+        rate = jnp.maximum(rate, _frequency(equations, z))
     # One of a few values, so that a small change in a parameter seldom changes it.
     step = jnp.exp2(jnp.floor(2 * jnp.log2((0.03 if linear else 0.6) / rate)) / 2)
-    return jnp.minimum(step, question.model.step or jnp.inf)
+    return jnp.minimum(step, equations.model.step or jnp.inf)
 
 
-def _frequency(question: SampledQuestion, z: Float[Array, "time n"]) -> Float[Array, ""]:
+def _frequency(equations: SampledEquations, z: Float[Array, "time n"]) -> Float[Array, ""]:
     """How fast the equations turn in time, from their second differences within intervals."""
-    some, intervals = question.question.some_steps(31), question.intervals
-    real = question.question.real_samples[:, None]
+    some, intervals = equations.some_steps(31), equations.intervals
+    real = equations.real_samples[:, None]
     # The shortest intervals that are typical, since a long one would alias a fast cycle.
     spacing = jnp.minimum(intervals.dt[some], jnp.median(intervals.dt[some]))[:, None] / 16.3
     t = intervals.t[some, None] + spacing * jnp.arange(17)
 
-    def equations(t: Float[Array, ""]) -> Float[Array, " all"]:
-        state = z.mean(0, where=real) + z.std(0, where=real) + jnp.minimum(question.prior.std, 1)
-        return jnp.concatenate([question.drift(t, state), question.diffusion(t, state).ravel()])
+    def at_time(t: Float[Array, ""]) -> Float[Array, " all"]:
+        state = z.mean(0, where=real) + z.std(0, where=real) + jnp.minimum(equations.initial.std, 1)
+        return jnp.concatenate([equations.drift(t, state), equations.diffusion(t, state).ravel()])
 
-    found = jax.vmap(jax.vmap(equations))(t)
-    noise = 64 * jnp.finfo(t.dtype).eps * jnp.abs(found).max((0, 1))
-    bends = jnp.maximum(jnp.abs(jnp.diff(found, 2, axis=1)) - noise, 0) / spacing[..., None] ** 2
-    squares = jnp.sqrt((bends**2).mean((0, 1))) / found.std((0, 1))
+    values = jax.vmap(jax.vmap(at_time))(t)
+    noise = 64 * jnp.finfo(t.dtype).eps * jnp.abs(values).max((0, 1))
+    bends = jnp.maximum(jnp.abs(jnp.diff(values, 2, axis=1)) - noise, 0) / spacing[..., None] ** 2
+    squares = jnp.sqrt((bends**2).mean((0, 1))) / values.std((0, 1))
     return jnp.sqrt(squares.max(where=jnp.isfinite(squares), initial=0))
+
+
+def steps_in(dt: Float[Array, "*time"], longest: Float[Array, ""]) -> Int[Array, "*time"]:
+    """Short of a whole number by more than rounding, so that even times get even counts."""
+    return jnp.clip(jnp.nan_to_num(jnp.ceil(dt / longest - 1e-3)), 1, 2**26).astype(jnp.int32)
 
 
 class Turns(NamedTuple):
@@ -85,12 +91,11 @@ class InnerSteps(NamedTuple):
 
     @classmethod
     def of(
-        cls, question: SampledQuestion, step: Float[Array, ""], most: int, passes: int
+        cls, equations: SampledEquations, step: Float[Array, ""], most: int, passes: int
     ) -> "InnerSteps":
         """Padding takes no turns, and so has the outcome of the empty last interval."""
-        dt, real = question.intervals.dt, question.question.real_samples
-        # Short of a whole number by more than rounding, so that even times get even counts.
-        steps = jnp.clip(jnp.nan_to_num(jnp.ceil(dt / step - 1e-3)), 1, 2**26).astype(jnp.int32)
+        dt, real = equations.intervals.dt, equations.real_samples
+        steps = steps_in(dt, step)
         return cls(steps, jnp.where(real, (steps - 1) // most + 1, 0), most, passes)
 
     def in_turns_of(self, most: int) -> "InnerSteps":

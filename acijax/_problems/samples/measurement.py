@@ -1,6 +1,5 @@
 """A flow through an interval, and the samples at its end, as one step of the chain."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.elimination import reciprocal
-from ..._numerics.filter_step import Gain, Moments
+from ..._numerics.filter_step import FilterElement, LinearStep, Moments
 from ..._numerics.linalg import (
     Factors,
     Matrix,
-    Vector,
     diagonal,
     factor,
     identity,
@@ -22,9 +20,8 @@ from ..._numerics.linalg import (
     take,
     with_diagonal,
 )
-from ..path.coefficients import FilterElement, LinearStep
+from .equations import Intervals, SampledEquations
 from .flow import Flow, Forcing
-from .problem import Intervals, SampledQuestion
 
 
 class Forecast(NamedTuple):
@@ -47,11 +44,11 @@ class Measured(NamedTuple):
 
 
 def measure(
-    question: SampledQuestion, flow: Flow, interval: Intervals, forcing: Forcing | None = None
+    equations: SampledEquations, flow: Flow, interval: Intervals, forcing: Forcing | None = None
 ) -> Measured:
-    n, k, errors = flow.Phi.shape[1], len(question.observed), question.errors
+    n, k, errors = flow.Phi.shape[1], len(equations.observed), equations.errors
     means = iter(range(n, len(flow.mean)))
-    rows = [next(means) if is_mean else i for i, is_mean in enumerate(question.is_mean)]
+    rows = [next(means) if is_mean else i for i, is_mean in enumerate(equations.is_mean)]
     forced = (
         jnp.zeros(k, bool)
         if forcing is None
@@ -68,7 +65,7 @@ def measure(
     Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
 
     # What is now known exactly has exactly no variance, and not a rounding error's.
-    known = forced | (seen & (errors == 0) & ~question.is_mean)
+    known = forced | (seen & (errors == 0) & ~equations.is_mean)
     values = jnp.where(
         forced, jnp.pad(interval.guide, (0, k - len(interval.guide))), interval.values
     )
@@ -78,6 +75,7 @@ def measure(
     growth = jnp.abs(flow.Phi[:n] * flow.Phi[:n].T).max()
     A = jnp.where(growth * jnp.finfo(S.dtype).eps > 1e-3, jnp.nan, A)
     impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
+    impossible &= jnp.isfinite(diagonal(S))  # which would be a blow-up
     return Measured(Forecast(innovation, S, mean, Q), factors, H, A, seen, impossible)
 
 
@@ -97,33 +95,12 @@ def as_system(measured: Measured, start: Float[Array, " n"]) -> LinearStep:
     return LinearStep(step, H, observation, variances, jnp.ones((), mean.dtype))
 
 
-def log_density(
-    question: SampledQuestion, gain: Gain, innovation: Vector, seen: Bool[Array, "*time k"]
-) -> Float[Array, "*time"]:
-    """Of the effect's samples, given the past and the non-targets' samples."""
-    variances = gain.S.pivots
-    terms = mv(gain.S.lower_inverse, innovation) ** 2 / variances + jnp.log(2 * math.pi * variances)
-    return -jnp.where(seen, terms, 0)[..., len(question.non_targets) :].sum(-1) / 2
-
-
-def standardised(
-    question: SampledQuestion, measured: Measured, gain: Gain, innovation: Vector
-) -> Float[Array, "*time effect"]:
-    """Each effect's innovation given the non-targets' samples, and not given each other's."""
-    b = len(question.non_targets)
-    own, variances = mv(gain.S.lower_inverse, innovation)[..., b:], gain.S.pivots[..., b:]
-    mixing = mm(measured.factors.lower, gain.S.lower)[..., b:, b:]
-    return jnp.where(
-        measured.seen[..., b:], mv(mixing, own) / jnp.sqrt(mv(mixing**2, variances)), jnp.nan
-    )
-
-
-def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]:
+def first_filter(equations: SampledEquations) -> tuple[Moments, Bool[Array, " k"]]:
     """The prior given the first sample, and which of its values the prior rules out."""
-    prior, (values, seen), errors = question.prior, question.first, question.errors
+    prior, (values, seen), errors = equations.initial, equations.first, equations.errors
     info, k = jnp.finfo(values.dtype), len(values)
     mean, cov, impossible = prior.mean, prior.cov, [jnp.array(False)] * k
-    for i in np.flatnonzero(~question.is_mean):
+    for i in np.flatnonzero(~equations.is_mean):
         variance, innovation = cov[i, i] + errors[i], values[i] - mean[i]
         certain = variance <= 64 * info.eps * prior.cov[i, i]
         gain = cov[i] * reciprocal(jnp.where(seen[i] & ~certain, variance, 0), 0)
@@ -134,5 +111,5 @@ def first_filter(question: SampledQuestion) -> tuple[Moments, Bool[Array, " k"]]
             mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),
         )
         off = jnp.abs(innovation) > info.eps**0.5 * (jnp.abs(values[i]) + prior.std[i])
-        impossible[i] = seen[i] & certain & off & (i >= len(question.non_targets))
+        impossible[i] = seen[i] & certain & off & (i >= len(equations.non_targets))
     return pinned((mean, cov), seen & (errors == 0), values), jnp.stack(impossible)

@@ -1,194 +1,242 @@
-"""A question about a `Sampled` model, whose state holds every variable."""
+"""The state-space problem of a `Sampled` model, whose steps go from row to row."""
 
-from typing import NamedTuple
+import dataclasses
+import math
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._base.checks import Check
+from ..._base.arrays import is_traced
+from ..._base.checks import Check, Checks, WarningCheck
+from ..._execution.plan import Sizes
 from ..._inputs.gaussian import Gaussian
-from ..._inputs.model import diffusion_of, drift_of, prior_of
-from ..._inputs.sampled import Sampled, bad_noise
-from ..._inputs.times import steps
-from ..._numerics.linalg import take
-from ..._numerics.structure import Dependence, dependence
-from ..question import Question
+from ..._numerics.filter_step import Moments
+from ..._numerics.indexing import gather
+from ..._numerics.linalg import cholesky, clipped, mv, take
+from ..base import AbstractProblem, LinearGaussianStep, Update
+from ..path.equations import Equations
+from ..precision import precision_warnings
 from ..validity import parameter_checks, prior_checks
+from .checks import first_sample_checks, long_steps, out_of_room, record_checks, sampling_warnings
+from .constant import constant_flows
+from .equations import Intervals, SampledEquations
+from .flow import Flow
+from .forms import WholeGaussian, form_for
+from .inner_steps import InnerSteps, longest_inner_step, steps_in
+from .linearisation import SampledLinearisation
+from .loop import follow
+from .measurement import first_filter, measure
+from .room import Room, room_for
 
 
-class Intervals(NamedTuple):
-    """From each row to the next. The last has zero length and no samples."""
+class SampledProblem(SampledEquations, AbstractProblem):
+    """The state is all the variables, but for those that are `known`: exact in every row."""
 
-    t: Float[Array, " time"]
-    dt: Float[Array, " time"]
-    values: Float[Array, "time observed"]  # those that are known at its end, or zero
-    seen: Bool[Array, "time observed"]
-    bridged: Bool[Array, "time others"]  # whether a non-target has a sample to come
-    guide: Float[Array, "time others"]  # the non-targets at its end, by interpolation
-    spacing: Float[Array, "time others"]  # the time between their samples around it
+    known: tuple[str, ...] = eqx.field(static=True, default=())
+    room: Room = Room()
 
-
-class SampledQuestion(eqx.Module):
-    """The state is the non-targets, the effect, the cause and the hidden variables, in that
-    order. So what is observed comes first, and the non-targets' samples before the effect's."""
-
-    question: Question
-
-    @property
-    def hurried(self) -> bool:
-        """As for a `Question`. Only its plan is compiled alone, and that takes no time to run."""
-        return True
-
-    @property
-    def model(self) -> Sampled:
-        assert isinstance(self.question.model, Sampled)
-        return self.question.model
+    def without_known(self) -> Self:
+        """With the known variables left out of the state, and ACI conditional on the other
+        observed ones. A likelihood, which has no cause, keeps them all."""
+        if not self.roles.cause:
+            return self
+        inexact = {*self.model.noise, *self.model.averaged}
+        known = tuple(x for x in self.observed if x not in inexact and _is_whole(self.record[x]))
+        focus = dataclasses.replace(self.divergence, given=len(self.observed) - len(known))
+        return dataclasses.replace(self, known=known, divergence=focus)
 
     @property
-    def non_targets(self) -> tuple[str, ...]:
-        return self.question.roles.non_targets
+    def uncertain(self) -> tuple[str, ...]:
+        return tuple(name for name in self.observed if name not in self.known)
 
     @property
-    def observed(self) -> tuple[str, ...]:
-        return self.non_targets + self.question.roles.effect
+    def sizes(self) -> Sizes:
+        sizes = super().sizes
+        return sizes._replace(observations=len(self.observed), integrated=len(self.variables))
 
     @property
-    def state(self) -> tuple[str, ...]:
-        return self.observed + self.question.roles.unobserved
+    def is_approximate(self) -> bool:
+        return not self.structure()[0]
+
+    def settled(self, slack: float, earlier: AbstractProblem | None) -> Self:
+        earlier_room = earlier.room if isinstance(earlier, SampledProblem) else None
+        return dataclasses.replace(self, room=room_for(self, self.plan, slack, earlier_room))
 
     @property
-    def averaged(self) -> list[int]:
-        """The places of the observed variables whose samples are means."""
-        return [i for i, name in enumerate(self.observed) if name in self.model.averaged]
+    def settings(self) -> Room:
+        return self.room
+
+    def started(self) -> tuple[Self, Checks]:
+        problem, checks = super().started()
+        if self.room.step is None and self.room.turns:
+            room = dataclasses.replace(self.room, step=longest_inner_step(problem))
+            problem = dataclasses.replace(problem, room=room)
+        return problem, checks
+
+    # The state, among all the variables.
 
     @property
-    def is_mean(self) -> Bool[np.ndarray, " observed"]:
-        return np.isin(np.arange(len(self.observed)), self.averaged)
+    def _kept(self) -> list[int]:
+        return [i for i, name in enumerate(self.variables) if name not in self.known]
 
-    @property
-    def errors(self) -> Float[Array, " observed"]:
-        """The variance of each series' measurement error."""
-        for name, level in self.model.noise.items():
-            if level.shape != ():
-                raise ValueError(
-                    f"The noise of {name!r} must be one number, not of shape {level.shape}. For "
-                    "a batch of models, use `acijax.sweep` or `jax.vmap`."
-                )
-        return jnp.stack([self.model.noise.get(name, jnp.zeros(())) for name in self.observed]) ** 2
+    def _of_state(self, mean: Array, cov: Array) -> Gaussian:
+        last = mean.ndim - 1
+        cov = take(take(cov, self._kept, last), self._kept, last + 1)
+        return Gaussian(take(mean, self._kept, last), cov)
 
-    def drift(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self._to_state(drift_of(self.model.model, t, self._from_state(z)))
+    def _known_values(self, steps: Intervals) -> Float[Array, "*time n"]:
+        """At the start of each step, with zero for the state."""
+        unobserved = [(0, 0)] * (steps.start.ndim - 1) + [(0, len(self.roles.unobserved))]
+        return jnp.pad(steps.start * np.isin(self.observed, self.known), unobserved)
 
-    def diffusion(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "n *d"]:
-        return self._to_state(diffusion_of(self.model.model, t, self._from_state(z)))
+    def _of_all(self, step: Intervals, belief: Gaussian) -> Moments:
+        kept = np.array(self._kept)
+        mean = self._known_values(step).at[kept].set(belief.mean)
+        return mean, jnp.zeros((len(mean),) * 2).at[np.ix_(kept, kept)].set(belief.cov)
 
-    def _to_state(self, x: Array, axis: int = 0) -> Array:
-        return take(x, self.question.roles.indices(self.state), axis)
+    def _for_state(self, linear: SampledLinearisation, steps: Intervals) -> SampledLinearisation:
+        return linear.without(self._kept, self._known_values(steps)) if self.known else linear
 
-    def _from_state(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return take(z, [self.state.index(name) for name in self.model.variables], 0)
-
-    def structure(self) -> tuple[bool, bool]:
-        """Whether the model is proved to be linear, with noise that is free of the state; and
-        whether to be free of time."""
-        at = jnp.zeros(()), jnp.zeros(len(self.state))
-        drift, noise = dependence(self.drift, *at), dependence(self.diffusion, *at)
-        return drift[1] <= Dependence.AFFINE and not noise[1], not (drift[0] or noise[0])
+    # For every method.
 
     @property
     def prior(self) -> Gaussian:
-        """Before the first sample. One that is stated for the unobserved variables alone is
-        independent of the model's for the rest."""
-        stated, k = self.question.stated_prior, len(self.observed)
-        whole = stated is not None and len(stated.mean) == len(self.state)
-        full = stated if stated is not None and whole else prior_of(self.model)
-        mean, cov = self._to_state(full.mean), self._to_state(self._to_state(full.cov), 1)
-        if stated is None or whole:
-            return Gaussian(mean, cov)
-        cov = jnp.zeros_like(cov).at[:k, :k].set(cov[:k, :k]).at[k:, k:].set(stated.cov)
-        return Gaussian(mean.at[k:].set(stated.mean), cov)
+        return self._of_state(*first_filter(self)[0])
 
     @property
-    def table(self) -> Float[Array, "time observed"]:
-        return jnp.stack([self.question.record[name] for name in self.observed], 1).astype(float)
+    def steps(self) -> Intervals:
+        return self.intervals
 
-    @property
-    def first(self) -> tuple[Float[Array, " observed"], Bool[Array, " observed"]]:
-        """The values that are known at the first time, or zero, and which they are."""
-        seen = ~jnp.isnan(self.table[0]) & ~self.is_mean
-        return jnp.where(seen, self.table[0], 0), seen
+    def linearise(self, step: Intervals, belief: Gaussian) -> LinearGaussianStep:
+        linear = self._for_state(self.linearise_one(step, self._of_all(step, belief)), step)
+        return LinearGaussianStep.of(linear.system, linear.counted)
 
-    @property
-    def intervals(self) -> Intervals:
-        record, table, b = self.question.record, self.table, len(self.non_targets)
-        dt = steps(record.t, record._residual)
-        values = jnp.where(self.is_mean, table[:-1], table[1:])
-        values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
-        seen = ~jnp.isnan(values) & self.question.real_steps[:, None]
-        guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
-        bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
-        starts = self.question.at_steps(record.t)
-        return Intervals(
-            starts, jnp.pad(dt, (0, 1)), jnp.where(seen, values, 0), seen, bridged, guide, spacing
-        )
+    def linearise_one(
+        self, step: Intervals, now: Moments, flows: Flow | None = None
+    ) -> SampledLinearisation:
+        """For all the variables. Its loop has no reverse mode. A linear model's `flows` from zero,
+        one for each kind of interval, may be given."""
+        form = form_for(self, with_data=True)
+        if flows is not None:
+            flow = gather(flows, step.kind)  # pyright: ignore[reportArgumentType]
+        elif form is None:
+            flow = gather(constant_flows(self, step.dt[None]), 0)  # pyright: ignore[reportArgumentType]
+        else:
+            return form.end(self._flow(form, step, now), now, step)[0]
+        return SampledLinearisation.of(self, measure(self, flow, step), jnp.zeros_like(now[0]))
 
-    def typical_states(self) -> Float[Array, "time n"]:
-        """The samples, with the prior's mean for all that is not seen."""
-        table = jnp.pad(
-            self.table, ((0, 0), (0, len(self.state) - len(self.observed))), constant_values=jnp.nan
-        )
-        return jnp.where(jnp.isfinite(table), table, self.prior.mean)
+    def _flow(self, form: Any, step: Intervals, now: Moments) -> Flow:
+        assert self.room.step is not None
+        count = steps_in(step.dt, self.room.step)
+        h = step.dt / count
 
-    def checks(self) -> list[Check]:
-        checks, used = [self.question.time_check()], self.intervals.seen.any(0)
-        for name, level in self.model.noise.items():
-            checks.append(Check(~((level >= 0) & jnp.isfinite(level)), bad_noise(name)))
-        for i, name in enumerate(self.observed):
-            role, remedy = (
-                ("series", "make it `hidden`")
-                if name in self.non_targets
-                else ("effect", "ask about another")
+        def inner_step(i: Int[Array, ""], flow: Flow) -> Flow:
+            return form.step(flow, now, step, i * h, h)[0]
+
+        return lax.fori_loop(jnp.zeros_like(count), count, inner_step, form.begin(now))
+
+    def flows_from_zero(self, steps: Intervals) -> Flow:
+        """Through these intervals, for a linear model without non-targets."""
+        if form_for(self) is None:
+            return constant_flows(self, steps.dt)
+        n, form = len(self.variables), WholeGaussian(self, linear=True)
+        zero = jnp.zeros(n), jnp.zeros((n, n))
+        return jax.vmap(lambda step: self._flow(form, step, zero))(steps)
+
+    def sample(
+        self, step: Intervals, state: Float[Array, " l"], key: PRNGKeyArray
+    ) -> Float[Array, " l"]:
+        """Exactly for a constant linear model, and by Euler steps for any other."""
+        self._require_densities("sample")
+        if self.room.step is None:
+            mean, Phi, Q = gather(constant_flows(self, step.dt[None]), 0)  # pyright: ignore[reportArgumentType]
+            return mean + mv(Phi, state) + mv(cholesky(Q).root, jax.random.normal(key, mean.shape))
+        # The longest step is chosen for Runge–Kutta's fourth order.
+        count = steps_in(step.dt, self.room.step / 16)
+        h = step.dt / count
+
+        def inner_step(i: Int[Array, ""], z: Float[Array, " l"]) -> Float[Array, " l"]:
+            t, noise = step.t + i * h, self.diffusion(step.t + i * h, z)
+            dW = jax.random.normal(jax.random.fold_in(key, i), noise.shape[-1:]) * jnp.sqrt(h)
+            return z + self.drift(t, z) * h + (noise * dW if noise.ndim == 1 else mv(noise, dW))
+
+        return lax.fori_loop(jnp.zeros_like(count), count, inner_step, state)
+
+    def log_density(
+        self, step: Intervals, state: Float[Array, " l"], next_state: Float[Array, " l"]
+    ) -> Float[Array, ""]:
+        self._require_densities("log_density")
+        errors = step.values - next_state[: len(self.observed)]
+        terms = errors**2 / self.errors + jnp.log(2 * math.pi * self.errors)
+        return -jnp.where(step.seen, terms, 0).sum() / 2
+
+    def _require_densities(self, member: str) -> None:
+        if self.non_targets or self.averaged or set(self.observed) - set(self.model.noise):
+            raise ValueError(
+                f"A `Sampled` model's problem has a `{member}` only if every observed series is an "
+                "effect, has `noise`, and is not `averaged`. Use `linearise` in this method, or "
+                "use `Kalman()`."
             )
-            none = ~used[i] & ~(self.first[1][i] & (name in self.non_targets))
-            checks += [
-                Check(
-                    jnp.isinf(self.table[:, i]),
-                    f"The series {name!r} is infinite {{where}}. Mark a gap with NaN.",
-                ),
-                Check(
-                    none,
-                    f"The {role} {name!r} has no samples to assimilate. Supply some, or {remedy}.",
-                ),
-            ]
-        return checks + parameter_checks(self.model.model) + prior_checks(self.prior, self.state)
 
-    def silent(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Bool[Array, " others"]:
-        """Which non-targets have no noise there."""
-        return ~self.diffusion(t, z).reshape(len(z), -1)[: len(self.non_targets)].any(1)
+    # For the Kalman filter.
+
+    @property
+    def linearises_ahead(self) -> bool:
+        return form_for(self) is None
+
+    def linearise_ahead(
+        self, about: Float[Array, " #l"] | None, steps: Intervals
+    ) -> SampledLinearisation:
+        def one(flow: Flow, step: Intervals) -> SampledLinearisation:
+            origin = jnp.zeros(len(self.variables))
+            return SampledLinearisation.of(self, measure(self, flow, step), origin)
+
+        return self._for_state(jax.vmap(one)(constant_flows(self, steps.dt), steps), steps)
+
+    def check_expansion(self) -> None:
+        raise ValueError(
+            "A `Sampled` model is expanded about its filter as it goes, so `linearize_at` "
+            "has no meaning for it. Leave that out."
+        )
+
+    def linearise_along(
+        self, update: Update, *, with_data: bool
+    ) -> tuple[Gaussian, SampledLinearisation, Checks]:
+        form, room, start = form_for(self, with_data=with_data), self.room, first_filter(self)[0]
+        assert form is not None and room.step is not None
+        inner_steps = InnerSteps.of(self, room.step, room.most or form.steps_in_turn, form.passes)
+        ends, linear, shares = follow(form, update, start, inner_steps, room.turns)
+        mean, cov = jax.tree.map(
+            lambda x, later: jnp.concatenate([x[None], later[:-1]]), start, ends
+        )
+        checks = [out_of_room(inner_steps.length > room.turns), long_steps(shares)]
+        return self._of_state(mean, clipped(cov)), self._for_state(linear, self.intervals), checks
+
+    # For the code that asks a method its question.
+
+    def input_checks(self) -> list[Check]:
+        return [
+            *record_checks(self),
+            *parameter_checks(self.model),
+            *prior_checks(self.initial, self.variables),
+            *first_sample_checks(self, first_filter(self)[1]),
+        ]
+
+    def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
+        return []  # its inner steps are judged as they are taken
+
+    def input_warnings(self, filter: Gaussian | None) -> list[WarningCheck]:
+        equations = Equations(
+            self.model, self.record, self.stated_prior, self.padded_after, self.roles
+        )
+        return sampling_warnings(self) + precision_warnings(equations, filter)
 
 
-def _bridged(
-    table: Float[Array, "time others"], dt: Float[Array, " steps"], is_mean: np.ndarray
-) -> tuple[Float[Array, "time others"], Float[Array, "time others"]]:
-    """Each series at the end of each interval, by linear interpolation with a mean at the
-    middle of its period; and the time between the samples on either side."""
-    dt = jnp.pad(dt, (0, 1))[:, None]
-    ends, rows = jnp.cumsum(dt, 0), jnp.arange(len(dt), dtype=jnp.int32)[:, None]
-    times, seen = ends - jnp.where(is_mean, dt / 2, dt), ~jnp.isnan(table) & ~(is_mean & (dt == 0))
-    before = lax.cummax(jnp.where(seen, rows, -1))
-    after = jnp.pad(jnp.where(seen, rows, len(dt))[1:], ((0, 1), (0, 0)), constant_values=len(dt))
-    after = lax.cummin(after, reverse=True)
-    # Beyond its first and last samples, a series stays as it is there.
-    before, after = jnp.where(before < 0, after, before), jnp.where(after == len(dt), before, after)
-
-    def at(x: Array, index: Int[Array, "time others"]) -> Array:
-        return jnp.take_along_axis(x, index, 0, mode="clip")
-
-    values, span = jnp.where(seen, table, 0), at(times, after) - at(times, before)
-    share = jnp.where(span > 0, (ends - at(times, before)) / jnp.where(span > 0, span, 1), 0)
-    share = jnp.where((after == rows + 1) & ~is_mean, 1, share)
-    guide = (1 - share) * at(values, before) + share * at(values, after)
-    return guide, jnp.where(is_mean, dt, jnp.maximum(span, dt))
+def _is_whole(series: Float[Array, " time"]) -> bool:
+    """Whether it is known to have no gap, which a traced series is not."""
+    return not is_traced(series) and not np.isnan(series).any()

@@ -1,0 +1,280 @@
+"""The execution plan: every choice that is made for speed, from sizes and the device.
+
+A plan changes no number beyond rounding. To see the plan of each call, turn on the logger
+"acijax" at the level DEBUG. docs/xla.md gives the reason for each choice, and what it gains.
+"""
+
+import dataclasses
+import math
+from typing import Literal, NamedTuple
+
+from jaxtyping import PyTree
+
+from .._base.arrays import is_eager
+from .._numerics.linalg import SMALL
+from .compiler import OWN_PRODUCTS, QUICK_EMITTERS, can_fuse_loops, takes_options
+from .devices import platform_of
+from .schedules import Schedule
+
+_LONG = 1024  # samples. A shorter record is done before a parallel schedule would have compiled.
+_LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a model that is followed between its samples
+_VERY_LONG = 2**17  # samples, past which an unrolled loop soon repays compiling it
+_OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a library's
+_CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
+_MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
+
+Call = Literal["eager", "traced", "fit"]
+
+
+class Target(NamedTuple):
+    """Where a call will run, and how it is made.
+
+    An "eager" call is compiled alone and is never differentiated. A "traced" one becomes part of
+    the caller's program. A "fit" is compiled alone, with its gradient.
+    """
+
+    platform: str
+    call: Call
+
+    @classmethod
+    def of(cls, arguments: PyTree, call: Call | None = None) -> "Target":
+        return cls(platform_of(arguments), call or ("eager" if is_eager() else "traced"))
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+    @property
+    def takes_options(self) -> bool:
+        """Only a program that is compiled alone can be given options for the compiler."""
+        return self.call != "traced" and takes_options(self.platform)
+
+
+class Sizes(NamedTuple):
+    """All that the plan knows of a problem."""
+
+    samples: int
+    state: int  # the components that the filter carries
+    unobserved: int
+    causes: int
+    observations: int  # in each step
+    largest_parameter: int  # the entries in the model's largest array
+    integrated: int = 0  # the variables that are followed between samples, if any are
+
+
+class Tuning(NamedTuple):
+    """What a method lets the plan do. A method that says nothing gets none of it."""
+
+    # It stands still in an empty step, so its record can be padded, and it uses the tuned kernels.
+    closed_form: bool = False
+    parallel: bool | None = None  # a user's choice of the associative scan
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How to run a filter and a smoother.
+
+    - `padded`: whether the record is lengthened to `length` samples, which lets records of many
+      lengths share a program.
+    - `chunk`: the samples that are taken at a time, or `None` for all.
+    - `schedule`: the order of the steps. See `Schedule`.
+    - `kernel`: the form of the filter's step.
+    - `scalar_loop`: for the scalar kernel, the turns of its one loop that are unrolled. With
+      `None` the filter and the smoother have a loop each, which suits batches and derivatives.
+    - `whole_state`: whether ACI is on all of a large state, and so has a cheaper formula.
+    - `defer_fallback`: whether the smoother's branch for a vague filter is compiled only once a
+      run has shown that it is needed.
+    - `compact`: whether small matrix operations stay whole, rather than written out by entry.
+    - `options`: for XLA's compiler.
+    """
+
+    platform: str
+    length: int
+    padded: bool = False
+    chunk: int | None = None
+    schedule: Literal["sequential", "fused", "lanes", "associative"] = "sequential"
+    kernel: Literal["scalar", "general", "large"] = "general"
+    scalar_loop: int | None = None
+    whole_state: bool = False
+    defer_fallback: bool = False
+    compact: bool = False
+    options: tuple[str, ...] = ()
+
+    @classmethod
+    def choose(cls, sizes: Sizes, target: Target, tuning: Tuning) -> "Plan":
+        eager = target.call == "eager" and tuning.closed_form
+        length = sizes.samples
+        if eager:
+            length = padded_length(sizes.samples, max(1, sizes.state, sizes.integrated))
+        schedule = _schedule(sizes, target, tuning, length, eager)
+        kernel = _kernel(sizes.state, schedule)
+
+        scalar_loop = None
+        if eager and kernel == "scalar":
+            scalar_loop = 4 if length > _VERY_LONG and can_fuse_loops(target.platform) else 1
+        return cls(
+            platform=target.platform,
+            length=length,
+            padded=eager,
+            chunk=_chunk(sizes.state, target) if sizes.state > 1 else None,
+            schedule=schedule,
+            kernel=kernel,
+            scalar_loop=scalar_loop,
+            whole_state=sizes.causes == sizes.state > SMALL,
+            defer_fallback=eager and kernel != "scalar",
+            compact=sizes.integrated > 0,
+            options=_options(sizes, target) if tuning.closed_form else (),
+        )
+
+    def schedule_for(self, steps: int) -> Schedule:
+        """For the whole record, or for one chunk of it."""
+        if self.schedule == "associative":
+            return Schedule(steps, lanes=min(max(steps // 8, 2), 1024), associative=True)
+        if self.schedule == "lanes":
+            return Schedule(steps, lanes=64)
+        return Schedule(steps, fused=self.schedule == "fused")
+
+
+def padded_length(samples: int, state: int) -> int:
+    """One of a few lengths: at most a quarter more, or as much as is cheap."""
+    if samples * max(8, state**2) > _MOST_TO_PAD:
+        return samples
+    whole = max(64, 1 << (samples - 1).bit_length())
+    unit = max(whole // 8, min(whole, _CHEAP_PADDING >> (state**2 - 1).bit_length()))
+    return math.ceil(samples / unit) * unit
+
+
+def _chunk(state: int, target: Target) -> int | None:
+    """Small matrices need enough samples to fill their lanes, and large ones few enough to stay in
+    cache. Only a CPU pays for fresh memory, which is what chunks save."""
+    if not target.on_cpu:
+        return None
+    return 8192 if state <= SMALL else max(8, 6400 // state)
+
+
+def _schedule(
+    sizes: Sizes, target: Target, tuning: Tuning, length: int, eager: bool
+) -> Literal["sequential", "fused", "lanes", "associative"]:
+    if tuning.parallel is not None:
+        return "associative" if tuning.parallel else "sequential"
+    if sizes.state == 0:
+        return "sequential"
+    if not target.on_cpu:
+        return "associative" if length > _LONG else "sequential"
+    # A scalar loop is one kernel as it is, and large matrices hide the cost of each operation.
+    if not 1 < sizes.state <= SMALL:
+        return "sequential"
+    if sizes.integrated:
+        return "lanes" if length >= _LONG_IF_SAMPLED else "sequential"
+    if eager and can_fuse_loops(target.platform):  # a fused loop has no derivative
+        return "fused"
+    return "lanes" if length > _LONG else "sequential"
+
+
+def _kernel(state: int, schedule: str) -> Literal["scalar", "general", "large"]:
+    if schedule == "sequential" and state == 1:
+        return "scalar"
+    if schedule == "sequential" and state > SMALL:
+        return "large"
+    return "general"
+
+
+def _options(sizes: Sizes, target: Target) -> tuple[str, ...]:
+    if not target.takes_options:
+        return ()
+    if sizes.unobserved <= SMALL:
+        return (QUICK_EMITTERS,)
+    if target.call == "fit" or sizes.integrated:
+        return ()
+    options = []
+    # The quick emitters are slow to run a large elimination, which many causes or effects need.
+    if max(sizes.causes, sizes.observations) <= SMALL:
+        options.append(QUICK_EMITTERS)
+    # A large parameter, such as a network's weights, is better left to a library.
+    small_model = sizes.largest_parameter <= (2 * _OWN_PRODUCT_ROWS) ** 2
+    if max(sizes.state, sizes.observations) <= _OWN_PRODUCT_ROWS and small_model:
+        options.append(OWN_PRODUCTS)
+    return tuple(options)
+
+
+class ChainSizes(NamedTuple):
+    """All that the plan knows of a chain."""
+
+    samples: int
+    state: int
+    causes: int
+    given: int  # the components that δ is conditional on
+    entropy: bool  # whether δ is the relative entropy
+    low_rank: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class ChainPlan:
+    """How to pass over a chain, and how to walk the pairs (j, n) of its CIR.
+
+    - `length`, `chunk`, `compact`, `options`: as for `Plan`. The options are for the pass alone.
+    - `max_lag`, `every`: as `cir` was given them, within the padded length.
+    - `cells`: the kernel that finds δ.
+    - `block`: the samples in a block. `width`: the blocks of rows that are walked side by side.
+    - `short_series`: whether a tile whose δ are all faint takes a shorter logarithm.
+    """
+
+    platform: str
+    length: int
+    chunk: int | None
+    max_lag: int | None
+    every: int
+    cells: Literal["general", "invariant", "low-rank"]
+    block: int
+    width: int
+    short_series: bool
+    compact: bool = False
+    options: tuple[str, ...] = ()
+
+    @classmethod
+    def choose(
+        cls, sizes: ChainSizes, target: Target, max_lag: int | None = None, every: int = 1
+    ) -> "ChainPlan":
+        length = sizes.samples
+        if target.call == "eager":
+            length = padded_length(sizes.samples, sizes.state)
+        numbers = (sizes.given + sizes.causes) * sizes.state  # in one row's factor
+        block = 32 if numbers == 1 else 64
+        if max_lag is not None:
+            max_lag = min(max_lag, length - 1)
+            block = min(block, max(1, max_lag))
+        quick = target.takes_options and sizes.state <= SMALL
+        return cls(
+            platform=target.platform,
+            length=length,
+            chunk=_chunk(sizes.state, target),
+            max_lag=max_lag,
+            every=every,
+            cells=_cells(sizes),
+            block=block,
+            width=_width(length, block, every, numbers, target),
+            short_series=target.on_cpu,  # choosing between series would stall a GPU
+            options=(QUICK_EMITTERS,) if quick else (),
+        )
+
+
+def _cells(sizes: ChainSizes) -> Literal["general", "invariant", "low-rank"]:
+    if sizes.low_rank:
+        return "low-rank"
+    small = sizes.state <= 3 or (sizes.causes == 1 and sizes.state <= SMALL)
+    return "invariant" if small and sizes.entropy and not sizes.given else "general"
+
+
+def _width(length: int, block: int, every: int, numbers: int, target: Target) -> int:
+    """The rows of a group stop together, so where a group begins must not depend on the record's
+    length, which padding changes."""
+    if numbers > 48 and target.on_cpu:  # one block is work enough, and needs no reordering
+        return 1
+    # Rows enough to outweigh dispatch, and on a CPU few enough to stay in cache.
+    rows = 992 if target.on_cpu else 65536
+    rows = min(rows, 16 * rows // numbers)
+    # Each block brings its own columns, and blocks far apart differ in the depth that they need.
+    rows_in_block = math.ceil(block / every)
+    width = min(rows // max(rows_in_block, 8), math.ceil(length / max(block, every)))
+    # An odd width keeps a tile's columns from landing in the same cache sets.
+    return width | 1

@@ -1,1 +1,0 @@
-"""Assimilation for a `Sampled` model: sparse, noisy, averaged and missing samples."""

@@ -1,0 +1,24 @@
+"""Entries along the leading axis of every array in a tree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int
+
+from .._base.arrays import T
+
+
+def length_of(tree: Any) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def window(tree: T, start: ArrayLike, length: int) -> T:
+    """`length` entries in a row."""
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)
+
+
+def gather(tree: T, index: Int[Array, "..."]) -> T:
+    """These entries. The last stands for any that are past the end."""
+    return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)

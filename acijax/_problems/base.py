@@ -1,0 +1,188 @@
+"""The state-space problem: all that a method knows of a model, a record and a question."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.arrays import arrays_of
+from .._base.checks import Check, Checks, ColumnChecks, WarningCheck
+from .._divergences.focus import Focus
+from .._execution.padding import padded
+from .._execution.plan import Plan, Sizes
+from .._inputs.gaussian import Gaussian
+from .._numerics.filter_step import LinearStep, Moments
+from .timeline import Timeline
+
+# A method's step: the filter at the next sample, from that at this one and the step between.
+Update = Callable[[Moments, LinearStep], Moments]
+
+
+class LinearGaussianStep(NamedTuple):
+    """One step of a problem, as a user's method gets it. With z the state at its start,
+
+        y = H z + N(0, diag(variances))        next state, given y = A z + b + N(0, Q).
+
+    Only the rows of y that are `counted` belong in the likelihood, each given those before it.
+    """
+
+    H: Float[Array, "k l"]
+    y: Float[Array, " k"]
+    variances: Float[Array, " k"]
+    counted: Bool[Array, " k"]
+    A: Float[Array, "l l"]
+    b: Float[Array, " l"]
+    Q: Float[Array, "l l"]
+
+    @classmethod
+    def of(cls, system: LinearStep, counted: Bool[Array, " k"]) -> "LinearGaussianStep":
+        A, b, Q, _, _ = system.element
+        variances = jnp.where(system.dt > 0, system.variances * system.dt, 1)
+        return cls(system.H * system.dt, system.observation, variances, counted, A, b, Q)
+
+
+class AbstractLinearisation(eqx.Module):
+    """Some steps of a problem, made linear. Each method takes the filter at their starts, which is
+    `None` if the state is empty."""
+
+    system: eqx.AbstractVar[LinearStep]
+
+    @abc.abstractmethod
+    def log_densities(self, filter: Gaussian | None) -> Float[Array, " time"]:
+        """Of each step's observation, given those before it."""
+
+    @abc.abstractmethod
+    def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
+        """How far each effect lands from its forecast, in that forecast's standard deviations.
+        NaN where it has no sample."""
+
+    @abc.abstractmethod
+    def checks(self, problem: Any, filter: Gaussian | None) -> list[Check | ColumnChecks]:
+        """What is wrong with each step."""
+
+
+class AbstractProblem(Timeline):
+    """A prior, and for each step an observation and a transition.
+
+    The state is the observed variables that are `uncertain`, then the cause, then the hidden
+    variables. The first group of members below is public: docs/extending.md describes it.
+    """
+
+    divergence: Focus
+    plan: Plan = eqx.field(static=True)
+
+    # For every method.
+
+    @property
+    @abc.abstractmethod
+    def prior(self) -> Gaussian:
+        """The state at the first sample, given that sample."""
+
+    @property
+    @abc.abstractmethod
+    def steps(self) -> Any:
+        """A PyTree with a step from each sample along its first axis. It has `t` and `dt`."""
+
+    @abc.abstractmethod
+    def linearise(self, step: Any, belief: Gaussian) -> LinearGaussianStep:
+        """One step, made linear about a Gaussian for the state at its start."""
+
+    @abc.abstractmethod
+    def sample(self, step: Any, state: Float[Array, " l"], key: PRNGKeyArray) -> Float[Array, " l"]:
+        """A draw of the state at the step's end."""
+
+    @abc.abstractmethod
+    def log_density(
+        self, step: Any, state: Float[Array, " l"], next_state: Float[Array, " l"]
+    ) -> Float[Array, ""]:
+        """Of the step's observation. It is the weight of a move that `sample` drew."""
+
+    # For the Kalman filter, which is faster if it has many steps at once.
+
+    @property
+    @abc.abstractmethod
+    def linearises_ahead(self) -> bool:
+        """Whether the steps can be made linear before the filter is known."""
+
+    @abc.abstractmethod
+    def linearise_ahead(
+        self, about: Float[Array, " #l"] | None, steps: Any
+    ) -> AbstractLinearisation:
+        """Some steps: expanded about a point, or without one, taken to be linear as they are."""
+
+    def check_expansion(self) -> None:
+        """Raise if it has no meaning to expand this problem about a fixed point."""
+
+    def linearise_along(
+        self, update: Update, *, with_data: bool
+    ) -> tuple[Gaussian, AbstractLinearisation, Checks]:
+        """Otherwise: the filter that `update` makes, and each step made linear about it.
+        `with_data` asks for steps that keep their observations, and not only their elements."""
+        raise TypeError(f"A {type(self).__name__} is always linearised ahead.")
+
+    # For the code that asks a method its question.
+
+    @property
+    def uncertain(self) -> tuple[str, ...]:
+        """The observed variables in the state."""
+        return ()
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        return self.uncertain + self.roles.unobserved
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(
+            samples=self.samples,
+            state=len(self.state),
+            unobserved=len(self.roles.unobserved),
+            causes=len(self.roles.cause),
+            observations=len(self.roles.effect),
+            largest_parameter=max((x.size for x in arrays_of(self.model).values()), default=0),
+        )
+
+    def planned(self, plan: Plan) -> Self:
+        """With this plan, and padded to its length."""
+        if not plan.padded:
+            return dataclasses.replace(self, plan=plan)
+        record, last = padded(self.record, plan.length), np.int32(self.samples - 1)
+        return dataclasses.replace(self, plan=plan, record=record, padded_after=last)
+
+    def settled(self, slack: float, earlier: "AbstractProblem | None") -> Self:
+        """With any shape fixed that depends on the values, so that it also serves nearby models
+        that are traced. `slack` leaves room for those. The shapes of an `earlier` problem are kept
+        if they will do, which saves compiling."""
+        return self
+
+    @property
+    def settings(self) -> Any:
+        """What `settled` fixed."""
+        return None
+
+    def started(self) -> tuple[Self, Checks]:
+        """The problem as a method gets it, and what is wrong with its inputs. Compiled code calls
+        this first."""
+        return self, [*self.input_checks()]
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether a right model's innovations are only nearly Gaussian."""
+        return False
+
+    @abc.abstractmethod
+    def input_checks(self) -> list[Check]:
+        """What is wrong with the data, the parameters or the prior."""
+
+    @abc.abstractmethod
+    def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
+        """Whether the steps are too long for a method that takes them at this point."""
+
+    @abc.abstractmethod
+    def input_warnings(self, filter: Gaussian | None) -> list[WarningCheck]:
+        """Where the data may not mean what they are taken to, or float32 cannot resolve them."""

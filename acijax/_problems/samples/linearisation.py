@@ -1,0 +1,94 @@
+"""Intervals of a sampled record as steps of a linear system, and what a filter makes of them."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.checks import Check, ColumnChecks
+from ..._inputs.gaussian import Gaussian
+from ..._numerics.filter_step import FilterElement, LinearStep, advance_by_gain
+from ..._numerics.linalg import Factors, mm, mv, take
+from ..base import AbstractLinearisation
+from .checks import interval_checks
+from .equations import SampledEquations
+from .measurement import Measured, as_system
+
+
+class SampledLinearisation(AbstractLinearisation):
+    """The samples at an interval's end are taken in order, each given those before it, and the
+    first `non_targets` of them are evidence for nothing."""
+
+    system: LinearStep
+    seen: Bool[Array, "*time k"]
+    impossible: Bool[Array, "*time k"]  # the samples that the model allows just one value
+    mixing: Float[Array, "*time k k"] | None  # gives the samples back from the observation
+    evidence: Float[Array, "*time"] | None  # the log density, where the system has no data
+    non_targets: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, equations: SampledEquations, measured: Measured, start: Float[Array, " n"]
+    ) -> "SampledLinearisation":
+        """For a flow that began from the mean `start`."""
+        return cls(
+            system=as_system(measured, start),
+            seen=measured.seen,
+            impossible=measured.impossible,
+            mixing=measured.factors.lower,
+            evidence=None,
+            non_targets=len(equations.non_targets),
+        )
+
+    @property
+    def counted(self) -> Bool[Array, "*time k"]:
+        return self.seen & (jnp.arange(self.seen.shape[-1]) >= self.non_targets)
+
+    def without(self, kept: list[int], known: Float[Array, "*time n"]) -> "SampledLinearisation":
+        """For only the `kept` components of the state. The others have these `known` values at the
+        interval's start, and so their part in each step is a constant."""
+
+        def vector(x: Array) -> Array:
+            return take(x, kept, x.ndim - 1)
+
+        def matrix(x: Array) -> Array:
+            return take(vector(x), kept, x.ndim - 2)
+
+        A, b, Q, eta, J = self.system.element
+        b, eta = b + mv(A, known), eta - mv(J, known)
+        element = FilterElement(matrix(A), vector(b), matrix(Q), vector(eta), matrix(J))
+        system = self.system._replace(element=element)
+        if system.has_data:
+            observation = system.observation - mv(system.H, known)
+            system = system._replace(H=vector(system.H), observation=observation)
+        return eqx.tree_at(lambda x: x.system, self, system)
+
+    def checks(
+        self, problem: SampledEquations, filter: Gaussian | None
+    ) -> list[Check | ColumnChecks]:
+        return [*interval_checks(problem, self.system.element, self.impossible)]
+
+    def _forecast(self, filter: Gaussian | None) -> tuple[Float[Array, "time k"], Factors]:
+        """Each sample's innovation given those before it in its row, and their covariance."""
+        assert filter is not None
+        _, (gain, innovation) = advance_by_gain((filter.mean, filter.cov), self.system)
+        return mv(gain.S.lower_inverse, innovation), gain.S
+
+    def log_densities(self, filter: Gaussian | None) -> Float[Array, " time"]:
+        if self.evidence is not None:
+            return self.evidence
+        innovations, S = self._forecast(filter)
+        terms = innovations**2 / S.pivots + jnp.log(2 * math.pi * S.pivots)
+        return -jnp.where(self.counted, terms, 0).sum(-1) / 2
+
+    def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
+        """Given the non-targets' samples, and not given each other's."""
+        assert self.mixing is not None
+        innovations, S = self._forecast(filter)
+        effect = slice(self.non_targets, None)
+        mixing = mm(self.mixing, S.lower)[..., effect, effect]
+        spread = jnp.sqrt(mv(mixing**2, S.pivots[..., effect]))
+        return jnp.where(
+            self.seen[..., effect], mv(mixing, innovations[..., effect]) / spread, jnp.nan
+        )

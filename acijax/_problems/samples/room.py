@@ -1,0 +1,76 @@
+"""The length of the loop over a sampled record's inner steps, which is fixed before compiling."""
+
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.arrays import is_traced
+from ..._execution.execute import execute
+from ..._execution.plan import Plan
+from .equations import SampledEquations
+from .forms import form_for
+from .inner_steps import InnerSteps, longest_inner_step
+
+_MOST_TURNS = 2 * 10**6  # beyond those that any record of its length needs
+
+
+class Room(eqx.Module):
+    """A model whose intervals have a closed form needs none.
+
+    - `step`: the longest inner step, once that is known.
+    - `turns`: the length of the loop.
+    - `most`: the steps in a turn, if those are not the form's own.
+    """
+
+    step: Float[Array, ""] | None = None
+    turns: int = eqx.field(static=True, default=0)
+    most: int | None = eqx.field(static=True, default=None)
+
+
+def room_for(equations: SampledEquations, plan: Plan, slack: float, earlier: Room | None) -> Room:
+    """The `earlier` room if that will do, or else one with `slack` for more steps."""
+    needs = None if is_traced(equations) else execute(_needs, plan, equations)
+    if is_traced((equations, needs)):
+        return _room_when_traced(equations)
+    if needs is None:
+        return Room()
+    step, inner_steps = needs[0], jax.device_get(needs[1])
+    if inner_steps.length > _MOST_TURNS + 2 * equations.samples:
+        raise ValueError(
+            f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
+            "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
+            "longer `step` if it has one."
+        )
+    if earlier is not None:
+        if inner_steps.in_turns_of(earlier.most or int(inner_steps.most)).length <= earlier.turns:
+            return Room(step, earlier.turns, earlier.most)
+    # One of a few lengths, so that other values seldom recompile.
+    doublings = math.ceil(math.log2(slack * float(inner_steps.length) / equations.samples))
+    # A gradient pays for every step of a turn, taken or not, so `slack` halves them if it can.
+    # Shorter still, and a fit would recompile whenever its model stiffened.
+    half = int(inner_steps.most) // 2
+    most = half if slack > 1 and inner_steps.steps.max() <= half else None
+    return Room(step, equations.samples * 2 ** max(0, doublings), most)
+
+
+def _needs(equations: SampledEquations) -> tuple[Float[Array, ""], InnerSteps] | None:
+    """The inner step and the turns that it takes, unless there is a closed form."""
+    form = form_for(equations)
+    if form is None:
+        return None
+    step = longest_inner_step(equations)
+    return step, InnerSteps.of(equations, step, form.steps_in_turn, form.passes)
+
+
+def _room_when_traced(equations: SampledEquations) -> Room:
+    """The turns that a stated `step` needs, and up to eight for each interval."""
+    form, t, step = form_for(equations), equations.record.t, equations.model.step
+    if form is None:
+        return Room()
+    stated = 0
+    if step is not None and not is_traced(t):
+        stated = math.ceil(float(np.ptp(np.asarray(t))) / step / form.steps_in_turn)
+    return Room(turns=form.passes * (len(t) + max(stated, min(7 * len(t), 2**14)) + 256))
