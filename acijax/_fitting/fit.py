@@ -143,7 +143,7 @@ def _doubts(chosen: Parameters, at_best: Curvature, converged: bool) -> list[str
         )
     if converged and at_best.at_bound.any():
         doubts.append(
-            f"The estimate of {named(at_best.pressed)} is at a bound, where standard errors "
+            f"The estimate of {named(at_best.at_bound)} is at a bound, where standard errors "
             "are only a rough guide. Consider fixing it there."
         )
     return doubts

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import acijax as aj
+from acijax._execution.execute import _program
 from acijax._sweep.batches import Batching, Capacity
 from acijax._sweep.member import Member
 
@@ -92,7 +93,7 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
 
 
 @pytest.mark.internals
-def test_a_partial_batch_and_new_inputs_are_not_compiled_again(caplog):
+def test_a_partial_batch_and_new_inputs_are_not_compiled_again():
     def fn(member):
         total = jax.nn.relu(member["a"]) + weights @ member["b"]
         return {"sum": total, "key": member["key"], "label": "fixed"}
@@ -101,10 +102,9 @@ def test_a_partial_batch_and_new_inputs_are_not_compiled_again(caplog):
     for shift in (0, 1):
         inputs = {"a": np.arange(11.0) + shift, "b": np.ones((11, 3)), "key": keys}
         weights = np.full(3, 1.0 + shift)
-        caplog.clear()
-        with jax.log_compiles():
-            found = aj.sweep(fn, inputs, batch_size=4)
-        compilations.append(sum("Compiling jit(_sharded)" in line for line in caplog.messages))
+        before = _program.cache_info().misses
+        found = aj.sweep(fn, inputs, batch_size=4)
+        compilations.append(_program.cache_info().misses - before)
         close(found["sum"], inputs["a"] + weights.sum(), 0)
     assert (found["key"] == keys).all() and found["label"] == "fixed"
     assert compilations[0] > 0 == compilations[1]
