@@ -30,12 +30,16 @@ def is_eager() -> bool:
 
 
 def as_float64(value: Any, what: str) -> Float[np.ndarray, "..."]:
-    """Concrete numbers on the host. Masked entries become NaN."""
+    """A copy of concrete numbers, on the host. Masked entries become NaN.
+
+    On a CPU, JAX may share a NumPy array's memory. Without the copy, a later edit of the caller's
+    array would change a record or a model.
+    """
     try:
         array = np.ma.asanyarray(value) if np.ma.isMA(value) else np.asarray(value)
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"its type is {array.dtype}")
-        return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+        return np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must hold real numbers, but {error}.") from None
 

@@ -1,6 +1,7 @@
 """The stochastic model that a user writes."""
 
 import abc
+import copy
 import inspect
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
@@ -32,6 +33,7 @@ def parameter(
     """
     if lower is not None and upper is not None and np.any(np.less_equal(upper, lower)):
         raise ValueError(f"A parameter needs lower < upper, not {lower} and {upper}.")
+    default, lower, upper = copy.deepcopy((default, lower, upper))
     return eqx.field(
         default_factory=lambda: default, converter=as_float, metadata={"bounds": (lower, upper)}
     )
