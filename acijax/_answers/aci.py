@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._base.arrays import arrays_of, is_traced
@@ -21,7 +22,7 @@ from .._inputs.sampled import name_of_model, parameters_of
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._posteriors.base import AbstractPosterior
-from .._problems.base import AbstractProblem
+from .._problems.base import AbstractProblem, Unobserved
 from .._problems.question import Question
 from .job import Job, call_method, prepare
 from .misfit import MisfitSummary
@@ -112,7 +113,7 @@ def aci_near(question: Question, job: Job, model: Model) -> ACIResult:
 
 class _Assimilated(NamedTuple):
     posterior: AbstractPosterior
-    unobserved: tuple[Gaussian, Gaussian] | None  # its filter and smoother, if its state is more
+    unobserved: Unobserved | None  # unless that is the posterior's whole state
     ok: Bool[Array, ""]
     misfit: MisfitSummary
 
@@ -126,13 +127,15 @@ def _assimilate(
     _check_shapes(posterior, method, problem)
 
     given = len(problem.uncertain)
-    filter, smoother = (unobserved_part(x, given) for x in (posterior.filter, posterior.smoother))
+    unobserved = Unobserved(
+        unobserved_part(posterior.filter, given), unobserved_part(posterior.smoother, given)
+    )
     last_resort = Check(~jnp.isfinite(posterior.value), _NOT_FINITE)
-    checks = [*input_checks, *checks, last_resort, *problem.input_warnings(filter)]
+    checks = [*input_checks, *checks, last_resort, *problem.input_warnings(unobserved)]
     report = Report(checks, problem.samples)
 
     misfit = jax.lax.stop_gradient(MisfitSummary.of(posterior, problem))
-    outputs = posterior, (filter, smoother) if given else None
+    outputs = posterior, unobserved if given else None
     if not throw:
         outputs = report.verdict.blank(outputs)
     return _Assimilated(*outputs, report.ok, misfit), report
@@ -168,6 +171,11 @@ def _about(question: Question, job: Job) -> About:
         method=type(job.method).__name__,
         divergence=name_of(question.divergence),
         frame=question.record._frame,
-        parameters=parameters_of(question.model),
-        settings=arrays_of(job.method),
+        parameters=_own_copies(parameters_of(question.model)),
+        settings=_own_copies(arrays_of(job.method)),
     )
+
+
+def _own_copies(arrays: dict[str, Array]) -> dict[str, Array]:
+    """A field that is not declared as a `parameter` may be the caller's own NumPy array."""
+    return {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in arrays.items()}

@@ -23,6 +23,13 @@ from .timeline import Timeline
 Update = Callable[[Moments, LinearStep], Moments]
 
 
+class Unobserved(NamedTuple):
+    """The moments of the cause and the hidden variables."""
+
+    filter: Gaussian
+    smoother: Gaussian
+
+
 class LinearGaussianStep(NamedTuple):
     """One step of a problem, as a user's method gets it. With z the state at its start,
 
@@ -184,5 +191,5 @@ class AbstractProblem(Timeline):
         """Whether the steps are too long for a method that takes them at this point."""
 
     @abc.abstractmethod
-    def input_warnings(self, filter: Gaussian | None) -> list[WarningCheck]:
+    def input_warnings(self, posterior: Unobserved | None) -> list[WarningCheck]:
         """Where the data may not mean what they are taken to, or float32 cannot resolve them."""

@@ -121,3 +121,22 @@ def _remainders(equations: Equations, filter: Gaussian) -> list[WarningCheck]:
         "the model, or use float64 (`jax_enable_x64`)."
     )
     return [WarningCheck(jnp.quantile(share.max(1), 0.9), 5e-4, message)]
+
+
+def gap_warnings(
+    names: tuple[str, ...], filter: Gaussian, smoother: Gaussian
+) -> list[WarningCheck]:
+    """Where a gap leaves the filter so vague that the samples after it shrink a variance by more
+    than float32 can follow. A vague prior is no such case, since nothing comes before it."""
+    if jnp.result_type(float) != jnp.float32:
+        return []
+    before, after = diagonal(filter.cov), diagonal(smoother.cov)
+    # The least of its growth since an earlier sample, and its fall once later ones are seen.
+    reference = jnp.maximum(after, jax.lax.cummin(before))
+    ratio = jnp.where(reference > 0, before / reference, 0).max()
+    message = (
+        f"Over a gap in the record, a variance of {listing(names)} grows {{value:.0e}}-fold and "
+        "then falls again. float32 cannot follow that, so ACI may be wrong near the gap. Use "
+        "float64 (`jax_enable_x64`), or cut the record there."
+    )
+    return [WarningCheck(ratio, 1e3, message)]

@@ -12,7 +12,7 @@ from ..._base.names import listing
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import LinearStep, condition
 from ..._numerics.linalg import dot, factor, mm, mv, sandwich, sum_last, with_diagonal
-from ..base import AbstractLinearisation, AbstractProblem, LinearGaussianStep
+from ..base import AbstractLinearisation, AbstractProblem, LinearGaussianStep, Unobserved
 from ..precision import precision_warnings
 from ..validity import parameter_checks, prior_checks
 from .coarseness import coarseness
@@ -92,8 +92,8 @@ class PathProblem(Equations, AbstractProblem):
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
         return coarseness(self, self._point(about))
 
-    def input_warnings(self, filter: Gaussian | None) -> list[WarningCheck]:
-        return precision_warnings(self, filter)
+    def input_warnings(self, posterior: Unobserved | None) -> list[WarningCheck]:
+        return precision_warnings(self, None if posterior is None else posterior.filter)
 
 
 class PathLinearisation(AbstractLinearisation):

@@ -63,6 +63,12 @@ def measure(
     gain = factors.solve(cross[:, :n]).mT
     mean, A = flow.mean[:n] + mv(gain, innovation), flow.Phi[:n] - mm(gain, H)
     Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
+    if equations.model.noise:
+        sharp = seen & ~equations.is_mean & (2 * errors < diagonal(S))
+        exact = _sharp_rows(factors, errors, sharp, interval.values, innovation, H, cross[:, :n])
+        sharp = jnp.pad(sharp, (0, n - k))
+        mean, A = jnp.where(sharp, exact[0], mean), jnp.where(sharp[:, None], exact[1], A)
+        Q = jnp.where(sharp[:, None], exact[2], jnp.where(sharp, exact[2].T, Q))
 
     # What is now known exactly has exactly no variance, and not a rounding error's.
     known = forced | (seen & (errors == 0) & ~equations.is_mean)
@@ -77,6 +83,30 @@ def measure(
     impossible = factors.pivots <= 64 * jnp.finfo(S.dtype).eps * jnp.abs(diagonal(S))
     impossible &= jnp.isfinite(diagonal(S))  # which would be a blow-up
     return Measured(Forecast(innovation, S, mean, Q), factors, H, A, seen, impossible)
+
+
+def _sharp_rows(
+    S: Factors,
+    errors: Float[Array, " k"],
+    sharp: Bool[Array, " k"],
+    values: Float[Array, " k"],
+    innovation: Float[Array, " k"],
+    H: Float[Array, "k n"],
+    cross: Float[Array, "k n"],
+) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n n"]]:
+    """The rows of the next mean, of A and of Q for the variables whose samples are `sharp`.
+
+    Such a sample removes most of its variable's variance, and what is left would be lost in the
+    rounding of a difference. But its row of I - K H is just its error's variance times that of S⁻¹.
+    """
+    k, n = H.shape
+    errors = jnp.where(sharp, errors, 0)
+    weights = errors[:, None] * S.solve(identity(S.lower))
+    among_sharp = jnp.pad((identity(weights) - weights) * errors, ((0, 0), (0, n - k)))
+    Q = jnp.where(jnp.pad(sharp, (0, n - k)), among_sharp, mm(weights, cross))
+    rest = (0, n - k), (0, 0)
+    mean = jnp.pad(values - mv(weights, innovation), rest[0])
+    return mean, jnp.pad(mm(weights, H), rest), jnp.pad(Q, rest)
 
 
 def pinned(state: Moments, known: Bool[Array, " k"], values: Float[Array, " k"]) -> Moments:
@@ -103,9 +133,12 @@ def first_filter(equations: SampledEquations) -> tuple[Moments, Bool[Array, " k"
     for i in np.flatnonzero(~equations.is_mean):
         variance, innovation = cov[i, i] + errors[i], values[i] - mean[i]
         certain = variance <= 64 * info.eps * prior.cov[i, i]
-        gain = cov[i] * reciprocal(jnp.where(seen[i] & ~certain, variance, 0), 0)
+        used = seen[i] & ~certain
+        precision = reciprocal(jnp.where(used, variance, 0), 0)
+        gain = cov[i] * precision
         # Joseph's form, since the prior may be vague.
         kept: Matrix = identity(cov) - outer(gain, identity(cov)[i])
+        kept = kept.at[i, i].set(jnp.where(used, errors[i] * precision, 1))  # without cancelling
         mean, cov = (
             mean + gain * innovation,
             mm(mm(kept, cov), kept.T) + errors[i] * outer(gain, gain),

@@ -18,9 +18,9 @@ from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import cholesky, clipped, mv, take
-from ..base import AbstractProblem, LinearGaussianStep, Update
+from ..base import AbstractProblem, LinearGaussianStep, Unobserved, Update
 from ..path.equations import Equations
-from ..precision import precision_warnings
+from ..precision import gap_warnings, precision_warnings
 from ..validity import parameter_checks, prior_checks
 from .checks import first_sample_checks, long_steps, out_of_room, record_checks, sampling_warnings
 from .constant import constant_flows
@@ -230,11 +230,17 @@ class SampledProblem(SampledEquations, AbstractProblem):
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
         return []  # its inner steps are judged as they are taken
 
-    def input_warnings(self, filter: Gaussian | None) -> list[WarningCheck]:
+    def input_warnings(self, posterior: Unobserved | None) -> list[WarningCheck]:
         equations = Equations(
             self.model, self.record, self.stated_prior, self.padded_after, self.roles
         )
-        return sampling_warnings(self) + precision_warnings(equations, filter)
+        if posterior is None:
+            return sampling_warnings(self) + precision_warnings(equations, None)
+        return [
+            *sampling_warnings(self),
+            *precision_warnings(equations, posterior.filter),
+            *gap_warnings(self.roles.unobserved, *posterior),
+        ]
 
 
 def _is_whole(series: Float[Array, " time"]) -> bool:
