@@ -4,11 +4,9 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float
 from .._base.progress import progress_bar
@@ -20,6 +18,9 @@ if TYPE_CHECKING:
     import optax
 
 _STALLED = "the steps stopped making progress"
+_AT_ASSUMED_BOUND = (
+    "the loss fell to the lower bound that it assumes, so set its `f_min` or `lower_bound` lower"
+)
 CUT_SHORT = "it was cut short"
 
 # Whether to end a descent at this unbounded point, given the losses up to it.
@@ -34,38 +35,13 @@ class Descent(NamedTuple):
     broke: bool
 
 
-@eqx.filter_jit
-def _step(
-    objective: Objective,
-    coordinates: Coordinates,
-    optimizer: "optax.GradientTransformation",
-    free: Flat,
-    state: Any,
-) -> tuple[Float[Array, ""], Flat, Flat, Any]:
-    """The loss and its gradient at `free`, then the optimiser's move and new state."""
-    import optax
-
-    def loss(free: Flat) -> Float[Array, ""]:
-        return objective(coordinates.constrain(free))
-
-    if all(optax.tree.get(state, key) is not None for key in ("value", "grad")):
-        # A line search has been here already.
-        value, gradient = optax.value_and_grad_from_state(loss)(free, state=state)
-    else:
-        value, gradient = jax.value_and_grad(loss)(free)
-    move, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, free, value=value, grad=gradient, value_fn=loss
-    )
-    return value, gradient, move, state  # pyright: ignore[reportReturnType]
-
-
 def check_optimizer(optimizer: "optax.GradientTransformation | None", max_steps: int) -> None:
     as_count(max_steps, "max_steps", least=1)
     if optimizer is None:
         return
-    import optax
-
-    if not isinstance(optimizer, optax.GradientTransformation):
+    # Not all are a `GradientTransformation`: `MultiSteps` only has the same methods.
+    has_methods = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+    if not has_methods or isinstance(optimizer, type):
         raise ValueError(
             f"`optimizer` must be from Optax, as in `optax.adam(0.05)`, not {optimizer!r}."
         )
@@ -84,7 +60,8 @@ class _Log:
         self.best: tuple[Any, Any] | None = None
         self.idle, self.broke = 0, ""
 
-    def accept(self, free: Any, value: float, gradient: Any, *, idle: bool) -> None:
+    def accept(self, free: Any, value: float, gradient: Any, *, idle: bool | None) -> None:
+        """`idle` is whether the step gains next to nothing, or `None` if it cannot tell."""
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             self.broke = "gradient" if np.isfinite(value) else "loss"
             when = f"at step {self.steps.start + len(self.losses)}"
@@ -97,7 +74,8 @@ class _Log:
         self.losses.append(value)
         self.bar.set_postfix_str(f"loss {value:.8g}", refresh=False)
         self.bar.update()
-        self.idle = self.idle + 1 if idle else 0
+        if idle is not None:
+            self.idle = self.idle + 1 if idle else 0
         if self.idle >= self.patience:
             raise _Finished(_STALLED)
         if len(self.losses) == len(self.steps):
@@ -189,15 +167,30 @@ def _by_optax(
     negligible: Callable[[float], float],
     log: _Log,
 ) -> None:
-    # Weakly typed entries would have the step compiled a second time.
-    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(first))
-    free, eps = first, float(jnp.finfo(first.dtype).eps)
-    while True:
-        value, gradient, move, state = _step(objective, coordinates, optimizer, free, state)
-        value, slope, stride = float(value), np.asarray(gradient), np.asarray(move)
-        small = np.abs(stride).max() <= eps**0.6 * (1 + np.abs(free - first).max())
-        log.accept(free, value, slope, idle=bool(small or abs(slope @ stride) <= negligible(value)))
-        free = free + move
+    from .optimisers import iterates  # Optax is slow to import
+
+    estimates = iterates(objective, coordinates, optimizer, first, restarted=log.steps.start > 0)
+    eps = float(jnp.finfo(first.dtype).eps)
+    longest = 0.0
+    for free, value, gradient, move, held_back in estimates:
+        length = float(np.abs(move).max())
+        if length == 0 and gradient.any():
+            idle = None  # it is accumulating gradients, or its schedule has not begun
+        elif length > longest or not np.isfinite(length):
+            idle = False  # it may be warming up, or finding its own learning rate
+        else:
+            small = length <= eps**0.6 * (1 + np.abs(free - first).max())
+            idle = bool(small or abs(gradient @ move) <= negligible(value))
+        longest = max(longest, length)
+        try:
+            log.accept(free, value, gradient, idle=idle)
+        except _Finished:
+            if held_back and not log.broke:
+                raise _Finished(_AT_ASSUMED_BOUND) from None
+            raise
+        if not np.isfinite(length):
+            # Some divide by the gradient's norm, so this may well be the minimum.
+            raise _Finished("its own step turned NaN or infinite; this is the best model so far")
 
 
 def conclude(reason: str | None) -> str:
