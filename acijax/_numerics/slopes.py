@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import T
 from .linalg import Matrix, root_of_power
+from .structure import writes_to_references
 
 # The operations that have an infinite slope where their value is finite.
 _STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p, lax.atan2_p}
@@ -26,6 +27,12 @@ Point = Float[Array, " n"]
 def value_and_slopes(fn: Callable[[Point], T], at: Point) -> tuple[T, T]:
     """`fn(at)`, a tree of vectors, and their Jacobians: NaN only where truly infinite."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(at)
+    if writes_to_references(traced.jaxpr):
+        raise ValueError(
+            "The model writes to a mutable array (`jax.new_ref`), and JAX cannot take Jacobians "
+            "through one reliably. Use ordinary arrays in its drift and diffusion, with "
+            "`x = x.at[i].set(value)` in place of `x[i] = value`."
+        )
     tamed, structure = _tamed(traced), jax.tree.structure(shapes)
     run = core.jaxpr_as_fun(tamed)
     slopes, values = jax.jacfwd(lambda x: (run(x),) * 2, has_aux=True)(at)

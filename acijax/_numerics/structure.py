@@ -1,7 +1,7 @@
 """What a function's trace proves about it, whatever values it closes over."""
 
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -46,10 +46,45 @@ _MOVES: dict[str, Callable[..., Sequence[Any]]] = {
 
 
 def dependence(fn: Callable[..., Any], *args: Any) -> list[Dependence]:
-    """How the outputs of `fn` depend on each of its arguments, which are arrays."""
+    """How the outputs of `fn` depend on each of its arguments, which are arrays.
+
+    Nothing is proved of a function with references, callbacks or other effects.
+    """
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
+    if _has_effects(jaxpr):
+        return [Dependence.ANY] * len(args)
     cases = ([int(i == k) for k in range(len(args))] for i in range(len(args)))
     return [Dependence(max(map(_most, _through(jaxpr, inputs)))) for inputs in cases]
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Its own, and those inside its calls, loops and branches."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _any_reference(variables: Sequence[Any]) -> bool:
+    return any(isinstance(x.aval, jax.ref.AbstractRef) for x in variables)
+
+
+def _has_effects(jaxpr: core.Jaxpr) -> bool:
+    """Whether a value could travel other than from an equation's inputs to its outputs."""
+    return any(
+        equation.effects
+        or _any_reference([*equation.invars, *equation.outvars])
+        or "callback" in equation.primitive.name  # a pure one declares no effect
+        for equation in _equations(jaxpr)
+    )
+
+
+def writes_to_references(jaxpr: core.Jaxpr) -> bool:
+    """Whether it makes a mutable array, or changes one."""
+    return any(
+        _any_reference(equation.outvars) or equation.primitive.name in ("swap", "addupdate")
+        for equation in _equations(jaxpr)
+    )
 
 
 def _most(entries: Any) -> int:
