@@ -4,6 +4,7 @@ The ENSO files were curated by Marios Andreou, Nan Chen and Erik Bollt from NOAA
 ERSST v5 and the NCEP–NCAR Reanalysis 1 (github.com/marandmath/ACI_code, MIT licence).
 """
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -112,9 +113,34 @@ def _download(name: str) -> Path:
     try:
         return Path(cache.fetch(name))
     except (OSError, ValueError) as error:
+        if isinstance(error, OSError) and _is_from_the_disk(error):
+            raise _unusable_cache(cache.abspath, name, error) from error
         cause = "its hash is wrong" if isinstance(error, ValueError) else type(error).__name__
         raise ConnectionError(
             f"Could not download {_SOURCE}{name} ({cause}). To work offline, copy the "
             "folder ENSO_DATA from github.com/marandmath/ACI_code, and pass its path as "
             "`datasets.enso(path)` or `--data FOLDER`."
         ) from error
+
+
+def _is_from_the_disk(error: OSError) -> bool:
+    """Requests wraps the network's errors in its own, which have no number. Pooch does that to a
+    lack of permission."""
+    if isinstance(error, ConnectionError | TimeoutError):
+        return False
+    return isinstance(error, PermissionError) or isinstance(error.errno, int)
+
+
+def _unusable_cache(folder: Path, name: str, error: OSError) -> OSError:
+    # Unlike Path's, these tests do not raise where a folder may not be entered.
+    files = [path for path in (folder, *folder.parents) if os.path.isfile(path)]
+    if files:
+        cause = f"{files[0]} is a file"
+    elif os.path.isdir(folder / name):
+        cause = f"{folder / name} is a folder"
+    else:
+        cause = error.strerror or getattr(error.__cause__, "strerror", None) or str(error)
+    return OSError(
+        f"Cannot keep {name} in the cache folder {folder} ({cause}). Set the environment "
+        "variable ACIJAX_CACHE to a folder that you can write to and that has room."
+    )

@@ -1,6 +1,8 @@
+import errno
 import functools
 import hashlib
 import http.server
+import os
 import threading
 import types
 
@@ -99,3 +101,45 @@ def test_offline_says_how_to_supply_the_folder(server, tmp_path):
         datasets.enso()
     with pytest.raises(FileNotFoundError, match="copy of ENSO_DATA"):
         datasets.enso(tmp_path)
+
+
+@pytest.mark.parametrize("cache", ["file", "file/below/it"])
+def test_a_file_in_the_way_of_the_cache_is_named(server, tmp_path, monkeypatch, cache):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("ACIJAX_CACHE", str(tmp_path / cache))
+    with pytest.raises(OSError, match="ACIJAX_CACHE") as refusal:
+        datasets.enso()
+    assert f"folder {tmp_path / cache} ({tmp_path / 'file'} is a file)" in str(refusal.value)
+    monkeypatch.setenv("ACIJAX_CACHE", str(tmp_path / "another"))
+    assert len(datasets.enso().t) == 43_201
+
+
+def failing_with(number):
+    def fail(*args, **kwargs):
+        raise OSError(number, os.strerror(number))
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    ("function", "number"),
+    [
+        ("os.makedirs", errno.EACCES),
+        ("tempfile.NamedTemporaryFile", errno.EROFS),
+        ("pooch.downloaders.open", errno.ENOSPC),
+    ],
+)
+def test_an_unwritable_cache_is_not_a_failed_download(
+    server, tmp_path, monkeypatch, function, number
+):
+    monkeypatch.setattr(function, failing_with(number), raising=False)
+    with pytest.raises(OSError, match="ACIJAX_CACHE") as refusal:
+        datasets.enso()
+    assert f"folder {tmp_path / 'cache'} ({os.strerror(number)})" in str(refusal.value)
+
+
+def test_a_cache_that_holds_the_files_need_not_be_writable(server, monkeypatch):
+    record = datasets.enso()
+    for function in ("os.makedirs", "tempfile.NamedTemporaryFile"):
+        monkeypatch.setattr(function, failing_with(errno.EROFS))
+    close(datasets.enso()["u"], record["u"], 0)
