@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.ref import AbstractRef
 
 
 class Dependence(enum.IntEnum):
@@ -66,7 +67,7 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 
 def _any_reference(variables: Sequence[Any]) -> bool:
-    return any(isinstance(x.aval, jax.ref.AbstractRef) for x in variables)
+    return any(isinstance(x.aval, AbstractRef) for x in variables)
 
 
 def _has_effects(jaxpr: core.Jaxpr) -> bool:
