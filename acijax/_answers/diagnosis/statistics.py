@@ -33,6 +33,38 @@ def usual_size(e: Series) -> float:
     return float(np.median(np.abs(e - np.median(e))) / 0.6745)
 
 
+class _Ties(NamedTuple):
+    """The innovations' absolute values, in groups of equal ones, from the smallest up."""
+
+    sizes: np.ndarray
+    counts: np.ndarray
+    group: np.ndarray  # of each innovation
+
+    @classmethod
+    def of(cls, e: Series) -> "_Ties":
+        """Equal steps of a rounded record differ in their last bits, by an amount that follows the
+        record's level. So those bits are dropped."""
+        with np.errstate(over="ignore"):
+            bits = 10 if np.array_equal(e, e.astype(np.float32)) else 30
+        mantissa, exponent = np.frexp(np.abs(e))
+        sizes = np.ldexp(np.round(mantissa * 2**bits), exponent - bits)
+        distinct, group, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+        return cls(distinct, counts, group)
+
+    @property
+    def ranks(self) -> Series:
+        """From 1 up. Equal ones share the mean of theirs."""
+        return (np.cumsum(self.counts) - (self.counts - 1) / 2)[self.group]
+
+    @property
+    def resolution(self) -> float:
+        """The step to which they seem to be rounded, or next to nothing."""
+        nonzero = self.sizes > 0
+        if (self.counts[nonzero] == 1).all():
+            return 0.0
+        return float(np.diff(self.sizes[nonzero], prepend=0).min())
+
+
 def level(e: Series, slack: Slack) -> Finding:
     """Whether their mean is zero, by Student's test, so that a wrong size is not blamed here."""
     from scipy.special import stdtr
@@ -40,6 +72,8 @@ def level(e: Series, slack: Slack) -> Finding:
     if len(e) < 2 or not e.any():
         return Finding(1.0, 0.0, len(e))
     bias = max(abs(e.mean()) - (slack.spread - 1) / 2, 0)
+    if bias == 0:
+        return Finding(1.0, float(e.mean()), len(e))
     with np.errstate(divide="ignore"):
         p = 2 * stdtr(len(e) - 1, -bias * np.sqrt(len(e)) / e.std(ddof=1))
     return Finding(float(p), float(e.mean()), len(e))
@@ -69,20 +103,23 @@ def variances(e: Series, slack: Slack) -> list[Finding]:
 
 def steadiness(e: Series, slack: Slack) -> Finding:
     """Whether their size stays the same from one stretch to the next, by Kruskal and Wallis's
-    test on its ranks. `size` is the ratio of the largest stretch's to the smallest's."""
+    test on its ranks. `size` is the ratio of the largest stretch's to the smallest's, which is
+    infinite if a stretch is all zero."""
     from scipy.special import chdtrc
 
     length = max(12, len(e) // 24)
     if (count := len(e) // length) < 2 or not e.any():
         return Finding(1.0, 1.0, 0)
-    sizes = np.abs(e[: count * length])
-    ranks = (sizes.argsort().argsort().reshape(count, -1) + 0.5) / sizes.size - 0.5
-    departures = np.maximum(np.abs(ranks.mean(1)) - np.log(slack.spread) / np.pi, 0)
-    powers = (sizes.reshape(count, -1) ** 2).mean(1)
-    p, ratio = (
-        chdtrc(count - 1, 12 * length * departures @ departures),
-        powers.max() / (powers.min() or 1e-99),
-    )
+    e = e[: count * length]
+    ranks = (_Ties.of(e).ranks - 0.5) / len(e) - 0.5
+    if not ranks.any():
+        return Finding(1.0, 1.0, 0)
+    means = ranks.reshape(count, -1).mean(1)
+    departures = np.maximum(np.abs(means) - np.log(slack.spread) / np.pi, 0)
+    # Dividing by the ranks' own variance is the correction for ties.
+    p = chdtrc(count - 1, length * departures @ departures / ranks.var(ddof=1))
+    powers = (e.reshape(count, -1) ** 2).mean(1)
+    ratio = powers.max() / powers.min() if powers.min() > 0 else np.inf
     return Finding(float(p), float(np.sqrt(ratio)), int(powers.argmax()) * length + length // 2)
 
 
@@ -91,15 +128,19 @@ def whiteness(e: Series, slack: Slack) -> Finding:
     products, so a size that varies in time does not count as a correlation."""
     from scipy.special import chdtrc
 
+    lags = range(1, min(10, len(e) // 4) + 1)
+    if not lags or np.ptp(e) <= 1e-9 * np.abs(e).max():
+        return Finding(1.0, 0.0, 1)
     e = e - e.mean()
-    lags, power = range(1, min(10, len(e) // 4) + 1), e @ e
-    if not (lags and power):
+    power = e @ e
+    if power == 0:
         return Finding(1.0, 0.0, 1)
     products = [e[lag:] * e[:-lag] for lag in lags]
     totals, spreads = np.array([(x.sum(), np.linalg.norm(x)) for x in products]).T
-    scores = np.maximum(np.abs(totals) - (slack.spread - 1) / 2 * power, 0) / np.where(
-        spreads > 0, spreads, 1
-    )
+    # Where nearly all are equal, the products hold little but the mean that was taken out. So a
+    # spread is at least half that of independent ones.
+    spreads = np.maximum(spreads, power / np.sqrt(len(e)) / 2)
+    scores = np.maximum(np.abs(totals) - (slack.spread - 1) / 2 * power, 0) / spreads
     worst = int(scores.argmax())
     return Finding(
         float(chdtrc(len(lags), scores @ scores)), float(totals[worst] / power), worst + 1
@@ -112,7 +153,9 @@ def tails(e: Series, slack: Slack) -> Finding:
 
     order = np.argsort(-np.abs(e))
     ranks = 2 ** np.arange(max(1, int(np.log2(max(len(e) / 25, 1)))))
-    z = np.abs(e[order[ranks - 1]]) / max(1, np.median(np.abs(e)) / 0.6745)
+    # A rounded value stands for all those from half a step below it.
+    largest = np.maximum(np.abs(e[order[ranks - 1]]) - _Ties.of(e).resolution / 2, 0)
+    z = largest / max(1, np.median(np.abs(e)) / 0.6745)
     each = ndtr(-z) if np.isinf(slack.dof) else stdtr(slack.dof, -z / np.sqrt(1 - 2 / slack.dof))
     p = bdtrc(ranks - 1, len(e), 2 * each).min() * len(ranks)
     return Finding(min(1.0, float(p)), float(abs(e[order[0]])), int(order[0]))

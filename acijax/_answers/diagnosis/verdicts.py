@@ -56,7 +56,12 @@ class Outcomes(NamedTuple):
         if self.level.p < limit:
             size = f"{self.level.size:+.2g} standard deviations"
             offset = [f"{own} average {size}, not zero: {drivers}, or subtract its mean."]
-        if self.steadiness.p < limit:
+        if self.steadiness.p < limit and np.isinf(self.steadiness.size):
+            spells = [
+                f"{own} are all zero for a time, and largest {where(self.steadiness.at)}: "
+                "check the data for values that were repeated to fill a gap."
+            ]
+        elif self.steadiness.p < limit:
             spells = [
                 f"{own} vary {self.steadiness.size:,.1f}-fold in size over time, and are largest "
                 f"{where(self.steadiness.at)}: change how its noise depends on the state or season."
