@@ -1,8 +1,6 @@
 """The models, records and methods that a command's flags describe."""
 
 import json
-import runpy
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
@@ -25,6 +23,7 @@ from .._methods.kalman_bucy import KalmanBucy
 from .._reading.read import read_record
 from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import load_model
+from .model_file import run_model_file
 
 BUILT_IN = {
     "dyad": models.Dyad,
@@ -80,8 +79,7 @@ def _build(spec: str) -> Model:
 def defined(file: str, name: str) -> Model | Callable[[], Model]:
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
-    sys.path.append(str(Path(file).resolve().parent))  # for the files beside it
-    everything = runpy.run_path(file, run_name=Path(file).stem)
+    everything = run_model_file(file)
     usable = {
         key: x
         for key, x in everything.items()

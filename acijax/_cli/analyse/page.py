@@ -65,7 +65,7 @@ def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
         key: x for key, x in settings.items() if x is not None and (key, x) != ("max_gap", 0)
     }
     lines = [
-        f"import {'runpy, ' * ('runpy' in study.code[0])}jax, acijax as aj\n",
+        f"import {', '.join([*study.imports, 'jax'])}, acijax as aj\n",
         'jax.config.update("jax_enable_x64", True)',
         f"record = {call('aj.read_record', repr(path), settings)}",
         *study.code,

@@ -20,6 +20,7 @@ from ..._inputs.sampled import Sampled, name_of_model, plain
 from ...models._polynomial import Polynomial
 from .. import options
 from ..cache import is_about_cache
+from ..model_file import imports_helpers
 from ..summary import tell
 from ..wording import call, with_flags
 
@@ -37,6 +38,7 @@ class Study(NamedTuple):
     p_values: dict[tuple[str, str], float] | None  # of the links, if they were searched for
     code: list[str]  # the Python that leads from `record` to `model`
     advice: tuple[str, ...] = ()
+    imports: tuple[str, ...] = ()  # what `code` needs from the standard library
 
 
 def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
@@ -100,7 +102,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         state += "." if found.converged else f", which did NOT converge: {found.reason}."
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
-    code = [f"model = aj.load_model({str(saved)!r}{_like(flags['model'])})  # as fitted"]
+    code, imports = _loading(flags["model"], saved)
     code += [f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})"] * bool(
         names
     )
@@ -116,6 +118,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         pd.DataFrame(rows, columns=["parameter", "value", "error"]),
         None,
         [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
+        imports=imports,
     )
 
 
@@ -141,9 +144,18 @@ def _all(model: Model) -> list[str]:
     return [name for name in fields if name not in fixed] + inherited
 
 
-def _like(spec: str) -> str:
+def _loading(spec: str, saved: Path) -> tuple[list[str], tuple[str, ...]]:
+    """The Python that loads the fitted model, and the modules that it needs."""
     file, _, name = spec.rpartition(":")
-    if not file.endswith(".py"):
-        return ""
-    found = f"runpy.run_path({file!r})[{name!r}]"
-    return f", like={found}" + "()" * isinstance(options.defined(file, name), type)
+    lines, imports, like = [], [], ""
+    if file.endswith(".py"):
+        imports.append("runpy")
+        like = f", like=runpy.run_path({file!r})[{name!r}]"
+        if isinstance(options.defined(file, name), type):
+            like += "()"
+        if imports_helpers(file):
+            imports.append("sys")
+            folder = str(Path(file).resolve().parent)
+            lines.append(f"sys.path.insert(0, {folder!r})  # for the modules beside the model")
+    lines.append(f"model = aj.load_model({str(saved)!r}{like})  # as fitted")
+    return lines, tuple(imports)
