@@ -32,7 +32,7 @@ def keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     show = warnings.showwarning
 
-    def mend(message: Warning | str, *details: Any, **more: Any) -> None:
+    def clear_if_damaged(message: Warning | str, *details: Any, **more: Any) -> None:
         if not is_about_cache(message):
             return show(message, *details, **more)
         # JAX would never replace a damaged entry.
@@ -40,4 +40,4 @@ def keep_compiled_code() -> None:
             for entry in (*folder.glob("*-cache"), *folder.glob("*-atime")):
                 entry.unlink()
 
-    warnings.showwarning = mend
+    warnings.showwarning = clear_if_damaged

@@ -67,13 +67,13 @@ def _build(spec: str) -> Model:
     file, colon, name = spec.rpartition(":")
     if not colon:
         known = {key.replace("-", ""): value for key, value in BUILT_IN.items()}
-        if (found := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
+        if (model := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
             raise ValueError(
                 f"There is no model {spec!r}. {suggest(spec, list(BUILT_IN))} "
                 "Or give file.py:Class."
             )
-        return found()
-    return found if isinstance(found := defined(file, name), Model) else found()
+        return model()
+    return model if isinstance(model := defined(file, name), Model) else model()
 
 
 def defined(file: str, name: str) -> Model | Callable[[], Model]:

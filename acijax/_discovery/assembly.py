@@ -24,13 +24,13 @@ class Assembly:
 
     def _terms(self, kept: Bool[np.ndarray, "n terms"]) -> tuple[tuple, tuple[np.ndarray, ...]]:
         """As the model lists them, and their rows and columns in the estimate."""
-        place, found = np.argsort(self.order).tolist(), []
+        place, rows = np.argsort(self.order).tolist(), []
         for i, k in zip(*np.nonzero(kept), strict=True):
             factors, wave = self.candidates.terms[k]
-            found.append((place[i], wave, len(factors), sorted(place[x] for x in factors), i, k))
-        found.sort()
-        terms = tuple((i, Term(tuple(factors), wave)) for i, wave, _, factors, *_ in found)
-        return terms, tuple(np.array([row[-2:] for row in found]).T)
+            rows.append((place[i], wave, len(factors), sorted(place[x] for x in factors), i, k))
+        rows.sort()
+        terms = tuple((i, Term(tuple(factors), wave)) for i, wave, _, factors, *_ in rows)
+        return terms, tuple(np.array([row[-2:] for row in rows]).T)
 
     def model(self, averaged: tuple[str, ...] | None, *, padded: bool = False) -> Model:
         """A plain one if `averaged` is `None`. A `padded` one is the same, with zeros for the
@@ -56,12 +56,12 @@ class Assembly:
 
     def links(self) -> dict[tuple[str, str], float]:
         """A link's p-value is its best term's, times the number that could have made it."""
-        estimate, names, found = self.estimate, self.table.names, []
+        estimate, names, rows = self.estimate, self.table.names, []
         for i, j in np.argwhere(estimate.kept @ (self.candidates.powers > 0)):
             best = estimate.firm[:, self.candidates.powers[:, j] > 0].max(1, keepdims=True)
             p = min(1.0, self.candidates.per_link * float(estimate.tests.p_values(best)[i, 0]))
-            found += [(p, -best[i, 0], names[j], names[i])] * int(i != j)
-        return {(cause, effect): p for p, _, cause, effect in sorted(found)}
+            rows += [(p, -best[i, 0], names[j], names[i])] * int(i != j)
+        return {(cause, effect): p for p, _, cause, effect in sorted(rows)}
 
     def result(self, model: Model, diagnosis: Diagnosis, reason: str) -> Discovery:
         estimate, places = self.estimate, self._terms(self.estimate.kept)[1]

@@ -64,23 +64,23 @@ class Candidates:
     def needs(self) -> Bool[np.ndarray, "terms terms"]:
         """The terms that each is a multiple of. A set that holds all that its members need
         spans the same functions wherever the variables have their zero."""
-        found = self._divisors.copy()
+        needed = self._divisors.copy()
         for k, term in enumerate(self.terms):
             if term.wave:
-                found[k, [0, *(1 + i for i in term.factors)]] = True
-        return found & ~np.eye(self.count, dtype=bool)
+                needed[k, [0, *(1 + i for i in term.factors)]] = True
+        return needed & ~np.eye(self.count, dtype=bool)
 
     def moved(self, shift: Float[np.ndarray, " n"]) -> Float[np.ndarray, "terms terms"]:
         """Column k holds term k of z + `shift`, multiplied out into the terms of z."""
         place = {term: k for k, term in enumerate(self.terms)}
-        found = np.zeros((self.count, self.count))
+        expansion = np.zeros((self.count, self.count))
         for k, (factors, wave) in enumerate(self.terms):
             for stays in itertools.product((False, True), repeat=len(factors)):
                 rest = Term(tuple(itertools.compress(factors, stays)), wave)
-                found[place[rest], k] += math.prod(
+                expansion[place[rest], k] += math.prod(
                     1 if x else shift[i] for i, x in zip(factors, stays, strict=True)
                 )
-        return found
+        return expansion
 
     def at(
         self, years: Float[np.ndarray, "*time"], z: Float[np.ndarray, "*time n"]

@@ -62,35 +62,35 @@ def discover(
     noise, averaged = _series(record, noise, "noise"), _series(record, averaged, "averaged")
     degree, seasonal = as_count(degree, "degree", least=1), as_count(seasonal, "seasonal")
     table, candidates = Table.of(record), Candidates(len(record.variables), degree, seasonal)
-    _check_room(table, candidates)
+    _check_size(table, candidates)
     table.refuse_copies()
 
     with progress_bar("discover", "pass", None, progress) as bar:
-        found = _find(table, candidates, noise, averaged, alpha, bar.update)
-    assembly = Assembly(table, found.estimate, record.variables)
-    instrument = averaged if found.sampled else None
-    diagnosis = diagnose(assembly.model(instrument, padded=found.sampled), record, hidden=())
-    smooth = smoothness_doubts([record], record.variables, sampled=found.sampled)
-    for message in [*found.doubts, *smooth, *doubts(table, found.estimate, diagnosis, alpha)]:
+        outcome = _run_search(table, candidates, noise, averaged, alpha, bar.update)
+    assembly = Assembly(table, outcome.estimate, record.variables)
+    instrument = averaged if outcome.sampled else None
+    diagnosis = diagnose(assembly.model(instrument, padded=outcome.sampled), record, hidden=())
+    smooth = smoothness_doubts([record], record.variables, sampled=outcome.sampled)
+    for message in [*outcome.doubts, *smooth, *doubts(table, outcome.estimate, diagnosis, alpha)]:
         warnings.warn(message, stacklevel=2)
-    return assembly.result(assembly.model(instrument), diagnosis, found.reason)
+    return assembly.result(assembly.model(instrument), diagnosis, outcome.reason)
 
 
-class _Found(NamedTuple):
+class _SearchResult(NamedTuple):
     estimate: Estimate
     sampled: bool
     reason: str
     doubts: list[str]
 
 
-def _find(
+def _run_search(
     table: Table,
     candidates: Candidates,
     noise: tuple[str, ...],
     averaged: tuple[str, ...],
     alpha: float,
     tick: Callable[[], object],
-) -> _Found:
+) -> _SearchResult:
     """By regression if its own result bears that out, and otherwise by the likelihood."""
     steps, size = Steps.of(table), parameters(candidates)
     affordable = size <= _MOST_PARAMETERS and size * table.z.size <= _MOST_DERIVATIVES
@@ -104,13 +104,15 @@ def _find(
         how = "by regression and causation entropy"
         if (why := _fault(fineness)) is None:
             gaps = " between its gaps" * (whole < 1)
-            return _Found(estimate, whole < 1, f"{how}, as the record is fine and exact{gaps}.", [])
+            return _SearchResult(
+                estimate, whole < 1, f"{how}, as the record is fine and exact{gaps}.", []
+            )
         if not (affordable or fineness.jittery) and fineness.share < 0.2:
             doubt = (
                 f"This search is too large for anything but regression, though {why}. Weak links "
                 "may be false. Use more frequent samples, or fewer series."
             )
-            return _Found(estimate, whole < 1, f"{how}, as the search is large.", [doubt])
+            return _SearchResult(estimate, whole < 1, f"{how}, as the search is large.", [doubt])
     if not affordable:
         raise ValueError(
             f"This search is too large. It needs the `Sampled` likelihood, as {why}, and has "
@@ -133,7 +135,7 @@ def _find(
         "The last fit did not converge, so the coefficients and the links are uncertain. Try a "
         "lower `degree`, or fewer series."
     )
-    return _Found(estimate, True, reason, [doubt] * (not converged))
+    return _SearchResult(estimate, True, reason, [doubt] * (not converged))
 
 
 def _fault(fineness: Fineness) -> str | None:
@@ -148,16 +150,16 @@ def _fault(fineness: Fineness) -> str | None:
 def _series(record: Record, names: Names, role: str) -> tuple[str, ...]:
     if hasattr(names, "keys"):
         raise ValueError(f"`{role}` takes just the names of series here, as in {list(names)}.")
-    found = {name: match_name(name, record.variables) for name in as_names(names, role)}
-    if unknown := [name for name, match in found.items() if match is None]:
+    matches = {name: match_name(name, record.variables) for name in as_names(names, role)}
+    if unknown := [name for name, match in matches.items() if match is None]:
         raise ValueError(
             f"`{role}` names {unknown[0]!r}, which is not in the record. "
             f"{suggest(unknown[0], record.variables)}"
         )
-    return tuple(name for name in record.variables if name in found.values())
+    return tuple(name for name in record.variables if name in matches.values())
 
 
-def _check_room(table: Table, candidates: Candidates) -> None:
+def _check_size(table: Table, candidates: Candidates) -> None:
     count = candidates.count
     fewer = "fewer series" + ", or a lower `degree` or `seasonal`" * (not candidates.linear.all())
     if candidates.seasonal and table.frame.year is None:

@@ -16,27 +16,27 @@ def doubts(table: Table, estimate: Estimate, diagnosis: Diagnosis, alpha: float)
     level, slopes = alpha / len(table.names), estimate.drift.slopes(*table.states).mean(0)
     rates, span = np.linalg.eigvals(slopes), np.ptp(table.t)
     linear = not estimate.kept[:, ~estimate.drift.candidates.linear].any()
-    seasonal, found = estimate.drift.candidates.seasonal, []
+    seasonal, messages = estimate.drift.candidates.seasonal, []
 
     def named(mask: np.ndarray | list[bool]) -> str:
         return listing(sorted(np.compress(mask, table.names).tolist()))
 
-    if any(trending := [_trend(table.t, x) < level for x in table.z.T]):
-        found.append(
+    if any(trending := [_trend_p_value(table.t, x) < level for x in table.z.T]):
+        messages.append(
             f"A trend is left in {named(trending)}. Series that drift together look linked: "
             "remove the trend first."
         )
     # Seasonal terms make higher harmonics of their own, so there it is what the model misses.
     left = [diagnosis.innovations[name] for name in table.names] if seasonal else table.z.T
     for harmonic in (seasonal + 1, seasonal + 2):
-        if any(cycling := [_cycle(table.years, x, harmonic) < level for x in left]):
-            found.append(
+        if any(cycling := [_cycle_p_value(table.years, x, harmonic) < level for x in left]):
+            messages.append(
                 f"A seasonal cycle is left in {named(cycling)}. Series that share one look "
                 f"linked: pass `seasonal={harmonic}`, or subtract each month's mean first."
             )
             break
     if rates.real.max() * span > -1 if linear else _escapes(table, estimate):
-        found.append(
+        messages.append(
             "The model is unstable: left to run, it strays far beyond the record, so its "
             "simulations and its ranges are not to be trusted. Remove any trend, try another "
             "`degree`, or supply a longer record."
@@ -44,14 +44,14 @@ def doubts(table: Table, estimate: Estimate, diagnosis: Diagnosis, alpha: float)
     forgetful = -np.diag(slopes) * table.spacings > _MEMORYLESS
     if forgetful.any() or np.abs(rates.imag).max() > 2:
         what = f"{named(forgetful)} forgets its past" if forgetful.any() else "the model swings"
-        found.append(
+        messages.append(
             f"The sampling is too coarse to tell the direction of a link: {what} from one sample "
             "to the next. Links may be missed or reversed, so use more frequent samples."
         )
-    return found
+    return messages
 
 
-def _stands_out(
+def _excess_power_p_value(
     x: Float[np.ndarray, " time"], waves: Float[np.ndarray, "time k"], own: int
 ) -> float:
     """The p-value of the power in the first `own` waves, beside that in the others. Those are
@@ -73,14 +73,14 @@ def _samples(
     return t[rows], x[rows]
 
 
-def _trend(t: Float[np.ndarray, " time"], x: Float[np.ndarray, " time"]) -> float:
+def _trend_p_value(t: Float[np.ndarray, " time"], x: Float[np.ndarray, " time"]) -> float:
     t, x = _samples(t, x)
     share = (t - t[0]) / np.ptp(t)
     slow = np.cos(np.pi * np.outer(share, 2 + np.arange(_NEIGHBOURS)))
-    return _stands_out(x, np.column_stack([share, slow]), 1)
+    return _excess_power_p_value(x, np.column_stack([share, slow]), 1)
 
 
-def _cycle(
+def _cycle_p_value(
     years: Float[np.ndarray, " time"], x: Float[np.ndarray, " time"], harmonic: int
 ) -> float:
     years, x = _samples(years, x)
@@ -89,7 +89,9 @@ def _cycle(
     apart = np.array([0, *(side * k for k in range(1, _NEIGHBOURS // 2) for side in (1, -1))])
     frequencies = harmonic + apart / np.ptp(years)
     angles = 2 * np.pi * np.outer(years, frequencies[np.abs(frequencies - harmonic) < 0.7])
-    return _stands_out(x, np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(x), -1), 2)
+    return _excess_power_p_value(
+        x, np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(x), -1), 2
+    )
 
 
 def _escapes(table: Table, estimate: Estimate) -> bool:
@@ -97,8 +99,8 @@ def _escapes(table: Table, estimate: Estimate) -> bool:
     drift, (years, z) = estimate.drift, (x[::8] for x in table.states)
     rate = np.abs(np.linalg.eigvals(drift.slopes(*table.states))).max()
     h = min(0.3 / max(rate, 1e-12), np.ptp(table.t) / 100, table.year / 24)
-    strength, directions = np.linalg.eigh(estimate.noise * h)
-    root, random = directions * np.sqrt(np.abs(strength)), np.random.default_rng(0)
+    eigenvalues, eigenvectors = np.linalg.eigh(estimate.noise * h)
+    root, random = eigenvectors * np.sqrt(np.abs(eigenvalues)), np.random.default_rng(0)
     half, limit = h / 2 / table.year, 10 * np.nanmax(np.abs(table.z))
     for _ in range(min(1000, int(np.ptp(table.t) / h))):
         middle = z + h / 2 * drift(years, z)

@@ -87,28 +87,30 @@ def regress(
     residuals = steps.residuals(drift)
     noise, shared = _noise(residuals, variances, alpha)
     statistics, firm = (count * np.log1p(x / (count - m)) for x in (statistics, firm))
-    pushes = _pushes(steps, drift) / variances[:, None]
+    step_bias = _step_bias(steps, drift) / variances[:, None]
     bias = max(
-        Quadratic(gram / variances[i], pushes[i]).entries(ranked[i])[0][~ranked[i]].max(initial=0)
+        Quadratic(gram / variances[i], step_bias[i])
+        .entries(ranked[i])[0][~ranked[i]]
+        .max(initial=0)
         / penalties[i]
         for i in range(n)
     )
     slopes = drift.slopes(*table.states)
     share = np.sqrt(np.abs(slopes * slopes.mT).max((1, 2))).mean() * steps.dt.mean()
-    echoes = (residuals[1:] * residuals[:-1])[np.diff(steps.rows) == 1] / variances
-    limit = np.maximum(0.01, 4 * echoes.std(0) / np.sqrt(len(echoes)))
-    jittery = [table.names[i] for i in np.flatnonzero(echoes.mean(0) < -limit)]
+    lag_products = (residuals[1:] * residuals[:-1])[np.diff(steps.rows) == 1] / variances
+    limit = np.maximum(0.01, 4 * lag_products.std(0) / np.sqrt(len(lag_products)))
+    jittery = [table.names[i] for i in np.flatnonzero(lag_products.mean(0) < -limit)]
     estimate = Estimate(kept, values, errors, statistics, firm, tests, noise, shared, {}, drift)
     return estimate, Fineness(float(share), float(np.sqrt(bias)), jittery)
 
 
-def _pushes(steps: Steps, drift: Drift) -> Float[np.ndarray, "n terms"]:
+def _step_bias(steps: Steps, drift: Drift) -> Float[np.ndarray, "n terms"]:
     """What the drift's change within a step adds to the moments."""
-    found = np.zeros_like(drift.coefficients)
+    bias = np.zeros_like(drift.coefficients)
     for _, years, z, dt, _ in steps.pieces():
         rate = drift(years, z)
-        found += ((drift(years, z + rate * dt / 2) - rate) * dt).T @ drift.candidates.at(years, z)
-    return found
+        bias += ((drift(years, z + rate * dt / 2) - rate) * dt).T @ drift.candidates.at(years, z)
+    return bias
 
 
 def _noise(
@@ -117,8 +119,10 @@ def _noise(
     """Their covariance, which is diagonal unless some correlation is significant."""
     from scipy.special import ndtri
 
-    (count, n), found = residuals.shape, residuals.T @ residuals / len(residuals)
-    np.fill_diagonal(found, np.maximum(np.diag(found), 1e-3 * variances))
-    scores = np.abs(found) * np.sqrt(count / np.outer(np.diag(found), np.diag(found)))
+    (count, n), covariance = residuals.shape, residuals.T @ residuals / len(residuals)
+    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 1e-3 * variances))
+    scores = np.abs(covariance) * np.sqrt(
+        count / np.outer(np.diag(covariance), np.diag(covariance))
+    )
     shared = (scores > -ndtri(alpha / max(n * (n - 1), 2))) & ~np.eye(n, dtype=bool)
-    return found if shared.any() else np.diag(np.diag(found)), shared
+    return covariance if shared.any() else np.diag(np.diag(covariance)), shared

@@ -68,15 +68,15 @@ class Discovery(eqx.Module):
     @property
     def _equations(self) -> dict[str, list[str]]:
         """Each left-hand side, and the pieces of its right."""
-        model, found = self._polynomial, {name: [] for name in self.model.variables}
+        model, equations = self._polynomial, {name: [] for name in self.model.variables}
         rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
         for (i, term), value, error in rows:
             piece = f"{'+-'[int(value < 0)]} ({with_error(abs(value), error)}) {self._name(term)}"
-            found[model.variables[i]].append(piece.strip())
+            equations[model.variables[i]].append(piece.strip())
         for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
-            found[name].append(f"+ {level:.3g} noise")
-            found[name][0] = found[name][0].removeprefix("+ ")
-        return {_rate(name): pieces for name, pieces in found.items()}
+            equations[name].append(f"+ {level:.3g} noise")
+            equations[name][0] = equations[name][0].removeprefix("+ ")
+        return {_rate(name): pieces for name, pieces in equations.items()}
 
     @property
     def _advice(self) -> list[str]:

@@ -112,14 +112,14 @@ def _select(
             return point, kept, kept * np.maximum(_statistics(likelihood, point, kept), ratios)
         while path:
             trial = path[-1] | (kept & at_bound)
-            found = _refit(likelihood, point, path[-1], trial)
+            refitted = _refit(likelihood, point, path[-1], trial)
             gain = (
                 -np.inf
-                if found is None
-                else found.twice_log_likelihood - point.twice_log_likelihood
+                if refitted is None
+                else refitted.twice_log_likelihood - point.twice_log_likelihood
             )
-            if found is not None and gain > rules.penalties @ (1.0 * trial - kept):
-                point, kept = found, trial
+            if refitted is not None and gain > rules.penalties @ (1.0 * trial - kept):
+                point, kept = refitted, trial
                 break
             if len(path) == 1:
                 added = trial & ~kept

@@ -54,9 +54,11 @@ class Quadratic(NamedTuple):
         values, variances = covariance @ self.score_at_zero[kept], np.diag(covariance)
         overlap, own = cross @ covariance, np.diag(self.information)
         score = self.score_at_zero - cross @ values
-        room = np.maximum(own - (overlap * cross).sum(1), 1e-9 * own + 1e-300)
+        schur_complement = np.maximum(own - (overlap * cross).sum(1), 1e-9 * own + 1e-300)
         instead = (score[:, None] + overlap * values / variances) ** 2
-        return score**2 / room, instead / (room[:, None] + overlap**2 / variances)
+        return score**2 / schur_complement, instead / (
+            schur_complement[:, None] + overlap**2 / variances
+        )
 
     def along(self, basis: Float[np.ndarray, "p p"]) -> "Quadratic":
         """For θ = `basis` @ θ'."""
@@ -85,13 +87,13 @@ def settled(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask:
 
 def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
     peak, index = quadratic.peak(kept), np.arange(len(kept))
-    worth = np.where(rules.leading(kept) & rules.open, peak.statistics - rules.penalties, np.inf)
+    net_gain = np.where(rules.leading(kept) & rules.open, peak.statistics - rules.penalties, np.inf)
 
     def trials() -> Iterator[Mask]:
-        weakest, idle = np.argsort(worth), (worth < 0).sum()
-        if idle > _CROWD:
-            yield kept & ~np.isin(index, weakest[: idle // 3])
-        if idle:
+        weakest, insignificant = np.argsort(net_gain), (net_gain < 0).sum()
+        if insignificant > _CROWD:
+            yield kept & ~np.isin(index, weakest[: insignificant // 3])
+        if insignificant:
             yield kept & (index != weakest[0])
         added, instead = quadratic.entries(kept)
         lacking = rules.needs & ~kept
@@ -100,7 +102,7 @@ def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
         for k in np.argsort(-gains)[: min((gains > 0).sum(), 8)]:
             yield kept | lacking[k] | (index == k)
         allowed = (absent & ~lacking.any(1))[:, None] & ~rules.needs[:, kept]
-        gains = np.where(allowed, instead - rules.penalties[:, None] - worth[kept], 0)
+        gains = np.where(allowed, instead - rules.penalties[:, None] - net_gain[kept], 0)
         if gains.max(initial=0) > 0:
             k, j = np.unravel_index(gains.argmax(), gains.shape)
             yield (kept | (index == k)) & (index != index[kept][j])

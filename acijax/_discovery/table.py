@@ -63,9 +63,11 @@ class Table:
     @property
     def origin(self) -> Float[np.ndarray, " n"]:
         """Zero, or for a series that is far from it, a round number near its mean."""
-        grain = 10.0 ** np.floor(np.log10(self.spread))
+        power_of_ten = 10.0 ** np.floor(np.log10(self.spread))
         return np.where(
-            np.abs(self.mean) > _FAR * self.spread, np.round(self.mean / grain) * grain, 0
+            np.abs(self.mean) > _FAR * self.spread,
+            np.round(self.mean / power_of_ten) * power_of_ten,
+            0,
         )
 
     @property
@@ -87,9 +89,9 @@ class Table:
             z = self.z[:, group][known[:, group].all(1)]
             if len(z) < len(group) + 5 or not z.std(0).all():
                 continue
-            strength, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(z.T)))
-            if strength[0] < 1e-7:
-                names = [self.names[i] for i in np.compress(abs(directions[:, 0]) > 1e-2, group)]
+            eigenvalues, eigenvectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(z.T)))
+            if eigenvalues[0] < 1e-7:
+                names = [self.names[i] for i in np.compress(abs(eigenvectors[:, 0]) > 1e-2, group)]
                 raise ValueError(
                     f"The series {listing(sorted(names))} duplicate each other: one is a copy of "
                     "the rest, or a sum of them, in other units at most. Leave one out, with "
@@ -135,10 +137,10 @@ def _checked(record: Record, name: str) -> Float[np.ndarray, " time"]:
             f"The record is too short: {name!r} has only {known.sum()} samples. Supply a longer "
             "one, or leave that series out, with `columns`."
         )
-    blur = 4 * np.finfo(record[name].dtype).eps * np.abs(x[known]).max()
-    if np.ptp(x[known]) <= blur:
+    rounding = 4 * np.finfo(record[name].dtype).eps * np.abs(x[known]).max()
+    if np.ptp(x[known]) <= rounding:
         raise ValueError(f"The series {name!r} is constant, so it tells nothing. {remedy}")
-    if np.abs(np.diff(x[known], 2)).max() <= blur:
+    if np.abs(np.diff(x[known], 2)).max() <= rounding:
         raise ValueError(
             f"The series {name!r} changes by a constant at each row, as a counter does. {remedy}"
         )

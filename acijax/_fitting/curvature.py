@@ -54,7 +54,7 @@ def curvature(
     objective: Objective, coordinates: Coordinates, free: Flat, threads: int
 ) -> Curvature:
     values, count = coordinates.constrain(free), len(free)
-    slope, bend = (np.array(x, float) for x in coordinates.slopes(free))
+    slope, second_derivative = (np.array(x, float) for x in coordinates.slopes(free))
     gradient = objective.evaluate(values)[1]
     column = for_threads(lambda i: _column(objective, values, gradient, i, float(slope[i]) or 1))
     with ThreadPoolExecutor(threads) as pool:
@@ -72,25 +72,27 @@ def curvature(
     covariance, flat, _ = _invert(hessian, tolerance)
 
     # Convergence is judged in the unbounded coordinates, where a bound is a minimum too.
-    unbounded = hessian * np.outer(slope, slope) + np.diag(gradient * bend)
+    unbounded = hessian * np.outer(slope, slope) + np.diag(gradient * second_derivative)
     inverse, _, saddle = _invert(unbounded, tolerance)
     gain = np.inf if saddle else (gradient * slope) @ inverse @ (gradient * slope) / 2
-    at_bound = (gradient * bend > np.abs(np.diag(hessian)) * slope**2) & ~flat
+    at_bound = (gradient * second_derivative > np.abs(np.diag(hessian)) * slope**2) & ~flat
     covariance[np.ix_(flat, flat)] = np.inf
     return Curvature(covariance, flat, at_bound, float(gain), unbounded)
 
 
 def conditioned(
-    coordinates: Coordinates, found: Curvature, *, first: bool
+    coordinates: Coordinates, estimate: Curvature, *, first: bool
 ) -> tuple[Coordinates, Float[np.ndarray, "p p"]]:
     """Coordinates in units of the standard errors, and directions in them along which the
     curvature is about 1. At `first`, little curvature may only mean a poor start, so
     no unit grows."""
-    firmness, old = np.abs(np.diag(found.hessian)), np.asarray(coordinates.unit)
-    unit = old / np.sqrt(np.where(firmness > 0, firmness, 1))
+    diagonal, old = np.abs(np.diag(estimate.hessian)), np.asarray(coordinates.unit)
+    unit = old / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     unit = np.minimum(unit, np.where(coordinates.bounded, 1, old if first else np.inf))
-    strength, directions = np.linalg.eigh(found.hessian * np.outer(unit / old, unit / old))
-    return coordinates.with_unit(unit), directions / np.sqrt(np.maximum(np.abs(strength), 0.01))
+    eigenvalues, eigenvectors = np.linalg.eigh(estimate.hessian * np.outer(unit / old, unit / old))
+    return coordinates.with_unit(unit), eigenvectors / np.sqrt(
+        np.maximum(np.abs(eigenvalues), 0.01)
+    )
 
 
 def _invert(
@@ -100,8 +102,8 @@ def _invert(
     the others, and whether any curves downward. Units are scaled out first."""
     scale = np.sqrt(np.abs(np.diag(hessian)))
     scale = 1 / np.where(scale > 0, scale, 1)
-    strength, directions = np.linalg.eigh(hessian * np.outer(scale, scale))
-    firm = strength > tolerance
-    root = scale[:, None] * directions[:, firm] / np.sqrt(strength[firm])
-    flat = (directions[:, ~firm] ** 2).sum(1) > 1e-3
-    return root @ root.T, flat, bool(strength.min() < -0.01)
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian * np.outer(scale, scale))
+    positive = eigenvalues > tolerance
+    root = scale[:, None] * eigenvectors[:, positive] / np.sqrt(eigenvalues[positive])
+    flat = (eigenvectors[:, ~positive] ** 2).sum(1) > 1e-3
+    return root @ root.T, flat, bool(eigenvalues.min() < -0.01)

@@ -96,9 +96,9 @@ def _through(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[np.ndarray]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[np.ndarray]:
-        found = (0 if isinstance(x, core.Literal) else known.get(x, 0) for x in atoms)
+        entries = (0 if isinstance(x, core.Literal) else known.get(x, 0) for x in atoms)
         shapes = (getattr(x.aval, "shape", ()) for x in atoms)
-        return list(map(np.broadcast_to, found, shapes))
+        return list(map(np.broadcast_to, entries, shapes))
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)

@@ -50,11 +50,11 @@ class Bulk(NamedTuple):
         text = np.frombuffer(data := parted(data) if mark == " " else data, np.uint8)
         # In pieces, since masks as large as the file would cost more in page faults than in work.
         cuts = {0, *(data.find(b"\n", i) + 1 for i in range(0, len(data), _PIECE)), len(data)}
-        found = [_kinds(text[a:b], a, mark) for a, b in itertools.pairwise(sorted(cuts))]
-        starts = np.concatenate([*(x for x, _ in found), [len(text)]])
+        pieces = [_kinds(text[a:b], a, mark) for a, b in itertools.pairwise(sorted(cuts))]
+        starts = np.concatenate([*(x for x, _ in pieces), [len(text)]])
         if len(starts) < max(2, _LONG):
             return None
-        kinds = np.concatenate([x for _, x in found])
+        kinds = np.concatenate([x for _, x in pieces])
         odd = kinds != np.bincount(kinds[kinds % 3 < 2], minlength=1).argmax()
         like = np.ones(len(odd), bool)
         like[np.clip(np.flatnonzero(odd)[:, None] + np.arange(-3, 4), 0, len(odd) - 1)] = False

@@ -123,12 +123,12 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     return _only(names, ages, "ages") or (None if any(names) else _bare_calendar(columns))
 
 
-def _only(names: list[str], found: list[int], what: str) -> list[int]:
-    if len(found) > 1:
-        first, second = (names.count(names[i]) == 1 and names[i] or i for i in found[:2])
+def _only(names: list[str], matches: list[int], what: str) -> list[int]:
+    if len(matches) > 1:
+        first, second = (names.count(names[i]) == 1 and names[i] or i for i in matches[:2])
         remedy = f"Choose, as with `time={first!r}`, and keep its series with `columns=`."
         raise ValueError(f"Both {first!r} and {second!r} hold {what}. {remedy}")
-    return found
+    return matches
 
 
 def _bare_calendar(columns: Sequence[Column]) -> list[int] | None:

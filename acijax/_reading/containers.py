@@ -29,8 +29,10 @@ def _split(arrays: Arrays, units: Mapping[str, str], options: Options) -> list[S
         return []
     times = times_of([columns[i] for i in clock], kept.sum(), options)
     rest = [x for i, x in enumerate(columns) if i not in clock]
-    options.leave_out(odd := [x.name for x in rest if x.values.dtype.kind not in "fiub"])
-    return [Series(*x[:2], x.values.astype(float), *times) for x in rest if x.name not in odd]
+    options.leave_out(not_numeric := [x.name for x in rest if x.values.dtype.kind not in "fiub"])
+    return [
+        Series(*x[:2], x.values.astype(float), *times) for x in rest if x.name not in not_numeric
+    ]
 
 
 def _stated_times(names: list[str], options: Options) -> list[str]:
@@ -40,7 +42,7 @@ def _stated_times(names: list[str], options: Options) -> list[str]:
 
 def _array_series(arrays: Arrays, options: Options) -> list[Series]:
     """Each vector, at the times of the vector of its length that is named as a time."""
-    arrays, found, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
+    arrays, all_series, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
     per_row = np.shape(arrays.get("values", 0))[1:]
     if "variables" in arrays and per_row == (arrays["variables"].size,):
         arrays |= zip(arrays.pop("variables").astype(str), arrays.pop("values").T, strict=True)
@@ -51,11 +53,11 @@ def _array_series(arrays: Arrays, options: Options) -> list[Series]:
         alike = [name for name in lengths if lengths[name] == length]
         for clock, names in _by_clock(alike) if options.time is None else [(options.time, alike)]:
             if series := _split({x: arrays[x] for x in names}, {}, options.but(time=clock)):
-                found, used = found + series, used | set(names)
-    if not found:
+                all_series, used = all_series + series, used | set(names)
+    if not all_series:
         raise ValueError(f"None of {[*arrays]} has its times. Name or give them with `time=`.")
     options.leave_out(name for name, x in arrays.items() if name not in used and x.size > 1)
-    return found
+    return all_series
 
 
 def _by_clock(names: list[str]) -> list[Any]:
@@ -89,21 +91,23 @@ def read_mat(path: Path) -> Arrays:
     """Every numeric variable. A struct's field goes by its own name, or if two would clash, a_t."""
     import scipy.io  # which is slow to load, and no other kind of file needs
 
-    found: dict[str, Any] = {}
+    arrays: dict[str, Any] = {}
     if h5py.is_hdf5(path):  # v7.3
         with h5py.File(path) as file:
             for name in (x for x in _admit_hdf5(path) if x[0] != "#"):
                 about = file[name].attrs
                 if about.get("MATLAB_class") != b"char" and "MATLAB_empty" not in about:
-                    found[name] = np.asarray(file[name]).T
+                    arrays[name] = np.asarray(file[name]).T
     else:
         admit(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)))
         for name, x in scipy.io.loadmat(path).items():
             fields = x.dtype.names if isinstance(x, np.ndarray) and x.size == 1 else None
-            found |= {f"{name}/{field}": x[field].item() for field in fields or ()} or {name: x}
-    found = {k: x for k, x in found.items() if isinstance(x, np.ndarray) and x.dtype.kind in "fiu"}
-    short = {name.rpartition("/")[2]: x for name, x in found.items()}
-    return short if len(short) == len(found) else {k.replace("/", "_"): found[k] for k in found}
+            arrays |= {f"{name}/{field}": x[field].item() for field in fields or ()} or {name: x}
+    arrays = {
+        k: x for k, x in arrays.items() if isinstance(x, np.ndarray) and x.dtype.kind in "fiu"
+    }
+    short = {name.rpartition("/")[2]: x for name, x in arrays.items()}
+    return short if len(short) == len(arrays) else {k.replace("/", "_"): arrays[k] for k in arrays}
 
 
 def file_series(path: Path, head: bytes, options: Options) -> list[Series]:
@@ -117,7 +121,7 @@ def file_series(path: Path, head: bytes, options: Options) -> list[Series]:
 
 def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Series]:
     data = data.to_dataset(name=data.name or "series") if isinstance(data, xr.DataArray) else data
-    data, found = data.squeeze(drop=True), []
+    data, all_series = data.squeeze(drop=True), []
     stated = _stated_times(names := list(map(str, data.variables)), options)
     for dimension in data.dims:
         along = {name: data[name] for name in names if data[name].dims == (dimension,)}
@@ -128,12 +132,12 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
             # A dimension's own dates outrank any others along it.
             own = str(dimension) if "since" in units.get(str(dimension), "").lower() else None
             units |= {name: "year" for name, unit in units.items() if _MONTHS_SINCE.match(unit)}
-            found += _split(arrays, units, options.but(time=stated or own))
-    if not (found := [x for x in found if x.name in data.data_vars]):
+            all_series += _split(arrays, units, options.but(time=stated or own))
+    if not (all_series := [x for x in all_series if x.name in data.data_vars]):
         raise ValueError(f"None of {names} is in time alone. Average over space, or pass `time=`.")
     fields = (str(name) for name, x in data.data_vars.items() if x.ndim > 1)
     options.leave_out(name for name in fields if not re.search("_b(ou)?nds$", name))
-    return found
+    return all_series
 
 
 def _decoded(variable: xr.DataArray, units: str) -> np.ndarray:
@@ -159,8 +163,8 @@ def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Ser
     units = frame.attrs.get("units", {}) | {name: unit for name, unit in headings if unit}
     # Unnamed whole numbers are row labels, whatever has been filtered out or sorted.
     labels = levels == [None] and frame.index.dtype.kind in "iu"
-    if labels and (found := _split(columns, units, options)):
-        return found
+    if labels and (all_series := _split(columns, units, options)):
+        return all_series
     if labels and isinstance(frame.index, pd.RangeIndex):
         raise ValueError(f"None of {[*columns]} is plainly the time. Pass `time=`, or index by it.")
     index = [(name, _values(frame.index.get_level_values(i))) for i, name in enumerate(levels)]

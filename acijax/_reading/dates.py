@@ -28,7 +28,9 @@ _RESPELT = {  # a date with colons, and a time of day without
     r"^(\d{8})[:T](\d\d)(\d\d)(?!\d)": r"\1 \2:\3",
     r"^(\d{8})T(\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",
 }
-_FRILLS = r"(?<=\d)t$|[ ,]+$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
+_WEEKDAYS_AND_SUFFIXES = (
+    r"(?<=\d)t$|[ ,]+$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b"
+)
 OTHER_TIMES = "count the rows with `time='rows'`, "
 _UNAMBIGUOUS = "%Y-%m-%d %Y-%m %m-%Y %Y%m%d %d-%b-%Y %b-%d-%Y %b-%Y %Y-%b %Y-%b-%d".split()
 
@@ -72,7 +74,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     days = [x.partition(":")[0].rstrip("0123456789") if ":" in x else x for x in cells]
     clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)])
     codes, distinct = pd.factorize(np.array(days, object))
-    written = [re.sub(_FRILLS, "", x.lower()) for x in distinct]
+    written = [re.sub(_WEEKDAYS_AND_SUFFIXES, "", x.lower()) for x in distinct]
     days = [re.sub(_MONTH, r"-\1-", x) for x in written]
     days = [re.sub(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", x).strip("-") for x in days]
     short = re.compile(r"^(?!.*\d{4})(.*\b)(\d\d)$")

@@ -26,14 +26,14 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
     index = rows.pop().filled if indexed else []
     if rows and not rows[-1].comment and len(_fitted(rows[-1], table)) >= table.width:
         rows = [row for row in rows[-8:] if not row.comment or row.line == rows[-1].line - 1]
-    found = [_fitted(row, table) for row in rows]
-    if options.names is not None or (top := _row_of_names(rows, found, table)) is None:
+    fitted_rows = [_fitted(row, table) for row in rows]
+    if options.names is not None or (top := _row_of_names(rows, fitted_rows, table)) is None:
         given = [""] * table.width if options.names is None else list(map(str, options.names))
-        if options.names is None and found and table.width > 2:
+        if options.names is None and fitted_rows and table.width > 2:
             options.note("found no heading for each column (else pass `names=`)")
         return list(map(name_and_unit, given))
 
-    cells, below = found[top], found[top + 1] if top + 1 < len(found) else []
+    cells, below = fitted_rows[top], fitted_rows[top + 1] if top + 1 < len(fitted_rows) else []
     indented = bool(below) and len(below) == len(cells) - 1 and rows[top + 1].text[:1] == " "
     under = ([""] * indented + below + [""] * len(cells))[: len(cells)]
     # A name that spans several columns is repeated, or followed by blanks above their data.
@@ -57,21 +57,23 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
     return heads
 
 
-def _row_of_names(rows: list[Row], found: list[list[str]], table: Table) -> int | None:
+def _row_of_names(rows: list[Row], fitted_rows: list[list[str]], table: Table) -> int | None:
     """The fullest with a word for time, or else for a count; or else the last that fits."""
-    timed = [i for i, x in enumerate(found) if any(is_time_name(name_and_unit(y)[0]) for y in x)]
-    fits = [i for i, cells in enumerate(found) if cells and not is_datum(cells[-1])]
-    known = timed or [i for i, x in enumerate(found) if x and _COUNT.fullmatch(x[0])]
+    timed = [
+        i for i, x in enumerate(fitted_rows) if any(is_time_name(name_and_unit(y)[0]) for y in x)
+    ]
+    fits = [i for i, cells in enumerate(fitted_rows) if cells and not is_datum(cells[-1])]
+    known = timed or [i for i, x in enumerate(fitted_rows) if x and _COUNT.fullmatch(x[0])]
     widest = max(len(row.cells) for row in table.body)
     lengths = [row.length - sum(x[0] in "([" for x in row.filled) for row in rows]  # less units
-    merit = {i: (lengths[i] <= widest, sum(map(bool, found[i])), i) for i in known}
-    top = max(merit, key=merit.__getitem__, default=None)
+    preference = {i: (lengths[i] <= widest, sum(map(bool, fitted_rows[i])), i) for i in known}
+    top = max(preference, key=preference.__getitem__, default=None)
     if top is None and fits:
         last, *rest = rows[fits[-1] :]
         # Prose may fit by chance, so only a sure heading may have more than comments below it.
         sure = not (last.text or last.comment) and last.length == table.width and len(rest) < 3
         top = fits[-1] if sure or all(x.comment > last.comment for x in rest) else None
-    return top - 1 if top and top - 1 in (known or fits) and _lists_units(found[top]) else top
+    return top - 1 if top and top - 1 in (known or fits) and _lists_units(fitted_rows[top]) else top
 
 
 def _names_an_index(above: Row, row: Row, table: Table) -> bool:
@@ -120,13 +122,13 @@ def _spread(cells: list[str]) -> list[str]:
 
 def _grouped(cells: list[str], groups: Row) -> list[str]:
     """With the name of its group, from the row above, before each heading that repeats."""
-    spread, found = _spread(groups.cells + [""] * len(cells)), []
+    spread, names = _spread(groups.cells + [""] * len(cells)), []
     for i, cell in enumerate(cells):
         count, owners = cells.count(cell), [spread[j] for j, x in enumerate(cells) if x == cell]
         owners = groups.cells if groups.text else owners
         distinct = cell and 1 < count == len(owners) == len(set(owners))
-        found.append(f"{owners[cells[:i].count(cell)]} {cell}" if distinct else cell)
-    return found
+        names.append(f"{owners[cells[:i].count(cell)]} {cell}" if distinct else cell)
+    return names
 
 
 def _lists_units(cells: list[str]) -> bool:

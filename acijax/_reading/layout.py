@@ -49,14 +49,16 @@ def table_of(sheet: Sheet, options: Options) -> Table:
         raise ValueError("It holds no table of times and numbers. Or give its `first_line=`.")
     merged = [_trimmed(table, strays, options) for table in merged]
     main = max(merged, key=_weight)
-    found = [x for x in merged if x is main or _is_rival(x, main)]
-    number = options.table or (1 if options.first_line or len(found) == 1 else len(found) + 1)
-    if number > len(found):
-        each = "; ".join(f"{i}, {table}" for i, table in enumerate(found, 1))
-        raise ValueError(f"It holds {len(found)} tables: {each}. Choose one, as with `table=1`.")
-    start = (table := found[number - 1]).body[0].line
-    end = min([x.body[0].line for x in found[number:]] or [np.inf])
-    strays += [row for x in merged if x not in found for row in x.body]
+    tables = [x for x in merged if x is main or _is_separate_table(x, main)]
+    number = options.table or (1 if options.first_line or len(tables) == 1 else len(tables) + 1)
+    if number > len(tables):
+        choices = "; ".join(f"{i}, {table}" for i, table in enumerate(tables, 1))
+        raise ValueError(
+            f"It holds {len(tables)} tables: {choices}. Choose one, as with `table=1`."
+        )
+    start = (table := tables[number - 1]).body[0].line
+    end = min([x.body[0].line for x in tables[number:]] or [np.inf])
+    strays += [row for x in merged if x not in tables for row in x.body]
     if lines := sorted(x.line for x in strays if start < x.line < end):
         options.note(f"left out line {', '.join(map(str, lines[:5]))}, not being data")
     return table
@@ -112,7 +114,7 @@ def _weight(table: Table) -> int:
     return (span + 5 * (span > 1 and is_datum(table.usual.filled[0]))) * table.width
 
 
-def _is_rival(table: Table, main: Table) -> bool:
+def _is_separate_table(table: Table, main: Table) -> bool:
     """A list of keys and values is none, nor one of numbered notes."""
     opens, main_opens = (is_datum(x.usual.filled[0]) for x in (table, main))
     numbers = any(sum(map(is_datum, row.cells)) > 1 for row in table.body)
@@ -130,8 +132,8 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
             return True
         rest = [cell for cell in rest if not is_empty(cell)]
         wordy = 2 * sum(map(is_datum, rest)) < len(rest) and row.length != usual.length
-        own, due = (sum(map(is_datum, x.cells)) for x in (row, usual))
-        return wordy and (own <= due if row.text else own < due)
+        count, usual_count = (sum(map(is_datum, x.cells)) for x in (row, usual))
+        return wordy and (count <= usual_count if row.text else count < usual_count)
 
     # Straight under a heading, a row with a bad time is a fault to report.
     headed = [x for x in above[-1:] if is_time_name(x.cells[0]) and x.length == body[0].length]

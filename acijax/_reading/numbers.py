@@ -74,9 +74,9 @@ def typed(cells: np.ndarray, decimal: str, missing: Any) -> np.ndarray:
     if cells.dtype.kind != "O":
         return cells
     gaps, (codes, distinct) = np.ravel(np.array(missing, object)).tolist(), pd.factorize(cells)
-    found = [to_number(x, decimal, gaps) if isinstance(x, str) else x for x in distinct]
-    values = [cell if x is None else x for cell, x in zip(distinct, found, strict=True)]
-    return np.array([*values, np.nan], object if None in found else float)[codes]
+    numbers = [to_number(x, decimal, gaps) if isinstance(x, str) else x for x in distinct]
+    values = [cell if x is None else x for cell, x in zip(distinct, numbers, strict=True)]
+    return np.array([*values, np.nan], object if None in numbers else float)[codes]
 
 
 def checked(column: Column) -> np.ndarray:

@@ -62,13 +62,15 @@ def read_record(
 
     paths = [path] if isinstance(path, str | os.PathLike) else path
     files = list(paths.items()) if isinstance(paths, Mapping) else [(None, x) for x in paths]
-    source, found = ", ".join(str(file) for _, file in files), []
+    source, all_series = ", ".join(str(file) for _, file in files), []
     try:
-        for name, culprit in files:
-            found += _series(culprit, options) if name is None else [_one(name, culprit, options)]
-        return assemble(found, options, culprit := source)
+        for name, being_read in files:
+            all_series += (
+                _series(being_read, options) if name is None else [_one(name, being_read, options)]
+            )
+        return assemble(all_series, options, being_read := source)
     except ValueError as error:
-        raise ValueError(f"Cannot read {culprit}. {error}") from None  # pyright: ignore
+        raise ValueError(f"Cannot read {being_read}. {error}") from None  # pyright: ignore
 
 
 def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, Any]) -> Record:
@@ -82,11 +84,17 @@ def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, A
 
 
 def _one(name: str, path: PathLike, options: Options) -> Series:
-    found = _series(path, options.but(columns=None))
-    named = found if len(found) == 1 else [x for x in found if x.name.lower() == name.lower()]
+    all_series = _series(path, options.but(columns=None))
+    named = (
+        all_series
+        if len(all_series) == 1
+        else [x for x in all_series if x.name.lower() == name.lower()]
+    )
     if len(named) != 1:
         remedy = "Pass a list of files, and rename with `columns=`."
-        raise ValueError(f"It has {[x.name for x in found]}, not the one series {name!r}. {remedy}")
+        raise ValueError(
+            f"It has {[x.name for x in all_series]}, not the one series {name!r}. {remedy}"
+        )
     return named[0]._replace(name=name)
 
 

@@ -93,9 +93,13 @@ def split(lines: list[tuple[int, str]], mark: str) -> Iterator[Row]:
 
 def _fitness(rows: Iterable[Row], tabs: bool = False) -> float:
     """How much like a table of data these rows are. Even `tabs` outrank the spaces within cells."""
-    stuck, score, widths = re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d"), 0, set()
+    unsplit, score, widths = (
+        re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d"),
+        0,
+        set(),
+    )
     for row in (x for x in rows if len(x.cells) > 1 and not x.comment):
-        alone = [is_datum(x) and not stuck.search(x) for x in row.cells if not is_empty(x)]
+        alone = [is_datum(x) and not unsplit.search(x) for x in row.cells if not is_empty(x)]
         if any(alone):
             score, widths = score + sum(alone) / len(alone), widths | {len(row.cells)}
     return round(score, 6) * (1.5 if tabs and len(widths) == 1 else 1)

@@ -26,8 +26,8 @@ _BP = re.compile(r"\b(BP|b2k|ka|kyrs?|[Bb]efore [Pp]resent)\b")
 def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     """`stem` names a series that has no heading."""
     table = table_of(sheet, options)
-    if options.names is None and (found := monthly_series(table, sheet, stem, options)):
-        return [found]
+    if options.names is None and (monthly := monthly_series(table, sheet, stem, options)):
+        return [monthly]
     heads = headings(table, options)
     cells = _cells(table, [name for name, _ in heads], options)
     values, lines = _values(sheet, table, cells, options)
@@ -36,8 +36,8 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     named = clock_columns(columns, options)
     clock = first_column(columns, options) if named is None else named
     if len(clock) == 1 and not options.direction:
-        _doubt_direction(columns[clock[0]], table, named is None, options)
-    times, found = times_of([columns[i] for i in clock], len(lines), options), []
+        _check_direction(columns[clock[0]], table, named is None, options)
+    times, all_series = times_of([columns[i] for i in clock], len(lines), options), []
     # An unheaded column before the time holds row numbers, as pandas and R write them.
     start = min(clock, default=0) if any(x.name for x in columns) else 0
     data = [i for i, x in enumerate(columns) if x.name or (i >= start and any(cells[i]))]
@@ -46,21 +46,25 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
         if what := _no_series(column := columns[i]._replace(name=name), cells[i], options):
             options.leave_out([name], what)
         elif column.numeric or options.wants(name):
-            found.append(Series(name, column.unit, checked(column), *times))
-    return found
+            all_series.append(Series(name, column.unit, checked(column), *times))
+    return all_series
 
 
-def _doubt_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
+def _check_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
     """Where the text above speaks of ages, and the time's heading does not settle it."""
     text = " ".join(x for row in table.above[: -1 if time.name else None] for x in row.cells)
-    heading, remedy, aged = f"{time.name} {time.unit}", "`direction='backward'`", _BP.search(text)
-    if guessed and not time.name and (aged or re.search(r"\b(Ma|[Aa]ges?)\b", text)):
+    heading, remedy, mentions_ages = (
+        f"{time.name} {time.unit}",
+        "`direction='backward'`",
+        _BP.search(text),
+    )
+    if guessed and not time.name and (mentions_ages or re.search(r"\b(Ma|[Aa]ges?)\b", text)):
         raise ValueError(
             f"Its times may be ages. Pass {remedy}, or 'forward'; and if the first column is a "
             "depth, give the position of the ages with `time=`."
         )
     unsettled = time.numeric and not (is_age(heading) or re.search("AD|CE", heading))
-    if aged and unsettled and np.fmin.reduce(time.values) < 1700:
+    if mentions_ages and unsettled and np.fmin.reduce(time.values) < 1700:
         options.note(f"took larger times for later, but the text speaks of ages (else {remedy})")
 
 
@@ -94,8 +98,8 @@ def _cells(table: Table, names: list[str], options: Options) -> Cells:
     body, width = table.body, len(names)
     if options.names is None and all(row.length > width for row in body):
         # A decimal comma adds a cell too, but leaves no point.
-        pointed = any("." in x for row in body[:20] for x in row.cells[width:])
-        if pointed or part_of(names[0]) == "year":
+        has_points = any("." in x for row in body[:20] for x in row.cells[width:])
+        if has_points or part_of(names[0]) == "year":
             options.note("took the names for those of the first columns (else `names=`)")
             width = table.width
     least = min(width, table.width)
@@ -136,8 +140,8 @@ def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple
     pieces = np.array_split(rows, 1 + len(rows) // 2**16) if len(rows) else []
 
     def read(decimal: str) -> list[Any]:
-        found = [bulk.columns(x, len(own), text, decimal) for x in pieces if bulk]
-        return list(zip(own, *found, strict=True))
+        bulk_columns = [bulk.columns(x, len(own), text, decimal) for x in pieces if bulk]
+        return list(zip(own, *bulk_columns, strict=True))
 
     def mark(parts: list[Any]) -> str:
         words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]

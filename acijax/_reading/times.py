@@ -146,19 +146,19 @@ def _from_numbers(column: Column, options: Options) -> Times:
             options.note("took the times for decimal years (else `decimal_years=False`)")
         return _years(t, guess=options.decimal_years is None), True
 
-    escape, fraction = "pass `decimal_years=False` if the times are plain numbers, ", t % 1
+    remedy, fraction = "pass `decimal_years=False` if the times are plain numbers, ", t % 1
     for layout, unit in _LAYOUTS:  # CDO adds a fraction to the day
         if 1700 <= low / unit and high / unit <= 2400 and (unit == 1e4 or not fraction.any()):
             dates = pd.to_datetime(t.astype(np.int64).astype(str), format=layout, errors="coerce")
             if (good := np.asarray(dates.notna())).mean() > 0.9:
-                column.require(good, "a date", escape)
+                column.require(good, "a date", remedy)
                 return _from_dates(dates.to_numpy() + after(86400 * fraction))
     for kind, epoch, least, most, names in _SERIALS:
         if re.search(names, heading) and least <= low and high < most:
             options.note(f"read the numbers under {heading!r} as {kind}'s serial dates")
             return _from_dates(np.datetime64("1970-01-01") + after(86400 * (t - epoch)))
     if heading.startswith("dat"):
-        raise ValueError(f"{t[0]:.10g} is no date. Either {escape}or write them as YYYY-MM-DD.")
+        raise ValueError(f"{t[0]:.10g} is no date. Either {remedy}or write them as YYYY-MM-DD.")
     return t, False
 
 

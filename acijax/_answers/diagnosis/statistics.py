@@ -86,19 +86,19 @@ def variances(e: Series, slack: Slack) -> list[Finding]:
     """
     from scipy.special import chdtr, chdtrc
 
-    windows, found = 4 ** np.arange(max(1, int(np.log2(max(len(e), 1)) / 2))), []
+    windows, findings = 4 ** np.arange(max(1, int(np.log2(max(len(e), 1)) / 2))), []
     for window in windows.tolist():
         # Long sums would repeat a failure of the level, so that is taken out of them.
-        x, spent = sums(e - e.mean() * (window > 1), window), window > 1
+        x, mean_removed = sums(e - e.mean() * (window > 1), window), window > 1
         # Heavier tails make a mean of squares less certain.
-        count = (len(x) - spent) / (1 + 3 / (slack.dof - 4) / window)
-        power = x @ x / (len(x) - spent)
+        count = (len(x) - mean_removed) / (1 + 3 / (slack.dof - 4) / window)
+        power = x @ x / (len(x) - mean_removed)
         p = 2 * min(
             chdtrc(count, count * power / slack.spread**2),
             chdtr(count, count * power * slack.spread**2),
         )
-        found.append(Finding(min(1.0, float(p) * len(windows)), float(np.sqrt(power)), window))
-    return found
+        findings.append(Finding(min(1.0, float(p) * len(windows)), float(np.sqrt(power)), window))
+    return findings
 
 
 def steadiness(e: Series, slack: Slack) -> Finding:

@@ -34,44 +34,51 @@ class Outcomes(NamedTuple):
 
     def advice(self, name: str, limit: float, where: Callable[[int], str]) -> list[str]:
         """The failures, the most basic first. One that follows from another is left out."""
-        single, lines, own = self.variances[0], [], f"{name}'s innovations"
+        single, lines, whose = self.variances[0], [], f"{name}'s innovations"
         # An offset or a few outliers make them too large as well, but are named below.
         explained = single.size > max(1, self.usual**2) and min(self.level.p, self.tails.p) < limit
         if single.p < limit and not explained:
-            lines.append(f"{own} are {_factor(single.size)}: fit its noise.")
+            lines.append(f"{whose} are {_factor(single.size)}: fit its noise.")
         longer = [x for x in self.variances[1:] if x.p < limit]
         if single.p < limit:
             longer = [x for x in longer if not 0.5 < x.size / (single.size or np.inf) < 2]
         _, correlation, lag = self.whiteness
-        drivers, memory, offset, spells = "fit its drift, and that of any hidden driver", [], [], []
+        drivers, correlated, offset, unsteady = (
+            "fit its drift, and that of any hidden driver",
+            [],
+            [],
+            [],
+        )
         # On a fine record a faint correlation is a wrong drift, which the sums show better.
         if self.whiteness.p < limit and (abs(correlation) > 0.1 or not longer):
             remedy = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
             if correlation < 0 and lag == 1:
                 remedy = "give it measurement error, with `Sampled(model, noise=...)`"
-            memory = [f"{own} correlate by {correlation:+.2f} at lag {lag}: {remedy}."]
+            correlated = [f"{whose} correlate by {correlation:+.2f} at lag {lag}: {remedy}."]
         elif longer:
             _, size, window = min(longer)
-            memory = [f"{own}, summed over {window:,} steps, are {_factor(size)}: {drivers}."]
+            correlated = [f"{whose}, summed over {window:,} steps, are {_factor(size)}: {drivers}."]
         if self.level.p < limit:
             size = f"{self.level.size:+.2g} standard deviations"
-            offset = [f"{own} average {size}, not zero: {drivers}, or subtract its mean."]
+            offset = [f"{whose} average {size}, not zero: {drivers}, or subtract its mean."]
         if self.steadiness.p < limit and np.isinf(self.steadiness.size):
-            spells = [
-                f"{own} are all zero for a time, and largest {where(self.steadiness.at)}: "
+            unsteady = [
+                f"{whose} are all zero for a time, and largest {where(self.steadiness.at)}: "
                 "check the data for values that were repeated to fill a gap."
             ]
         elif self.steadiness.p < limit:
-            spells = [
-                f"{own} vary {self.steadiness.size:,.1f}-fold in size over time, and are largest "
+            unsteady = [
+                f"{whose} vary {self.steadiness.size:,.1f}-fold in size over time, and are largest "
                 f"{where(self.steadiness.at)}: change how its noise depends on the state or season."
             ]
         elif self.tails.p < limit:
-            spells = [
-                f"{own} have too many outliers, up to {self.tails.size:.1f} standard deviations "
+            unsteady = [
+                f"{whose} have too many outliers, up to {self.tails.size:.1f} standard deviations "
                 f"{where(self.tails.at)}: check the data there, or let its noise vary."
             ]
-        return offset + spells + memory if explained else lines + memory + offset + spells
+        return (
+            offset + unsteady + correlated if explained else lines + correlated + offset + unsteady
+        )
 
 
 def _factor(size: float) -> str:

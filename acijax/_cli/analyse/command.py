@@ -51,21 +51,23 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
 
     paths = [out / name for name in _FILES]
     options.claim(overwrite, *paths)
-    own = [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
-    if idle := [key for key in own if flags[key] not in (None, False, (), [])]:
+    inapplicable = (
+        [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
+    )
+    if unused := [key for key in inapplicable if flags[key] not in (None, False, (), [])]:
         way = "with" if flags["model"] else "without"
-        raise ValueError(f"--{idle[0]} has no effect {way} --model. Leave it out.")
+        raise ValueError(f"--{unused[0]} has no effect {way} --model. Leave it out.")
 
     with noted() as notes:
         record = options.read(flags, "keep")
         click.echo(f"Read {record}")
         if flags["model"]:
-            found = study.fitted(record, flags, paths[-1])
+            analysis = study.fitted(record, flags, paths[-1])
         else:
             settings = {key: flags[key] for key in _SEARCH if flags[key] is not None}
-            found = study.discovered(record, flags, settings)
-    each = links.follow(found)
-    html = page.render(found, each, notes, flags)
-    page.write(html, links.tables(found, each), paths[:-1], overwrite=overwrite)
-    save_model(paths[-1], found.model, overwrite=overwrite)
+            analysis = study.discovered(record, flags, settings)
+    all_links = links.follow(analysis)
+    html = page.render(analysis, all_links, notes, flags)
+    page.write(html, links.tables(analysis, all_links), paths[:-1], overwrite=overwrite)
+    save_model(paths[-1], analysis.model, overwrite=overwrite)
     click.echo(f"Wrote {paths[0]}, and beside it {', '.join(_FILES[1:])}")

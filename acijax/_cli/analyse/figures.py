@@ -19,7 +19,7 @@ from ...plot._diagnosis import PANELS
 
 
 def _pictures(draw: Callable[[Any], object], panels: int) -> dict[str, str]:
-    found = {}
+    addresses = {}
     for name, width in (("wide", 8.6), ("narrow", 4.0)):
         figure = Figure((width, 0.5 + 1.55 * panels), dpi=160, layout="constrained")
         canvas, file = FigureCanvasAgg(figure), io.BytesIO()
@@ -30,8 +30,8 @@ def _pictures(draw: Callable[[Any], object], panels: int) -> dict[str, str]:
         # Few colours keep a report of dozens of links small enough to send.
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         image.quantize(32, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
-        found[name] = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-    return found
+        addresses[name] = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return addresses
 
 
 def strength(result: ACIResult, ranges: CIRResult) -> dict[str, str]:

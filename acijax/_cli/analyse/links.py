@@ -58,30 +58,30 @@ class Link:
 
 def follow(study: Study) -> list[Link]:
     """The strongest first."""
-    signs, found = _signs(study), []
+    signs, links = _signs(study), []
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
     wanted = {pair: p for pair, p in wanted.items() if pair[1] in observed}
     models = (
         [study.model] if isinstance(study.model, Sampled) else [study.model, Sampled(study.model)]
     )
-    ways = [Pairs(model, study.record, study.hidden) for model in models]
+    solvers = [Pairs(model, study.record, study.hidden) for model in models]
     for number, (pair, p) in enumerate(wanted.items(), 1):
         click.echo(f"[{number}/{len(wanted)}] {pair[0]} → {pair[1]}")
         with noted() as notes:
             link = Link(*pair, signs.get(pair, "varies"), p, notes)
-            for way in ways:
+            for solver in solvers:
                 try:
-                    result = way(*pair)
+                    result = solver(*pair)
                     _describe(link, result, cir(result))
-                    link.approximate = way is not ways[0]
+                    link.approximate = solver is not solvers[0]
                     break
                 except ValueError as error:
-                    if way is ways[-1]:
+                    if solver is solvers[-1]:
                         notes.append(f"This link could not be treated. {with_flags(error)}")
                         click.echo(f"  {notes[-1]}")
-        found.append(link)
-    return sorted(found, key=lambda x: -x.summary.get("mean_aci", -1))
+        links.append(link)
+    return sorted(links, key=lambda x: -x.summary.get("mean_aci", -1))
 
 
 def _describe(link: Link, result: ACIResult, ranges: CIRResult) -> None:
@@ -122,13 +122,13 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
             z[:, i] = np.where(np.isnan(x[rows]), np.nanmean(x), x[rows])
     other = np.roll(z, 1, 0)
     drifts, noises = map(np.asarray, _changes(model, np.asarray(record.t)[rows], z, other))
-    ways, found = np.sign(np.nan_to_num(drifts) * (other - z)[..., None]), {}
-    for j, i in np.argwhere(ways.any(0) | (noises > 0).any(0)):
-        balance = ways[:, j, i].sum() / max(np.abs(ways[:, j, i]).sum(), 1)
+    directions, signs = np.sign(np.nan_to_num(drifts) * (other - z)[..., None]), {}
+    for j, i in np.argwhere(directions.any(0) | (noises > 0).any(0)):
+        balance = directions[:, j, i].sum() / max(np.abs(directions[:, j, i]).sum(), 1)
         if i != j:
             sign = "positive" if balance > 0.8 else "negative" if balance < -0.8 else "varies"
-            found[model.variables[j], model.variables[i]] = sign
-    return found
+            signs[model.variables[j], model.variables[i]] = sign
+    return signs
 
 
 @eqx.filter_jit

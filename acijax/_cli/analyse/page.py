@@ -53,9 +53,9 @@ def _stamps(record: Record) -> Any:
         return lambda j: f"t = {t[j]:.8g}"
     dates = frame.dates(t)
     days = np.diff(dates).min() / np.timedelta64(1, "D")
-    grains = {"Y": 360, "M": 27, "D": 0.9, "m": 0.9 / 1440, "ms": 0}
-    grain = next(unit for unit, least in grains.items() if days >= least)
-    return lambda j: str(dates[j].astype(f"datetime64[{grain}]")).replace("T", " ")
+    resolutions = {"Y": 360, "M": 27, "D": 0.9, "m": 0.9 / 1440, "ms": 0}
+    resolution = next(unit for unit, least in resolutions.items() if days >= least)
+    return lambda j: str(dates[j].astype(f"datetime64[{resolution}]")).replace("T", " ")
 
 
 def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:

@@ -48,26 +48,26 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         )
     settings = settings | {key: flags[key] for key in ("noise", "averaged") if flags[key]}
     click.echo("Searching for a model ...")
-    found = discover(record, **settings)
-    for line in repr(found).splitlines():
+    discovery = discover(record, **settings)
+    for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
     return Study(
-        found.model,
-        record.to_model_units(found.model),
+        discovery.model,
+        record.to_model_units(discovery.model),
         (),
         (),
-        found.diagnosis,
-        with_flags(f"The model was learned from the record {found.reason}"),
-        found._equations,
-        [with_flags(line) for line in found._remarks],
-        found.terms,
-        found.links,
+        discovery.diagnosis,
+        with_flags(f"The model was learned from the record {discovery.reason}"),
+        discovery._equations,
+        [with_flags(line) for line in discovery._remarks],
+        discovery.terms,
+        discovery.links,
         [
             f"found = {call('aj.discover', 'record', settings)}",
             "print(found)",
             "model = found.model",
         ],
-        tuple(found._advice),
+        tuple(discovery._advice),
     )
 
 
@@ -93,13 +93,13 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     rows, state = [], "It has no parameters to fit."
     if names:
         click.echo(f"Fitting {name_of_model(model)} ...")
-        found = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
-        click.echo(repr(found))
-        model, chosen = found.model, found._parameters
-        values, errors = np.asarray(chosen.values), np.sqrt(np.diag(found.covariance))
+        fit_result = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
+        click.echo(repr(fit_result))
+        model, chosen = fit_result.model, fit_result._parameters
+        values, errors = np.asarray(chosen.values), np.sqrt(np.diag(fit_result.covariance))
         rows = list(zip(chosen.labels, values, errors, strict=True))
         state = "It was fitted by maximum likelihood"
-        state += "." if found.converged else f", which did NOT converge: {found.reason}."
+        state += "." if fit_result.converged else f", which did NOT converge: {fit_result.reason}."
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
     code, imports = _loading(flags["model"], saved)
