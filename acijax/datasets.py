@@ -58,7 +58,8 @@ def enso(path: PathLike | None = None, *, monthly: bool = False) -> Record:
         "tau": wind[(day >= _FIRST) & (day < _END)],
         "I": months(walker, 1980),
     }
-    grid, values = np.linspace(0, 1, _STEPS + 1), {}
+    grid = np.linspace(0, 1, _STEPS + 1)
+    values = {}
     for name, x in series.items():
         expected = (365 if name == "tau" else 12) * (_END - _FIRST)
         if len(x) != expected or not np.isfinite(x).all():

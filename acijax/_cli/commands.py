@@ -49,9 +49,11 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     Use --sampled for monthly, noisy or gappy data. Without it or --dt, a dated record is
     interpolated onto the model's own step.
     """
-    table, figure = out / "aci.csv", out / "aci.png"
+    table = out / "aci.csv"
+    figure = out / "aci.png"
     options.claim(overwrite, table, figure)
-    method, (model, record) = options.method_from(flags), options.model_and_record(flags)
+    method = options.method_from(flags)
+    model, record = options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
     plain = not isinstance(model, Sampled)
     if (
@@ -129,8 +131,10 @@ Example:
 @shared_flags.data_flags
 def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
-    options.claim(overwrite, *[out] if out else [])
-    method, (model, record) = options.method_from(flags), options.model_and_record(flags)
+    if out is not None:
+        options.claim(overwrite, out)
+    method = options.method_from(flags)
+    model, record = options.model_and_record(flags)
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))

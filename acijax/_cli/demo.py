@@ -27,8 +27,8 @@ Examples:
 def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> None:
     """Analyse a simulated dyad, or the real ENSO record of 1982-2017."""
     if out is None or out.is_dir() or not out.suffix:
-        numbered = (f"acijax-{which}{f'-{i}' * (i > 1)}.png" for i in itertools.count(1))
-        paths = ((out or Path()) / name for name in numbered)
+        suffixes = (f"-{i}" if i > 1 else "" for i in itertools.count(1))
+        paths = ((out or Path()) / f"acijax-{which}{suffix}.png" for suffix in suffixes)
         out = next(path for path in paths if overwrite or not path.exists())
     elif not overwrite:
         refuse_to_overwrite(out)
@@ -39,7 +39,8 @@ def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> Non
         record = simulate(model, t1=30.0, dt=1e-3, key=jax.random.key(0))
         results = [analyse(model, record, cause="y", effect="x")]
     else:
-        model, record = models.ENSO(), datasets.enso(data)
+        model = models.ENSO()
+        record = datasets.enso(data)
         # As in the paper, T_C's cubic damping is linearised; the other two are linear.
         results = [
             analyse(model, record, cause=cause, effect="T_E", method=Kalman(linearize_at=0.0))

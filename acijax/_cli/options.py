@@ -73,7 +73,8 @@ def _build(spec: str) -> Model:
                 "Or give file.py:Class."
             )
         return model()
-    return model if isinstance(model := defined(file, name), Model) else model()
+    model = defined(file, name)
+    return model if isinstance(model, Model) else model()
 
 
 def defined(file: str, name: str) -> Model | Callable[[], Model]:
@@ -119,10 +120,8 @@ def as_sampled(model: Model, record: Record, flags: dict[str, Any]) -> Sampled:
             raise ValueError(
                 f"--noise takes NAME=NUMBER, with a decimal point, as in T_E=0.1, not {setting!r}."
             )
-    averaged, step = (
-        flags["averaged"] or fitted.averaged,
-        fitted.step if flags["dt"] is None else flags["dt"],
-    )
+    averaged = flags["averaged"] or fitted.averaged
+    step = fitted.step if flags["dt"] is None else flags["dt"]
     return Sampled(fitted.model, noise=noise, averaged=averaged, step=step)
 
 
@@ -163,9 +162,14 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
 
 
 def method_from(flags: dict[str, Any]) -> AbstractMethod:
-    name = flags["method"] or (
-        "grid" if flags["grid"] else "ensemble" if flags["members"] else "kalman"
-    )
+    if flags["method"]:
+        name = flags["method"]
+    elif flags["grid"]:
+        name = "grid"
+    elif flags["members"]:
+        name = "ensemble"
+    else:
+        name = "kalman"
     users = {"linearize_at": ("kalman", "kalman-bucy"), "grid": ("grid",), "members": ("ensemble",)}
     for flag, methods in users.items():
         if flags[flag] is not None and name not in methods:

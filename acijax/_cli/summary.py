@@ -37,14 +37,17 @@ def analyse(
     status("Finding the influence ranges")
     ranges = cir(result, max_lag=max_lag)
 
-    frame, value, t = (result._about.frame, np.asarray(result.value), np.asarray(result.t))
-    peak, (length, word) = t[[value.argmax()]], frame.duration()
+    frame = result._about.frame
+    value = np.asarray(result.value)
+    t = np.asarray(result.t)
+    peak = t[[value.argmax()]]
+    length, word = frame.duration()
     when = (
         f"t = {peak[0]:.6g}"
         if frame.origin is None
         else frame.dates(peak)[0].astype("datetime64[D]")
     )
-    unit = f" {word}s" * bool(word)
+    unit = f" {word}s" if word else ""
     click.echo(
         f"{result._about}  ({len(t) - 1:,} steps)\n"
         f"  ACI  mean {value.mean():.3g} nats (the model expects {np.mean(result.expected):.3g}), "

@@ -45,7 +45,8 @@ def call(function: str, first: str, settings: dict[str, Any]) -> str:
 @contextlib.contextmanager
 def noted() -> Iterator[list[str]]:
     """List the warnings that are shown."""
-    notes, show = [], warnings.showwarning
+    notes = []
+    show = warnings.showwarning
 
     def note(message: Warning | str, *details: Any, **more: Any) -> None:
         if not is_about_cache(message):

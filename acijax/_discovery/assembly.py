@@ -16,7 +16,9 @@ from .table import Table
 
 class Assembly:
     def __init__(self, table: Table, estimate: Estimate, variables: tuple[str, ...]):
-        self.table, self.estimate, self.variables = table, estimate, variables
+        self.table = table
+        self.estimate = estimate
+        self.variables = variables
         self.candidates = estimate.drift.candidates
         self.order = [table.names.index(name) for name in variables]
         sizes = np.prod(table.spread**self.candidates.powers, 1)
@@ -24,7 +26,8 @@ class Assembly:
 
     def _terms(self, kept: Bool[np.ndarray, "n terms"]) -> tuple[tuple, tuple[np.ndarray, ...]]:
         """As the model lists them, and their rows and columns in the estimate."""
-        place, rows = np.argsort(self.order).tolist(), []
+        place = np.argsort(self.order).tolist()
+        rows = []
         for i, k in zip(*np.nonzero(kept), strict=True):
             factors, wave = self.candidates.terms[k]
             rows.append((place[i], wave, len(factors), sorted(place[x] for x in factors), i, k))
@@ -37,7 +40,8 @@ class Assembly:
         linear terms that it lacks, so that one compiled program serves many."""
         table, estimate, order = self.table, self.estimate, self.order
         terms, places = self._terms(estimate.kept | (padded & self.candidates.linear))
-        spread, levels = table.spread[order], np.sqrt(np.diag(estimate.noise))
+        spread = table.spread[order]
+        levels = np.sqrt(np.diag(estimate.noise))
         correlation = (estimate.noise / np.outer(levels, levels))[np.ix_(order, order)]
         root = np.linalg.cholesky(correlation + 1e-8 * np.eye(len(order)))
         mixing = (root / np.diag(root)[:, None])[np.tril_indices(len(order), -1)]
@@ -56,15 +60,19 @@ class Assembly:
 
     def links(self) -> dict[tuple[str, str], float]:
         """A link's p-value is its best term's, times the number that could have made it."""
-        estimate, names, rows = self.estimate, self.table.names, []
+        estimate = self.estimate
+        names = self.table.names
+        rows = []
         for i, j in np.argwhere(estimate.kept @ (self.candidates.powers > 0)):
             best = estimate.firm[:, self.candidates.powers[:, j] > 0].max(1, keepdims=True)
             p = min(1.0, self.candidates.per_link * float(estimate.tests.p_values(best)[i, 0]))
-            rows += [(p, -best[i, 0], names[j], names[i])] * int(i != j)
+            if i != j:
+                rows.append((p, -best[i, 0], names[j], names[i]))
         return {(cause, effect): p for p, _, cause, effect in sorted(rows)}
 
     def result(self, model: Model, diagnosis: Diagnosis, reason: str) -> Discovery:
-        estimate, places = self.estimate, self._terms(self.estimate.kept)[1]
+        estimate = self.estimate
+        places = self._terms(self.estimate.kept)[1]
         columns = {
             "error": estimate.errors * self.units,
             "causation_entropy": estimate.statistics / (2 * estimate.tests.samples[:, None]),

@@ -60,8 +60,10 @@ def discover(
         raise ValueError("`discover` takes one record, and runs outside `jit`, `vmap` and `sweep`.")
     alpha = as_chance(alpha, "alpha", 0.01)
     noise, averaged = _series(record, noise, "noise"), _series(record, averaged, "averaged")
-    degree, seasonal = as_count(degree, "degree", least=1), as_count(seasonal, "seasonal")
-    table, candidates = Table.of(record), Candidates(len(record.variables), degree, seasonal)
+    degree = as_count(degree, "degree", least=1)
+    seasonal = as_count(seasonal, "seasonal")
+    table = Table.of(record)
+    candidates = Candidates(len(record.variables), degree, seasonal)
     _check_size(table, candidates)
     table.refuse_copies()
 
@@ -92,9 +94,11 @@ def _run_search(
     tick: Callable[[], object],
 ) -> _SearchResult:
     """By regression if its own result bears that out, and otherwise by the likelihood."""
-    steps, size = Steps.of(table), parameters(candidates)
+    steps = Steps.of(table)
+    size = parameters(candidates)
     affordable = size <= _MOST_PARAMETERS and size * table.z.size <= _MOST_DERIVATIVES
-    whole, needed = len(steps.dt) / (len(table.t) - 1), _SAMPLES_EACH * candidates.count - 1
+    whole = len(steps.dt) / (len(table.t) - 1)
+    needed = _SAMPLES_EACH * candidates.count - 1
     if noise or averaged:
         why = "some series are means" if averaged else "the samples have errors"
     elif whole < 0.5 or len(steps.dt) < needed:
@@ -103,7 +107,7 @@ def _run_search(
         estimate, fineness = regress(table, steps, candidates, alpha, tick)
         how = "by regression and causation entropy"
         if (why := _fault(fineness)) is None:
-            gaps = " between its gaps" * (whole < 1)
+            gaps = " between its gaps" if whole < 1 else ""
             return _SearchResult(
                 estimate, whole < 1, f"{how}, as the record is fine and exact{gaps}.", []
             )
@@ -135,7 +139,7 @@ def _run_search(
         "The last fit did not converge, so the coefficients and the links are uncertain. Try a "
         "lower `degree`, or fewer series."
     )
-    return _SearchResult(estimate, True, reason, [doubt] * (not converged))
+    return _SearchResult(estimate, True, reason, [] if converged else [doubt])
 
 
 def _fault(fineness: Fineness) -> str | None:
@@ -161,7 +165,9 @@ def _series(record: Record, names: Names, role: str) -> tuple[str, ...]:
 
 def _check_size(table: Table, candidates: Candidates) -> None:
     count = candidates.count
-    fewer = "fewer series" + ", or a lower `degree` or `seasonal`" * (not candidates.linear.all())
+    fewer = "fewer series"
+    if not candidates.linear.all():
+        fewer += ", or a lower `degree` or `seasonal`"
     if candidates.seasonal and table.frame.year is None:
         raise ValueError(
             "`seasonal` needs a record with dates or decimal years, but this one has plain times. "

@@ -13,10 +13,13 @@ _NEIGHBOURS = 12
 
 
 def doubts(table: Table, estimate: Estimate, diagnosis: Diagnosis, alpha: float) -> list[str]:
-    level, slopes = alpha / len(table.names), estimate.drift.slopes(*table.states).mean(0)
-    rates, span = np.linalg.eigvals(slopes), np.ptp(table.t)
+    level = alpha / len(table.names)
+    slopes = estimate.drift.slopes(*table.states).mean(0)
+    rates = np.linalg.eigvals(slopes)
+    span = np.ptp(table.t)
     linear = not estimate.kept[:, ~estimate.drift.candidates.linear].any()
-    seasonal, messages = estimate.drift.candidates.seasonal, []
+    seasonal = estimate.drift.candidates.seasonal
+    messages = []
 
     def named(mask: np.ndarray | list[bool]) -> str:
         return listing(sorted(np.compress(mask, table.names).tolist()))
@@ -35,7 +38,8 @@ def doubts(table: Table, estimate: Estimate, diagnosis: Diagnosis, alpha: float)
                 f"linked: pass `seasonal={harmonic}`, or subtract each month's mean first."
             )
             break
-    if rates.real.max() * span > -1 if linear else _escapes(table, estimate):
+    unstable = rates.real.max() * span > -1 if linear else _escapes(table, estimate)
+    if unstable:
         messages.append(
             "The model is unstable: left to run, it strays far beyond the record, so its "
             "simulations and its ranges are not to be trusted. Remove any trend, try another "
@@ -96,12 +100,15 @@ def _cycle_p_value(
 
 def _escapes(table: Table, estimate: Estimate) -> bool:
     """Whether runs from some of the record's states go ten times as far out as it does."""
-    drift, (years, z) = estimate.drift, (x[::8] for x in table.states)
+    drift = estimate.drift
+    years, z = (x[::8] for x in table.states)
     rate = np.abs(np.linalg.eigvals(drift.slopes(*table.states))).max()
     h = min(0.3 / max(rate, 1e-12), np.ptp(table.t) / 100, table.year / 24)
     eigenvalues, eigenvectors = np.linalg.eigh(estimate.noise * h)
-    root, random = eigenvectors * np.sqrt(np.abs(eigenvalues)), np.random.default_rng(0)
-    half, limit = h / 2 / table.year, 10 * np.nanmax(np.abs(table.z))
+    root = eigenvectors * np.sqrt(np.abs(eigenvalues))
+    random = np.random.default_rng(0)
+    half = h / 2 / table.year
+    limit = 10 * np.nanmax(np.abs(table.z))
     for _ in range(min(1000, int(np.ptp(table.t) / h))):
         middle = z + h / 2 * drift(years, z)
         z = z + h * drift(years + half, middle) + random.standard_normal(z.shape) @ root.T

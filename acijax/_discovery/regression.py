@@ -50,14 +50,17 @@ class Fineness(NamedTuple):
 def regress(
     table: Table, steps: Steps, candidates: Candidates, alpha: float, tick: Callable[[], object]
 ) -> tuple[Estimate, Fineness]:
-    n, m, count = candidates.n, candidates.count, len(steps.dt)
+    n = candidates.n
+    m = candidates.count
+    count = len(steps.dt)
     gram, moments = np.zeros((m, m)), np.zeros((n, m))
     for piece in steps.pieces():
         terms = candidates.at(piece.years, piece.z) * piece.dt**0.5
         gram += terms.T @ terms
         moments += (piece.rates * piece.dt**0.5).T @ terms
         tick()
-    everything, squares = np.ones(m, bool), (steps.rates**2 * steps.dt).sum(0)
+    everything = np.ones(m, bool)
+    squares = (steps.rates**2 * steps.dt).sum(0)
     explained = (moments @ Quadratic(gram, moments[0]).covariance(everything) * moments).sum(1)
     variances = np.maximum(squares - explained, 1e-9 * squares) / (count - m)
     tests = Tests(np.full(n, count), np.full(n, count - m))
@@ -72,7 +75,8 @@ def regress(
         rules = Rules(np.full(m, penalties[i]), candidates.needs, ~candidates.own[i])
         ranked[i] = settled(quadratic, rules, everything)
         firm[i] = quadratic.peak(ranked[i]).statistics * candidates.firm(ranked[i])
-        among, open = ranked[i], loose(candidates, ranked)[i]
+        among = ranked[i]
+        open = loose(candidates, ranked)[i]
         quadratic = Quadratic(gram[np.ix_(among, among)] / variance, quadratic.score_at_zero[among])
         quadratic = quadratic.along(basis[np.ix_(among, among)])
         kept[i, among] = settled(
@@ -119,7 +123,8 @@ def _noise(
     """Their covariance, which is diagonal unless some correlation is significant."""
     from scipy.special import ndtri
 
-    (count, n), covariance = residuals.shape, residuals.T @ residuals / len(residuals)
+    count, n = residuals.shape
+    covariance = residuals.T @ residuals / len(residuals)
     np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 1e-3 * variances))
     scores = np.abs(covariance) * np.sqrt(
         count / np.outer(np.diag(covariance), np.diag(covariance))

@@ -55,23 +55,30 @@ class Discovery(eqx.Module):
         return pd.DataFrame(names | {key: self._columns[key] for key in order})
 
     def _name(self, term: Term) -> str:
-        model, words = self._polynomial, []
+        model = self._polynomial
+        words = []
         for i, power in collections.Counter(term.factors).items():
-            name, origin = model.variables[i], float(model.origin[i])
-            name = f"({name} {'+-'[origin > 0]} {abs(origin):.7g})" if origin else name
-            words.append(name + f"^{power}" * (power > 1))
+            name = model.variables[i]
+            origin = float(model.origin[i])
+            if origin:
+                sign = "-" if origin > 0 else "+"
+                name = f"({name} {sign} {abs(origin):.7g})"
+            words.append(f"{name}^{power}" if power > 1 else name)
         if term.wave:
             years = "t" if abs((year := model.frame.year or 1) - 1) < 1e-9 else f"t/{year:g}"
-            words.append(f"{('sin', 'cos')[term.wave % 2]}({(term.wave + 1) // 2 * 2}π{years})")
+            function = "cos" if term.wave % 2 else "sin"
+            words.append(f"{function}({(term.wave + 1) // 2 * 2}π{years})")
         return " ".join(words)
 
     @property
     def _equations(self) -> dict[str, list[str]]:
         """Each left-hand side, and the pieces of its right."""
-        model, equations = self._polynomial, {name: [] for name in self.model.variables}
+        model = self._polynomial
+        equations = {name: [] for name in self.model.variables}
         rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
         for (i, term), value, error in rows:
-            piece = f"{'+-'[int(value < 0)]} ({with_error(abs(value), error)}) {self._name(term)}"
+            sign = "-" if value < 0 else "+"
+            piece = f"{sign} ({with_error(abs(value), error)}) {self._name(term)}"
             equations[model.variables[i]].append(piece.strip())
         for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
             equations[name].append(f"+ {level:.3g} noise")
@@ -81,13 +88,15 @@ class Discovery(eqx.Module):
     @property
     def _advice(self) -> list[str]:
         """What a search can do about a misfit."""
-        cycles = ", or `seasonal` for a yearly cycle" * (self._polynomial.frame.year is not None)
+        has_years = self._polynomial.frame.year is not None
+        cycles = ", or `seasonal` for a yearly cycle" if has_years else ""
         advice = f"The model may lack terms: try a higher `degree`{cycles}."
         return [] if self.diagnosis.passed else [advice]
 
     @property
     def _remarks(self) -> list[str]:
-        model, lines = self._polynomial, []
+        model = self._polynomial
+        lines = []
         if model.time_unit:
             unit = "year" if abs((model.frame.year or 0) - 1) < 1e-9 else model.time_unit
             lines.append(f"Rates are per {unit}.")
@@ -96,7 +105,7 @@ class Discovery(eqx.Module):
             pairs = sorted(self._shared, key=lambda x: -abs(rows[x[0]] @ rows[x[1]]))
             names = model.variables
             words = [f"{names[i]} and {names[j]} {rows[i] @ rows[j]:+.2f}" for i, j in pairs[:8]]
-            more = f", and {len(pairs) - 8} more" * (len(pairs) > 8)
+            more = f", and {len(pairs) - 8} more" if len(pairs) > 8 else ""
             lines.append(f"Noises correlate, which is no link: {', '.join(words)}{more}.")
         if isinstance(self.model, Sampled) and self.model.noise:
             errors = (f"{name} {float(x):.2g}" for name, x in self.model.noise.items())
@@ -114,7 +123,7 @@ class Discovery(eqx.Module):
                     lines.append(" " * len(head))
                 lines[-1] += f" {piece}"
         links = [f"{cause} → {effect}" for cause, effect in self.links]
-        more = f", and {len(links) - 30} more" * (len(links) > 30)
+        more = f", and {len(links) - 30} more" if len(links) > 30 else ""
         lines += [f"  {remark}" for remark in self._remarks]
         lines.append(f"Links: {', '.join(links[:30]) or 'none'}{more}")
         return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}", *self._advice])

@@ -32,10 +32,14 @@ def search(
     """The estimate, and whether its last fit converged."""
     from scipy.linalg import block_diag
 
-    n, m, p = candidates.n, candidates.count, parameters(candidates)
+    n = candidates.n
+    m = candidates.count
+    p = parameters(candidates)
     likelihood = Likelihood(table, Forecaster(table, candidates, averaged), np.eye(p), tick)
     tests = Tests(table.counts - 1, table.counts - 1 - m)
-    own, noisy, rest = np.eye(n, dtype=bool), np.isin(table.names, noise), p - n * m
+    own = np.eye(n, dtype=bool)
+    noisy = np.isin(table.names, noise)
+    rest = p - n * m
     penalties = Parts(
         np.outer(tests.penalties(alpha / candidates.per_link), np.ones(m)),
         _SHARED_PENALTY * ~own,
@@ -54,7 +58,8 @@ def search(
     firm = statistics * np.pad(candidates.firm(terms).ravel(), (0, rest))
 
     basis = np.asarray(block_diag(*[candidates.moved(table.shift)] * n, np.eye(rest)))
-    likelihood, inverse = dataclasses.replace(likelihood, basis=basis), np.linalg.inv(basis)
+    likelihood = dataclasses.replace(likelihood, basis=basis)
+    inverse = np.linalg.inv(basis)
     point = point._replace(
         values=kept * (inverse @ point.values),
         gradient=point.gradient @ basis,
@@ -101,7 +106,8 @@ def _select(
     A move that the refit does not bear out is not proposed again. If it was a drop, the term's
     statistic is the likelihood ratio that saved it, and not Wald's.
     """
-    barred, ratios = np.zeros_like(kept), np.zeros(len(kept))
+    barred = np.zeros_like(kept)
+    ratios = np.zeros(len(kept))
     while True:
         point = likelihood.widened(point, kept | rules.open)
         at_bound = likelihood.at_bound(point)
@@ -136,4 +142,4 @@ def _refit(likelihood: Likelihood, point: Point, free: Mask, kept: Mask) -> Poin
     if start is None or start.twice_log_likelihood < point.twice_log_likelihood - 10 * len(kept):
         least = -np.inf if start is None else start.twice_log_likelihood
         start = likelihood.at(point.values * kept, kept, least) or start
-    return start and likelihood.maximise(start, kept)
+    return None if start is None else likelihood.maximise(start, kept)

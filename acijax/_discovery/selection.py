@@ -43,16 +43,19 @@ class Quadratic(NamedTuple):
         return np.linalg.inv(information / scale + 1e-11 * np.eye(len(scale))) / scale
 
     def peak(self, kept: Mask) -> Peak:
-        covariance, (values, variances) = self.covariance(kept), np.zeros((2, len(kept)))
+        covariance = self.covariance(kept)
+        values, variances = np.zeros((2, len(kept)))
         values[kept], variances[kept] = covariance @ self.score_at_zero[kept], np.diag(covariance)
         return Peak(values, variances, float(values @ self.score_at_zero))
 
     def entries(self, kept: Mask) -> tuple[Vector, Float[np.ndarray, "p kept"]]:
         """What each absent term would add to twice the log-likelihood; and what it would add
         once each kept one had gone."""
-        covariance, cross = self.covariance(kept), self.information[:, kept]
+        covariance = self.covariance(kept)
+        cross = self.information[:, kept]
         values, variances = covariance @ self.score_at_zero[kept], np.diag(covariance)
-        overlap, own = cross @ covariance, np.diag(self.information)
+        overlap = cross @ covariance
+        own = np.diag(self.information)
         score = self.score_at_zero - cross @ values
         schur_complement = np.maximum(own - (overlap * cross).sum(1), 1e-9 * own + 1e-300)
         instead = (score[:, None] + overlap * values / variances) ** 2
@@ -86,11 +89,13 @@ def settled(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask:
 
 
 def _move(quadratic: Quadratic, rules: Rules, kept: Mask) -> Mask | None:
-    peak, index = quadratic.peak(kept), np.arange(len(kept))
+    peak = quadratic.peak(kept)
+    index = np.arange(len(kept))
     net_gain = np.where(rules.leading(kept) & rules.open, peak.statistics - rules.penalties, np.inf)
 
     def trials() -> Iterator[Mask]:
-        weakest, insignificant = np.argsort(net_gain), (net_gain < 0).sum()
+        weakest = np.argsort(net_gain)
+        insignificant = (net_gain < 0).sum()
         if insignificant > _CROWD:
             yield kept & ~np.isin(index, weakest[: insignificant // 3])
         if insignificant:

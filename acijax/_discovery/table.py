@@ -110,7 +110,8 @@ def _roughness(x: Float[np.ndarray, " time"]) -> float:
 def _clock(record: Record) -> tuple[Float[np.ndarray, " time"], Frame]:
     """The times and the frame of the model. Months are equal twelfths of a record's year, which
     makes days unequal, so days count toward a year of fixed length instead."""
-    t, frame = exact_times(record.t, record._residual), record._frame
+    t = exact_times(record.t, record._residual)
+    frame = record._frame
     if frame.origin is not None and frame.duration() == (1, "year"):
         first = int(frame.years(t[:1])[0])
         elapsed = dataclasses.replace(frame, time_unit="365.2425 days", origin=first)
@@ -127,7 +128,8 @@ def _unevenness(t: Float[np.ndarray, " time"]) -> float:
 
 
 def _checked(record: Record, name: str) -> Float[np.ndarray, " time"]:
-    x, remedy = np.asarray(record[name], np.float64), "Leave it out, with `columns`."
+    x = np.asarray(record[name], np.float64)
+    remedy = "Leave it out, with `columns`."
     if np.isinf(x).any():
         where = locator(record.t, record._frame)(int(np.isinf(x).argmax()))
         raise ValueError(f"The series {name!r} is infinite {where}. Mark a gap with NaN.")

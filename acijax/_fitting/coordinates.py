@@ -43,7 +43,8 @@ class Coordinates(eqx.Module):
 
     @eqx.filter_jit
     def constrain(self, free: Flat) -> Flat:
-        (below, above, lower, upper), x = self._sides(), self.unit * free
+        below, above, lower, upper = self._sides()
+        x = self.unit * free
         distance = jnp.exp(jnp.where(below ^ above, x, 0))
         between = lower + (upper - lower) * jax.nn.sigmoid(x)
         return jnp.select(
@@ -53,7 +54,8 @@ class Coordinates(eqx.Module):
     @eqx.filter_jit
     def release(self, values: Flat) -> Flat:
         """The inverse. A value on its bound moves inside by a rounding error."""
-        (below, above, lower, upper), info = self._sides(), jnp.finfo(values.dtype)
+        below, above, lower, upper = self._sides()
+        info = jnp.finfo(values.dtype)
         least = jnp.maximum(info.eps * jnp.abs(values), info.tiny**0.5)
         low, high = (jnp.log(jnp.maximum(gap, least)) for gap in (values - lower, upper - values))
         return (
@@ -77,10 +79,13 @@ def start(parameters: Parameters, loss: Loss) -> tuple[Coordinates, Flat]:
     A value that is zero, or on a bound, says nothing of its own scale. That is found as
     the power of ten by which moving it lowers the loss most.
     """
-    coordinates, values = Coordinates.of(parameters), np.array(parameters.values, float)
-    (lower, upper), unit = parameters.bounds, np.array(coordinates.unit)
+    coordinates = Coordinates.of(parameters)
+    values = np.array(parameters.values, float)
+    lower, upper = parameters.bounds
+    unit = np.array(coordinates.unit)
     for i in np.flatnonzero((values == lower) | (values == upper)).tolist():
-        room, inward = min(upper[i] - lower[i], 1e15), 1 if values[i] == lower[i] else -1
+        room = min(upper[i] - lower[i], 1e15)
+        inward = 1 if values[i] == lower[i] else -1
         distance = _best_decade(loss, values, i, inward, room / 2)
         values[i] += inward * (distance or 0.01 * min(room, abs(values[i]) or 1))
     unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded).tolist()
@@ -93,11 +98,10 @@ def start(parameters: Parameters, loss: Loss) -> tuple[Coordinates, Flat]:
 def freed(parameters: Parameters, start: Flat, loss: Loss) -> Flat:
     """With each value that sank toward a bound, and now pulls away, moved back out. Its
     logarithm has too little slope there for a descent to do that."""
-    (lower, upper), values = parameters.bounds, np.array(start, float)
-    gap, inward = (
-        np.minimum(values - lower, upper - values),
-        np.where(values - lower < upper - values, 1, -1),
-    )
+    lower, upper = parameters.bounds
+    values = np.array(start, float)
+    gap = np.minimum(values - lower, upper - values)
+    inward = np.where(values - lower < upper - values, 1, -1)
     now, slopes = loss(values)
 
     def no_worse(trial: np.ndarray) -> tuple[float, np.ndarray]:
@@ -109,7 +113,8 @@ def freed(parameters: Parameters, start: Flat, loss: Loss) -> Flat:
         if _falling(loss, values, i, inward[i], gap[i]):  # which rules most out in one trial
             most = min(upper[i] - lower[i], 1e15) / 2
             distance = _best_decade(no_worse, values, i, inward[i], most)
-            values[i] += inward[i] * distance * (distance > gap[i])
+            if distance > gap[i]:
+                values[i] += inward[i] * distance
     return as_float(values)
 
 

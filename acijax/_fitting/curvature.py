@@ -39,9 +39,11 @@ def _column(
     along = np.eye(len(values))[i]
     if values.dtype != np.float64:
         return np.asarray(_product(objective, values, as_float(size * along)), float) / size
-    (lower, upper), here = objective.parameters.bounds, np.asarray(values)
+    lower, upper = objective.parameters.bounds
+    here = np.asarray(values)
     room = max(upper[i] - here[i], lower[i] - here[i], key=abs)
-    step, longest = abs(size) * 1e-6, min(abs(size) * 1e10, abs(room) / 2)
+    step = abs(size) * 1e-6
+    longest = min(abs(size) * 1e10, abs(room) / 2)
     while True:  # until it is 1e-7 of a standard error, and so clear of rounding
         move = np.copysign(min(step, longest), room)
         change = objective.evaluate(here + move * along)[1] - gradient
@@ -53,7 +55,8 @@ def _column(
 def curvature(
     objective: Objective, coordinates: Coordinates, free: Flat, threads: int
 ) -> Curvature:
-    values, count = coordinates.constrain(free), len(free)
+    values = coordinates.constrain(free)
+    count = len(free)
     slope, second_derivative = (np.array(x, float) for x in coordinates.slopes(free))
     gradient = objective.evaluate(values)[1]
     column = for_threads(lambda i: _column(objective, values, gradient, i, float(slope[i]) or 1))
@@ -86,7 +89,8 @@ def conditioned(
     """Coordinates in units of the standard errors, and directions in them along which the
     curvature is about 1. At `first`, little curvature may only mean a poor start, so
     no unit grows."""
-    diagonal, old = np.abs(np.diag(estimate.hessian)), np.asarray(coordinates.unit)
+    diagonal = np.abs(np.diag(estimate.hessian))
+    old = np.asarray(coordinates.unit)
     unit = old / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     unit = np.minimum(unit, np.where(coordinates.bounded, 1, old if first else np.inf))
     eigenvalues, eigenvectors = np.linalg.eigh(estimate.hessian * np.outer(unit / old, unit / old))

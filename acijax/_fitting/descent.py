@@ -55,10 +55,14 @@ class _Log:
     """The points that a descent has accepted, and whether it should go on."""
 
     def __init__(self, steps: range, patience: int, bar: Any, cut: Cut | None):
-        self.steps, self.patience, self.bar, self.cut = steps, patience, bar, cut
+        self.steps = steps
+        self.patience = patience
+        self.bar = bar
+        self.cut = cut
         self.losses: list[float] = []
         self.best: tuple[Any, Any] | None = None
-        self.idle, self.broke = 0, ""
+        self.idle = 0
+        self.broke = ""
 
     def accept(self, free: Any, value: float, gradient: Any, *, idle: bool | None) -> None:
         """`idle` is whether the step gains next to nothing, or `None` if it cannot tell."""
@@ -99,7 +103,8 @@ def descend(
 
     The default optimiser moves along the columns of `basis`, if there is one.
     """
-    free, reason = coordinates.release(values), _STALLED
+    free = coordinates.release(values)
+    reason = _STALLED
     with progress_bar("fit", "step", None, progress, steps.start) as bar:
         log = _Log(steps, 2 if optimizer is None else 20, bar, cut)
         try:
@@ -139,10 +144,8 @@ def _by_lbfgs(
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A wall, from which the line search backs away.
             assert log.best is not None
-            value, gradient = (
-                log.losses[-1] + np.abs(log.best[1] @ (free - log.best[0])),
-                -log.best[1],
-            )
+            value = log.losses[-1] + np.abs(log.best[1] @ (free - log.best[0]))
+            gradient = -log.best[1]
         return value, gradient if basis is None else gradient @ basis
 
     def accept(_: np.ndarray) -> None:

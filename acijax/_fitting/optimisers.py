@@ -85,7 +85,8 @@ def iterates(
         _check_direction(step, value, gradient, uses_value=uses_value)
     while True:
         move, next_position, next_state = step(value, gradient)
-        move, held_back = np.asarray(move), False
+        move = np.asarray(move)
+        held_back = False
         if uses_value:
             full = np.asarray(step(_HUGE_LOSS, gradient)[0])
             held_back = bool(move @ full < 1e-6 * (full @ full))

@@ -33,7 +33,8 @@ def value_and_slopes(fn: Callable[[Point], T], at: Point) -> tuple[T, T]:
             "through one reliably. Use ordinary arrays in its drift and diffusion, with "
             "`x = x.at[i].set(value)` in place of `x[i] = value`."
         )
-    tamed, structure = _tamed(traced), jax.tree.structure(shapes)
+    tamed = _tamed(traced)
+    structure = jax.tree.structure(shapes)
     run = core.jaxpr_as_fun(tamed)
     slopes, values = jax.jacfwd(lambda x: (run(x),) * 2, has_aux=True)(at)
     if tamed is not traced:
@@ -81,7 +82,8 @@ def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
 
     def rule(args: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         value = plain(*args)
-        change, inside = jnp.zeros_like(value), 2.0 if equation.primitive is lax.acosh_p else 0.5
+        change = jnp.zeros_like(value)
+        inside = 2.0 if equation.primitive is lax.acosh_p else 0.5
         for i, tangent in enumerate(tangents):
             if jnp.issubdtype(args[i].dtype, jnp.floating):
                 steep = ~jnp.isfinite(slope(lax.stop_gradient(args), i))

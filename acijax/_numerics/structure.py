@@ -101,7 +101,8 @@ def _through(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[np.ndarray]:
         return list(map(np.broadcast_to, entries, shapes))
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
+        name = equation.primitive.name
+        operands = read(equation.invars)
         if name == "jit":
             results = _through(equation.params["jaxpr"].jaxpr, operands)
         elif name in _MOVES:

@@ -40,10 +40,8 @@ def assemble(all_series: list[Series], options: Options, source: str) -> Record:
     if options.notes:
         warnings.warn(f"Reading {source}: {'; '.join(dict.fromkeys(options.notes))}.", stacklevel=3)
     record = Record(t, {x.name: y for x, y in zip(all_series, values, strict=True)})
-    frame, units = (
-        DECIMAL_YEARS if all_series[0].dated else Frame(),
-        [x[:2] for x in all_series if x.unit],
-    )
+    frame = DECIMAL_YEARS if all_series[0].dated else Frame()
+    units = [x[:2] for x in all_series if x.unit]
     return framed(record, dataclasses.replace(frame, units=tuple(units), foreign=True))
 
 
@@ -74,9 +72,11 @@ def _is_suspect(value: float) -> bool:
 
 def _masked(series: Series, options: Options) -> np.ndarray:
     """Its values, with NaN for every code that stands for a gap."""
-    x, given = series.values, np.ravel(np.array(options.missing, object))
+    x = series.values
+    given = np.ravel(np.array(options.missing, object))
     stated = [float(y) for y in given if PLAIN.fullmatch(str(y)) or str(y) == "nan"]
-    gap, default_codes = ~(np.abs(x) < 0.99e20), len(given) and not stated
+    gap = ~(np.abs(x) < 0.99e20)
+    default_codes = len(given) and not stated
     for code in filter(np.isfinite, _CODES if default_codes else stated):
         gap |= (code - 1e-7 * abs(code) <= x) & (x <= code + 1e-7 * abs(code))
     rest = x[~gap] if default_codes else x[:0]
@@ -144,7 +144,8 @@ def _without_gaps(series: Series, options: Options) -> Series:
     name, _, x, t, dated = series
     if len(known := np.flatnonzero(~np.isnan(x))) < 2:
         raise ValueError(f"{name!r} has fewer than two samples. Pick others with `columns=`.")
-    gaps, inner = np.diff(known) - 1, t[known[0] : known[-1] + 1]
+    gaps = np.diff(known) - 1
+    inner = t[known[0] : known[-1] + 1]
     if len(known) > 3 and gaps.min() > 0 and gaps.max() + 1 <= 1.2 * (gaps.min() + 1):
         return series._replace(t=t[known], values=x[known])  # of lower frequency than its rows
     _check_gap_length(series, gaps, t[known[:-1] + 1], options)
@@ -155,7 +156,13 @@ def _without_gaps(series: Series, options: Options) -> Series:
         options.note(f"trimmed {ends} missing samples from the ends of {name!r}")
     sampled_steps = (steps := np.diff(inner))[:: 1 + len(inner) // 10**4]
     regular = np.mean(np.abs(sampled_steps / np.median(sampled_steps) - 1) < 0.15) > 0.8
-    if steps.max() > (1.8 if regular else 20 - 10 * dated) * np.median(sampled_steps):
+    if regular:
+        longest = 1.8  # in usual steps
+    elif dated:
+        longest = 10
+    else:
+        longest = 20
+    if steps.max() > longest * np.median(sampled_steps):
         options.note(f"kept a gap after {_when(series, inner[steps.argmax()])} as one long step")
     values = np.interp(inner, t[known], x[known]) if gaps.any() else x[known]
     return series._replace(t=inner, values=values)

@@ -81,7 +81,8 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     """Those that `time=` picks, or that plainly are the time. `None` if none is."""
     if not columns or len(columns[0].values) == 0:
         raise ValueError("It holds no samples.")
-    names, order = [x.name for x in columns], list(PARTS)
+    names = [x.name for x in columns]
+    order = list(PARTS)
     if options.time is not None:
         chosen = [options.time] if np.ndim(options.time) == 0 else list(options.time)
         if len(chosen) > 6 or not all(isinstance(x, str) or x in range(len(names)) for x in chosen):
@@ -89,7 +90,8 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
         chosen = [] if chosen == ["rows"] and "rows" not in names else chosen
         return [find(x, names, "time") if isinstance(x, str) else int(x) for x in chosen]
 
-    kinds, following = list(map(part_of, names)), dict(itertools.pairwise(order))
+    kinds = list(map(part_of, names))
+    following = dict(itertools.pairwise(order))
     for i, column in enumerate(columns[1:], 1):
         if (part := following.get(kinds[i - 1])) and _plain(column.name) in PARTS[part][1].split():
             least = _plain(column.name) == "min" and "max" in map(_plain, names)
@@ -112,9 +114,10 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     for calendar in (run(*order), run("year", *order[2:]), yearless):
         if len(calendar) > 1:
             return calendar
+    # A T that wanders is a temperature.
     if named is not None and (names[named] != "T" or _monotonic(columns[named])):
         days = columns[named].numeric and 1e7 < columns[named].values[0] < 1e8  # as 19820301
-        return [named, *run(*order[3:]) * bool(days)]  # a T that wanders is a temperature
+        return [named, *run(*order[3:])] if days else [named]
     ages = [
         i for i, x in enumerate(names) if is_age(x) and not re.fullmatch(r"(?i)ma[_\d]*|ky|bc", x)
     ]
@@ -125,7 +128,9 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
 
 def _only(names: list[str], matches: list[int], what: str) -> list[int]:
     if len(matches) > 1:
-        first, second = (names.count(names[i]) == 1 and names[i] or i for i in matches[:2])
+        first, second = (
+            names[i] if names[i] and names.count(names[i]) == 1 else i for i in matches[:2]
+        )
         remedy = f"Choose, as with `time={first!r}`, and keep its series with `columns=`."
         raise ValueError(f"Both {first!r} and {second!r} hold {what}. {remedy}")
     return matches

@@ -42,18 +42,22 @@ def _stated_times(names: list[str], options: Options) -> list[str]:
 
 def _array_series(arrays: Arrays, options: Options) -> list[Series]:
     """Each vector, at the times of the vector of its length that is named as a time."""
-    arrays, all_series, used = {name: np.squeeze(x) for name, x in arrays.items()}, [], set()
+    arrays = {name: np.squeeze(x) for name, x in arrays.items()}
+    all_series = []
+    used = set()
     per_row = np.shape(arrays.get("values", 0))[1:]
     if "variables" in arrays and per_row == (arrays["variables"].size,):
         arrays |= zip(arrays.pop("variables").astype(str), arrays.pop("values").T, strict=True)
     if np.asarray(options.time).dtype.kind in "fiM" or np.size(options.time) > 5:
-        arrays["time="], options = np.ravel(options.time), options.but(time="time=")
+        arrays["time="] = np.ravel(options.time)
+        options = options.but(time="time=")
     lengths = {name: len(x) for name, x in arrays.items() if x.ndim == 1 and len(x) > 1}
     for length in dict.fromkeys(map(lengths.get, _stated_times([*lengths], options) or lengths)):
         alike = [name for name in lengths if lengths[name] == length]
         for clock, names in _by_clock(alike) if options.time is None else [(options.time, alike)]:
             if series := _split({x: arrays[x] for x in names}, {}, options.but(time=clock)):
-                all_series, used = all_series + series, used | set(names)
+                all_series = all_series + series
+                used = used | set(names)
     if not all_series:
         raise ValueError(f"None of {[*arrays]} has its times. Name or give them with `time=`.")
     options.leave_out(name for name, x in arrays.items() if name not in used and x.size > 1)
@@ -69,7 +73,9 @@ def _by_clock(names: list[str]) -> list[Any]:
     rest = [x for x in others if not any(x in group for group in groups.values())]
     if len(stems) == 1 and time_column(rest) is None:
         return [(*stems, names)]
-    return [*groups.items(), *[(None, rest)] * bool(rest)]
+    if rest:
+        return [*groups.items(), (None, rest)]
+    return list(groups.items())
 
 
 def _read_npz(path: Path) -> Arrays:
@@ -121,7 +127,8 @@ def file_series(path: Path, head: bytes, options: Options) -> list[Series]:
 
 def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Series]:
     data = data.to_dataset(name=data.name or "series") if isinstance(data, xr.DataArray) else data
-    data, all_series = data.squeeze(drop=True), []
+    data = data.squeeze(drop=True)
+    all_series = []
     stated = _stated_times(names := list(map(str, data.variables)), options)
     for dimension in data.dims:
         along = {name: data[name] for name in names if data[name].dims == (dimension,)}
@@ -142,7 +149,8 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
 
 def _decoded(variable: xr.DataArray, units: str) -> np.ndarray:
     """Its values, as dates or decimal years if they count from a date."""
-    values, (unit, *since) = variable.to_numpy(), re.split("(?i) since ", units, maxsplit=1)
+    values = variable.to_numpy()
+    unit, *since = re.split("(?i) since ", units, maxsplit=1)
     if not since:
         return values
     if not (known := np.isfinite(values)).all():
@@ -156,7 +164,8 @@ def _decoded(variable: xr.DataArray, units: str) -> np.ndarray:
 
 def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Series]:
     frame = frame.to_frame(frame.name or "series") if isinstance(frame, pd.Series) else frame
-    headings, levels = [name_and_unit(tidy(str(x))) for x in frame.columns], frame.index.names
+    headings = [name_and_unit(tidy(str(x))) for x in frame.columns]
+    levels = frame.index.names
     columns = {name: _values(frame.iloc[:, i]) for i, (name, _) in enumerate(headings)}
     if len(columns) < len(headings):
         raise ValueError("Two columns have the same name. Rename one of them.")

@@ -78,20 +78,26 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     days = [re.sub(_MONTH, r"-\1-", x) for x in written]
     days = [re.sub(r"[-/.,_ 年月日]+|(?<=\d)m(?=\d)", "-", x).strip("-") for x in days]
     short = re.compile(r"^(?!.*\d{4})(.*\b)(\d\d)$")
-    whole = [short.sub(lambda m: f"{m[1]}{20 - (m[2] >= '40')}{m[2]}", x) for x in days]
+    whole = [short.sub(lambda m: f"{m[1]}{19 if m[2] >= '40' else 20}{m[2]}", x) for x in days]
     if options.dayfirst is None and any(re.match(r"\d\d-\d\d-\d\d\b", x) for x in written):
         remedy = "Write it in full, or if it is last, pass `dayfirst=True` or `dayfirst=False`."
         raise ValueError(f"In the date {cells[0]!r} the year may come first or last. {remedy}")
 
     dotted = all(re.fullmatch(r"\d+\. ?\d+\. ?\d+", x) for x in written)
-    orders = (True, False)[: 2 - dotted] if options.dayfirst is None else [options.dayfirst]
+    if options.dayfirst is not None:
+        orders = [options.dayfirst]
+    elif dotted:
+        orders = [True]
+    else:
+        orders = [True, False]
     readings = {first: _parsed(whole, first)[codes] + clock for first in orders}
     bad = min(map(np.isnat, readings.values()), key=np.sum)
     column.require(~bad, "a date, such as 1982-03-01", OTHER_TIMES)
     valid = {first: dates for first, dates in readings.items() if not np.isnat(dates).any()}
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
         # Years of first-of-the-month dates, read wrongly, are twelve days of each January.
-        valid, j = {first: x for first, x in valid.items() if _monthly(x)}, differ.argmax()
+        valid = {first: x for first, x in valid.items() if _monthly(x)}
+        j = differ.argmax()
         if len(valid) != 1:
             raise ValueError(
                 f"The date {cells[j]!r} on line {column.lines[j]} is ambiguous: the day or the "
@@ -105,7 +111,8 @@ def from_text(column: Column, options: Options) -> np.ndarray:
 
 
 def _parsed(cells: list[str], dayfirst: bool) -> np.ndarray:
-    days, dates = np.array(cells, object), np.full(len(cells), "NaT", "datetime64[ms]")
+    days = np.array(cells, object)
+    dates = np.full(len(cells), "NaT", "datetime64[ms]")
     for layout in (*_UNAMBIGUOUS, "%d-%m-%Y" if dayfirst else "%m-%d-%Y"):
         if (left := np.isnat(dates)).any():
             dates[left] = pd.to_datetime(days[left], format=layout, errors="coerce")

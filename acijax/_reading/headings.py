@@ -33,9 +33,11 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
             options.note("found no heading for each column (else pass `names=`)")
         return list(map(name_and_unit, given))
 
-    cells, below = fitted_rows[top], fitted_rows[top + 1] if top + 1 < len(fitted_rows) else []
+    cells = fitted_rows[top]
+    below = fitted_rows[top + 1] if top + 1 < len(fitted_rows) else []
     indented = bool(below) and len(below) == len(cells) - 1 and rows[top + 1].text[:1] == " "
-    under = ([""] * indented + below + [""] * len(cells))[: len(cells)]
+    under = ["", *below] if indented else below
+    under = (under + [""] * len(cells))[: len(cells)]
     # A name that spans several columns is repeated, or followed by blanks above their data.
     own = [x for i, x in enumerate(cells) if i and (x or any(table.usual.cells[i : i + 1]))]
     if below and not _lists_units(below) and len({"", *own}) <= len(own):
@@ -50,7 +52,9 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
         if repeats and cells.count(cells[i - 1]) == 1 and not is_time_name(cells[i - 1]):
             names[i] = f"{names[i - 1]} {name}"
     margin = len(names) == table.width - 1 and _has_row_names(table.body, names)
-    heads = [("", "")] * margin + list(zip(names, units, strict=True))
+    heads = list(zip(names, units, strict=True))
+    if margin:
+        heads.insert(0, ("", ""))
     for i, (name, (old, _)) in enumerate(zip(index, heads, strict=False)):
         if not old or (is_time_name(name) and not is_time_name(old)):
             heads[i] = name_and_unit(name)
@@ -87,7 +91,8 @@ def _names_an_index(above: Row, row: Row, table: Table) -> bool:
 
 def _fitted(row: Row, table: Table) -> list[str]:
     """The row as a heading for each column, or nothing if it is not that."""
-    width, text = table.width, row.text.strip().lstrip("#% ")
+    width = table.width
+    text = row.text.strip().lstrip("#% ")
     opening, *others = row.cells[0].split() or [""]
     leads = len(others) < 3 and (is_time_name(opening) or _COUNT.fullmatch(opening))
     if not text:
@@ -122,9 +127,11 @@ def _spread(cells: list[str]) -> list[str]:
 
 def _grouped(cells: list[str], groups: Row) -> list[str]:
     """With the name of its group, from the row above, before each heading that repeats."""
-    spread, names = _spread(groups.cells + [""] * len(cells)), []
+    spread = _spread(groups.cells + [""] * len(cells))
+    names = []
     for i, cell in enumerate(cells):
-        count, owners = cells.count(cell), [spread[j] for j, x in enumerate(cells) if x == cell]
+        count = cells.count(cell)
+        owners = [spread[j] for j, x in enumerate(cells) if x == cell]
         owners = groups.cells if groups.text else owners
         distinct = cell and 1 < count == len(owners) == len(set(owners))
         names.append(f"{owners[cells[:i].count(cell)]} {cell}" if distinct else cell)

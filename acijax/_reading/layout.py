@@ -31,12 +31,15 @@ class Table(NamedTuple):
     def __str__(self) -> str:
         lines = f"lines {self.body[0].line} to {self.body[-1].line}"
         titles = [row for row in self.above if row.length != self.width] or self.above
-        return lines + "".join(f" ({' '.join(row.filled)[:60]})" for row in titles[-1:])
+        if not titles:
+            return lines
+        return f"{lines} ({' '.join(titles[-1].filled)[:60]})"
 
 
 def table_of(sheet: Sheet, options: Options) -> Table:
     """The one table, or that which `table=` picks. Every other run of data is too slight."""
-    merged, strays = list[Table](), list[Row]()
+    merged = list[Table]()
+    strays = list[Row]()
     for table in _runs(sheet, options):
         known = [row.filled for row in merged[-1].above] if merged else []
         fresh = [row for row in table.above if not (row.comment or row.filled in known)]
@@ -66,7 +69,11 @@ def table_of(sheet: Sheet, options: Options) -> Table:
 
 def _runs(sheet: Sheet, options: Options) -> list[Table]:
     """Of data on unbroken lines, each with the rows since the one before."""
-    (rows, bulk), runs, above, last, first = sheet, [], [], 0, options.first_line or 0
+    rows, bulk = sheet
+    runs = []
+    above = []
+    last = 0
+    first = options.first_line or 0
     stated = [_shape(row) for row in rows if row.line == first]
     for row in (row for row in rows if row.line not in np.ravel(options.skip)):
         if row.line < first or not (_is_data(row) or (stated and _shape(row) in stated)):
@@ -75,7 +82,8 @@ def _runs(sheet: Sheet, options: Options) -> list[Table]:
         if not (runs and (row.line == last + 1 or (bulk and bulk.like[row.line - 2]))):
             runs.append(Table(above, []))
         runs[-1].body.append(row)
-        above, last = [], row.line
+        above = []
+        last = row.line
     return runs
 
 
@@ -97,12 +105,13 @@ def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
     """Whether it has its own title or heading, or goes over the same times with other values."""
     plain = [row for row in new.above if not row.comment]
     used = sum(any(any(x.cells[i : i + 1]) for x in new.body[:200]) for i in range(new.width))
-    headed = any(len(x.filled) >= max(2, used - (x not in fresh)) for x in plain)
+    headed = any(len(x.filled) >= max(2, used if x in fresh else used - 1) for x in plain)
     if fresh and (headed or new.width != table.width):
         return True
-    old, rows = table.body[:200], new.body[:200]
+    old = table.body[:200]
+    rows = new.body[:200]
     by_day = any(part_of(row.filled[0]) not in ("", "year") for row in table.above[-2:])
-    if min(len(old), len(rows)) < 3 - headed or by_day:
+    if min(len(old), len(rows)) < (2 if headed else 3) or by_day:
         return False
     n = next((n for n in range(1, 7) if len({tuple(x.filled[:n]) for x in old}) == len(old)), 6)
     known = {tuple(row.filled[:n]): row.filled for row in old}
@@ -111,7 +120,8 @@ def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
 
 def _weight(table: Table) -> int:
     span = table.body[-1].line - table.body[0].line + 1
-    return (span + 5 * (span > 1 and is_datum(table.usual.filled[0]))) * table.width
+    bonus = 5 if span > 1 and is_datum(table.usual.filled[0]) else 0
+    return (span + bonus) * table.width
 
 
 def _is_separate_table(table: Table, main: Table) -> bool:
@@ -124,7 +134,8 @@ def _is_separate_table(table: Table, main: Table) -> bool:
 
 def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
     """Without the titles and footnotes that can pass for data, as one with a date in it does."""
-    (above, body), usual = table, table.usual
+    above, body = table
+    usual = table.usual
 
     def is_prose(row: Row) -> bool:
         opening, *rest = row.filled
@@ -140,5 +151,7 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
     while len(body) > 1 and is_prose(body[0]) and not headed and body[0].line != options.first_line:
         above.append(body.pop(0))
     while len(body) > 1 and is_prose(body[-1]):
-        strays += [row for row in [body.pop()] if any(map(is_number, row.cells))]
+        row = body.pop()
+        if any(map(is_number, row.cells)):
+            strays.append(row)
     return table

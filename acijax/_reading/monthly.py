@@ -16,7 +16,8 @@ from .series import Column, Options, Series
 
 def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> Series | None:
     """The one series, if that is what the table is."""
-    (above, body), (rows, bulk) = _in_standard_order(_without_climatology(table)), sheet
+    above, body = _in_standard_order(_without_climatology(table))
+    rows, bulk = sheet
     headed = any(_lists_months(row.cells) for row in above + body[:1])
     width = np.median([row.length for row in body if _year(row)] or [0])
     # With no header, a fourteenth column is the annual value.
@@ -25,7 +26,9 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
         return None
     # NOAA PSL opens with the first and the last year.
     opening = body[0].length == 2 and bool(re.fullmatch(r"\d{4}", body[0].cells[1]))
-    body = [row for row in body[opening:] if not _lists_months(row.cells)]
+    if opening:
+        body = body[1:]
+    body = [row for row in body if not _lists_months(row.cells)]
     while len(body) > 2 and body[0].cells[0].isalpha():  # as a row of means is
         options.note(f"left out line {body.pop(0).line}, which has no year")
     while len(body) > 2 and body[-1].length < 13 and abs(_year(body[-1]) - _year(body[-2])) != 1:

@@ -39,7 +39,8 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str], missing: Any) -> str:
     """The mark that the cells prove, both if they prove both, or else the point."""
-    numbers, gaps = [*filter(is_number, dict.fromkeys(cells))], [*np.ravel(missing).astype(str)]
+    numbers = [*filter(is_number, dict.fromkeys(cells))]
+    gaps = [*np.ravel(missing).astype(str)]
     proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
     both = (x for x in numbers if x not in gaps and (_GROUPS["."](x) or _GROUPS[","](x)))
     if proven == ".," and (cell := next(both, None)):
@@ -73,7 +74,8 @@ def typed(cells: np.ndarray, decimal: str, missing: Any) -> np.ndarray:
     """Numbers if all the cells are. Otherwise those that are not stay text among them."""
     if cells.dtype.kind != "O":
         return cells
-    gaps, (codes, distinct) = np.ravel(np.array(missing, object)).tolist(), pd.factorize(cells)
+    gaps = np.ravel(np.array(missing, object)).tolist()
+    codes, distinct = pd.factorize(cells)
     numbers = [to_number(x, decimal, gaps) if isinstance(x, str) else x for x in distinct]
     values = [cell if x is None else x for cell, x in zip(distinct, numbers, strict=True)]
     return np.array([*values, np.nan], object if None in numbers else float)[codes]

@@ -62,7 +62,8 @@ def read_record(
 
     paths = [path] if isinstance(path, str | os.PathLike) else path
     files = list(paths.items()) if isinstance(paths, Mapping) else [(None, x) for x in paths]
-    source, all_series = ", ".join(str(file) for _, file in files), []
+    source = ", ".join(str(file) for _, file in files)
+    all_series = []
     try:
         for name, being_read in files:
             all_series += (

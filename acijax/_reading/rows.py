@@ -53,7 +53,8 @@ def text_sheet(path: Path, options: Options) -> Sheet:
 
 
 def _as_utf8(data: bytes, options: Options) -> bytes:
-    encoding, head = options.encoding or _SIGNED.get(data[:4]) or _SIGNED.get(data[:2]), data[:4096]
+    encoding = options.encoding or _SIGNED.get(data[:4]) or _SIGNED.get(data[:2])
+    head = data[:4096]
     if encoding is None and head.count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding is None and data.isascii():
@@ -67,7 +68,7 @@ def _as_utf8(data: bytes, options: Options) -> bytes:
 
     # Only headings can depend on the choice, and a heading is too short to be sure from.
     lines = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())
-    best = re.search(rb"[\x80-\xff]{3}", lines) and from_bytes(lines[:4096]).best()
+    best = from_bytes(lines[:4096]).best() if re.search(rb"[\x80-\xff]{3}", lines) else None
     text = data.decode(encoding := best.encoding if best else "cp1252", "replace")
     if re.search(r"(?![\x00-\x7fµ²³])[^\W\d]", text[:65536]):
         options.note(f"took the text to be {encoding} (else pass `encoding=`)")
@@ -82,26 +83,26 @@ def split(lines: list[tuple[int, str]], mark: str) -> Iterator[Row]:
     reader = csv.reader((x + "\n" for x in texts), delimiter=mark, skipinitialspace=True)
     try:
         for cells in (list(map(tidy, x)) for x in reader if x):
-            (number, text), bare = lines[reader.line_num - 1], cells[0].lstrip("#% ")
+            number, text = lines[reader.line_num - 1]
+            bare = cells[0].lstrip("#% ")
             if comment := cells[0][:1] in ("#", "%") and not is_empty(cells[0]):
                 cells[:1] = [bare] if bare or mark != " " else []
             if any(cells):
-                yield Row(number, cells, text * (mark == " "), comment)
+                yield Row(number, cells, text if mark == " " else "", comment)
     except csv.Error:
         raise ValueError(f"Close the quote before line {lines[reader.line_num - 1][0]}.") from None
 
 
 def _fitness(rows: Iterable[Row], tabs: bool = False) -> float:
     """How much like a table of data these rows are. Even `tabs` outrank the spaces within cells."""
-    unsplit, score, widths = (
-        re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d"),
-        0,
-        set(),
-    )
+    unsplit = re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d")
+    score = 0
+    widths = set()
     for row in (x for x in rows if len(x.cells) > 1 and not x.comment):
         alone = [is_datum(x) and not unsplit.search(x) for x in row.cells if not is_empty(x)]
         if any(alone):
-            score, widths = score + sum(alone) / len(alone), widths | {len(row.cells)}
+            score = score + sum(alone) / len(alone)
+            widths = widths | {len(row.cells)}
     return round(score, 6) * (1.5 if tabs and len(widths) == 1 else 1)
 
 
@@ -109,9 +110,13 @@ def workbook_sheet(path: Path, options: Options) -> Sheet:
     import openpyxl
 
     with path.open("rb") as file:
-        tables, sheets = {}, openpyxl.load_workbook(file, True, data_only=True).worksheets
-        named = options.sheet and sheets[find(options.sheet, [x.title for x in sheets], "sheet")]
-        for sheet in [named] if named else [x for x in sheets if x.sheet_state == "visible"]:
+        tables = {}
+        sheets = openpyxl.load_workbook(file, True, data_only=True).worksheets
+        if options.sheet:
+            chosen = [sheets[find(options.sheet, [x.title for x in sheets], "sheet")]]
+        else:
+            chosen = [x for x in sheets if x.sheet_state == "visible"]
+        for sheet in chosen:
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
             rows = [(i, list(map(_as_text, cells))) for i, cells in enumerate(sheet.values, 1)]
             blanks = [""] * max((len(x) for _, x in rows if any(x)), default=0)
@@ -125,6 +130,9 @@ def workbook_sheet(path: Path, options: Options) -> Sheet:
 
 def _as_text(value: Any) -> str:
     if isinstance(value, float):  # with an exponent, so that its point cannot be a separator
-        return repr(value) + "e0" * ("e" not in repr(value)) if value % 1 else f"{value:.0f}"
-    dated = isinstance(value, datetime.date | datetime.time)
-    return value.isoformat() if dated else "" if value is None else tidy(str(value))
+        if value % 1 == 0:
+            return f"{value:.0f}"
+        return repr(value) if "e" in repr(value) else f"{value!r}e0"
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return "" if value is None else tidy(str(value))

@@ -37,7 +37,8 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     clock = first_column(columns, options) if named is None else named
     if len(clock) == 1 and not options.direction:
         _check_direction(columns[clock[0]], table, named is None, options)
-    times, all_series = times_of([columns[i] for i in clock], len(lines), options), []
+    times = times_of([columns[i] for i in clock], len(lines), options)
+    all_series = []
     # An unheaded column before the time holds row numbers, as pandas and R write them.
     start = min(clock, default=0) if any(x.name for x in columns) else 0
     data = [i for i, x in enumerate(columns) if x.name or (i >= start and any(cells[i]))]
@@ -53,11 +54,9 @@ def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
 def _check_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
     """Where the text above speaks of ages, and the time's heading does not settle it."""
     text = " ".join(x for row in table.above[: -1 if time.name else None] for x in row.cells)
-    heading, remedy, mentions_ages = (
-        f"{time.name} {time.unit}",
-        "`direction='backward'`",
-        _BP.search(text),
-    )
+    heading = f"{time.name} {time.unit}"
+    remedy = "`direction='backward'`"
+    mentions_ages = _BP.search(text)
     if guessed and not time.name and (mentions_ages or re.search(r"\b(Ma|[Aa]ges?)\b", text)):
         raise ValueError(
             f"Its times may be ages. Pass {remedy}, or 'forward'; and if the first column is a "
@@ -70,7 +69,8 @@ def _check_direction(time: Column, table: Table, guessed: bool, options: Options
 
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     """Why a column is none, if it is not."""
-    name, texts = column.name, set(cells) - {""}
+    name = column.name
+    texts = set(cells) - {""}
     coded = not options.asks_for(name) and not any("." in cell for cell in texts)
     if coded and 1 < len(texts) < 5 and re.match(r"(?i)tz|time.?zone", name):
         return "so the times are as written, though their zones differ: convert them to one"
@@ -95,7 +95,8 @@ def _is_text(cells: tuple[str, ...]) -> bool:
 
 def _cells(table: Table, names: list[str], options: Options) -> Cells:
     """The columns of the body's rows. None is let through whose cells may have shifted."""
-    body, width = table.body, len(names)
+    body = table.body
+    width = len(names)
     if options.names is None and all(row.length > width for row in body):
         # A decimal comma adds a cell too, but leaves no point.
         has_points = any("." in x for row in body[:20] for x in row.cells[width:])
@@ -133,8 +134,10 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
 
 def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple[list, np.ndarray]:
     """Every column, with the bulk's rows among the others; and the line of each row."""
-    lines, own = np.array([x.line for x in table.body]), [np.array(x, object) for x in cells]
-    text, bulk = [i for i, x in enumerate(cells) if _is_text(x)], sheet[1]
+    lines = np.array([x.line for x in table.body])
+    own = [np.array(x, object) for x in cells]
+    text = [i for i, x in enumerate(cells) if _is_text(x)]
+    bulk = sheet[1]
     rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
     rows = rows[~np.isin(rows + 1, options.skip)]
     pieces = np.array_split(rows, 1 + len(rows) // 2**16) if len(rows) else []

@@ -27,7 +27,8 @@ def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
     """From no column, one of times, dates and hours, or year, month, day and so on."""
     if not columns:
         return np.arange(rows, dtype=float), False
-    (first, *rest), values = columns, columns[0].values
+    first, *rest = columns
+    values = columns[0].values
     if options.direction == "backward" and (rest or holds_dates(first)):
         raise ValueError("Its times are dates, which run forward. Leave `direction` out.")
     if hasattr(values[0], "calendar") and hasattr(values[0], "daysinmonth"):
@@ -106,7 +107,7 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
     months = _numbers(rest.pop(0), "a month", 1, 12) if by_month else 1
     if yearless:
         leap = len(rest) and ((months == 2) & (rest[0].values == 29)).any()
-        years = 2001 - leap + (np.unwrap(months, period=12) - 1) // 12
+        years = (2000 if leap else 2001) + (np.unwrap(months, period=12) - 1) // 12
     elif (years := _numbers(first, "a year", 0, 9999)).max() < 100:
         note_century(years := years + np.where(years < 40, 2000, 1900), options)
     start = (12 * (years - 1970) + months - 1).astype(np.int64).astype("datetime64[M]")
@@ -126,8 +127,12 @@ def _year_in_its_calendar(date: Any) -> float:
 
 def _from_numbers(column: Column, options: Options) -> Times:
     """Ages, plain times, decimal years, or dates written in digits."""
-    t, name = _numbers(column, "a time"), f"{column.name} {column.unit}".strip()
-    heading, low, high, unstated = name.lower(), t.min(), t.max(), options.direction is None
+    t = _numbers(column, "a time")
+    name = f"{column.name} {column.unit}".strip()
+    heading = name.lower()
+    low = t.min()
+    high = t.max()
+    unstated = options.direction is None
     # Thousands of years that are all negative, as in an orbital solution, already run forward.
     if age := unstated and is_age(name) and (high > 0 or re.search("age|bp|b2k|before", heading)):
         order = "so the record runs from the past to the present, at t = -age"
@@ -146,7 +151,8 @@ def _from_numbers(column: Column, options: Options) -> Times:
             options.note("took the times for decimal years (else `decimal_years=False`)")
         return _years(t, guess=options.decimal_years is None), True
 
-    remedy, fraction = "pass `decimal_years=False` if the times are plain numbers, ", t % 1
+    remedy = "pass `decimal_years=False` if the times are plain numbers, "
+    fraction = t % 1
     for layout, unit in _LAYOUTS:  # CDO adds a fraction to the day
         if 1700 <= low / unit and high / unit <= 2400 and (unit == 1e4 or not fraction.any()):
             dates = pd.to_datetime(t.astype(np.int64).astype(str), format=layout, errors="coerce")

@@ -23,13 +23,15 @@ def to_xarray(network: Network) -> "xr.Dataset":
 
     from .records import time_index
 
-    pairs, frame = list(network.links), network._frame
+    pairs = list(network.links)
+    frame = network._frame
     length, word = frame.duration()
 
     def stacked(series: dict[Any, Any]) -> np.ndarray:
         return np.stack([series[pair] for pair in pairs], 1)
 
-    dims, nats = ("time", "pair"), {"units": "1", "comment": "In nats."}
+    dims = ("time", "pair")
+    nats = {"units": "1", "comment": "In nats."}
     variables: dict[str, Any] = {"aci": (dims, stacked(network.links).astype(float), nats)}
     if network.ranges:
         spans = length * stacked(network.ranges).astype(float)
@@ -67,7 +69,8 @@ def save(network: Network, path: PathLike, *, overwrite: bool) -> None:
 
 
 def rebuild(header: dict[str, Any], source: Any, netcdf: bool) -> Network:
-    pairs, frame = [tuple(pair) for pair in header["pairs"]], Frame.from_json(header["frame"])
+    pairs = [tuple(pair) for pair in header["pairs"]]
+    frame = Frame.from_json(header["frame"])
 
     def read(name: str) -> np.ndarray:
         values = source[name].to_numpy()

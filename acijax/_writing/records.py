@@ -24,7 +24,8 @@ def time_index(t: Float[Array, " time"], frame: Frame) -> pd.Index:
 
 
 def record_to_pandas(record: Record) -> pd.DataFrame:
-    frame, index = record._frame, time_index(record.t, record._frame)
+    frame = record._frame
+    index = time_index(record.t, record._frame)
     physical = frame.origin is not None or not frame.scales
     table = pd.DataFrame(
         {
@@ -53,7 +54,7 @@ def record_to_xarray(record: Record) -> xr.Dataset:
 
 def as_text(name: str) -> str:
     """Marked so, if a spreadsheet would run it as a formula."""
-    return "'" * (name[:1] in "=+-@\t\r") + name
+    return f"'{name}" if name[:1] in "=+-@\t\r" else name
 
 
 def write_record(record: Record, path: PathLike, *, overwrite: bool) -> None:

@@ -29,8 +29,8 @@ def product(factors: Iterable[tuple[str, int]]) -> str:
     left = {label: power for label, power in powers.items() if power and label not in ("", "1")}
     if list(left.values()) == [1]:
         return next(iter(left))
-    terms = (
-        (label if label.isalpha() else f"({label})") + f"^{power}" * (power != 1)
-        for label, power in left.items()
-    )
+    terms = []
+    for label, power in left.items():
+        base = label if label.isalpha() else f"({label})"
+        terms.append(base if power == 1 else f"{base}^{power}")
     return " ".join(terms) or "1"

@@ -23,7 +23,8 @@ def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
 def _whiskers(
     ax: Axes, x: style.Line, y: style.Line, ranges: CIRResult | BackwardCIRResult, count: int | None
 ) -> None:
-    frame, t = ranges._about.frame, np.asarray(ranges.t, float)
+    frame = ranges._about.frame
+    t = np.asarray(ranges.t, float)
     # By default about three to a whisker's length, so that they never merge into blocks.
     count = count or int(np.clip(3 * np.ptp(t) / (np.mean(ranges.objective) or np.inf), 40, 400))
     picks = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], count)).clip(max=len(t) - 1))
@@ -59,7 +60,8 @@ def series(
     color: str = style.BLUE,
 ) -> Axes:
     """One series, with a whisker as long as the objective CIR at evenly spaced times."""
-    ax, (x, y) = style.axes(ax), _physical(record, name)
+    ax = style.axes(ax)
+    x, y = _physical(record, name)
     style.time_axis(ax, record.t, record._frame)
     style.samples(ax, x, y, color=color, label=style.literal(name))
     labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
@@ -83,7 +85,8 @@ def aci(
         low, high = np.asarray(result.dispersion), np.asarray(result.dispersion + result.signal)
         style.ribbon(ax, x, 0, high, color=style.ORANGE, alpha=1, label="signal")
         style.ribbon(ax, x, 0, low, color=style.BLUE, alpha=1, label="dispersion")
-    text, width = style.literal(result._about), 0.2 if parts else 0.7
+    text = style.literal(result._about)
+    width = 0.2 if parts else 0.7
     style.line(ax, x, result.value, color=style.INK, linewidth=width, label=text)
     if result._about.in_nats:
         style.line(ax, x, result.expected, color=style.GREEN, linewidth=0.9, label="expected")
@@ -96,8 +99,10 @@ def cir(
     ranges: CIRResult | BackwardCIRResult, *, ax: Axes | None = None, band: Band | None = None
 ) -> Axes:
     """The objective CIR and its approximation, with the limits of a `band`."""
-    ax, frame = style.axes(ax), ranges._about.frame
-    x, forward = style.time_axis(ax, ranges.t, frame), isinstance(ranges, CIRResult)
+    ax = style.axes(ax)
+    frame = ranges._about.frame
+    x = style.time_axis(ax, ranges.t, frame)
+    forward = isinstance(ranges, CIRResult)
     factor, text = style.span_label("CIR" if forward else "Backward CIR", frame)
     if band is not None:
         _band(ax, x, factor * np.asarray(band.cir), band.level)
@@ -121,11 +126,13 @@ def posterior(
 ) -> Axes:
     """The filter and smoother of an unobserved variable, each within two standard
     deviations, and its series in `truth`."""
-    names, frame = result.cause + result.hidden, result._about.frame
+    names = result.cause + result.hidden
+    frame = result._about.frame
     name = name or names[0]
     if name not in names:
         raise ValueError(f"{name!r} is not unobserved in this result. {suggest(name, names)}")
-    ax, i = style.axes(ax), names.index(name)
+    ax = style.axes(ax)
+    i = names.index(name)
     x = style.time_axis(ax, result.t, frame)
     for text, path, color in (
         ("filter", result.filter, style.ORANGE),
@@ -157,7 +164,9 @@ def overview(
     for name, ax in zip(effects, panels, strict=False):
         series(record, name, ax=ax, color=style.GREEN)
     for i, (result, ranges) in enumerate(results):
-        name, source, (upper, lower) = (result.cause[0], record, panels[len(effects) + 2 * i :][:2])
+        name = result.cause[0]
+        source = record
+        upper, lower = panels[len(effects) + 2 * i :][:2]
         if match_name(name, record.variables) is None or np.isnan(record[name]).all():
             source = _estimated(result, result._about.frame)
         series(source, name, ranges, ax=upper)

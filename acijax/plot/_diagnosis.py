@@ -22,7 +22,8 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
     """
     if not isinstance(found, Diagnosis):
         raise ValueError(f"Expected the result of `diagnose`, not a {type(found).__name__}.")
-    windows, limit = dict(found._windows), found.alpha / len(found.p_values)
+    windows = dict(found._windows)
+    limit = found.alpha / len(found.p_values)
     worst = sorted(windows, key=lambda name: min(found.p_values[name, test] for test in TESTS))
     names = [name for name in windows if name in worst[:PANELS]]
     if ax is None:
@@ -36,10 +37,11 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
             f"This diagnosis is drawn on {len(names)} axes, but `ax` has {len(panels)}."
         )
     for name, panel in zip(names, panels, strict=True):
-        x, e = style.time_axis(panel, found.t, found._frame), found.innovations[name]
+        x = style.time_axis(panel, found.t, found._frame)
+        e = found.innovations[name]
         _innovations(panel, x[~np.isnan(e)], e[~np.isnan(e)], windows[name])
         failed = [test for test in TESTS if found.p_values[name, test] < limit]
-        summed = f", summed over {windows[name]:,} steps" * (windows[name] > 1)
+        summed = f", summed over {windows[name]:,} steps" if windows[name] > 1 else ""
         verdict = f"fails on {', '.join(failed)}" if failed else "passes"
         color = style.RED if failed else style.INK
         panel.set_title(
@@ -52,7 +54,8 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
 
 
 def _innovations(ax: Axes, x: style.Line, e: style.Line, window: int) -> None:
-    x, e = sums(x, window) / np.sqrt(window), sums(e, window)
+    x = sums(x, window) / np.sqrt(window)
+    e = sums(e, window)
     ax.axhspan(-1.96, 1.96, color=style.SKY, alpha=0.25, linewidth=0, label="expected 95%")
     # Of a long record, evenly spaced dots and the largest.
     shown = np.union1d(np.arange(0, len(e), -(-len(e) // _DOTS)), np.argsort(-np.abs(e))[:20])

@@ -17,7 +17,8 @@ def _temperatures(record: Record) -> tuple[style.Line, str, style.Line, style.Li
     """Years, their label, and T_C and T_E in °C, where both are known."""
     record = in_model_units(record, ENSO())
     central, eastern = (np.asarray(record[name]) * ENSO.scales[name] for name in ("T_C", "T_E"))
-    (years, text), known = style.clock(record.t, record._frame), np.isfinite(central + eastern)
+    years, text = style.clock(record.t, record._frame)
+    known = np.isfinite(central + eastern)
     return years[known], text, central[known], eastern[known]
 
 
@@ -57,10 +58,12 @@ def hovmoller(
     `pattern` is from `datasets.enso_sst_pattern`. Without it the field is a sketch: T_C
     and T_E at the centres of the Niño 4 and Niño 3 boxes, joined by straight lines.
     """
-    ax, (years, text, central, eastern) = style.axes(ax), _temperatures(record)
+    ax = style.axes(ax)
+    years, text, central, eastern = _temperatures(record)
     title = "SST anomaly (°C)" if pattern is not None else "SST sketch (°C)"
     if pattern is None:
-        east, knots = np.linspace(140, 280, 71), [140, 185, 240, 280]
+        east = np.linspace(140, 280, 71)
+        knots = [140, 185, 240, 280]
         weights = (np.interp(east, knots, [0, 0, 1, 1]), np.interp(east, knots, [0, 1, 0, 0]))
         pattern = np.column_stack([east, 0 * east, *weights])
     x = np.linspace(years[0], years[-1], 1200)
@@ -71,7 +74,8 @@ def hovmoller(
     ]
     mesh = ax.pcolormesh(x, pattern[:, 0], field, cmap="RdBu_r", vmin=-3, vmax=3, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=title, pad=0.01, extend="both")
-    events, top = enso_events(record), pattern[:, 0].max()
+    events = enso_events(record)
+    top = pattern[:, 0].max()
     for kind, color in _EVENTS.items():
         if len(start := np.array([year + 0.3 for year, x in events.items() if x == kind])):
             ax.hlines(

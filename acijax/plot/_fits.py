@@ -26,20 +26,23 @@ def fit(fitted: FitResult | CalibrationResult, *, ax: Sequence[Axes] | None = No
     panels = list(np.ravel(ax))  # pyright: ignore
     if len(panels) != count:
         raise ValueError(f"This result is drawn on {count} axes, but `ax` has {len(panels)}.")
-    descent, excess = (style.axes(panels[0]), np.asarray(fitted.losses - fitted.losses.min()))
+    descent = style.axes(panels[0])
+    excess = np.asarray(fitted.losses - fitted.losses.min())
     descent.plot(np.flatnonzero(excess), excess[excess > 0], ".-", color=style.BLUE)
     descent.xaxis.set_major_locator(MaxNLocator(integer=True))
     descent.set(
         yscale="log", xlabel="Step", title="Converged" if fitted.converged else "Not converged"
     )
-    descent.set_ylabel("Loss above its minimum" + " (nats)" * (count == 2))
+    unit = " (nats)" if isinstance(fitted, FitResult) else ""
+    descent.set_ylabel(f"Loss above its minimum{unit}")
     if isinstance(fitted, FitResult):
         _correlations(fitted, panels[1])
     return panels
 
 
 def _correlations(fitted: FitResult, ax: Axes) -> None:
-    chosen, cov = fitted._parameters, np.asarray(fitted.covariance)
+    chosen = fitted._parameters
+    cov = np.asarray(fitted.covariance)
     errors = np.sqrt(np.diag(cov))
     with np.errstate(invalid="ignore"):  # unidentified parameters stay blank
         correlation = cov / np.outer(errors, errors)

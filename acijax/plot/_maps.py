@@ -27,17 +27,18 @@ def _heat(
 
 def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
     """The subjective CIR against time and threshold."""
-    thresholds, frame = np.asarray(ranges.thresholds), ranges._about.frame
+    thresholds = np.asarray(ranges.thresholds)
+    frame = ranges._about.frame
     if len(thresholds) < 2 or thresholds.min() <= 0:
         raise ValueError(
             "This map needs several positive thresholds, as from "
             "`cir(result, thresholds=numpy.geomspace(1e-4, 1, 40))`."
         )
-    ax, order, rows = style.axes(ax), np.argsort(thresholds), _columns(len(ranges.t))
-    x, (factor, text) = (
-        style.time_axis(ax, ranges.t, frame),
-        style.span_label("Subjective CIR", frame),
-    )
+    ax = style.axes(ax)
+    order = np.argsort(thresholds)
+    rows = _columns(len(ranges.t))
+    x = style.time_axis(ax, ranges.t, frame)
+    factor, text = style.span_label("Subjective CIR", frame)
     values = factor * np.asarray(ranges.subjective)[np.ix_(rows, order)]
     _heat(ax, x[rows], thresholds[order], values, 100, text)
     style.mark_censored(ax, x, ranges.censored)
@@ -51,11 +52,16 @@ def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
 
 def divergence(result: ACIResult, *, max_lag: int, ax: Axes | None = None) -> Axes:
     """δ against time and lag, up to `max_lag` samples."""
-    ax, frame, rows = style.axes(ax), result._about.frame, _columns(len(result.t))
-    x, (factor, text) = (style.time_axis(ax, result.t, frame), style.span_label("Lag", frame))
-    lags, steps = _columns(max_lag + 1), np.diff(np.asarray(result.t, float))
+    ax = style.axes(ax)
+    frame = result._about.frame
+    rows = _columns(len(result.t))
+    x = style.time_axis(ax, result.t, frame)
+    factor, text = style.span_label("Lag", frame)
+    lags = _columns(max_lag + 1)
+    steps = np.diff(np.asarray(result.t, float))
     if np.ptp(steps) > 0.2 * steps.mean():
-        factor, text = 1 / steps.mean(), "Lag (samples)"
+        factor = 1 / steps.mean()
+        text = "Lag (samples)"
     table = np.asarray(lag_divergence(result, rows, max_lag=max_lag))[:, lags]
     _heat(ax, x[rows], lags * factor * steps.mean(), table, 1e5, result._about.label("δ"))
     ax.set_ylabel(text)

@@ -17,7 +17,8 @@ def network(
     `between` limits the mean to a stretch of time, in years if the record had dates.
     Pairs that could not be treated are dotted.
     """
-    ax, (x, _) = style.axes(ax, (5, 5)), style.clock(links.t, links._frame)
+    ax = style.axes(ax, (5, 5))
+    x, _ = style.clock(links.t, links._frame)
     start, end = between or (x[0], x[-1])
     if not (inside := (start <= x) & (x <= end)).any():
         raise ValueError(
@@ -63,9 +64,8 @@ def network(
         Line2D([], [], color=style.BLUE, linewidth=width(v), label=f"{v:.2g} nats")
         for v in (top, top / 25)
     ]
-    keys += [Line2D([], [], color=style.GREY, linestyle=":", label="not treated")] * bool(
-        links.skipped
-    )
+    if links.skipped:
+        keys.append(Line2D([], [], color=style.GREY, linestyle=":", label="not treated"))
     ax.legend(
         handles=keys,
         loc="upper center",

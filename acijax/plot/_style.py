@@ -56,7 +56,8 @@ def legend(ax: Axes) -> None:
 
 def clock(t: Float[Array, " time"], frame: Frame) -> tuple[Line, str]:
     """Times as they are drawn, and their label."""
-    times, (length, word) = np.asarray(t, float), frame.duration()
+    times = np.asarray(t, float)
+    length, word = frame.duration()
     if times.ndim != 1:
         raise ValueError(f"This is a batch (times of shape {times.shape}). Plot one member.")
     if word in ("month", "year") or frame.origin is not None:

@@ -86,13 +86,15 @@ def variances(e: Series, slack: Slack) -> list[Finding]:
     """
     from scipy.special import chdtr, chdtrc
 
-    windows, findings = 4 ** np.arange(max(1, int(np.log2(max(len(e), 1)) / 2))), []
+    windows = 4 ** np.arange(max(1, int(np.log2(max(len(e), 1)) / 2)))
+    findings = []
     for window in windows.tolist():
         # Long sums would repeat a failure of the level, so that is taken out of them.
-        x, mean_removed = sums(e - e.mean() * (window > 1), window), window > 1
+        x = sums(e - e.mean() if window > 1 else e, window)
+        dof = len(x) - 1 if window > 1 else len(x)
         # Heavier tails make a mean of squares less certain.
-        count = (len(x) - mean_removed) / (1 + 3 / (slack.dof - 4) / window)
-        power = x @ x / (len(x) - mean_removed)
+        count = dof / (1 + 3 / (slack.dof - 4) / window)
+        power = x @ x / dof
         p = 2 * min(
             chdtrc(count, count * power / slack.spread**2),
             chdtr(count, count * power * slack.spread**2),

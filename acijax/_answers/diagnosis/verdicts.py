@@ -34,7 +34,9 @@ class Outcomes(NamedTuple):
 
     def advice(self, name: str, limit: float, where: Callable[[int], str]) -> list[str]:
         """The failures, the most basic first. One that follows from another is left out."""
-        single, lines, whose = self.variances[0], [], f"{name}'s innovations"
+        single = self.variances[0]
+        lines = []
+        whose = f"{name}'s innovations"
         # An offset or a few outliers make them too large as well, but are named below.
         explained = single.size > max(1, self.usual**2) and min(self.level.p, self.tails.p) < limit
         if single.p < limit and not explained:
@@ -43,12 +45,10 @@ class Outcomes(NamedTuple):
         if single.p < limit:
             longer = [x for x in longer if not 0.5 < x.size / (single.size or np.inf) < 2]
         _, correlation, lag = self.whiteness
-        drivers, correlated, offset, unsteady = (
-            "fit its drift, and that of any hidden driver",
-            [],
-            [],
-            [],
-        )
+        drivers = "fit its drift, and that of any hidden driver"
+        correlated = []
+        offset = []
+        unsteady = []
         # On a fine record a faint correlation is a wrong drift, which the sums show better.
         if self.whiteness.p < limit and (abs(correlation) > 0.1 or not longer):
             remedy = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
@@ -85,5 +85,10 @@ def _factor(size: float) -> str:
     if size == 0:
         return "all zero"
     ratio, side = (size, "large") if size > 1 else (1 / size, "small")
-    digits = ".2f" if ratio < 1.5 else ".1f" if ratio < 10 else ",.0f"
+    if ratio < 1.5:
+        digits = ".2f"
+    elif ratio < 10:
+        digits = ".1f"
+    else:
+        digits = ",.0f"
     return f"{ratio:{digits}} times too {side}"

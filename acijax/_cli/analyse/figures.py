@@ -22,7 +22,8 @@ def _pictures(draw: Callable[[Any], object], panels: int) -> dict[str, str]:
     addresses = {}
     for name, width in (("wide", 8.6), ("narrow", 4.0)):
         figure = Figure((width, 0.5 + 1.55 * panels), dpi=160, layout="constrained")
-        canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+        canvas = FigureCanvasAgg(figure)
+        file = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
             draw(list(figure.subplots(panels, sharex=True, squeeze=False)[:, 0]))
@@ -74,13 +75,18 @@ def ring(
     """A network on a circle of radius 100. The page draws it, so that its names stay text."""
     start = -1 if len(names) == 2 else -1j  # at the left, or at the top
     turns = start * np.exp(2j * np.pi * np.arange(len(names)) / len(names))
-    place, arrows = dict(zip(names, 100 * turns, strict=True)), []
-    top, gap = max((x for *_, x in strengths), default=0) or 1, min(7, 80 / len(names))
+    place = dict(zip(names, 100 * turns, strict=True))
+    arrows = []
+    top = max((x for *_, x in strengths), default=0) or 1
+    gap = min(7, 80 / len(names))
     for cause, effect, strength in strengths:
-        a, b, width = place[cause], place[effect], (0.5 + 4 * (strength / top) ** 0.5) * gap / 7
+        a = place[cause]
+        b = place[effect]
+        width = (0.5 + 4 * (strength / top) ** 0.5) * gap / 7
         bend = (a + b) / 2 + 0.1j * (b - a)
         leaving, arriving = ((y - x) / abs(y - x) for x, y in ((a, bend), (bend, b)))
-        tip, size = b - gap * arriving, gap / 2 + 1.6 * width
+        tip = b - gap * arriving
+        size = gap / 2 + 1.6 * width
         end = tip - size * arriving
         head = [tip, *(end + side * size * arriving for side in (0.45j, -0.45j))]
         arrows.append(Arrow(a + gap * leaving, bend, end, head, width))

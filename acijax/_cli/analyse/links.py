@@ -58,7 +58,8 @@ class Link:
 
 def follow(study: Study) -> list[Link]:
     """The strongest first."""
-    signs, links = _signs(study), []
+    signs = _signs(study)
+    links = []
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
     wanted = {pair: p for pair, p in wanted.items() if pair[1] in observed}
@@ -85,16 +86,19 @@ def follow(study: Study) -> list[Link]:
 
 
 def _describe(link: Link, result: ACIResult, ranges: CIRResult) -> None:
-    frame, t = result._about.frame, np.asarray(result.t)
+    frame = result._about.frame
+    t = np.asarray(result.t)
     if frame.duration() == (1, "year") and np.median(np.diff(t)) < 0.3:
         frame = dataclasses.replace(frame, time_unit="12 months")
         ranges = replaced(ranges, _about=replaced(ranges._about, frame=frame))
-    (length, word), value = frame.duration(), np.asarray(result.value)
+    length, word = frame.duration()
+    value = np.asarray(result.value)
     columns = {"aci": value, "expected": result.expected, "cir": length * ranges.objective}
     columns["censored"] = ranges.censored
     index = time_index(result.t, frame)
     link.series = pd.DataFrame({k: np.asarray(x) for k, x in columns.items()}, index)
-    link.unit, link.pictures = f"{word}s" * bool(word), figures.strength(result, ranges)
+    link.unit = f"{word}s" if word else ""
+    link.pictures = figures.strength(result, ranges)
 
     # The first range's worth is the filter's spin-up from its prior.
     first = np.searchsorted(t, t[0] + float(ranges.objective[0]))
@@ -111,8 +115,11 @@ def _describe(link: Link, result: ACIResult, ranges: CIRResult) -> None:
 def _signs(study: Study) -> dict[tuple[str, str], str]:
     """For each pair in which the effect's equation changes with the cause, which way its drift
     does, in nine in ten of the record's states."""
-    model, record, random = study.model, study.record, np.random.default_rng(0)
-    rows, prior = random.integers(len(record.t), size=200), prior_of(model)
+    model = study.model
+    record = study.record
+    random = np.random.default_rng(0)
+    rows = random.integers(len(record.t), size=200)
+    prior = prior_of(model)
     z = np.asarray(prior.mean) + np.asarray(prior.std) * random.standard_normal(
         (200, len(prior.mean))
     )
@@ -122,11 +129,17 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
             z[:, i] = np.where(np.isnan(x[rows]), np.nanmean(x), x[rows])
     other = np.roll(z, 1, 0)
     drifts, noises = map(np.asarray, _changes(model, np.asarray(record.t)[rows], z, other))
-    directions, signs = np.sign(np.nan_to_num(drifts) * (other - z)[..., None]), {}
+    directions = np.sign(np.nan_to_num(drifts) * (other - z)[..., None])
+    signs = {}
     for j, i in np.argwhere(directions.any(0) | (noises > 0).any(0)):
         balance = directions[:, j, i].sum() / max(np.abs(directions[:, j, i]).sum(), 1)
         if i != j:
-            sign = "positive" if balance > 0.8 else "negative" if balance < -0.8 else "varies"
+            if balance > 0.8:
+                sign = "positive"
+            elif balance < -0.8:
+                sign = "negative"
+            else:
+                sign = "varies"
             signs[model.variables[j], model.variables[i]] = sign
     return signs
 

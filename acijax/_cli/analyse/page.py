@@ -48,7 +48,8 @@ def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, A
 
 def _stamps(record: Record) -> Any:
     """A function that names a sample by its date, no more finely than the record needs."""
-    t, frame = np.asarray(record.t), record._frame
+    t = np.asarray(record.t)
+    frame = record._frame
     if frame.origin is None:
         return lambda j: f"t = {t[j]:.8g}"
     dates = frame.dates(t)
@@ -70,8 +71,8 @@ def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
         f"record = {call('aj.read_record', repr(path), settings)}",
         *study.code,
     ]
-    hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" * bool(study.hidden)
-    for approximate, model in enumerate(("model", "aj.Sampled(model)")):
+    hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" if study.hidden else ""
+    for approximate, model in ((False, "model"), (True, "aj.Sampled(model)")):
         pairs = [
             (x.cause, x.effect)
             for x in links

@@ -90,12 +90,14 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     if options.is_sampled(model, flags) or not _suits(model, record, roles):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
     names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
-    rows, state = [], "It has no parameters to fit."
+    rows = []
+    state = "It has no parameters to fit."
     if names:
         click.echo(f"Fitting {name_of_model(model)} ...")
         fit_result = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
         click.echo(repr(fit_result))
-        model, chosen = fit_result.model, fit_result._parameters
+        model = fit_result.model
+        chosen = fit_result._parameters
         values, errors = np.asarray(chosen.values), np.sqrt(np.diag(fit_result.covariance))
         rows = list(zip(chosen.labels, values, errors, strict=True))
         state = "It was fitted by maximum likelihood"
@@ -103,9 +105,8 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
     code, imports = _loading(flags["model"], saved)
-    code += [f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})"] * bool(
-        names
-    )
+    if names:
+        code.append(f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})")
     return Study(
         model,
         record,
@@ -114,7 +115,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         diagnosis,
         f"The model is {name_of_model(model)}. {state}",
         {name: [with_error(value, error)] for name, value, error in rows},
-        ["Parameters are in the model's units."] * bool(rows),
+        ["Parameters are in the model's units."] if rows else [],
         pd.DataFrame(rows, columns=["parameter", "value", "error"]),
         None,
         [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
@@ -147,7 +148,9 @@ def _all(model: Model) -> list[str]:
 def _loading(spec: str, saved: Path) -> tuple[list[str], tuple[str, ...]]:
     """The Python that loads the fitted model, and the modules that it needs."""
     file, _, name = spec.rpartition(":")
-    lines, imports, like = [], [], ""
+    lines = []
+    imports = []
+    like = ""
     if file.endswith(".py"):
         imports.append("runpy")
         like = f", like=runpy.run_path({file!r})[{name!r}]"
