@@ -1,8 +1,6 @@
 """The models, records and methods that a command's flags describe."""
 
 import json
-import runpy
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
@@ -25,6 +23,7 @@ from .._methods.kalman_bucy import KalmanBucy
 from .._reading.read import read_record
 from .._storage.atomic import refuse_to_overwrite
 from .._writing.models import load_model
+from .model_file import run_model_file
 
 BUILT_IN = {
     "dyad": models.Dyad,
@@ -68,20 +67,20 @@ def _build(spec: str) -> Model:
     file, colon, name = spec.rpartition(":")
     if not colon:
         known = {key.replace("-", ""): value for key, value in BUILT_IN.items()}
-        if (found := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
+        if (model := known.get(spec.lower().replace("-", "").replace("_", ""))) is None:
             raise ValueError(
                 f"There is no model {spec!r}. {suggest(spec, list(BUILT_IN))} "
                 "Or give file.py:Class."
             )
-        return found()
-    return found if isinstance(found := defined(file, name), Model) else found()
+        return model()
+    model = defined(file, name)
+    return model if isinstance(model, Model) else model()
 
 
 def defined(file: str, name: str) -> Model | Callable[[], Model]:
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file} for --model. Check the path.")
-    sys.path.append(str(Path(file).resolve().parent))  # for the files beside it
-    everything = runpy.run_path(file, run_name=Path(file).stem)
+    everything = run_model_file(file)
     usable = {
         key: x
         for key, x in everything.items()
@@ -121,10 +120,8 @@ def as_sampled(model: Model, record: Record, flags: dict[str, Any]) -> Sampled:
             raise ValueError(
                 f"--noise takes NAME=NUMBER, with a decimal point, as in T_E=0.1, not {setting!r}."
             )
-    averaged, step = (
-        flags["averaged"] or fitted.averaged,
-        fitted.step if flags["dt"] is None else flags["dt"],
-    )
+    averaged = flags["averaged"] or fitted.averaged
+    step = fitted.step if flags["dt"] is None else flags["dt"]
     return Sampled(fitted.model, noise=noise, averaged=averaged, step=step)
 
 
@@ -165,9 +162,14 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
 
 
 def method_from(flags: dict[str, Any]) -> AbstractMethod:
-    name = flags["method"] or (
-        "grid" if flags["grid"] else "ensemble" if flags["members"] else "kalman"
-    )
+    if flags["method"]:
+        name = flags["method"]
+    elif flags["grid"]:
+        name = "grid"
+    elif flags["members"]:
+        name = "ensemble"
+    else:
+        name = "kalman"
     users = {"linearize_at": ("kalman", "kalman-bucy"), "grid": ("grid",), "members": ("ensemble",)}
     for flag, methods in users.items():
         if flags[flag] is not None and name not in methods:

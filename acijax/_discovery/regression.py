@@ -50,14 +50,17 @@ class Fineness(NamedTuple):
 def regress(
     table: Table, steps: Steps, candidates: Candidates, alpha: float, tick: Callable[[], object]
 ) -> tuple[Estimate, Fineness]:
-    n, m, count = candidates.n, candidates.count, len(steps.dt)
+    n = candidates.n
+    m = candidates.count
+    count = len(steps.dt)
     gram, moments = np.zeros((m, m)), np.zeros((n, m))
     for piece in steps.pieces():
         terms = candidates.at(piece.years, piece.z) * piece.dt**0.5
         gram += terms.T @ terms
         moments += (piece.rates * piece.dt**0.5).T @ terms
         tick()
-    everything, squares = np.ones(m, bool), (steps.rates**2 * steps.dt).sum(0)
+    everything = np.ones(m, bool)
+    squares = (steps.rates**2 * steps.dt).sum(0)
     explained = (moments @ Quadratic(gram, moments[0]).covariance(everything) * moments).sum(1)
     variances = np.maximum(squares - explained, 1e-9 * squares) / (count - m)
     tests = Tests(np.full(n, count), np.full(n, count - m))
@@ -72,7 +75,8 @@ def regress(
         rules = Rules(np.full(m, penalties[i]), candidates.needs, ~candidates.own[i])
         ranked[i] = settled(quadratic, rules, everything)
         firm[i] = quadratic.peak(ranked[i]).statistics * candidates.firm(ranked[i])
-        among, open = ranked[i], loose(candidates, ranked)[i]
+        among = ranked[i]
+        open = loose(candidates, ranked)[i]
         quadratic = Quadratic(gram[np.ix_(among, among)] / variance, quadratic.score_at_zero[among])
         quadratic = quadratic.along(basis[np.ix_(among, among)])
         kept[i, among] = settled(
@@ -87,28 +91,30 @@ def regress(
     residuals = steps.residuals(drift)
     noise, shared = _noise(residuals, variances, alpha)
     statistics, firm = (count * np.log1p(x / (count - m)) for x in (statistics, firm))
-    pushes = _pushes(steps, drift) / variances[:, None]
+    step_bias = _step_bias(steps, drift) / variances[:, None]
     bias = max(
-        Quadratic(gram / variances[i], pushes[i]).entries(ranked[i])[0][~ranked[i]].max(initial=0)
+        Quadratic(gram / variances[i], step_bias[i])
+        .entries(ranked[i])[0][~ranked[i]]
+        .max(initial=0)
         / penalties[i]
         for i in range(n)
     )
     slopes = drift.slopes(*table.states)
     share = np.sqrt(np.abs(slopes * slopes.mT).max((1, 2))).mean() * steps.dt.mean()
-    echoes = (residuals[1:] * residuals[:-1])[np.diff(steps.rows) == 1] / variances
-    limit = np.maximum(0.01, 4 * echoes.std(0) / np.sqrt(len(echoes)))
-    jittery = [table.names[i] for i in np.flatnonzero(echoes.mean(0) < -limit)]
+    lag_products = (residuals[1:] * residuals[:-1])[np.diff(steps.rows) == 1] / variances
+    limit = np.maximum(0.01, 4 * lag_products.std(0) / np.sqrt(len(lag_products)))
+    jittery = [table.names[i] for i in np.flatnonzero(lag_products.mean(0) < -limit)]
     estimate = Estimate(kept, values, errors, statistics, firm, tests, noise, shared, {}, drift)
     return estimate, Fineness(float(share), float(np.sqrt(bias)), jittery)
 
 
-def _pushes(steps: Steps, drift: Drift) -> Float[np.ndarray, "n terms"]:
+def _step_bias(steps: Steps, drift: Drift) -> Float[np.ndarray, "n terms"]:
     """What the drift's change within a step adds to the moments."""
-    found = np.zeros_like(drift.coefficients)
+    bias = np.zeros_like(drift.coefficients)
     for _, years, z, dt, _ in steps.pieces():
         rate = drift(years, z)
-        found += ((drift(years, z + rate * dt / 2) - rate) * dt).T @ drift.candidates.at(years, z)
-    return found
+        bias += ((drift(years, z + rate * dt / 2) - rate) * dt).T @ drift.candidates.at(years, z)
+    return bias
 
 
 def _noise(
@@ -117,8 +123,11 @@ def _noise(
     """Their covariance, which is diagonal unless some correlation is significant."""
     from scipy.special import ndtri
 
-    (count, n), found = residuals.shape, residuals.T @ residuals / len(residuals)
-    np.fill_diagonal(found, np.maximum(np.diag(found), 1e-3 * variances))
-    scores = np.abs(found) * np.sqrt(count / np.outer(np.diag(found), np.diag(found)))
+    count, n = residuals.shape
+    covariance = residuals.T @ residuals / len(residuals)
+    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 1e-3 * variances))
+    scores = np.abs(covariance) * np.sqrt(
+        count / np.outer(np.diag(covariance), np.diag(covariance))
+    )
     shared = (scores > -ndtri(alpha / max(n * (n - 1), 2))) & ~np.eye(n, dtype=bool)
-    return found if shared.any() else np.diag(np.diag(found)), shared
+    return covariance if shared.any() else np.diag(np.diag(covariance)), shared

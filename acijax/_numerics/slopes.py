@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import T
 from .linalg import Matrix, root_of_power
+from .structure import writes_to_references
 
 # The operations that have an infinite slope where their value is finite.
 _STEEP = {lax.sqrt_p, lax.cbrt_p, lax.pow_p, lax.asin_p, lax.acos_p, lax.acosh_p, lax.atan2_p}
@@ -26,7 +27,14 @@ Point = Float[Array, " n"]
 def value_and_slopes(fn: Callable[[Point], T], at: Point) -> tuple[T, T]:
     """`fn(at)`, a tree of vectors, and their Jacobians: NaN only where truly infinite."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(at)
-    tamed, structure = _tamed(traced), jax.tree.structure(shapes)
+    if writes_to_references(traced.jaxpr):
+        raise ValueError(
+            "The model writes to a mutable array (`jax.new_ref`), and JAX cannot take Jacobians "
+            "through one reliably. Use ordinary arrays in its drift and diffusion, with "
+            "`x = x.at[i].set(value)` in place of `x[i] = value`."
+        )
+    tamed = _tamed(traced)
+    structure = jax.tree.structure(shapes)
     run = core.jaxpr_as_fun(tamed)
     slopes, values = jax.jacfwd(lambda x: (run(x),) * 2, has_aux=True)(at)
     if tamed is not traced:
@@ -74,7 +82,8 @@ def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
 
     def rule(args: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         value = plain(*args)
-        change, inside = jnp.zeros_like(value), 2.0 if equation.primitive is lax.acosh_p else 0.5
+        change = jnp.zeros_like(value)
+        inside = 2.0 if equation.primitive is lax.acosh_p else 0.5
         for i, tangent in enumerate(tangents):
             if jnp.issubdtype(args[i].dtype, jnp.floating):
                 steep = ~jnp.isfinite(slope(lax.stop_gradient(args), i))

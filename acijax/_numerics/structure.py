@@ -1,13 +1,14 @@
 """What a function's trace proves about it, whatever values it closes over."""
 
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.ref import AbstractRef
 
 
 class Dependence(enum.IntEnum):
@@ -46,10 +47,45 @@ _MOVES: dict[str, Callable[..., Sequence[Any]]] = {
 
 
 def dependence(fn: Callable[..., Any], *args: Any) -> list[Dependence]:
-    """How the outputs of `fn` depend on each of its arguments, which are arrays."""
+    """How the outputs of `fn` depend on each of its arguments, which are arrays.
+
+    Nothing is proved of a function with references, callbacks or other effects.
+    """
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
+    if _has_effects(jaxpr):
+        return [Dependence.ANY] * len(args)
     cases = ([int(i == k) for k in range(len(args))] for i in range(len(args)))
     return [Dependence(max(map(_most, _through(jaxpr, inputs)))) for inputs in cases]
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Its own, and those inside its calls, loops and branches."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _any_reference(variables: Sequence[Any]) -> bool:
+    return any(isinstance(x.aval, AbstractRef) for x in variables)
+
+
+def _has_effects(jaxpr: core.Jaxpr) -> bool:
+    """Whether a value could travel other than from an equation's inputs to its outputs."""
+    return any(
+        equation.effects
+        or _any_reference([*equation.invars, *equation.outvars])
+        or "callback" in equation.primitive.name  # a pure one declares no effect
+        for equation in _equations(jaxpr)
+    )
+
+
+def writes_to_references(jaxpr: core.Jaxpr) -> bool:
+    """Whether it makes a mutable array, or changes one."""
+    return any(
+        _any_reference(equation.outvars) or equation.primitive.name in ("swap", "addupdate")
+        for equation in _equations(jaxpr)
+    )
 
 
 def _most(entries: Any) -> int:
@@ -60,12 +96,13 @@ def _through(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[np.ndarray]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[np.ndarray]:
-        found = (0 if isinstance(x, core.Literal) else known.get(x, 0) for x in atoms)
+        entries = (0 if isinstance(x, core.Literal) else known.get(x, 0) for x in atoms)
         shapes = (getattr(x.aval, "shape", ()) for x in atoms)
-        return list(map(np.broadcast_to, found, shapes))
+        return list(map(np.broadcast_to, entries, shapes))
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
+        name = equation.primitive.name
+        operands = read(equation.invars)
         if name == "jit":
             results = _through(equation.params["jaxpr"].jaxpr, operands)
         elif name in _MOVES:

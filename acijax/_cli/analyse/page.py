@@ -48,14 +48,15 @@ def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, A
 
 def _stamps(record: Record) -> Any:
     """A function that names a sample by its date, no more finely than the record needs."""
-    t, frame = np.asarray(record.t), record._frame
+    t = np.asarray(record.t)
+    frame = record._frame
     if frame.origin is None:
         return lambda j: f"t = {t[j]:.8g}"
     dates = frame.dates(t)
     days = np.diff(dates).min() / np.timedelta64(1, "D")
-    grains = {"Y": 360, "M": 27, "D": 0.9, "m": 0.9 / 1440, "ms": 0}
-    grain = next(unit for unit, least in grains.items() if days >= least)
-    return lambda j: str(dates[j].astype(f"datetime64[{grain}]")).replace("T", " ")
+    resolutions = {"Y": 360, "M": 27, "D": 0.9, "m": 0.9 / 1440, "ms": 0}
+    resolution = next(unit for unit, least in resolutions.items() if days >= least)
+    return lambda j: str(dates[j].astype(f"datetime64[{resolution}]")).replace("T", " ")
 
 
 def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
@@ -65,13 +66,13 @@ def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
         key: x for key, x in settings.items() if x is not None and (key, x) != ("max_gap", 0)
     }
     lines = [
-        f"import {'runpy, ' * ('runpy' in study.code[0])}jax, acijax as aj\n",
+        f"import {', '.join([*study.imports, 'jax'])}, acijax as aj\n",
         'jax.config.update("jax_enable_x64", True)',
         f"record = {call('aj.read_record', repr(path), settings)}",
         *study.code,
     ]
-    hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" * bool(study.hidden)
-    for approximate, model in enumerate(("model", "aj.Sampled(model)")):
+    hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" if study.hidden else ""
+    for approximate, model in ((False, "model"), (True, "aj.Sampled(model)")):
         pairs = [
             (x.cause, x.effect)
             for x in links

@@ -20,6 +20,7 @@ from ..._inputs.sampled import Sampled, name_of_model, plain
 from ...models._polynomial import Polynomial
 from .. import options
 from ..cache import is_about_cache
+from ..model_file import imports_helpers
 from ..summary import tell
 from ..wording import call, with_flags
 
@@ -37,6 +38,7 @@ class Study(NamedTuple):
     p_values: dict[tuple[str, str], float] | None  # of the links, if they were searched for
     code: list[str]  # the Python that leads from `record` to `model`
     advice: tuple[str, ...] = ()
+    imports: tuple[str, ...] = ()  # what `code` needs from the standard library
 
 
 def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
@@ -46,26 +48,26 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         )
     settings = settings | {key: flags[key] for key in ("noise", "averaged") if flags[key]}
     click.echo("Searching for a model ...")
-    found = discover(record, **settings)
-    for line in repr(found).splitlines():
+    discovery = discover(record, **settings)
+    for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
     return Study(
-        found.model,
-        record.to_model_units(found.model),
+        discovery.model,
+        record.to_model_units(discovery.model),
         (),
         (),
-        found.diagnosis,
-        with_flags(f"The model was learned from the record {found.reason}"),
-        found._equations,
-        [with_flags(line) for line in found._remarks],
-        found.terms,
-        found.links,
+        discovery.diagnosis,
+        with_flags(f"The model was learned from the record {discovery.reason}"),
+        discovery._equations,
+        [with_flags(line) for line in discovery._remarks],
+        discovery.terms,
+        discovery.links,
         [
             f"found = {call('aj.discover', 'record', settings)}",
             "print(found)",
             "model = found.model",
         ],
-        tuple(found._advice),
+        tuple(discovery._advice),
     )
 
 
@@ -88,22 +90,23 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     if options.is_sampled(model, flags) or not _suits(model, record, roles):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
     names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
-    rows, state = [], "It has no parameters to fit."
+    rows = []
+    state = "It has no parameters to fit."
     if names:
         click.echo(f"Fitting {name_of_model(model)} ...")
-        found = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
-        click.echo(repr(found))
-        model, chosen = found.model, found._parameters
-        values, errors = np.asarray(chosen.values), np.sqrt(np.diag(found.covariance))
+        fit_result = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
+        click.echo(repr(fit_result))
+        model = fit_result.model
+        chosen = fit_result._parameters
+        values, errors = np.asarray(chosen.values), np.sqrt(np.diag(fit_result.covariance))
         rows = list(zip(chosen.labels, values, errors, strict=True))
         state = "It was fitted by maximum likelihood"
-        state += "." if found.converged else f", which did NOT converge: {found.reason}."
+        state += "." if fit_result.converged else f", which did NOT converge: {fit_result.reason}."
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
-    code = [f"model = aj.load_model({str(saved)!r}{_like(flags['model'])})  # as fitted"]
-    code += [f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})"] * bool(
-        names
-    )
+    code, imports = _loading(flags["model"], saved)
+    if names:
+        code.append(f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})")
     return Study(
         model,
         record,
@@ -112,10 +115,11 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         diagnosis,
         f"The model is {name_of_model(model)}. {state}",
         {name: [with_error(value, error)] for name, value, error in rows},
-        ["Parameters are in the model's units."] * bool(rows),
+        ["Parameters are in the model's units."] if rows else [],
         pd.DataFrame(rows, columns=["parameter", "value", "error"]),
         None,
         [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
+        imports=imports,
     )
 
 
@@ -141,9 +145,20 @@ def _all(model: Model) -> list[str]:
     return [name for name in fields if name not in fixed] + inherited
 
 
-def _like(spec: str) -> str:
+def _loading(spec: str, saved: Path) -> tuple[list[str], tuple[str, ...]]:
+    """The Python that loads the fitted model, and the modules that it needs."""
     file, _, name = spec.rpartition(":")
-    if not file.endswith(".py"):
-        return ""
-    found = f"runpy.run_path({file!r})[{name!r}]"
-    return f", like={found}" + "()" * isinstance(options.defined(file, name), type)
+    lines = []
+    imports = []
+    like = ""
+    if file.endswith(".py"):
+        imports.append("runpy")
+        like = f", like=runpy.run_path({file!r})[{name!r}]"
+        if isinstance(options.defined(file, name), type):
+            like += "()"
+        if imports_helpers(file):
+            imports.append("sys")
+            folder = str(Path(file).resolve().parent)
+            lines.append(f"sys.path.insert(0, {folder!r})  # for the modules beside the model")
+    lines.append(f"model = aj.load_model({str(saved)!r}{like})  # as fitted")
+    return lines, tuple(imports)
