@@ -19,6 +19,6 @@ def window(tree: T, start: ArrayLike, length: int) -> T:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), tree)
 
 
-def gather(tree: T, index: Int[Array, "..."]) -> T:
+def gather(tree: T, index: Int[Array, "..."] | int) -> T:
     """These entries. The last stands for any that are past the end."""
     return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)

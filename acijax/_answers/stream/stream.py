@@ -20,7 +20,7 @@ from ..._base.arrays import (
     replaced,
 )
 from ..._base.checks import warn
-from ..._base.names import Names, listing
+from ..._base.names import Aliases, Names, listing
 from ..._execution.execute import execute
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
@@ -35,7 +35,7 @@ from ..._problems.question import Question
 from ..._problems.roles import Roles
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
-from ..job import prepare
+from ..job import Job, prepare
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
 from .window import advance, empty_window, step_warnings, unresolved
@@ -113,27 +113,33 @@ class Stream(eqx.Module):
     ) -> tuple["Stream", StreamOutput]:
         """Take more samples: a `Record`, or a time or times with a mapping of values."""
         stream, times, rows = self._checked(t, values)
-        outputs = []
+        job, outputs = self._job(), []
         for start in range(0, max(len(times), 1), _BLOCK):
             part = slice(start, start + _BLOCK)
-            stream, output = stream._take(times[part], rows[part])
+            stream, output = stream._take(job, times[part], rows[part])
             outputs.append(output)
         return stream, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
     def flush(self) -> Lagged:
         """The results still waiting for their lag, given the record as it stands."""
         state, stream, outputs = self._state, self, []
-        lag = len(state.t) - 1
+        lag, job = len(state.t) - 1, self._job()
         for start in range(0, max(lag, 1), _BLOCK):  # steps of zero length push them out
             size = min(_BLOCK, lag - start) if state.count else 0
             stream, output = stream._take(
-                np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
+                job, np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
             )
             outputs.append(output.lagged)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
+    def _job(self) -> Job:
+        """For a block of samples, which `_take` fills in."""
+        blank = np.zeros(_BLOCK + 1)
+        record = unchecked(blank, dict.fromkeys(self._roles.observed, blank))
+        return prepare(Question(self._model, record, self._roles), self._method, call="traced")
+
     def _take(
-        self, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new observed"]
+        self, job: Job, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new observed"]
     ) -> tuple["Stream", StreamOutput]:
         """At most one block of samples."""
         state, new = self._state, len(t)
@@ -143,10 +149,10 @@ class Stream(eqx.Module):
         idle = _BLOCK - new
         fill = np.maximum(np.arange(_BLOCK + 1) - idle, 0)
         block_t, block = (np.concatenate(x)[fill] for x in zip(before, (t, rows), strict=True))
-        record = unchecked(block_t, dict(zip(self._roles.observed, block.T, strict=True)))
+        record = unchecked(block_t, dict(zip(job.problem.record.variables, block.T, strict=True)))
         prior = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
-        question = Question(self._model, record, self._roles, prior)
-        job, aliases = prepare(question, self._method, call="traced"), question.aliases
+        job = job._replace(problem=replaced(job.problem, record=record, stated_prior=prior))
+        aliases = Aliases(self._roles.variables)
         with aliases.restoring():
             (steps, filter, lagged), report = job.run(
                 advance, state.steps, np.array(new), np.array(seen == 0), self._floor

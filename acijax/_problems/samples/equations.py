@@ -26,7 +26,6 @@ class Intervals(NamedTuple):
     guide: Float[Array, "time others"]  # the non-targets at its end, by interpolation
     spacing: Float[Array, "time others"]  # the time between their samples around it
     start: Float[Array, "time observed"]  # the samples at its start, or zero
-    kind: Int[Array, " time"] | None = None  # equal for intervals that share their flow
 
     def only(self, active: Bool[Array, " time"]) -> "Intervals":
         """With the other intervals made empty."""

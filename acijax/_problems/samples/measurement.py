@@ -1,5 +1,6 @@
 """A flow through an interval, and the samples at its end, as one step of the chain."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,29 +44,54 @@ class Measured(NamedTuple):
     impossible: Bool[Array, " k"]  # the samples that the model allows just one value
 
 
+class Conditioned(NamedTuple):
+    """A Gaussian over w, given the samples that are seen."""
+
+    forecast: Forecast
+    factors: Factors  # of S
+    cross: Float[Array, "k n"]  # the samples' covariance with the state
+    gain: Float[Array, "n k"]
+
+
+def _measured_rows(equations: SampledEquations, x: Array, seen: Bool[Array, " k"]) -> Array:
+    """Of an array over w: the row of each series, or of its running mean, and zero for a gap."""
+    means = itertools.count(len(equations.variables))
+    rows = [next(means) if is_mean else i for i, is_mean in enumerate(equations.is_mean)]
+    return jnp.where(seen.reshape(-1, *[1] * (x.ndim - 1)), take(x, rows, 0), 0)
+
+
+def condition_on_samples(
+    equations: SampledEquations, w: Moments, values: Float[Array, " k"], seen: Bool[Array, " k"]
+) -> Conditioned:
+    """The Kalman update at an interval's end."""
+    (mean, cov), n = w, len(equations.variables)
+    innovation = jnp.where(seen, values, 0) - _measured_rows(equations, mean, seen)
+    cross = _measured_rows(equations, cov, seen)
+    S = _measured_rows(equations, cross.T, seen).T
+    S = with_diagonal(S, jnp.where(seen, equations.errors, 1))
+    factors, cross = factor(S), cross[:, :n]
+    gain = factors.solve(cross).mT
+    mean, cov = mean[:n] + mv(gain, innovation), cov[:n, :n] - mm(gain, cross)
+    return Conditioned(Forecast(innovation, S, mean, (cov + cov.T) / 2), factors, cross, gain)
+
+
 def measure(
     equations: SampledEquations, flow: Flow, interval: Intervals, forcing: Forcing | None = None
 ) -> Measured:
+    """The same update for a known state at the interval's start, with its slopes in that state."""
     n, k, errors = flow.Phi.shape[1], len(equations.observed), equations.errors
-    means = iter(range(n, len(flow.mean)))
-    rows = [next(means) if is_mean else i for i, is_mean in enumerate(equations.is_mean)]
-    forced = (
-        jnp.zeros(k, bool)
-        if forcing is None
-        else jnp.pad(forcing.which, (0, k - len(forcing.which)))
-    )
+    forced = jnp.zeros(k, bool)
+    if forcing is not None:
+        forced = jnp.pad(forcing.which, (0, k - len(forcing.which)))
     seen = interval.seen & ~forced
 
-    H, cross = (jnp.where(seen[:, None], take(x, rows, 0), 0) for x in (flow.Phi, flow.Q))
-    innovation = jnp.where(seen, interval.values - take(flow.mean, rows, 0), 0)
-    S = with_diagonal(jnp.where(seen, take(cross, rows, 1), 0), jnp.where(seen, errors, 1))
-    factors = factor(S)
-    gain = factors.solve(cross[:, :n]).mT
-    mean, A = flow.mean[:n] + mv(gain, innovation), flow.Phi[:n] - mm(gain, H)
-    Q = flow.Q[:n, :n] - mm(gain, cross[:, :n])
+    conditioned = condition_on_samples(equations, (flow.mean, flow.Q), interval.values, seen)
+    (innovation, S, mean, Q), factors, cross, gain = conditioned
+    H = _measured_rows(equations, flow.Phi, seen)
+    A = flow.Phi[:n] - mm(gain, H)
     if equations.model.noise:
         sharp = seen & ~equations.is_mean & (2 * errors < diagonal(S))
-        exact = _sharp_rows(factors, errors, sharp, interval.values, innovation, H, cross[:, :n])
+        exact = _sharp_rows(factors, errors, sharp, interval.values, innovation, H, cross)
         sharp = jnp.pad(sharp, (0, n - k))
         mean, A = jnp.where(sharp, exact[0], mean), jnp.where(sharp[:, None], exact[1], A)
         Q = jnp.where(sharp[:, None], exact[2], jnp.where(sharp, exact[2].T, Q))

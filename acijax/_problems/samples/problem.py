@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -113,26 +113,19 @@ class SampledProblem(SampledEquations, AbstractProblem):
         return self.intervals
 
     def linearise(self, step: Intervals, belief: Gaussian) -> LinearGaussianStep:
-        linear = self._for_state(self.linearise_one(step, self._of_all(step, belief)), step)
+        now, form = self._of_all(step, belief), form_for(self, with_data=True)
+        if form is None:
+            linear = gather(self.linearise_ahead(None, jax.tree.map(lambda x: x[None], step)), 0)
+        else:
+            linear, _ = form.end(self.flow(step, now), now, step)
+            linear = self._for_state(linear, step)
         return LinearGaussianStep.of(linear.system, linear.counted)
 
-    def linearise_one(
-        self, step: Intervals, now: Moments, flows: Flow | None = None
-    ) -> SampledLinearisation:
-        """For all the variables. Its loop has no reverse mode. A linear model's `flows` from zero,
-        one for each kind of interval, may be given."""
-        form = form_for(self, with_data=True)
-        if flows is not None:
-            flow = gather(flows, step.kind)  # pyright: ignore[reportArgumentType]
-        elif form is None:
-            flow = gather(constant_flows(self, step.dt[None]), 0)  # pyright: ignore[reportArgumentType]
-        else:
-            return form.end(self._flow(form, step, now), now, step)[0]
-        return SampledLinearisation.of(self, measure(self, flow, step), jnp.zeros_like(now[0]))
-
-    def _flow(self, form: Any, step: Intervals, now: Moments) -> Flow:
+    def flow(self, step: Intervals, now: Moments) -> Flow:
+        """Through one interval, from a Gaussian over all the variables, by inner steps. Their loop
+        has no reverse mode."""
         assert self.room.step is not None
-        count = steps_in(step.dt, self.room.step)
+        form, count = WholeGaussian(self, self.structure()[0]), steps_in(step.dt, self.room.step)
         h = step.dt / count
 
         def inner_step(i: Int[Array, ""], flow: Flow) -> Flow:
@@ -144,9 +137,8 @@ class SampledProblem(SampledEquations, AbstractProblem):
         """Through these intervals, for a linear model without non-targets."""
         if form_for(self) is None:
             return constant_flows(self, steps.dt)
-        n, form = len(self.variables), WholeGaussian(self, linear=True)
-        zero = jnp.zeros(n), jnp.zeros((n, n))
-        return jax.vmap(lambda step: self._flow(form, step, zero))(steps)
+        n = len(self.variables)
+        return jax.vmap(self.flow, (0, None))(steps, (jnp.zeros(n), jnp.zeros((n, n))))
 
     def sample(
         self, step: Intervals, state: Float[Array, " l"], key: PRNGKeyArray
@@ -154,7 +146,7 @@ class SampledProblem(SampledEquations, AbstractProblem):
         """Exactly for a constant linear model, and by Euler steps for any other."""
         self._require_densities("sample")
         if self.room.step is None:
-            mean, Phi, Q = gather(constant_flows(self, step.dt[None]), 0)  # pyright: ignore[reportArgumentType]
+            mean, Phi, Q = gather(constant_flows(self, step.dt[None]), 0)
             return mean + mv(Phi, state) + mv(cholesky(Q).root, jax.random.normal(key, mean.shape))
         # The longest step is chosen for Runge–Kutta's fourth order.
         count = steps_in(step.dt, self.room.step / 16)
