@@ -18,7 +18,6 @@ from .schedules import Schedule
 
 _LONG = 1024  # samples. A shorter record is done before a parallel schedule would have compiled.
 _LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a model that is followed between its samples
-_VERY_LONG = 2**17  # samples, past which an unrolled loop soon repays compiling it
 _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a library's
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
 _MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
@@ -79,8 +78,8 @@ class Plan:
     - `chunk`: the samples that are taken at a time, or `None` for all.
     - `schedule`: the order of the steps. See `Schedule`.
     - `kernel`: the form of the filter's step.
-    - `scalar_loop`: for the scalar kernel, the turns of its one loop that are unrolled. With
-      `None` the filter and the smoother have a loop each, which suits batches and derivatives.
+    - `one_loop`: whether the scalar kernel's filter and smoother share a loop, which suits neither
+      batches nor derivatives.
     - `whole_state`: whether ACI is on all of a large state, and so has a cheaper formula.
     - `defer_fallback`: whether the smoother's branch for a vague filter is compiled only once a
       run has shown that it is needed.
@@ -94,7 +93,7 @@ class Plan:
     chunk: int | None = None
     schedule: Literal["sequential", "fused", "lanes", "associative"] = "sequential"
     kernel: Literal["scalar", "general", "large"] = "general"
-    scalar_loop: int | None = None
+    one_loop: bool = False
     whole_state: bool = False
     defer_fallback: bool = False
     compact: bool = False
@@ -108,10 +107,6 @@ class Plan:
             length = padded_length(sizes.samples, max(1, sizes.state, sizes.integrated))
         schedule = _schedule(sizes, target, tuning, length, eager)
         kernel = _kernel(sizes.state, schedule)
-
-        scalar_loop = None
-        if eager and kernel == "scalar":
-            scalar_loop = 4 if length > _VERY_LONG and can_fuse_loops(target.platform) else 1
         return cls(
             platform=target.platform,
             length=length,
@@ -119,7 +114,7 @@ class Plan:
             chunk=_chunk(sizes.state, target) if sizes.state > 1 else None,
             schedule=schedule,
             kernel=kernel,
-            scalar_loop=scalar_loop,
+            one_loop=eager and kernel == "scalar",
             whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0,
@@ -216,7 +211,6 @@ class ChainPlan:
     - `max_lag`, `every`: as `cir` was given them, within the padded length.
     - `cells`: the kernel that finds δ.
     - `block`: the samples in a block. `width`: the blocks of rows that are walked side by side.
-    - `short_series`: whether a tile whose δ are all faint takes a shorter logarithm.
     """
 
     platform: str
@@ -227,7 +221,6 @@ class ChainPlan:
     cells: Literal["general", "invariant", "low-rank"]
     block: int
     width: int
-    short_series: bool
     compact: bool = False
     options: tuple[str, ...] = ()
 
@@ -253,7 +246,6 @@ class ChainPlan:
             cells=_cells(sizes),
             block=block,
             width=_width(length, block, every, numbers, target),
-            short_series=target.on_cpu,  # choosing between series would stall a GPU
             options=(QUICK_EMITTERS,) if quick else (),
         )
 

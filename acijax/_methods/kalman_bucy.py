@@ -127,7 +127,7 @@ class KalmanBucy(AbstractClosedForm):
         bad = _indefinite(smoother)
         checks.append(Check(bad & ~jnp.pad(bad[1:], (0, 1)), _breakdown(problem)))
         checks += [*problem.step_warnings(self.linearize_at), _undamped(filter, steps)]
-        return ChainPosterior(chain, *measures, backward_smoother=smoother), checks
+        return ChainPosterior.of(chain, measures, backward_smoother=smoother), checks
 
     def _along_filter(self, problem: AbstractProblem, read: Read[T]) -> tuple[T, Checks]:
         filter, linear, checks = self._forward(problem)

@@ -13,8 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-FAINT = 1 / 16
-
 
 @jax.custom_jvp
 def log_excess(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -47,12 +45,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (u,), (du,) = primals, tangents
     reciprocal = 1 / (1 + u)
     return log_excess(u), u * reciprocal * reciprocal * du
-
-
-def faint_excess(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """(1 + u) `log_excess`(u), to rounding if |u| ≤ `FAINT`, in a third of the arithmetic."""
-    orders = range(2, 14 if u.dtype.itemsize == 8 else 7)
-    return u * u * _polynomial([(-1) ** n / (n * (n - 1)) for n in orders], u)
 
 
 def _polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

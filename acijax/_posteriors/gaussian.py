@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._divergences.focus import Focus, name_of
+from .._divergences.focus import Focus, Measures, name_of
 from .._divergences.relative_entropy import Parts
 from .._execution.chunks import in_chunks
 from .._execution.execute import execute
@@ -32,6 +32,15 @@ class ChainPosterior(AbstractPosterior):
     backward_smoother: Gaussian | None = None
 
     @classmethod
+    def of(
+        cls, chain: Chain, measures: Measures, backward_smoother: Gaussian | None = None
+    ) -> "ChainPosterior":
+        """A state of one variable keeps no `expected`. That is cheap to find again, and one more
+        array would be a large part of its cost."""
+        expected = measures.expected if chain.transfer.shape[-1] > 1 else None
+        return cls(chain, measures.value, expected, backward_smoother)
+
+    @classmethod
     def of_gains(
         cls,
         problem: AbstractProblem,
@@ -50,7 +59,7 @@ class ChainPosterior(AbstractPosterior):
         gains = jnp.asarray(gains).at[-1].set(identity(gains))
         chain = Chain(filter, smoother, gains, None, problem.divergence)
         standardised = chain.focus.standardised(smoother, filter, definite=chain.definite)
-        return cls(chain, *chain.focus.measures(*standardised))
+        return cls.of(chain, chain.focus.measures(*standardised))
 
     @property
     def filter(self) -> Gaussian:

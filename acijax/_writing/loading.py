@@ -8,7 +8,7 @@ import numpy as np
 
 from .._answers.results import About, AbstractResult, ACIResult, BackwardCIRResult, CIRResult
 from .._base.arrays import as_float
-from .._divergences.focus import BUILT_IN, Focus
+from .._divergences.focus import BUILT_IN, Focus, Measures
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._methods.grid.densities import Densities
@@ -126,7 +126,7 @@ def _aci(stored: _Stored, about: About) -> ACIResult:
     posterior: AbstractPosterior
     adjoint_form = stored.header.get("form") == "adjoint"
     if (adjoint_form or stored.has("gain")) and about.divergence in BUILT_IN:
-        posterior = _chain_posterior(stored, about, *state, value, expected)
+        posterior = _chain_posterior(stored, about, *state, Measures(value, expected))
     else:
         densities = None
         if stored.has("filter_density"):
@@ -148,20 +148,19 @@ def _aci(stored: _Stored, about: About) -> ACIResult:
 
 
 def _chain_posterior(
-    stored: _Stored, about: About, filter: Gaussian, smoother: Gaussian, value: Any, expected: Any
+    stored: _Stored, about: About, filter: Gaussian, smoother: Gaussian, measures: Measures
 ) -> ChainPosterior:
     online = stored.has("online_mean")  # from `KalmanBucy`
     symmetric = not online or filter.mean.shape[1] == 1
     focus = Focus(BUILT_IN[about.divergence](), len(about.cause), len(about.uncertain), symmetric)
     if online:
         chain = Chain(filter, stored.path("online"), stored.read("gain"), None, focus)
-        return ChainPosterior(chain, value, expected, backward_smoother=smoother)
-    if stored.header.get("form") != "adjoint":  # as format 1 is, for every method
-        return ChainPosterior(
-            Chain(filter, smoother, stored.read("gain"), None, focus), value, expected
-        )
-    adjoint = Adjoint(stored.read("adjoint_mean"), stored.read("adjoint_cov"))
-    parts = filter, smoother, stored.read("transfer"), adjoint, focus
+        return ChainPosterior.of(chain, measures, backward_smoother=smoother)
+    if stored.header.get("form") == "adjoint":
+        adjoint = Adjoint(stored.read("adjoint_mean"), stored.read("adjoint_cov"))
+        parts = filter, smoother, stored.read("transfer"), adjoint, focus
+    else:  # as format 1 is, for every method
+        parts = filter, smoother, stored.read("gain"), None, focus
     if "rank" in stored.header:
-        return ChainPosterior(LowRankChain(*parts, stored.read("adjoint_root")), value, expected)
-    return ChainPosterior(Chain(*parts), value, expected)
+        return ChainPosterior.of(LowRankChain(*parts, stored.read("adjoint_root")), measures)
+    return ChainPosterior.of(Chain(*parts), measures)

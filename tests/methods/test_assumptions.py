@@ -7,7 +7,6 @@ import pytest
 from jax.nn import relu
 
 import acijax as aj
-from acijax._problems.path.coarseness import _longest
 
 from ..oracles import agree, close, custom
 
@@ -148,9 +147,3 @@ def test_grid_in_float32_keeps_a_high_peak_or_warns():
         close(found, exact, 1e-3)
         with pytest.warns(UserWarning, match="underflows.*float64"):
             peaks(6)
-
-
-@pytest.mark.parametrize("steps", [2, 17, 47])
-def test_the_longest_step_is_found_wherever_it_is(steps):
-    lengths = np.random.default_rng(0).random((steps, steps)) + np.eye(steps)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(_longest))(lengths), np.arange(steps))

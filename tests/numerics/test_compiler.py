@@ -65,18 +65,17 @@ def test_every_fused_loop_compiles_and_is_right(l):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(("samples", "kind"), [(5, float), (6, "f"), (7, float), (8, float)])
+@pytest.mark.parametrize(("samples", "kind"), [(5, float), (6, "f")])
 @pytest.mark.parametrize("element", [0, 1])
-def test_the_unrolled_scalar_loop_is_the_two_plain_ones(samples, kind, element):
+def test_the_one_scalar_loop_is_the_two_plain_ones(samples, kind, element):
     numbers = np.random.default_rng(samples).uniform(0.5, 1, (5, samples))
     numbers[3:] *= element
-    unroll = 4 if can_fuse_loops("cpu") else 1
     numbers[:, -1] = 1, 0, 0, 0, 0
 
     def both():
         steps, (one, zero) = FilterElement(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
         plain = scalar._forward((one, one), steps)[1], scalar._backward((zero, zero), steps)
-        return scalar._both_at_once((one, one), (zero, zero), steps, unroll), plain
+        return scalar._both_at_once((one, one), (zero, zero), steps), plain
 
     close(*map(np.array, jax.jit(both)()), 1e-6 if kind == "f" else 1e-14)
 

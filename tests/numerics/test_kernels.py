@@ -9,7 +9,7 @@ import pytest
 
 from acijax._numerics.elimination import eliminate, invert
 from acijax._numerics.linalg import whitener
-from acijax._numerics.logarithm import FAINT, faint_excess, log_excess
+from acijax._numerics.logarithm import log_excess
 
 from ..oracles import close
 
@@ -22,14 +22,6 @@ def test_the_polynomial_logarithm_is_accurate(dtype, rtol):
         exact = [float((1 + x).ln() - x / (1 + x)) for x in map(decimal.Decimal, u.tolist())]
     np.testing.assert_allclose(jax.jit(log_excess)(u), exact, rtol=rtol)
     assert np.isnan(log_excess(jnp.array([-1.0, -3.0, np.nan, np.inf], dtype))).all()
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_short_series_is_exact_to_rounding_where_it_is_used(dtype):
-    u = np.outer([1, -1], np.geomspace(1e-15, FAINT, 200)).ravel().astype(dtype)
-    with decimal.localcontext(prec=60):
-        exact = [float((1 + x) * (1 + x).ln() - x) for x in map(decimal.Decimal, u.tolist())]
-    np.testing.assert_allclose(jax.jit(faint_excess)(u), exact, rtol=2 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(("n", "symmetric"), [(7, False), (15, True), (53, True)])

@@ -205,7 +205,7 @@ class Ensemble(AbstractMethod):
         focus = problem.divergence
         chain = Chain.from_elements(filter, elements, focus, problem.plan)
         measures = focus.measures(*focus.standardised(chain.smoother, filter, definite=True))
-        return ChainPosterior(chain, *measures), checks
+        return ChainPosterior.of(chain, measures), checks
 
     def log_likelihood(self, problem: AbstractProblem) -> tuple[Float[Array, " time"], Checks]:
         _, _, (densities, _), checks = self._run(require_path(self, problem))

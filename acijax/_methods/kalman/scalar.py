@@ -4,14 +4,12 @@ These are `advance` and `two_filter` of `filter_step`, tuned. Neither loop waits
 no variance is ever subtracted or divided by, and a missing link leaves the filter untouched.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._execution.compiler import fused
+from ..._divergences.focus import Measures
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import FilterElement, Moments, mirrored
 from ..._numerics.logarithm import log_excess
@@ -53,26 +51,18 @@ def _backward(nothing: Pair, steps: FilterElement) -> Pair:
     return lax.scan(retreat, nothing, steps, reverse=True)[1]
 
 
-def _both_at_once(
-    first: Pair, nothing: Pair, steps: FilterElement, unroll: int
-) -> tuple[Pair, Pair]:
-    """Both paths from one loop, in less time, since each waits for its own last result.
-    It suits neither batches nor derivatives."""
-    # Spare turns are clamped to the last step, which is empty.
-    last = math.ceil(len(steps.A) / unroll) * unroll - 1
+def _both_at_once(first: Pair, nothing: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
+    """Both paths from one loop, in less time, since each waits for its own last result."""
+    last = len(steps.A) - 1
 
-    def loop(start: tuple[Pair, ...], steps: FilterElement) -> tuple[Pair, ...]:
-        def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
-            now, path, later, back = carried
-            later = _step(later, _retreating(_read(steps, last - j)))
-            ahead = _step(now, _read(steps, j))
-            return ahead, _written(path, now, j), later, _written(back, later, last - j)
-
-        return lax.fori_loop(0, last + 1, turn, start, unroll=unroll)[1::2]
+    def turn(j: Array, carried: tuple[Pair, ...]) -> tuple[Pair, ...]:
+        now, path, later, back = carried
+        later = _step(later, _retreating(_read(steps, last - j)))
+        ahead = _step(now, _read(steps, j))
+        return ahead, _written(path, now, j), later, _written(back, later, last - j)
 
     room = jnp.zeros_like(steps.A), jnp.zeros_like(steps.A)
-    start = first, room, nothing, room
-    path, back = fused(loop, start, steps) if unroll > 1 else loop(start, steps)
+    _, path, _, back = lax.fori_loop(0, last + 1, turn, (first, room, nothing, room))
     return path, back
 
 
@@ -93,25 +83,24 @@ def scalar_filter(start: Moments, steps: FilterElement) -> tuple[Moments, Moment
 
 
 def scalar_posterior(problem: AbstractProblem, steps: FilterElement) -> ChainPosterior:
-    prior, focus, unroll = problem.prior, problem.divergence, problem.plan.scalar_loop
+    prior, focus = problem.prior, problem.divergence
     first, flat, zero = (prior.mean[0], prior.cov[0, 0]), _flat(steps), jnp.zeros((), float)
-    if unroll is None:
+    if problem.plan.one_loop:
+        (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)
+    else:
         mean, R = _forward(first, flat)[1]
         h, K = _backward((zero, zero), flat)
-    else:
-        (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat, unroll)
 
     growth = 1 + R * K
     vector, matrix = (h - K * mean) / growth, K / growth
     if focus.is_entropy:
-        dispersion = log_excess(R * K) / 2
-        value, expected = R * vector * vector / 2 + dispersion, dispersion + R * matrix / 2
+        value = R * vector * vector / 2 + log_excess(R * K) / 2
     else:
         std = jnp.sqrt(jnp.where(R > 0, R * growth, 1)) * (R > 0)
-        value, expected = focus.standard((std * vector)[:, None], (R * K)[:, None, None]), None
+        value = focus.standard((std * vector)[:, None], (R * K)[:, None, None])
 
     filter = Gaussian(mean[:, None], R[:, None, None])
     smoother = Gaussian((mean + R * vector)[:, None], (R / growth)[:, None, None])
     adjoint = Adjoint(vector[:, None], matrix[:, None, None])
     chain = Chain(filter, smoother, steps.A / (1 + filter.cov * steps.J), adjoint, focus)
-    return ChainPosterior(chain, value, expected)
+    return ChainPosterior.of(chain, Measures(value, None))

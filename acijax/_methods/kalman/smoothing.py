@@ -82,7 +82,7 @@ def smooth(
     else:
         chain = Chain(filter, smoother, elements.transfer, adjoint, focus)
     checks: Checks = [FallbackNeeded(cancelled.any())] if plan.defer_fallback else []
-    return ChainPosterior(chain, *measures), checks
+    return ChainPosterior.of(chain, measures), checks
 
 
 def _stretch(

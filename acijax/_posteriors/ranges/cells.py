@@ -10,15 +10,13 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Focus, Rows
@@ -32,7 +30,7 @@ from ..._numerics.linalg import (
     take,
     total,
 )
-from ..._numerics.logarithm import FAINT, faint_excess, log_excess
+from ..._numerics.logarithm import log_excess
 
 Cells = Float[Array, "n blocks size"]
 
@@ -103,8 +101,6 @@ class InvariantCells(AbstractCells):
     So a cell costs two inner products and a logarithm, and no matrix is factored.
     """
 
-    short_series: bool = eqx.field(static=True, default=True)
-
     @property
     def weight(self) -> int:
         return 1
@@ -136,9 +132,7 @@ class InvariantCells(AbstractCells):
         return tuple(jnp.concatenate(list(map(self._packed, x)), -1) for x in (compounds, rises))
 
     def __call__(self, rows: Any, column: Any) -> Cells:
-        # Choosing reads each row and column, so it needs many of both.
-        many = min(len(column[0]), rows[0].shape[-1]) >= 16
-        return (_quickest if many and self.short_series else _general)(rows, column)
+        return _delta(*_products(rows, column))
 
     def _compounds(self, X: Matrix) -> list[Matrix]:
         """The matrices of X's minors of each order, up to the rank of H."""
@@ -165,48 +159,12 @@ class InvariantCells(AbstractCells):
         return flat * np.asarray(counts, X.dtype)
 
 
-def lone_cells(
-    rows: list[Array], columns: Callable[[], tuple[Array, Array]], largest: Float[Array, " blocks"]
-) -> Float[Array, "blocks n 1"]:
-    """`InvariantCells` for one variable and one row in a block, whose `largest` |C| is known. With
-    no rows to lie side by side in vector registers, the columns do. Each branch fetches them
-    itself, which saves a copy."""
-    h = rows[0][0, :, None]
-    faint = eqxi.unvmap_all((jnp.abs(h[:, 0, 0]) * largest <= FAINT).all())
-    short, whole = (lambda f=f: f(*(h * x for x in columns())) for f in (_faint_delta, _delta))
-    return lax.cond(faint, short, whole)
-
-
 def _products(rows: list[Array], column: tuple[Array, Array]) -> Iterator[Cells]:
     """p and s, each in two sums that a CPU runs at once."""
     rows = [_for_each_column(h, len(column[0])) for X in rows for h in jnp.unstack(X)]
     for x in column:
         terms = [h * _for_each_row(x[..., i, None], h.shape[-1]) for i, h in enumerate(rows)]
         yield total(total(half) for half in (terms[::2], terms[1::2]) if half)
-
-
-def _general(rows: list[Array], column: tuple[Array, Array]) -> Cells:
-    return _delta(*_products(rows, column))
-
-
-def _faint(rows: list[Array], column: tuple[Array, Array]) -> Cells:
-    return _faint_delta(*_products(rows, column))
-
-
-def _faint_delta(p: Float[Array, "*cells"], s: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    return (faint_excess(p) + s) / (2 + 2 * p)
-
-
-@jax.custom_jvp
-def _quickest(rows: list[Array], column: tuple[Array, Array]) -> Cells:
-    """Most lags are long, and there no p is large enough to need the whole logarithm."""
-    size = total(jnp.abs(h) for X in rows for h in jnp.unstack(X))
-    faint = (size.max() * jnp.abs(column[0]) <= FAINT).all()
-    return lax.cond(eqxi.unvmap_all(faint), _faint, _general, rows, column)
-
-
-# Reverse mode would copy its residuals at the branch.
-_quickest.defjvp(lambda primals, tangents: jax.jvp(_general, primals, tangents))
 
 
 @jax.custom_jvp

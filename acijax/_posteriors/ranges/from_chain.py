@@ -48,7 +48,7 @@ def survey(
 
 def _cells(focus: Focus, plan: ChainPlan) -> AbstractCells:
     if plan.cells == "invariant":
-        return InvariantCells(focus, plan.short_series)
+        return InvariantCells(focus)
     return LowRankCells(focus) if plan.cells == "low-rank" else GeneralCells(focus)
 
 
@@ -56,9 +56,7 @@ def chain_ranges(surveyed: Survey, tolerances: Tolerances) -> Ranges:
     plan, blocks, cells, bounds, linear, w, sampled = surveyed
     tiling, max_lag = Tiling.of(plan), plan.max_lag
     samples, every, shortest = tiling.samples, tiling.every, w.min(where=w > 0, initial=jnp.inf)
-    lone = linear is not None and tiling.slots == 1 and plan.short_series
-    largest = jnp.abs(lax.stop_gradient(blocks.columns[0])).max((1, 2)) if lone else None
-    walk = Walk(tiling, blocks, cells, bounds, linear, tolerances, max_lag, shortest, largest)
+    walk = Walk(tiling, blocks, cells, bounds, linear, tolerances, max_lag, shortest)
     totals, tail, rho2 = walk.run()
 
     objective, approximate = totals.ranges(tolerances.floor)

@@ -37,11 +37,9 @@ class Totals(NamedTuple):
         delta: Float[Array, "columns *rows"],
         w: Float[Array, "columns *#rows"],
         thresholds: Float[Array, " thresholds"],
-        axis: int = 0,
     ) -> "Totals":
-        """Take in the run of columns that comes just before, with their steps `w`. In both, the
-        columns may lie along another `axis`."""
-        return _absorb(self, delta, w, thresholds, axis=axis)
+        """Take in the run of columns that comes just before, with their steps `w`."""
+        return _absorb(self, delta, w, thresholds)
 
     def ranges(self, floor: Float[Array, ""]) -> tuple[Rows, Rows]:
         """The objective and approximate CIR. A NaN in δ reaches both."""
@@ -50,9 +48,9 @@ class Totals(NamedTuple):
         return (self.envelope + 0 * self.area) * scale, self.area * scale
 
 
-def _unrolled(totals: Totals, delta: Array, w: Array, thresholds: Array, axis: int = 0) -> Totals:
+def _unrolled(totals: Totals, delta: Array, w: Array, thresholds: Array) -> Totals:
     """One kernel for each total, however many columns."""
-    for value, step in zip(*(jnp.unstack(x, axis=axis)[::-1] for x in (delta, w)), strict=True):
+    for value, step in zip(jnp.unstack(delta)[::-1], jnp.unstack(w)[::-1], strict=True):
         peak = jnp.where(value > totals.peak, value, totals.peak)
         exceeded = peak > thresholds.reshape(-1, *[1] * peak.ndim)
         totals = Totals(
@@ -68,13 +66,10 @@ _absorb = eqx.filter_custom_jvp(_unrolled)
 
 
 @_absorb.def_jvp
-def _(primals: Any, tangents: Any, *, axis: int) -> tuple[Totals, Totals]:
+def _(primals: Any, tangents: Any) -> tuple[Totals, Totals]:
     """Transposed, the unrolled form would repeat its whole chain for each column. But a δ at which
     the running maximum rises just counts for as long as it stays the maximum."""
     (totals, delta, w, thresholds), (d_totals, d_delta, d_w, _) = primals, tangents
-    delta, w, d_delta, d_w = jax.tree.map(
-        lambda x: jnp.moveaxis(x, axis, 0), (delta, w, d_delta, d_w)
-    )
     # A bit for each of at most 32 columns, which reverse mode keeps so as not to find δ again.
     bits, rises, peak = 1 << np.arange(len(delta), dtype=np.uint32), jnp.uint32(0), totals.peak
     for value, bit in zip(jnp.unstack(delta)[::-1], bits[::-1], strict=True):
@@ -105,7 +100,7 @@ def _(primals: Any, tangents: Any, *, axis: int) -> tuple[Totals, Totals]:
     if d_w is not None:
         by_steps = jax.jvp(lambda w: _unrolled(totals, delta, w, thresholds), (w,), (d_w,))[1]
         slopes = eqx.apply_updates(by_steps, slopes)
-    return _absorb(*primals, axis=axis), slopes
+    return _absorb(*primals), slopes
 
 
 def keeping_rises(step: Callable[..., T]) -> Callable[..., T]:

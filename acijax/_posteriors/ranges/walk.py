@@ -16,7 +16,7 @@ from ..._base.arrays import choose
 from ..._divergences.focus import Rows
 from ..._numerics.linalg import identity, mm
 from .blocks import Blocks, Inside
-from .cells import AbstractCells, lone_cells
+from .cells import AbstractCells
 from .linear_tail import LinearTail
 from .stopping import Tail, TailBounds, allowance, search, shared
 from .tiling import Place, Tiling
@@ -39,7 +39,6 @@ class Walk(NamedTuple):
     tolerances: Tolerances
     max_lag: int | None
     shortest_step: Float[Array, ""]
-    largest: Float[Array, " blocks"] | None  # for `lone_cells`, where they serve
 
     def run(self) -> tuple[Totals, Tail, Float[Array, " rows"]]:
         """Each row's totals, bounds on what they leave out, and one on its ρ² with the end."""
@@ -77,13 +76,15 @@ class Walk(NamedTuple):
             available = jnp.minimum(available, tiling.max_depth)
             whole = (positions + self.max_lag + 1) // tiling.size - 1
         # Lower bounds on each row's peak and area. The last of a block has no lags until the next.
-        w, columns = lax.stop_gradient(tiling.at((self.blocks.w, self.blocks.columns), place + 1))
+        w, columns = lax.stop_gradient(
+            self.tiling.at((self.blocks.w, self.blocks.columns), place + 1)
+        )
         if linear is not None:
             w, columns = jax.tree.map(lambda x: x[:, :1], (w, columns))
         first, lags = cells.extend(cells.rows(rows), None), tiling.size - positions
         seen = self._tile(self._empty(rows), first, w, columns, lags, longest=1)
         if linear is not None:
-            seen = tiling.at(linear, place + 1).at_least(shared(rows, self._unit), seen)
+            seen = self.tiling.at(linear, place + 1).at_least(shared(rows, self._unit), seen)
         seen = self._absorb_near(seen, near)
         limit = allowance(seen, self.tolerances, self.shortest_step, cells.focus.ceiling)
         limit = lax.stop_gradient(limit)
@@ -120,7 +121,9 @@ class Walk(NamedTuple):
 
         def lengthen(d: Array, state: tuple[Bridge, Array]) -> tuple[Bridge, Array]:
             bridge, bridges = state
-            return mm(bridge, tiling.at(total, place + d + 1)), bridges.at[d % kept].set(bridge)
+            return mm(bridge, self.tiling.at(total, place + d + 1)), bridges.at[d % kept].set(
+                bridge
+            )
 
         def stretch(farthest: Int[Array, ""], totals: Totals) -> Totals:
             room = jnp.zeros((kept, *unit.shape), unit.dtype)
@@ -129,12 +132,9 @@ class Walk(NamedTuple):
             def visit(i: Array, totals: Totals) -> Totals:
                 d = farthest - i
                 extended = self.cells.extend(rows, bridges[(d - 1) % kept])
-                if self.largest is None:
-                    w, columns = tiling.at(later, place + d)
-                    lags, longest = d * tiling.size - positions, 32 // self.cells.weight
-                    new = self._tile(totals, extended, w, columns, lags, longest)
-                else:
-                    new = self._lone_tile(totals, extended, place + d, self.largest)
+                w, columns = self.tiling.at(later, place + d)
+                lags, longest = d * tiling.size - positions, 32 // self.cells.weight
+                new = self._tile(totals, extended, w, columns, lags, longest)
                 return choose(d <= depth, new, totals)
 
             return tiling.each_depth(visit, totals, jnp.minimum(farthest, kept))
@@ -145,11 +145,6 @@ class Walk(NamedTuple):
             return stretch(deepest, totals)
         count = (deepest + kept - 1) // kept
         return lax.fori_loop(0, count, lambda i, x: stretch(deepest - i * kept, x), totals)
-
-    def _lone_tile(self, totals: Totals, rows: Any, place: Place, largest: Array) -> Totals:
-        w, largest = self.tiling.at((self.blocks.w, largest), place)
-        delta = lone_cells(rows, lambda: self.tiling.at(self.blocks.columns, place), largest)
-        return totals.absorb(delta, w[..., None], self.tolerances.thresholds, axis=1)
 
     def _tile(
         self, totals: Totals, rows: Any, w: Array, columns: Any, lags: Positions, longest: int

@@ -1,12 +1,8 @@
 """Whether a record's steps are short enough to be taken as single Euler steps."""
 
-import functools
-import math
-
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._base.checks import WarningCheck
 from .coefficients import Coefficients, coefficients, discretise
@@ -17,7 +13,9 @@ def coarseness(equations: Equations, about: Float[Array, " l"]) -> list[WarningC
     """The mean step and the worst, as shares of the fastest time scale, judged from some
     hundreds of steps across the record and from its longest."""
     steps = equations.steps
-    chosen = jnp.append(equations.some_steps(), _longest(steps.dt))
+    index = jnp.arange(equations.samples, dtype=jnp.int32)
+    longest = jnp.where(steps.dt == steps.dt.max(), index, 0).max()  # `argmax` is far slower
+    chosen = jnp.append(equations.some_steps(), longest)
     data = jax.tree.map(lambda x: x[chosen], steps)
     c = coefficients(equations, data, about)
     system, rate = discretise(c, data).element, c.lambda_y * data.dt[:, None, None]
@@ -41,15 +39,6 @@ def coarseness(equations: Equations, about: Float[Array, " l"]) -> list[WarningC
             f"A gap or step is too coarse for this model: the worst is {{value:.2g}} {remedy}",
         ),
     ]
-
-
-def _longest(dt: Float[Array, " time"]) -> Int[Array, ""]:
-    """One `argmax` over all would slow `aci` by a tenth, so stretches are laid over each other."""
-    size = math.ceil(len(dt) / 16)
-    starts = np.minimum(size * np.arange(16, dtype=np.int32), len(dt) - size)
-    folded = functools.reduce(jnp.maximum, (dt[start : start + size] for start in starts))
-    places = starts + folded.argmax().astype(jnp.int32)
-    return places[dt[places].argmax()]
 
 
 def _effect_share(

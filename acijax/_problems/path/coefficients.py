@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._base.checks import Check
 from ..._numerics.filter_step import FilterElement, LinearStep
@@ -42,26 +42,7 @@ def coefficients(equations: Equations, data: Increments, about: Float[Array, " l
         noise = equations.diffusion(t, observed, about)
         return Coefficients(lambda_x, lambda_y, f_x, f_y, *noise)
 
-    # Only for speed, where a coefficient is one number a step. A NaN step keeps its derivative.
-    each_step = jax.vmap(expand)(data.t, data.observed)
-    valid = ~(data.dt < 0)
-    return Coefficients(*(_summed_apart(x, valid) if x.size == len(x) else x for x in each_step))
-
-
-@jax.custom_jvp
-def _summed_apart(x: Float[Array, "time *ones"], valid: Bool[Array, " time"]) -> Array:
-    """`x`, with its derivative where `valid`, which is everywhere unless a check fails.
-
-    A parameter's cotangent is a sum over time. XLA gives that to a library with all the arithmetic
-    before it, which is slow on axes of length one, unless a selection stands between.
-    """
-    return x
-
-
-@_summed_apart.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, valid), dx = primals, tangents[0]
-    return x, jnp.where(valid.reshape(x.shape), dx, 0)
+    return jax.vmap(expand)(data.t, data.observed)
 
 
 class Noise(NamedTuple):
