@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.names import Names, listing
+from .._base.printing import prints_anywhere
 from .._base.progress import progress_bar
 from .._inputs.frame import Frame
 from .._inputs.model import Model
@@ -85,6 +86,7 @@ class Network(eqx.Module):
             + f" {word}s" * bool(word)
         )
 
+    @prints_anywhere
     def __repr__(self) -> str:
         means = [(float(np.asarray(x).mean()), pair) for pair, x in self.links.items()]
         means.sort(reverse=True)

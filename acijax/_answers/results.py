@@ -8,6 +8,7 @@ from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_traced
+from .._base.printing import prints_anywhere
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
 from .._inputs.frame import Frame
@@ -164,6 +165,7 @@ class ACIResult(AbstractResult):
         focus = Focus(RelativeEntropy(), len(about.cause), len(about.uncertain))
         return self._posterior._parts(focus)
 
+    @prints_anywhere
     def __repr__(self) -> str:
         if not self._about.in_nats or is_traced(self) or np.ndim(self.value) != 1:
             return self._summary("ACI", self.value)
@@ -202,6 +204,7 @@ class CIRResult(AbstractResult):
     ok: Bool[Array, ""]
     _about: About
 
+    @prints_anywhere
     def __repr__(self) -> str:
         return self._summary("objective CIR", self.objective)
 
@@ -218,5 +221,6 @@ class BackwardCIRResult(AbstractResult):
     peak: Float[Array, " time"]
     _about: About
 
+    @prints_anywhere
     def __repr__(self) -> str:
         return self._summary("objective backward CIR", self.objective)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._answers.diagnosis.diagnose import Diagnosis
+from .._base.printing import prints_anywhere
 from .._inputs.model import Model
 from .._inputs.sampled import Sampled, plain
 from ..models._polynomial import Polynomial, Term
@@ -114,6 +115,7 @@ class Discovery(eqx.Module):
             lines.append("Each value is taken at its instant. Name any means in `averaged`.")
         return lines
 
+    @prints_anywhere
     def __repr__(self) -> str:
         lines = [f"Discovery: {self.reason}"]
         for name, pieces in self._equations.items():

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import as_float, is_traced, replaced
 from .._base.names import as_names, match_name, suggest
+from .._base.printing import prints_anywhere
 from .frame import Frame, same_unit
 from .model import Model, variables_of
 from .sampled import name_of_model
@@ -75,6 +76,7 @@ class Record(eqx.Module):
     def __contains__(self, name: object) -> bool:
         return name in self.variables
 
+    @prints_anywhere
     def __repr__(self) -> str:
         return f"Record({', '.join(self.variables)}; {span(self.t, self._frame)})"
 

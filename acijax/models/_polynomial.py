@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.printing import prints_anywhere
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, parameter
@@ -90,5 +91,6 @@ class Polynomial(Model):
         rows = jnp.append(self.mixing, jnp.array([0.0, 1.0]))[table]
         return rows * (self.sigma / jnp.linalg.norm(rows, axis=1))[:, None]
 
+    @prints_anywhere
     def __repr__(self) -> str:
         return f"Polynomial({', '.join(self.variables)}; {len(self.terms)} terms)"
