@@ -24,9 +24,11 @@ from .._methods.kalman.method import Kalman
 from .._posteriors.base import AbstractPosterior
 from .._problems.base import AbstractProblem, Unobserved
 from .._problems.question import Question
+from .._problems.start import smoothed_start_warning
+from .hidden import unobserved_of
 from .job import Job, call_method, prepare
 from .misfit import MisfitSummary
-from .results import About, ACIResult, unobserved_part
+from .results import About, ACIResult
 
 _NOT_FINITE = (
     "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
@@ -126,16 +128,14 @@ def _assimilate(
     posterior, checks = call_method(method, "posterior", problem)
     _check_shapes(posterior, method, problem)
 
-    given = len(problem.uncertain)
-    unobserved = Unobserved(
-        unobserved_part(posterior.filter, given), unobserved_part(posterior.smoother, given)
-    )
+    unobserved = unobserved_of(posterior, problem)
     last_resort = Check(~jnp.isfinite(posterior.value), _NOT_FINITE)
     checks = [*input_checks, *checks, last_resort, *problem.input_warnings(unobserved)]
+    checks.append(smoothed_start_warning(problem.state, posterior.filter, posterior.smoother))
     report = Report(checks, problem.samples)
 
     misfit = jax.lax.stop_gradient(MisfitSummary.of(posterior, problem))
-    outputs = posterior, unobserved if given else None
+    outputs = posterior, unobserved if problem.uncertain else None
     if not throw:
         outputs = report.verdict.blank(outputs)
     return _Assimilated(*outputs, report.ok, misfit), report

@@ -23,7 +23,10 @@ from .arrays import T, is_traced
 from .names import Aliases
 
 _SLOT = re.compile(r"\{value:(.*?)\}")  # not `str.format`: a name may hold braces
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+# Equinox has a frame in each call of a module's method.
+_NOT_THE_USERS = tuple(
+    str(x) + os.sep for x in (Path(__file__).parents[1], Path(eqx.__file__).parent)
+)
 _NONE = np.iinfo(np.int32).max
 _FEW = 9  # columns, which are faster taken one by one
 
@@ -250,6 +253,6 @@ def warn(warning_checks: Sequence[WarningCheck], aliases: Aliases) -> None:
 def warn_user(message: str) -> None:
     """A warning that points at the line which called into the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -3,13 +3,13 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import as_float
 from .._execution.devices import for_threads
+from .._execution.execute import execute
 from .coordinates import Coordinates
 from .objective import Objective
 from .parameters import Flat
@@ -23,7 +23,6 @@ class Curvature(NamedTuple):
     hessian: Float[np.ndarray, "p p"]  # in the unbounded coordinates
 
 
-@eqx.filter_jit
 def _product(objective: Objective, values: Flat, direction: Flat) -> Flat:
     return jax.jvp(jax.grad(lambda x: objective(x)), (values,), (direction,))[1]
 
@@ -38,7 +37,10 @@ def _column(
     """
     along = np.eye(len(values))[i]
     if values.dtype != np.float64:
-        return np.asarray(_product(objective, values, as_float(size * along)), float) / size
+        return (
+            np.asarray(execute(_product, None, objective, values, as_float(size * along)), float)
+            / size
+        )
     lower, upper = objective.parameters.bounds
     here = np.asarray(values)
     room = max(upper[i] - here[i], lower[i] - here[i], key=abs)

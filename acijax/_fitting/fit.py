@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._answers.diagnosis.smoothness import smoothness_doubts
+from .._answers.hidden import smooth_hidden
 from .._base.arrays import as_count, as_float, as_key
 from .._base.checks import warn
 from .._base.names import Names, listing
+from .._base.printing import prints_anywhere
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
 from .._inputs.record import Record
@@ -24,9 +26,12 @@ from .._numerics.linalg import cholesky
 from .._problems.question import Question
 from .curvature import Curvature
 from .descent import check_optimizer, conclude
-from .loss import Objectives
-from .maximum import maximise
+from .freer_prior import with_fair_prior
+from .maximum import Maximum
 from .parameters import Parameters
+from .search import Search
+from .spectrum import Spectrum
+from .time_scales import among_aliases, forgetfulness, from_other_time_scales, spacings_of
 
 if TYPE_CHECKING:
     import optax
@@ -73,6 +78,7 @@ class FitResult(eqx.Module):
         x = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
         return eqx.filter_vmap(chosen.at)(jnp.clip(x, lower, upper))
 
+    @prints_anywhere
     def __repr__(self) -> str:
         chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
         rows = zip(chosen.labels, np.asarray(chosen.values), errors, strict=True)
@@ -113,19 +119,53 @@ def fit(
     questions = [Question.predictive(model, each, hidden, given, prior) for each in records]  # pyright: ignore[reportArgumentType]
     check_optimizer(optimizer, max_steps)
 
-    aliases, near = questions[0].aliases, Objectives(questions, method, chosen)
-    with aliases.restoring():
-        objective, values, losses, at_best, reason = maximise(
-            chosen, near, optimizer, max_steps, progress
-        )
-        warn(objective.warning_checks(values), aliases)
-    converged, reason = reason is None, conclude(reason)
+    search = Search(questions, chosen, method, optimizer, max_steps, progress)
+    with questions[0].aliases.restoring():
+        best, doubts = _best_fit(search)
+
+    converged, reason = best.reason is None, conclude(best.reason)
     records, effect = [x.record for x in questions], questions[0].roles.effect
-    smooth = smoothness_doubts(records, effect, sampled=is_sampled(model))
-    for message in [*_doubts(chosen, at_best, converged), *smooth]:
+    doubts += _doubts(chosen, best.curvature, converged)
+    for message in doubts + smoothness_doubts(records, effect, sampled=is_sampled(model)):
         warnings.warn(message, stacklevel=2)
-    best, covariance = chosen.at(values), as_float(at_best.covariance)
-    return FitResult(best, as_float(losses), covariance, converged, reason, chosen.names)
+    losses, covariance = as_float(best.losses), as_float(best.curvature.covariance)
+    return FitResult(chosen.at(best.values), losses, covariance, converged, reason, chosen.names)
+
+
+def _best_fit(search: Search) -> tuple[Maximum, list[str]]:
+    """The fit from the user's start, or a better one from a second look; and any doubts. It gives
+    the warnings of the likelihood there."""
+    first = search.questions[0]
+    best, doubts = search.from_start(search.chosen.values), []
+    if first.roles.hidden:
+        search, best, doubts = with_fair_prior(search, best)
+    prior_is_in_doubt = bool(doubts)
+
+    spacings = spacings_of(search.questions)
+    if is_sampled(first.model) and len(spacings):
+        spectrum = Spectrum(first, search.chosen, _typical_state(search))
+        spacing = float(np.median(spacings))
+        best = from_other_time_scales(search, spectrum, best, spacing)
+        best, frequency_doubts = among_aliases(search, spectrum, best, spacings)
+        doubts += frequency_doubts + forgetfulness(spectrum, best, spacing)
+
+    warning_checks = best.objective.warning_checks(best.values)
+    if first.roles.hidden and not prior_is_in_doubt:
+        for question in search.questions_for(search.chosen.at(best.values)):
+            warning_checks.append(smooth_hidden(question, search.method)[1])
+    warn(warning_checks, first.aliases)
+    return best, doubts
+
+
+def _typical_state(search: Search) -> Float[np.ndarray, " n"]:
+    """The mean of each series of the first record, and of each hidden variable's smoother."""
+    question = search.questions[0]
+    means = {name: np.nanmean(question.record[name]) for name in question.roles.observed}
+    if question.roles.hidden:
+        smoother = smooth_hidden(question, search.method)[0].smoother
+        path = np.asarray(smoother.mean)[: len(question.record.t)]
+        means |= dict(zip(question.roles.hidden, path.mean(0), strict=True))
+    return np.nan_to_num([means[name] for name in question.roles.variables])
 
 
 def _doubts(chosen: Parameters, at_best: Curvature, converged: bool) -> list[str]:

@@ -1,23 +1,18 @@
 """The negative log-likelihood that `fit` minimises."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._answers.job import Job, prepare
+from .._answers.job import Job
 from .._answers.likelihood import total_log_likelihood
 from .._base.names import Aliases
 from .._execution.devices import useful_threads
 from .._inputs.frame import Frame
 from .._inputs.model import Model
 from .._inputs.times import locator
-from .._methods.base import AbstractMethod
 from .._numerics.linalg import total
-from .._problems.question import Question
-from .objective import Objective
-from .parameters import Parameters
 
 
 class Loss(eqx.Module):
@@ -47,24 +42,3 @@ class Loss(eqx.Module):
         problems = [job.problem for job in self.jobs]
         numbers = sum(x.samples * len(x.roles.variables) ** 2 for x in problems)
         return max(1, min(useful_threads(), 2**19 // numbers))
-
-
-class Objectives:
-    """Called with a model, it gives the objective whose settings suit that model and those near it.
-    It keeps the shapes that it used last if they will do, which saves compiling."""
-
-    def __init__(self, questions: list[Question], method: AbstractMethod, chosen: Parameters):
-        self._questions, self._method = questions, method
-        self._parameters = chosen.under(questions[0].aliases, questions[0].anonymous_model)
-        frames = (question.record._frame for question in questions)
-        self._calendars = tuple(Frame(frame.time_unit, frame.origin) for frame in frames)
-        self._jobs: list[Job | None] = [None] * len(questions)
-
-    def __call__(self, model: Model) -> Objective:
-        jobs = []
-        for question, earlier in zip(self._questions, self._jobs, strict=True):
-            question = dataclasses.replace(question, model=model)
-            jobs.append(prepare(question, self._method, call="fit", slack=1.5, earlier=earlier))
-        self._jobs = [*jobs]
-        loss = Loss(jobs, self._calendars)
-        return Objective(loss, self._parameters, jobs[0].problem.plan, keeps_warnings=True)

@@ -1,7 +1,8 @@
 """The search for a likelihood's maximum, in rounds of descent and curvature."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,15 +23,29 @@ if TYPE_CHECKING:
 _CONVERGED = 0.01
 
 
+class Maximum(NamedTuple):
+    """Where a search ended. It has a `reason` if that is no maximum."""
+
+    objective: Objective  # with the settings that suit these values
+    values: Flat
+    losses: list[float]
+    curvature: Curvature
+    reason: str | None
+
+    @property
+    def loss(self) -> float:
+        loss = self.objective.evaluate(self.values)[0]
+        return loss if math.isfinite(loss) else math.inf
+
+
 def maximise(
     chosen: Parameters,
     near: Callable[[Model], Objective],
     optimizer: "optax.GradientTransformation | None",
     max_steps: int,
     progress: bool,
-) -> tuple[Objective, Flat, list[float], Curvature, str | None]:
-    """The objective near the best values, those values, the losses, the curvature there, and why
-    that is no maximum. `near` gives a `Loss` whose settings suit a model.
+) -> Maximum:
+    """From the `chosen` parameters' own values. `near` gives a `Loss` whose settings suit a model.
 
     L-BFGS works in units of the standard errors, which do not depend on the data's. Those
     change as the parameters do, and so may the settings, so a descent that stalls
@@ -79,11 +94,11 @@ def maximise(
         if descent.reason == CUT_SHORT:
             continue
         if not descent.broke and at_best.gain < _CONVERGED:
-            return objective, values, losses, at_best, None
+            return Maximum(objective, values, losses, at_best, None)
         if descent.broke or len(losses) == max_steps:
-            return objective, values, losses, at_best, descent.reason
+            return Maximum(objective, values, losses, at_best, descent.reason)
         before, values = values, freed(chosen, values, objective.evaluate)
         if (values != before).any():
             at_best = curvature(objective, coordinates, coordinates.release(values), threads)
         elif descent.losses[0] - min(descent.losses) <= _CONVERGED:
-            return objective, before, losses, at_best, descent.reason
+            return Maximum(objective, before, losses, at_best, descent.reason)

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
+from .._execution.execute import execute
 from .coordinates import Coordinates
 from .objective import Objective
 from .parameters import Flat
@@ -76,8 +77,16 @@ def iterates(
     value, gradient = loss.evaluate(first)
 
     def step(value: float, gradient: np.ndarray) -> tuple[Flat, Position, Any]:
-        return _step(
-            optimizer.update, keywords, loss, position, state, as_float(value), as_float(gradient)
+        return execute(
+            _step,
+            None,
+            optimizer.update,
+            keywords,
+            loss,
+            position,
+            state,
+            as_float(value),
+            as_float(gradient),
         )
 
     # Sharpness-aware minimisation begins with a move uphill, by design.
@@ -133,7 +142,6 @@ def _parts(state: Any, kind: type) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-@eqx.filter_jit
 def _step(
     update: Callable[..., tuple[Any, Any]],
     keywords: tuple[str, ...],

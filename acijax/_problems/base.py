@@ -17,6 +17,7 @@ from .._execution.padding import padded
 from .._execution.plan import Plan, Sizes
 from .._inputs.gaussian import Gaussian
 from .._numerics.filter_step import LinearStep, Moments
+from .start import Samples, prior_from_data
 from .timeline import Timeline
 
 # A method's step: the filter at the next sample, from that at this one and the step between.
@@ -82,6 +83,8 @@ class AbstractProblem(Timeline):
 
     divergence: Focus
     plan: Plan = eqx.field(static=True)
+    # Whether the default prior is in use, and the record may contradict it.
+    may_start_from_data: bool = eqx.field(static=True, default=False)
 
     # For every method.
 
@@ -175,7 +178,11 @@ class AbstractProblem(Timeline):
     def started(self) -> tuple[Self, Checks]:
         """The problem as a method gets it, and what is wrong with its inputs. Compiled code calls
         this first."""
-        return self, [*self.input_checks()]
+        if not self.may_start_from_data:
+            return self, self.input_checks()
+        prior, warning = prior_from_data(self, Samples.of(self))
+        problem = dataclasses.replace(self, stated_prior=prior, may_start_from_data=False)
+        return problem, [*problem.input_checks(), warning]
 
     @property
     def is_approximate(self) -> bool:
@@ -183,7 +190,7 @@ class AbstractProblem(Timeline):
         return False
 
     @abc.abstractmethod
-    def input_checks(self) -> list[Check]:
+    def input_checks(self) -> Checks:
         """What is wrong with the data, the parameters or the prior."""
 
     @abc.abstractmethod

@@ -11,14 +11,15 @@ from .._divergences.relative_entropy import RelativeEntropy
 from .._execution.plan import Plan
 from .._inputs.anonymous import anonymous
 from .._inputs.gaussian import Gaussian
-from .._inputs.model import Model
+from .._inputs.model import Model, stated_prior_of
 from .._inputs.record import Record, in_model_units, only, renamed
-from .._inputs.sampled import Sampled
+from .._inputs.sampled import Sampled, plain
 from .._inputs.times import locator
 from .base import AbstractProblem
 from .path.problem import PathProblem
 from .roles import Roles
 from .samples.problem import SampledProblem
+from .start import may_start_far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +106,8 @@ class Question:
         focus = Focus(self.divergence, len(roles.cause))
         model, plan = self.anonymous_model, Plan(platform="any", length=len(record.t))
         parts = record, self.prior, None, roles.under(aliases), focus, plan
+        from_data = may_start_far(record) and stated_prior_of(plain(self.model)) is None
         if isinstance(model, Sampled):
-            return SampledProblem(model, *parts).without_known()
-        return PathProblem(model, *parts)
+            whole = self.prior is not None and len(self.prior.mean) == len(roles.variables)
+            return SampledProblem(model, *parts, from_data and not whole).without_known()
+        return PathProblem(model, *parts, from_data and self.prior is None)

@@ -1,5 +1,6 @@
 """The test of a model against a record."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import as_chance, is_traced
-from ..._base.checks import Check, Report
+from ..._base.checks import Check, Report, warn
 from ..._base.names import Names
+from ..._base.printing import prints_anywhere
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
@@ -19,11 +21,11 @@ from ..._inputs.times import span
 from ..._methods.base import AbstractMethod
 from ..._methods.kalman.method import Kalman
 from ..._problems.base import AbstractProblem
-from ..._problems.path.equations import USE_SAMPLED
 from ..._problems.question import Question
+from ..hidden import smooth_hidden
 from ..job import call_method, prepare
-from ..results import ACIResult, unobserved_part
-from .smoothness import smoothing_of
+from ..results import ACIResult
+from .smoothness import interpolation_remedy, smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
 
@@ -66,6 +68,7 @@ class Diagnosis(eqx.Module):
         verdict = "no misfit found." if self.passed else "the model does NOT fit."
         return " ".join([verdict, *self._advice[:1], *self._bands[:1]])
 
+    @prints_anywhere
     def __repr__(self) -> str:
         verdict = "shows no misfit to" if self.passed else "does NOT fit"
         about = f"{span(self.t, self._frame)}; alpha = {self.alpha:g}"
@@ -111,12 +114,13 @@ def diagnose(
     alpha = as_chance(alpha, "alpha", _ALPHA)
     job = prepare(question, method)
     innovations, approximate = job.answer(question, _innovations)
-    smoother = None
-    if any(name in question.record for name in question.roles.hidden):
-        cause, *rest = question.roles.hidden
-        causal = Question.causal(model, question.record, cause, question.roles.effect, rest, prior)
-        smoother, _ = prepare(causal, method, earlier=job).run(_smoother)
-    return _judged(question, innovations, approximate, smoother, alpha)
+    diagnosis = _judged(question, innovations, approximate, alpha)
+    recorded = any(name in question.record for name in question.roles.hidden)
+    if recorded or (question.roles.hidden and not diagnosis.passed):
+        moments, prior_warning = smooth_hidden(question, method)
+        warn([prior_warning], question.aliases)
+        return dataclasses.replace(diagnosis, coverage=_coverage(question, moments.smoother))
+    return diagnosis
 
 
 def diagnose_result(
@@ -127,7 +131,8 @@ def diagnose_result(
     question = Question.predictive(model, record, hidden, result._about.given, None)
     (innovations, approximate), report = prepare(question, method).run(_innovations)
     report.verdict.enforce(None, question.where, question.aliases)
-    return _judged(question, innovations, approximate, result.smoother, _ALPHA)
+    diagnosis = _judged(question, innovations, approximate, _ALPHA)
+    return dataclasses.replace(diagnosis, coverage=_coverage(question, result.smoother))
 
 
 def _innovations(
@@ -144,18 +149,10 @@ def _innovations(
     return (innovations, problem.is_approximate), Report(checks, problem.samples)
 
 
-def _smoother(problem: AbstractProblem, method: AbstractMethod) -> tuple[Gaussian, Report]:
-    problem, _ = problem.started()
-    posterior, checks = call_method(method, "posterior", problem)
-    smoother = unobserved_part(posterior.smoother, len(problem.uncertain))
-    return smoother, Report(checks, problem.samples)
-
-
 def _judged(
     question: Question,
     padded: Float[Array, "time k"],
     approximate: bool,
-    smoother: Gaussian | None,
     alpha: float,
 ) -> Diagnosis:
     model, record, effect = question.model, question.record, question.roles.effect
@@ -170,12 +167,14 @@ def _judged(
     tested = {name: Outcomes.of(e, slack) for name, e in innovations.items()}
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
     limit, where = alpha / len(p_values), question.where
-    each = {name: tested[name].advice(name, limit, where) for name in effect}
+    each = {
+        name: tested[name].advice(name, limit, where, _error_advice(model, name)) for name in effect
+    }
     for name in effect:
         if each[name] and smoothing_of(record, name, sampled) == "interpolated":
             each[name] = [
                 f"{name} seems interpolated, which no noisy model fits. "
-                f"{USE_SAMPLED} on the original samples."
+                f"{interpolation_remedy(sampled=sampled)}"
             ]
     # Each series' first line, the worst series first, comes before any second one.
     worst = sorted(
@@ -190,7 +189,7 @@ def _judged(
         record.t,
         innovations,
         p_values,
-        {} if smoother is None else _coverage(model, record, question.roles.unobserved, smoother),
+        {},
         min(p_values.values()) >= limit,
         alpha,
         tuple(advice),
@@ -203,13 +202,20 @@ def _judged(
     )
 
 
-def _coverage(
-    model: Model, record: Record, names: tuple[str, ...], smoother: Gaussian
-) -> dict[str, float]:
+def _error_advice(model: Model, name: str) -> str:
+    """For a series that seems to have more measurement error than the model allows."""
+    if name in errors_of(model):
+        return f'fit its measurement error, which is the parameter "noise.{name}"'
+    if is_sampled(model):
+        return f"give it measurement error, with `noise={{{name!r}: ...}}`"
+    return "give it measurement error, with `Sampled(model, noise=...)`"
+
+
+def _coverage(question: Question, smoother: Gaussian) -> dict[str, float]:
     """With the series' own measurement error. A mean is held to the average of the bands at
     its two ends, which is a little too wide for it."""
-    coverage = {}
-    for i, name in enumerate(names):
+    model, record, coverage = question.model, question.record, {}
+    for i, name in enumerate(question.roles.unobserved):
         if name not in record:
             continue
         x, mean, cov = map(np.asarray, (record[name], smoother.mean, smoother.cov))

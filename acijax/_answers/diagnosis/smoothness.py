@@ -13,6 +13,12 @@ from ..._inputs.times import exact_times
 from ..._problems.path.equations import USE_SAMPLED
 
 
+def interpolation_remedy(*, sampled: bool) -> str:
+    if sampled:
+        return "Use only the original samples, with NaN wherever there was none."
+    return f"{USE_SAMPLED} on the original samples."
+
+
 def smoothness_doubts(
     records: Sequence[Record], names: Sequence[str], *, sampled: bool
 ) -> list[str]:
@@ -20,29 +26,43 @@ def smoothness_doubts(
     kinds = {name: {smoothing_of(record, name, sampled) for record in records} for name in names}
     messages = {
         "interpolated": "seems interpolated, which biases every estimate and shrinks its "
-        f"error. {USE_SAMPLED} on the original samples.",
+        f"error. {interpolation_remedy(sampled=sampled)}",
         "smooth": "is smoother from step to step than noise would leave it, as means over a "
         f"period, filtered or widely spaced samples are. That biases every estimate. {USE_SAMPLED} "
         "on unfiltered samples, with `averaged` for means.",
     }
-    found = {kind: [name for name in names if kind in kinds[name]] for kind in messages}
-    return [f"The series {listing(found[kind])} {messages[kind]}" for kind in found if found[kind]]
+    doubts = []
+    for kind, message in messages.items():
+        if affected := [name for name in names if kind in kinds[name]]:
+            doubts.append(f"The series {listing(affected)} {message}")
+    return doubts
 
 
 def smoothing_of(record: Record, name: str, sampled: bool) -> str | None:
     """Noise makes successive changes of slope correlate by -1/2, a mean or filter by about
     0, and a spline by nearly 1. Straight lines between knots leave most of them zero."""
     times, x = exact_times(record.t, record._residual), np.asarray(record[name], float)
-    slopes = np.diff(x[~np.isnan(x)]) / np.diff(times[~np.isnan(x)])
-    bends, moving = np.diff(slopes), slopes[1:] != 0
+    dt = np.diff(times[~np.isnan(x)])
+    slopes = np.diff(x[~np.isnan(x)]) / dt
+    moving = slopes[1:] != 0
     if moving.sum() < 30:
         return None
-    power = bends @ bends
-    correlation = bends[1:] @ bends[:-1] / power if power else 1
+    # In the units that noise would give them, so that closer samples do not outweigh the rest.
+    unit = np.sqrt(1 / dt[1:] + 1 / dt[:-1])
+    bends, steepness = np.diff(slopes) / unit, np.abs(slopes[1:]) / unit
+
+    # A wild value makes three large bends, which must not decide for the whole series.
+    cap = 3 * np.sort(np.abs(bends))[-7]
+    tamed = np.clip(bends, -cap, cap)
+    power = tamed @ tamed
+    correlation = tamed[1:] @ tamed[:-1] / power if power else 1
     smooth = correlation >= -0.5 + max(0.3, 3 / np.sqrt(len(bends)))
-    # Beside a few wild values, every other bend would look like none.
-    size = np.sqrt(power / len(bends)) if smooth else np.quantile(np.abs(bends), 0.97) / 2
-    straight = np.mean(np.abs(bends[moving]) <= 0.02 * size)
+
+    # A bend counts as none if it is small both beside the other bends and beside its own slope.
+    # The first alone would hold of a quiet stretch, and the second of a smooth series.
+    usual = np.sqrt(power / len(bends)) if smooth else np.quantile(np.abs(bends), 0.97) / 2
+    negligible = np.maximum(0.02 * np.minimum(usual, 2 * steepness), 1e-9 * steepness)
+    straight = np.mean((np.abs(bends) <= negligible)[moving])
     if straight > (0.25 if smooth else 0.5) or (correlation > 0.6 and not sampled):
         return "interpolated"
     return "smooth" if smooth and not sampled else None

@@ -13,6 +13,7 @@ TESTS = "level", "variance", "steadiness", "whiteness", "tails"
 
 class Outcomes(NamedTuple):
     usual: float  # the size of most of them
+    few_are_large: bool  # whether a fiftieth of them hold most of any excess in their variance
     level: Finding
     variances: list[Finding]  # by window, from a single step up
     whiteness: Finding
@@ -25,20 +26,31 @@ class Outcomes(NamedTuple):
         (samples,) = np.nonzero(~np.isnan(innovations))
         e = innovations[samples]
         dated = (x._replace(at=int(samples[x.at])) for x in (steadiness(e, slack), tails(e, slack)))
-        return cls(usual_size(e), level(e, slack), variances(e, slack), whiteness(e, slack), *dated)
+        return cls(
+            usual_size(e),
+            _few_are_large(e),
+            level(e, slack),
+            variances(e, slack),
+            whiteness(e, slack),
+            *dated,
+        )
 
     @property
     def variance(self) -> Finding:
         """The window that fails most."""
         return min(self.variances, key=lambda x: (x.p, -abs(np.log(x.size or 1e-99))))
 
-    def advice(self, name: str, limit: float, where: Callable[[int], str]) -> list[str]:
-        """The failures, the most basic first. One that follows from another is left out."""
+    def advice(
+        self, name: str, limit: float, where: Callable[[int], str], more_error: str
+    ) -> list[str]:
+        """The failures, the most basic first. One that follows from another is left out.
+        `more_error` is the remedy for too little measurement error."""
         single = self.variances[0]
         lines = []
         whose = f"{name}'s innovations"
         # An offset or a few outliers make them too large as well, but are named below.
-        explained = single.size > max(1, self.usual**2) and min(self.level.p, self.tails.p) < limit
+        outliers = self.tails.p < limit and self.few_are_large
+        explained = single.size > max(1, self.usual**2) and (self.level.p < limit or outliers)
         if single.p < limit and not explained:
             lines.append(f"{whose} are {_factor(single.size)}: fit its noise.")
         longer = [x for x in self.variances[1:] if x.p < limit]
@@ -53,7 +65,7 @@ class Outcomes(NamedTuple):
         if self.whiteness.p < limit and (abs(correlation) > 0.1 or not longer):
             remedy = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
             if correlation < 0 and lag == 1:
-                remedy = "give it measurement error, with `Sampled(model, noise=...)`"
+                remedy = more_error
             correlated = [f"{whose} correlate by {correlation:+.2f} at lag {lag}: {remedy}."]
         elif longer:
             _, size, window = min(longer)
@@ -79,6 +91,11 @@ class Outcomes(NamedTuple):
         return (
             offset + unsteady + correlated if explained else lines + correlated + offset + unsteady
         )
+
+
+def _few_are_large(e: Float[np.ndarray, " n"]) -> bool:
+    squares = np.sort(e**2)[::-1]
+    return bool(squares[: max(3, len(e) // 50)].sum() > (squares.sum() - len(e)) / 2)
 
 
 def _factor(size: float) -> str:

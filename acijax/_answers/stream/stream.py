@@ -24,7 +24,7 @@ from ..._base.names import Aliases, Names, listing
 from ..._execution.execute import execute
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
-from ..._inputs.model import Model
+from ..._inputs.model import Model, stated_prior_of
 from ..._inputs.record import Record, unchecked
 from ..._inputs.sampled import is_sampled
 from ..._inputs.times import exact_times, locator
@@ -33,12 +33,13 @@ from ..._methods.kalman.method import Kalman
 from ..._problems.path.equations import USE_SAMPLED
 from ..._problems.question import Question
 from ..._problems.roles import Roles
+from ..._problems.start import FAR
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
 from ..job import Job, prepare
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
-from .window import advance, empty_window, step_warnings, unresolved
+from .window import advance, empty_window, prior_from_first_sample, step_warnings, unresolved
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -80,6 +81,7 @@ class Stream(eqx.Module):
     _state: _State
     _roles: Roles = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
+    _default_prior: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -103,6 +105,7 @@ class Stream(eqx.Module):
         self._model, self._method, self._frame = model, method, Frame.of(model)
         self._roles = roles = Roles.causal(model, cause, effect, hidden)
         self._floor, held = non_negative(floor, "floor"), as_count(lag, "lag") + 1
+        self._default_prior = prior is None and stated_prior_of(model) is None
         blank = Record([0, 1], {name: [0, 0] for name in roles.observed})
         prior = Question(model, blank, roles, prior).problem().prior
         steps = empty_window(method, prior, held)
@@ -114,6 +117,8 @@ class Stream(eqx.Module):
         """Take more samples: a `Record`, or a time or times with a mapping of values."""
         stream, times, rows = self._checked(t, values)
         job, outputs = self._job(), []
+        if self._default_prior and len(times) and not self._state.count:
+            stream = stream._started(job, times[0], rows[0])
         for start in range(0, max(len(times), 1), _BLOCK):
             part = slice(start, start + _BLOCK)
             stream, output = stream._take(job, times[part], rows[part])
@@ -137,6 +142,15 @@ class Stream(eqx.Module):
         blank = np.zeros(_BLOCK + 1)
         record = unchecked(blank, dict.fromkeys(self._roles.observed, blank))
         return prepare(Question(self._model, record, self._roles), self._method, call="traced")
+
+    def _started(self, job: Job, t: float, row: Float[np.ndarray, " observed"]) -> "Stream":
+        """With its prior taken from the first sample, if that contradicts the default."""
+        if np.abs(row).max() <= FAR:
+            return self
+        prior, warning = execute(prior_from_first_sample, None, job.problem, np.array(t), row)
+        warn([warning], Aliases(self._roles.variables))
+        steps = empty_window(self._method, prior, len(self._state.t))
+        return replaced(self, _state=replaced(self._state, steps=steps))
 
     def _take(
         self, job: Job, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new observed"]

@@ -18,6 +18,7 @@ from ..._numerics.smoother_step import SmootherElement
 from ..._problems.base import AbstractProblem
 from ..._problems.path.problem import PathProblem
 from ..._problems.precision import clock_warnings, precision_warnings
+from ..._problems.start import FAR, Samples, prior_from_data
 from ..._problems.validity import parameter_checks, prior_checks
 from ..lags import BREAKDOWN
 from .fixed_lag import Lagged, Steps, lagged_rows
@@ -30,6 +31,23 @@ def empty_window(method: AbstractClosedForm, prior: Gaussian, held: int) -> Step
         move if isinstance(method, Kalman) else SmootherElement(*move[:3]), move.b[0], prior
     )
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (held, *x.shape)), empty)
+
+
+def prior_from_first_sample(
+    problem: AbstractProblem, t: Float[Array, ""], row: Float[Array, " observed"]
+) -> tuple[Gaussian, WarningCheck]:
+    """The rest of the record is not known yet, so each series keeps the default's spread."""
+    samples = Samples(
+        t=t,
+        duration=None,
+        first=row,
+        spread=jnp.ones_like(row),
+        rate=jnp.zeros_like(row),
+        exact=jnp.ones(len(row), bool),
+        far=jnp.abs(row) > FAR,
+    )
+    prior, warning = prior_from_data(problem, samples)
+    return dataclasses.replace(problem, stated_prior=prior).prior, warning
 
 
 def advance(

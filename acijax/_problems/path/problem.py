@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._base.checks import Check, ColumnChecks, WarningCheck
+from ..._base.checks import Check, Checks, ColumnChecks, WarningCheck
 from ..._base.names import listing
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import LinearStep, condition
@@ -79,7 +79,7 @@ class PathProblem(Equations, AbstractProblem):
             )
         return jnp.full(len(names), about, float)
 
-    def input_checks(self) -> list[Check]:
+    def input_checks(self) -> Checks:
         checks = [self.time_check()]
         for name in self.roles.observed:
             message = (
@@ -87,7 +87,7 @@ class PathProblem(Equations, AbstractProblem):
                 f"{USE_SAMPLED}, which takes NaN as a gap."
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
-        return checks + parameter_checks(self.model) + prior_checks(self.prior, self.state)
+        return [*checks, *parameter_checks(self.model), *prior_checks(self.prior, self.state)]
 
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
         return coarseness(self, self._point(about))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base.checks import Check, WarningCheck, not_finite
 from ..._inputs.sampled import bad_noise
 from ..._numerics.filter_step import FilterElement
+from ..start import contradiction
 from .equations import SampledEquations
 
 _SHORTER = "Give `Sampled` a shorter `step`"
@@ -64,6 +65,17 @@ def first_sample_checks(equations: SampledEquations, ruled_out: Bool[Array, " k"
         )
         for i, name in enumerate(equations.observed)
     ]
+
+
+def first_sample_warning(equations: SampledEquations) -> WarningCheck:
+    """Whether the first samples are far from the prior. That is harmless for an exact sample of a
+    variable that the prior holds independent of the rest."""
+    prior, errors, (values, seen) = equations.initial, equations.errors, equations.first
+    k = len(values)
+    distances = jnp.abs(values - prior.mean[:k]) / jnp.sqrt(prior.std[:k] ** 2 + errors)
+    correlated = (prior.cov[:k] != 0).sum(1) > 1
+    matters = seen & ((errors > 0) | correlated)
+    return contradiction(equations.observed, jnp.where(matters, distances, 0))
 
 
 def interval_checks(

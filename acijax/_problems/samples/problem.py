@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._base.arrays import is_traced
-from ..._base.checks import Check, Checks, WarningCheck
+from ..._base.checks import Checks, WarningCheck
 from ..._execution.plan import Sizes
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import Moments
@@ -22,7 +22,14 @@ from ..base import AbstractProblem, LinearGaussianStep, Unobserved, Update
 from ..path.equations import Equations
 from ..precision import gap_warnings, precision_warnings
 from ..validity import parameter_checks, prior_checks
-from .checks import first_sample_checks, long_steps, out_of_room, record_checks, sampling_warnings
+from .checks import (
+    first_sample_checks,
+    first_sample_warning,
+    long_steps,
+    out_of_room,
+    record_checks,
+    sampling_warnings,
+)
 from .constant import constant_flows
 from .equations import Intervals, SampledEquations
 from .flow import Flow
@@ -65,7 +72,7 @@ class SampledProblem(SampledEquations, AbstractProblem):
 
     def settled(self, slack: float, earlier: AbstractProblem | None) -> Self:
         earlier_room = earlier.room if isinstance(earlier, SampledProblem) else None
-        return dataclasses.replace(self, room=room_for(self, self.plan, slack, earlier_room))
+        return dataclasses.replace(self, room=room_for(self, slack, earlier_room))
 
     @property
     def settings(self) -> Room:
@@ -211,12 +218,13 @@ class SampledProblem(SampledEquations, AbstractProblem):
 
     # For the code that asks a method its question.
 
-    def input_checks(self) -> list[Check]:
+    def input_checks(self) -> Checks:
         return [
             *record_checks(self),
             *parameter_checks(self.model),
             *prior_checks(self.initial, self.variables),
             *first_sample_checks(self, first_filter(self)[1]),
+            first_sample_warning(self),
         ]
 
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:

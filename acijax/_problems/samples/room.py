@@ -1,6 +1,7 @@
 """The length of the loop over a sampled record's inner steps, which is fixed before compiling."""
 
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -9,10 +10,12 @@ from jaxtyping import Array, Float
 
 from ..._base.arrays import is_traced
 from ..._execution.execute import execute
-from ..._execution.plan import Plan
 from .equations import SampledEquations
 from .forms import form_for
 from .inner_steps import InnerSteps, longest_inner_step
+
+if TYPE_CHECKING:
+    from .problem import SampledProblem
 
 _MOST_TURNS = 2 * 10**6  # beyond those that any record of its length needs
 
@@ -30,15 +33,15 @@ class Room(eqx.Module):
     most: int | None = eqx.field(static=True, default=None)
 
 
-def room_for(equations: SampledEquations, plan: Plan, slack: float, earlier: Room | None) -> Room:
+def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> Room:
     """The `earlier` room if that will do, or else one with `slack` for more steps."""
-    needs = None if is_traced(equations) else execute(_needs, plan, equations)
-    if is_traced((equations, needs)):
-        return _room_when_traced(equations)
+    needs = None if is_traced(problem) else execute(_needs, problem.plan, problem)
+    if is_traced((problem, needs)):
+        return _room_when_traced(problem)
     if needs is None:
         return Room()
     step, inner_steps = needs[0], jax.device_get(needs[1])
-    if inner_steps.length > _MOST_TURNS + 2 * equations.samples:
+    if inner_steps.length > _MOST_TURNS + 2 * problem.samples:
         raise ValueError(
             f"This record spans too many inner steps of {float(step):.2g}. Check the units of "
             "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
@@ -48,26 +51,26 @@ def room_for(equations: SampledEquations, plan: Plan, slack: float, earlier: Roo
         if inner_steps.in_turns_of(earlier.most or int(inner_steps.most)).length <= earlier.turns:
             return Room(step, earlier.turns, earlier.most)
     # One of a few lengths, so that other values seldom recompile.
-    doublings = math.ceil(math.log2(slack * float(inner_steps.length) / equations.samples))
+    doublings = math.ceil(math.log2(slack * float(inner_steps.length) / problem.samples))
     # A gradient pays for every step of a turn, taken or not, so `slack` halves them if it can.
     # Shorter still, and a fit would recompile whenever its model stiffened.
     half = int(inner_steps.most) // 2
     most = half if slack > 1 and inner_steps.steps.max() <= half else None
-    return Room(step, equations.samples * 2 ** max(0, doublings), most)
+    return Room(step, problem.samples * 2 ** max(0, doublings), most)
 
 
-def _needs(equations: SampledEquations) -> tuple[Float[Array, ""], InnerSteps] | None:
+def _needs(problem: "SampledProblem") -> tuple[Float[Array, ""], InnerSteps] | None:
     """The inner step and the turns that it takes, unless there is a closed form."""
-    form = form_for(equations)
+    form = form_for(problem)
     if form is None:
         return None
-    step = longest_inner_step(equations)
-    return step, InnerSteps.of(equations, step, form.steps_in_turn, form.passes)
+    step = longest_inner_step(problem.started()[0])
+    return step, InnerSteps.of(problem, step, form.steps_in_turn, form.passes)
 
 
-def _room_when_traced(equations: SampledEquations) -> Room:
+def _room_when_traced(problem: SampledEquations) -> Room:
     """The turns that a stated `step` needs, and up to eight for each interval."""
-    form, t, step = form_for(equations), equations.record.t, equations.model.step
+    form, t, step = form_for(problem), problem.record.t, problem.model.step
     if form is None:
         return Room()
     stated = 0

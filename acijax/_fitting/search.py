@@ -1,0 +1,68 @@
+"""One fit's records and settings, from which it can be started more than once."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._answers.job import Job, prepare
+from .._inputs.frame import Frame
+from .._inputs.model import Model
+from .._methods.base import AbstractMethod
+from .._problems.question import Question
+from .loss import Loss
+from .maximum import Maximum, maximise
+from .objective import Objective
+from .parameters import Flat, Parameters
+
+if TYPE_CHECKING:
+    import optax
+
+
+@dataclasses.dataclass
+class Search:
+    """`chosen` holds the user's starting values, and there is a question for each record."""
+
+    questions: list[Question]
+    chosen: Parameters
+    method: AbstractMethod
+    optimizer: "optax.GradientTransformation | None"
+    max_steps: int
+    progress: bool
+    _jobs: list[Job] | None = dataclasses.field(default=None, init=False)
+
+    def near(self, model: Model) -> Objective:
+        """The objective whose settings suit this model and those near it. It keeps the shapes that
+        were used last if they will do, which saves compiling."""
+        earlier = self._jobs or [None] * len(self.questions)
+        self._jobs = [
+            prepare(question, self.method, call="fit", slack=1.5, earlier=job)
+            for question, job in zip(self.questions_for(model), earlier, strict=True)
+        ]
+        first = self.questions[0]
+        frames = (question.record._frame for question in self.questions)
+        loss = Loss(self._jobs, tuple(Frame(frame.time_unit, frame.origin) for frame in frames))
+        parameters = self.chosen.under(first.aliases, first.anonymous_model)
+        return Objective(loss, parameters, self._jobs[0].problem.plan, keeps_warnings=True)
+
+    def questions_for(self, model: Model) -> list[Question]:
+        return [dataclasses.replace(question, model=model) for question in self.questions]
+
+    def from_start(self, values: Flat) -> Maximum:
+        chosen = Parameters(self.chosen.at(values), self.chosen.names)
+        return maximise(chosen, self.near, self.optimizer, self.max_steps, self.progress)
+
+    def loss_at(self, values: Flat) -> float:
+        """Infinite for a model that does not run."""
+        try:
+            loss, gradient = self.near(self.chosen.at(values)).evaluate(values)
+        except ValueError:  # such as for too many inner steps
+            return np.inf
+        return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf
+
+    def retry(self, values: Flat) -> Maximum | None:
+        """From a start that the user did not choose, and so is not to be told of if it fails."""
+        try:
+            return self.from_start(values)
+        except ValueError:
+            return None
