@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,8 +15,10 @@ from .._numerics.linalg import compactly
 from .compiler import FLAGS
 from .plan import ChainPlan, Plan
 
-# Each kernel of a program is mapped into memory, and Linux allows a process 65,530 maps.
 MOST_PROGRAMS = 64
+# Each kernel of a program is mapped into memory, and by default Linux kills a process that has
+# 65,530 maps. A large gradient has some thousands.
+_MOST_MAPS = 40_000
 
 _logger = logging.getLogger("acijax")
 
@@ -42,6 +45,8 @@ def _program(
     fn: Callable[..., Any], options: tuple[str, ...], compact: bool, layout: Layout, shapes: Any
 ) -> Callable[[list[Any]], tuple[list[Any], Layout, Layout]]:
     """A new function for each key, since JAX keeps compiled code as long as its function lives."""
+    if _memory_maps() > _MOST_MAPS:
+        _program.cache_clear()
 
     def on_arrays(arrays: list[Any]) -> tuple[list[Any], Layout, Layout]:
         with compactly() if compact else contextlib.nullcontext():
@@ -55,3 +60,11 @@ def _program(
     on_arrays.__name__ = fn.__name__
     flags = {name: value for option in options for name, value in FLAGS[option].items()}
     return jax.jit(on_arrays, compiler_options=flags or None)
+
+
+def _memory_maps() -> int:
+    """How many this process has, or zero where the system does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
