@@ -17,7 +17,9 @@ def _cells(row: Row) -> list[str]:
     bounds = (("≥", row.least), ("≤", row.most))
     target = ", ".join(f"{sign} {x:g}" for sign, x in bounds if x is not None)
     value = f"{row.value:,.0f}" if row.value >= 100 else f"{row.value:.3g}"
-    return [row.workload, row.measure, value, target + " MISSED" * (not row.met), row.detail]
+    if not row.met:
+        target += " MISSED"
+    return [row.workload, row.measure, value, target, row.detail]
 
 
 @click.command()

@@ -24,7 +24,7 @@ def coverage() -> Iterator[Row]:
         covered.append(within & fitted.converged)
         steps.append(len(fitted.losses))
     for name, percent in zip(names, 100 * np.mean(covered, 0), strict=True):
-        detail = f"{np.mean(steps):.0f} steps a fit" * (name == names[0])
+        detail = f"{np.mean(steps):.0f} steps a fit" if name == names[0] else ""
         yield Row(
             "`fit`, dyad from x alone, 100 seeds",
             f"% of 95% intervals that hold {name}",

@@ -1,0 +1,104 @@
+"""What each choice of the execution plan gains: a call as it is, and with that choice undone."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+
+import acijax as aj
+from acijax._execution import execute
+from acijax._execution.compiler import QUICK_EMITTERS
+from acijax._execution.plan import ChainPlan, Plan
+
+from .harness import Call, Row, agree, race
+from .speed import JOINT, linear, simulated
+
+_WORTH_KEEPING = 1.3
+
+
+def _with_plan(call: Call, kind: type[Plan] | type[ChainPlan], **fields: Any) -> Call:
+    """The same call, with these fields of its plan replaced."""
+    choose = kind.choose
+
+    def changed() -> Any:
+        def choose_otherwise(*arguments: Any) -> Any:
+            return dataclasses.replace(choose(*arguments), **fields)
+
+        with mock.patch.object(kind, "choose", choose_otherwise):
+            return call()
+
+    return changed
+
+
+def _cold(call: Call) -> Call:
+    def first_call() -> Any:
+        execute._program.cache_clear()
+        jax.clear_caches()
+        return call()
+
+    return first_call
+
+
+def _gain(choice: str, work: str, tuned: Call, undone: Call, *, cold: bool = False) -> Row:
+    agree(undone(), tuned(), 1e-8)
+    if cold:
+        tuned, undone = _cold(tuned), _cold(undone)
+    mine, other = race(tuned, undone, rounds=3 if cold else 15)
+    measure = "times faster in a first call" if cold else "times faster"
+    detail = f"{work}; {mine * 1e3:,.0f} ms"
+    return Row(choice, measure, other / mine, least=_WORTH_KEEPING, detail=detail)
+
+
+def _aci(model: aj.Model, steps: int, dt: float, **question: Any) -> Call:
+    record = simulated(model, steps, dt)
+    return lambda: aj.aci(model, record, **question).value
+
+
+def _linear_aci(unobserved: int, causes: int, steps: int) -> Call:
+    model = linear(unobserved + 2)
+    *names, x1, x2 = model.variables
+    return _aci(model, steps, 1e-2, cause=names[:causes], hidden=names[causes:], effect=[x1, x2])
+
+
+def plan_warm() -> Iterator[Row]:
+    dyad = _aci(aj.models.Dyad(), 300_000, 1e-3, cause="y", effect="x")
+    enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
+    in_lanes = _with_plan(enso, Plan, schedule="lanes")
+    twenty, all_twenty = _linear_aci(20, 1, 10_000), _linear_aci(20, 20, 10_000)
+    sixty = _linear_aci(60, 1, 2000)
+    for choice, work, call, undone in (
+        ("The scalar kernel", "dyad", dyad, {"kernel": "general", "one_loop": False}),
+        ("A fused loop", "ENSO", enso, {"schedule": "lanes"}),
+        ("The large kernel", "one of 60", sixty, {"kernel": "general"}),
+        ("Chunks", "one of 60", sixty, {"chunk": None}),
+        ("XLA's own products", "one of 20", twenty, {"options": (QUICK_EMITTERS,)}),
+        ("The whole-state formula", "all of 20", all_twenty, {"whole_state": False}),
+        ("One scalar loop", "dyad", dyad, {"one_loop": False}),
+    ):
+        yield _gain(choice, work, call, _with_plan(call, Plan, **undone))
+    yield _gain("Lanes", "ENSO", in_lanes, _with_plan(enso, Plan, schedule="sequential"))
+
+    model = aj.models.ENSO()
+    result = aj.aci(model, simulated(model, 10_000, 5e-3), **JOINT)
+
+    def cir() -> jax.Array:
+        return aj.cir(result, rtol=0, max_lag=2048).objective
+
+    general = _with_plan(cir, ChainPlan, cells="general")
+    yield _gain("Invariant cells", "`cir` of ENSO", cir, general)
+
+
+def plan_first() -> Iterator[Row]:
+    enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
+    sampled = _aci(aj.Sampled(aj.models.Dyad(), noise={"x": 0.1}), 600, 0.1, cause="y", effect="x")
+    for choice, work, call, undone in (
+        ("The quick emitters", "ENSO", enso, {"options": ()}),
+        ("A deferred fallback", "ENSO", enso, {"defer_fallback": False}),
+        ("Compact operations", "sampled dyad", sampled, {"compact": False}),
+    ):
+        yield _gain(choice, work, call, _with_plan(call, Plan, **undone), cold=True)
+
+
+WORKLOADS = [plan_warm, plan_first]
