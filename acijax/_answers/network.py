@@ -75,16 +75,12 @@ class Network(eqx.Module):
         save(self, path, overwrite=overwrite)
 
     def _line(self, pair: Pair, mean: float) -> str:
-        line, (length, word) = (
-            f"  {pair[0]} → {pair[1]}: mean ACI {mean:.3g}",
-            self._frame.duration(),
-        )
+        line = f"  {pair[0]} → {pair[1]}: mean ACI {mean:.3g}"
         if pair not in self.ranges:
             return line
-        return (
-            f"{line}, median CIR {length * np.median(self.ranges[pair]):.3g}"
-            + f" {word}s" * bool(word)
-        )
+        length, word = self._frame.duration()
+        line += f", median CIR {length * np.median(self.ranges[pair]):.3g}"
+        return f"{line} {word}s" if word else line
 
     @prints_anywhere
     def __repr__(self) -> str:

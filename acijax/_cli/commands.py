@@ -13,7 +13,7 @@ from .._fitting import fit as fitting
 from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
 from .._inputs.record import framed
-from .._inputs.sampled import Sampled, name_of_model
+from .._inputs.sampled import errors_of, is_sampled, name_of_model
 from .._writing.models import save_model
 from . import options, shared_flags
 from .summary import analyse, draw, status, tell
@@ -55,7 +55,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     method = options.method_from(flags)
     model, record = options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
-    plain = not isinstance(model, Sampled)
+    plain = not is_sampled(model)
     if (
         dated
         and plain
@@ -138,10 +138,8 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))
-    if isinstance(fitted.model, Sampled) and fitted.model.noise:
-        errors = (
-            f"{x}={y * options.file_unit(record, x):.4g}" for x, y in fitted.model.noise.items()
-        )
+    if noise := errors_of(fitted.model):
+        errors = (f"{x}={y * options.file_unit(record, x):.4g}" for x, y in noise.items())
         click.echo(
             f"Parameters are in the model's units. In the file's: --noise {','.join(errors)}"
         )

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._answers.diagnosis.diagnose import Diagnosis
 from .._base.printing import prints_anywhere
 from .._inputs.model import Model
-from .._inputs.sampled import Sampled, plain
+from .._inputs.sampled import averaged_of, errors_of, is_sampled, plain
 from ..models._polynomial import Polynomial, Term
 
 if TYPE_CHECKING:
@@ -108,10 +108,10 @@ class Discovery(eqx.Module):
             words = [f"{names[i]} and {names[j]} {rows[i] @ rows[j]:+.2f}" for i, j in pairs[:8]]
             more = f", and {len(pairs) - 8} more" if len(pairs) > 8 else ""
             lines.append(f"Noises correlate, which is no link: {', '.join(words)}{more}.")
-        if isinstance(self.model, Sampled) and self.model.noise:
-            errors = (f"{name} {float(x):.2g}" for name, x in self.model.noise.items())
+        if noise := errors_of(self.model):
+            errors = (f"{name} {float(x):.2g}" for name, x in noise.items())
             lines.append(f"Measurement errors: {', '.join(errors)}.")
-        if isinstance(self.model, Sampled) and not self.model.averaged:
+        if is_sampled(self.model) and not averaged_of(self.model):
             lines.append("Each value is taken at its instant. Name any means in `averaged`.")
         return lines
 

@@ -77,8 +77,8 @@ class Likelihood:
         firmness = self._where(True, False) / _VAGUE**2
         twice_log_likelihood, innovations, variances = -math.inf, own, own
         for block in directions.reshape(-1, width, p):
-            found = self.forecaster(jnp.asarray(own), jnp.asarray(block), step)
-            (innovations, variances), change = np.asarray(found[0]), np.asarray(found[1])
+            forecasts, change = self.forecaster(jnp.asarray(own), jnp.asarray(block), step)
+            (innovations, variances), change = np.asarray(forecasts), np.asarray(change)
             self.tick()
             if not ((variances > 0).all() and np.isfinite(change).all()):
                 return None

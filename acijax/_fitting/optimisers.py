@@ -235,21 +235,21 @@ def _check_direction(
 ) -> None:
     """Refuse an optimiser that cannot descend from here."""
 
-    def climb(value: float) -> float:
+    def rise(value: float) -> float:
         """Noise and weight decay cancel between the moves for a gradient and for its opposite."""
         forward, backward = (np.asarray(step(value, x)[0]) for x in (gradient, -gradient))
         return float(gradient @ (forward - backward))
 
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         return
-    first_climb = climb(value)
-    if uses_value and first_climb >= 0 and climb(_HUGE_LOSS) < 0:
+    first_rise = rise(value)
+    if uses_value and first_rise >= 0 and rise(_HUGE_LOSS) < 0:
         raise ValueError(
             f"`optimizer` takes its step from a lower bound on the loss, but the loss starts at "
             f"{value:.6g}, which is not above that bound. Set `f_min` (for `polyak_sgd`) or "
             "`lower_bound` (for `momo`) below the least loss, or leave `optimizer` out."
         )
-    if first_climb > 0:
+    if first_rise > 0:
         raise ValueError(
             "`optimizer` moves uphill. Give it a positive learning rate, or if it is a bare "
             "transformation such as `optax.scale_by_adam()`, follow it with one, as in "

@@ -106,10 +106,11 @@ def _check_times(t: Float[np.ndarray, " time"], rounded: bool) -> None:
     if dt.min() <= 0:
         j = np.argmax(dt <= 0) + 1
         fault = "repeats the time of" if dt[j - 1] == 0 else "goes backward from"
+        hint = f" These times are float32. {advice}" if rounded else ""
         raise ValueError(
             f"Times must be strictly increasing, but sample {j} (t = {t[j]:.10g}) "
             f"{fault} sample {j - 1} (t = {t[j - 1]:.10g}). Sort the samples and "
-            f"remove duplicates.{f' These times are float32. {advice}' * rounded}"
+            f"remove duplicates.{hint}"
         )
     grain = np.spacing(np.float32(max(abs(t[0]), abs(t[-1]))))
     if rounded and np.ptp(dt) > 0 and grain > 0.02 * np.median(dt):

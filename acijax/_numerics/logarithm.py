@@ -51,7 +51,7 @@ def _polynomial(coefficients: list[float], x: Float[Array, "*shape"]) -> Float[A
     """The constant comes first. Even and odd powers are two chains, which a CPU runs at once."""
     square = x * x
     even, odd = (
-        functools.reduce(lambda found, c: found * square + c, coefficients[start::2][::-1])
+        functools.reduce(lambda total, c: total * square + c, coefficients[start::2][::-1])
         for start in (0, 1)
     )
     return even + x * odd

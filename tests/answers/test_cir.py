@@ -195,7 +195,7 @@ def test_the_invariant_kernel_equals_the_plain_one(l, c):
 
 
 @pytest.mark.parametrize(("l", "c"), [(1, 1), pytest.param(3, 3, marks=pytest.mark.slow)])
-def test_each_cell_is_exact_however_faint_its_neighbours_are(l, c):
+def test_the_invariant_cells_match_the_general_ones_at_every_scale(l, c):
     rng = np.random.default_rng(l + c)
     Z, C, shift = (rng.normal(size=s) for s in ((2, 16, c, l), (16, 2, l, l), (16, 2, l)))
     focus, C = Focus(aj.RelativeEntropy(), c), C @ C.mT

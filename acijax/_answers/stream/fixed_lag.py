@@ -31,8 +31,8 @@ from ..._posteriors.ranges.totals import FADED, Totals
 
 
 class Steps(NamedTuple):
-    """Consecutive steps: `Kalman`'s own, or links in the gain form; their lengths; and the
-    filter at the end of each."""
+    """Consecutive steps: `Kalman`'s own, or smoother elements in the gain form; their lengths;
+    and the filter at the end of each."""
 
     moves: FilterElement | SmootherElement
     dt: Float[Array, " steps"]
@@ -55,8 +55,8 @@ class Lagged(eqx.Module):
 
 
 class _RootElement(NamedTuple):
-    """A link in the adjoint form, with B = root rootᵀ. Under a vague prior D B Dᵀ cancels,
-    and D root does not."""
+    """A smoother element in the adjoint form, with B = root rootᵀ. Under a vague prior D B Dᵀ
+    cancels, and D root does not."""
 
     transfer: Matrix
     a: Vector

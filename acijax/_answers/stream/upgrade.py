@@ -13,8 +13,8 @@ from .fixed_lag import Steps
 
 
 def upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Format 1 held links in the gain form for every method, with B negative, and for
-    `Kalman` the covariance of each step's start given its end."""
+    """Format 1 held smoother elements in the gain form for every method, with B negative, and
+    for `Kalman` the covariance of each step's start given its end."""
 
     def old(name: str) -> jax.Array:
         return as_float(arrays[f"state.steps.{name}"])
@@ -27,7 +27,7 @@ def upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _forward(element: SmootherElement, unexplained: Matrix, end: Gaussian) -> FilterElement:
-    """The steps that give these links. The first has no filter before it, and is never used."""
+    """The steps that give these elements. The first has no filter before it, and is never used."""
     mean, R = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (end.mean, end.cov))
     U = unexplained + sandwich(element.transfer, end.cov)
     precision = semidefinite_inverse(U)

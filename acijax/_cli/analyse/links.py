@@ -17,7 +17,7 @@ from ..._answers.pairs import Pairs
 from ..._answers.results import ACIResult, CIRResult
 from ..._base.arrays import replaced
 from ..._inputs.model import Model, diffusion_of, drift_of, prior_of
-from ..._inputs.sampled import Sampled
+from ..._inputs.sampled import Sampled, is_sampled
 from ..._writing.records import time_index
 from ..wording import noted, with_flags
 from . import figures
@@ -63,9 +63,7 @@ def follow(study: Study) -> list[Link]:
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
     wanted = {pair: p for pair, p in wanted.items() if pair[1] in observed}
-    models = (
-        [study.model] if isinstance(study.model, Sampled) else [study.model, Sampled(study.model)]
-    )
+    models = [study.model] if is_sampled(study.model) else [study.model, Sampled(study.model)]
     solvers = [Pairs(model, study.record, study.hidden) for model in models]
     for number, (pair, p) in enumerate(wanted.items(), 1):
         click.echo(f"[{number}/{len(wanted)}] {pair[0]} → {pair[1]}")

@@ -16,7 +16,7 @@ from ..._discovery.result import with_error
 from ..._fitting.fit import fit
 from ..._inputs.model import Model
 from ..._inputs.record import Record
-from ..._inputs.sampled import Sampled, name_of_model, plain
+from ..._inputs.sampled import errors_of, name_of_model, plain
 from ...models._polynomial import Polynomial
 from .. import options
 from ..cache import is_about_cache
@@ -140,7 +140,7 @@ def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
 def _all(model: Model) -> list[str]:
     fixed = {"prior", "origin"} if isinstance(plain(model), Polynomial) else {"prior"}
     fields = [path.split(".")[0] for path, x in arrays_of(plain(model)).items() if x.size]
-    errors = [f"noise.{x}" for x in model.noise] if isinstance(model, Sampled) else []
+    errors = [f"noise.{x}" for x in errors_of(model)]
     inherited = errors if isinstance(plain(model), Polynomial) else []
     return [name for name in fields if name not in fixed] + inherited
 
