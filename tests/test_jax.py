@@ -27,7 +27,6 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.internals
 def test_new_values_never_recompile(caplog):
     def analyse(gamma, seed, t0, variance):
         model = aj.models.Dyad(gamma=gamma)

@@ -32,7 +32,6 @@ def test_derivatives_alone_still_raise(fn):
         eqx.filter_jit(fn)(jnp.array(2.0))
 
 
-@pytest.mark.internals
 def test_a_sweep_of_gradients_flags_the_refused_members():
     slopes, failed = aj.sweep(jax.grad(likelihood), jnp.array([0.0, 2.0]), return_failed=True)
     assert failed.tolist() == np.isnan(slopes).tolist() == [False, True]

@@ -72,7 +72,6 @@ class Tank(aj.Model):
         return jnp.ones(2)
 
 
-@pytest.mark.internals
 def test_an_infinite_slope_in_an_observed_variable_does_no_harm():
     x = np.where(np.arange(600) % 7 == 0, 0, X)
     record, outflow = aj.Record(T, {"x": x}), jax.vmap(Tank().outflow)(np.c_[x, x])

@@ -12,8 +12,6 @@ from acijax._numerics.structure import Dependence, dependence
 
 from ..oracles import close
 
-pytestmark = pytest.mark.internals
-
 RECORD = aj.Record(0.01 * np.arange(40), {"x": 0.1 * np.sin(np.arange(40.0) ** 2)})
 QUESTION = dict(cause="y", effect="x")
 

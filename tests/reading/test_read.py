@@ -84,7 +84,6 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.internals
 def test_every_form_gives_the_clean_record(form, tmp_path):
     is_clean(read(tmp_path, FORMS[form]))
 
@@ -286,7 +285,6 @@ def test_neither_row_labels_nor_a_temperature_is_the_time(tmp_path):
         close(read(tmp_path, "step,T\n0,3\n1,1\n2,2")["T"], [3, 1, 2])
 
 
-@pytest.mark.internals
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize(("unit", "later"), [("month", "2000-02-15T12"), ("day", "2000-01-02T12")])
 def test_a_missing_time_has_no_date(unit, later):

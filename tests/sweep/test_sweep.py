@@ -75,7 +75,6 @@ def test_a_killed_sweep_resumes(expected, tmp_path):
     assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
 
 
-@pytest.mark.internals
 def test_a_foreign_checkpoint_is_refused(tmp_path):
     x, keep = np.arange(10.0), dict(checkpoint=tmp_path, batch_size=4)
     aj.sweep(lambda x: 2 * x, x, **keep)
@@ -92,7 +91,6 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
         aj.sweep(lambda x: 2 * x, x, **keep)
 
 
-@pytest.mark.internals
 def test_a_partial_batch_and_new_inputs_are_not_compiled_again():
     def fn(member):
         total = jax.nn.relu(member["a"]) + weights @ member["b"]
@@ -135,7 +133,6 @@ def test_records_go_in_and_results_come_out(dyad):
     close(results.smoother.cov[2], alone.smoother.cov)
 
 
-@pytest.mark.internals
 def test_nothing_that_the_function_reads_is_stale():
     settings = types.SimpleNamespace(factor=2.0, table=np.ones(2), rule=jnp.sin, label="a")
 
@@ -162,14 +159,12 @@ def test_nothing_that_the_function_reads_is_stale():
         assert label == settings.label
 
 
-@pytest.mark.internals
 def test_nor_is_an_array_that_a_jitted_function_closes_over():
     for table in (np.ones(2), np.arange(2.0)):
         scaled = jax.jit(lambda x, table=table: x * table)
         close(aj.sweep(scaled, np.arange(3.0)), np.outer(np.arange(3), table), 0)
 
 
-@pytest.mark.internals
 def test_what_the_function_closes_over_is_not_kept():
     table = jnp.arange(7.0)
     close(aj.sweep(lambda x, table=table: (x * table).sum(), np.ones(2)), 21)

@@ -104,7 +104,6 @@ def test_each_form_is_exact_on_a_linear_model_in_disguise(shape):
         (lambda z: jnp.stack([z[0] ** 2, z[1]])[::-1][1:], "ANY"),
     ],
 )
-@pytest.mark.internals
 def test_only_what_is_affine_is_proved_so(fn, expected):
     assert dependence(fn, jnp.ones(2)) == [Dependence[expected]]
 
