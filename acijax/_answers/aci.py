@@ -124,7 +124,7 @@ def _assimilate(
     problem: AbstractProblem, method: AbstractMethod, throw: bool
 ) -> tuple[_Assimilated, Report]:
     """All of `aci` that is compiled."""
-    problem, input_checks = problem.started()
+    problem, input_checks = problem.with_start_and_checks()
     posterior, checks = call_method(method, "posterior", problem)
     _check_shapes(posterior, method, problem)
 

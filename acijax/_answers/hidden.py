@@ -24,7 +24,7 @@ def smooth_hidden(question: Question, method: AbstractMethod) -> tuple[Unobserve
 
 
 def _smoothed(problem: AbstractProblem, method: AbstractMethod) -> tuple[Unobserved, Report]:
-    problem, _ = problem.started()
+    problem, _ = problem.with_start_and_checks()
     posterior, checks = call_method(method, "posterior", problem)
     fallbacks = [x for x in checks if isinstance(x, FallbackNeeded)]
     warning = smoothed_start_warning(problem.state, posterior.filter, posterior.smoother)

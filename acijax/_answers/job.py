@@ -71,8 +71,8 @@ def prepare(
         if not problem.state:  # with nothing to filter, every method has the same likelihood
             method = Kalman()
         plan = Plan.choose(problem.sizes, Target.of((problem, method), call), method._tuning())
-        problem = problem.planned(plan).settled(slack, earlier and earlier.problem)
-        return Job(problem, method._settled(problem, slack))
+        problem = problem.with_plan(plan).with_static_shapes(slack, earlier and earlier.problem)
+        return Job(problem, method._with_static_shapes(problem, slack))
 
 
 def call_method(method: AbstractMethod, member: str, problem: AbstractProblem) -> tuple[Any, list]:

@@ -43,7 +43,7 @@ def log_likelihood(
 def total_log_likelihood(
     problem: AbstractProblem, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Report]:
-    problem, input_checks = problem.started()
+    problem, input_checks = problem.with_start_and_checks()
     densities, checks = call_method(method, "log_likelihood", problem)
     last_resort = Check(
         ~jnp.isfinite(densities),

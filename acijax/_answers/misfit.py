@@ -31,7 +31,7 @@ class MisfitSummary(NamedTuple):
 
     @classmethod
     def of(cls, posterior: AbstractPosterior, problem: AbstractProblem) -> "MisfitSummary":
-        some, focus, expected = problem.some_steps(1021), problem.divergence, posterior._expected()
+        some, focus, expected = problem.some_steps(1021), problem.focus, posterior._expected()
         filter, smoother = gather((posterior.filter, posterior.smoother), some)
         shifts = ((smoother.mean - filter.mean) / filter.std)[:, focus.given : focus.size]
         if expected is not None:

@@ -59,10 +59,6 @@ class Focus(eqx.Module):
     given: int = eqx.field(static=True, default=0)
     symmetric: bool = eqx.field(static=True, default=True)
 
-    def __call__(self, p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
-        """The divergence of p from q, two Gaussians over the state or paths of them."""
-        return self.standard(*self.standardised(p, q, definite=False))
-
     @property
     def size(self) -> int:
         return self.given + self.causes

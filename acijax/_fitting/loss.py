@@ -32,7 +32,7 @@ class Loss(eqx.Module):
     @property
     def settings(self) -> list[Any]:
         """All that was fixed to suit one model, such as an inner step or a band."""
-        return [(job.problem.settings, job.method) for job in self.jobs]
+        return [(job.problem.static_shapes, job.method) for job in self.jobs]
 
     @property
     def threads(self) -> int:

@@ -52,7 +52,7 @@ class AbstractMethod(eqx.Module):
     def _tuning(self) -> Tuning:
         return Tuning()
 
-    def _settled(self, problem: AbstractProblem, slack: float) -> "AbstractMethod":
+    def _with_static_shapes(self, problem: AbstractProblem, slack: float) -> "AbstractMethod":
         """With any shape fixed that depends on the problem's values. With `slack` it also suits
         models whose noise is that many times larger."""
         return self

@@ -116,7 +116,7 @@ class KalmanBucy(AbstractClosedForm):
 
     def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
         filter, linear, checks = self._forward(problem)
-        focus, steps = problem.divergence, linear.system.element
+        focus, steps = problem.focus, linear.system.element
         smoother = smooth(filter, steps)
         measures = focus.measures(*focus.standardised(smoother, filter, definite=True))
         # The published online covariance of several variables is slightly asymmetric.

@@ -57,7 +57,7 @@ class ChainPosterior(AbstractPosterior):
                 f"{jnp.shape(gains)}."
             )
         gains = jnp.asarray(gains).at[-1].set(identity(gains))
-        chain = Chain(filter, smoother, gains, None, problem.divergence)
+        chain = Chain(filter, smoother, gains, None, problem.focus)
         standardised = chain.focus.standardised(smoother, filter, definite=chain.definite)
         return cls.of(chain, chain.focus.measures(*standardised))
 

@@ -81,7 +81,7 @@ class AbstractProblem(Timeline):
     variables. The first group of members below is public: docs/extending.md describes it.
     """
 
-    divergence: Focus
+    focus: Focus
     plan: Plan = eqx.field(static=True)
     # Whether the default prior is in use, and the record may contradict it.
     may_start_from_data: bool = eqx.field(static=True, default=False)
@@ -111,6 +111,10 @@ class AbstractProblem(Timeline):
         self, step: Any, state: Float[Array, " l"], next_state: Float[Array, " l"]
     ) -> Float[Array, ""]:
         """Of the step's observation. It is the weight of a move that `sample` drew."""
+
+    def divergence(self, p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
+        """The question's divergence of p from q, two Gaussians over the state or paths of them."""
+        return self.focus.standard(*self.focus.standardised(p, q, definite=False))
 
     # For the Kalman filter, which is faster if it has many steps at once.
 
@@ -157,25 +161,25 @@ class AbstractProblem(Timeline):
             largest_parameter=max((x.size for x in arrays_of(self.model).values()), default=0),
         )
 
-    def planned(self, plan: Plan) -> Self:
+    def with_plan(self, plan: Plan) -> Self:
         """With this plan, and padded to its length."""
         if not plan.padded:
             return dataclasses.replace(self, plan=plan)
         record, last = padded(self.record, plan.length), np.int32(self.samples - 1)
         return dataclasses.replace(self, plan=plan, record=record, padded_after=last)
 
-    def settled(self, slack: float, earlier: "AbstractProblem | None") -> Self:
+    def with_static_shapes(self, slack: float, earlier: "AbstractProblem | None") -> Self:
         """With any shape fixed that depends on the values, so that it also serves nearby models
         that are traced. `slack` leaves room for those. The shapes of an `earlier` problem are kept
         if they will do, which saves compiling."""
         return self
 
     @property
-    def settings(self) -> Any:
-        """What `settled` fixed."""
+    def static_shapes(self) -> Any:
+        """What `with_static_shapes` fixed."""
         return None
 
-    def started(self) -> tuple[Self, Checks]:
+    def with_start_and_checks(self) -> tuple[Self, Checks]:
         """The problem as a method gets it, and what is wrong with its inputs. Compiled code calls
         this first."""
         if not self.may_start_from_data:

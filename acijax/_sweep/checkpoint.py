@@ -74,7 +74,7 @@ class Checkpoint:
         # An earlier release rounds otherwise, and may stop CIR's rows elsewhere.
         size = np.abs(old).max(where=np.isfinite(old), initial=0)
         alike = np.allclose(new, old, max(tolerance, 1e-5), tolerance * size, equal_nan=True)
-        return alike or column in self.upgrade.unlike
+        return alike or column in self.upgrade.not_compared
 
     def _refusal(self, what: str) -> ValueError:
         return ValueError(

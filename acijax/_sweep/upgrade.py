@@ -36,13 +36,13 @@ class Upgrade:
         # Today's number for each stored column. The last is the flag of failure.
         self.stored = [*jax.tree.leaves(list(map(self._as_stored, nodes))), next(numbers)]
         # The columns that a new run need not repeat.
-        self.unlike = set(range(len(shapes))) - set(self.stored)
+        self.not_compared = set(range(len(shapes))) - set(self.stored)
         if version == 1:
             chains = [getattr(x._posterior, "chain", None) for x in self.results]
-            self.unlike |= {chain.transfer for chain in chains if chain and chain.adjoint}
+            self.not_compared |= {chain.transfer for chain in chains if chain and chain.adjoint}
         # A bound depends on where a row stopped.
         bounds: list[Any] = [x.error_bound for x in nodes if isinstance(x, CIRResult)]
-        self.unlike.update(bounds)
+        self.not_compared.update(bounds)
 
     def _as_stored(self, node: Any) -> Any:
         if not isinstance(node, ACIResult):

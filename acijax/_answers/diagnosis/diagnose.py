@@ -139,7 +139,7 @@ def _innovations(
     problem: AbstractProblem, method: AbstractMethod
 ) -> tuple[tuple[Float[Array, "time k"], bool], Report]:
     """Also whether they are only nearly Gaussian under a right model."""
-    problem, input_checks = problem.started()
+    problem, input_checks = problem.with_start_and_checks()
     innovations, checks = call_method(method, "innovations", problem)
     last_resort = Check(
         jnp.isinf(innovations).any(1),

@@ -69,7 +69,7 @@ def advance(
     new = Steps(moves, dt, jax.tree.map(lambda x: x[1:], filter))
     new = jax.tree.map(lambda x: jnp.roll(x, count, 0), new)
     steps = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), held, new)
-    focus = dataclasses.replace(problem.divergence, symmetric=isinstance(moves, FilterElement))
+    focus = dataclasses.replace(problem.focus, symmetric=isinstance(moves, FilterElement))
     lagged = lagged_rows(steps, len(dt), focus, floor)
     broken = ~jnp.isfinite(lagged.value + lagged.objective) & (jnp.arange(len(dt)) < count)
     broken = jnp.pad(jnp.roll(broken, -count), (1, 0))

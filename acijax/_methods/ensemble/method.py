@@ -202,7 +202,7 @@ class Ensemble(AbstractMethod):
 
     def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
         filter, elements, _, checks = self._run(require_path(self, problem))
-        focus = problem.divergence
+        focus = problem.focus
         chain = Chain.from_elements(filter, elements, focus, problem.plan)
         measures = focus.measures(*focus.standardised(chain.smoother, filter, definite=True))
         return ChainPosterior.of(chain, measures), checks

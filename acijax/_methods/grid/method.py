@@ -68,7 +68,7 @@ class Grid(AbstractMethod):
     def _check_problem(self, problem: AbstractProblem) -> None:
         require_path(self, problem)
 
-    def _settled(self, problem: AbstractProblem, slack: float) -> "Grid":
+    def _with_static_shapes(self, problem: AbstractProblem, slack: float) -> "Grid":
         names = problem.state
         if len(names) != 1:
             raise ValueError(
@@ -174,7 +174,7 @@ class Grid(AbstractMethod):
         return [*checks, *warning_checks]
 
     def posterior(self, problem: AbstractProblem) -> tuple[GridPosterior, Checks]:
-        problem, focus = require_path(self, problem), problem.divergence
+        problem, focus = require_path(self, problem), problem.focus
         grid, (filter, _, failures, blur) = self._grid, self._forward(problem)
 
         def retreat(later: OnGrid, inputs: tuple[Increments, OnGrid]) -> tuple[OnGrid, Any]:

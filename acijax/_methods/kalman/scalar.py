@@ -83,7 +83,7 @@ def scalar_filter(start: Moments, steps: FilterElement) -> tuple[Moments, Moment
 
 
 def scalar_posterior(problem: AbstractProblem, steps: FilterElement) -> ChainPosterior:
-    prior, focus = problem.prior, problem.divergence
+    prior, focus = problem.prior, problem.focus
     first, flat, zero = (prior.mean[0], prior.cov[0, 0]), _flat(steps), jnp.zeros((), float)
     if problem.plan.one_loop:
         (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)

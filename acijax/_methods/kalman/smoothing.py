@@ -67,7 +67,7 @@ def smooth(
 ) -> tuple[ChainPosterior, Checks]:
     """`linearise` is a PyTree that gives the linear system for a stretch of `steps`. Only the
     fallback for a vague filter needs it."""
-    focus, plan, size = problem.divergence, problem.plan, filter.mean.shape[-1]
+    focus, plan, size = problem.focus, problem.plan, filter.mean.shape[-1]
     zeros = jnp.zeros_like(filter.mean[0]), jnp.zeros_like(filter.cov[0])
     end = _Edge((filter.mean[-1], filter.cov[-1]), Adjoint(*zeros), jnp.zeros(size, bool), zeros)
     smoother, adjoint, measures, cancelled = in_chunks(

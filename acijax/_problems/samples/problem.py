@@ -54,8 +54,8 @@ class SampledProblem(SampledEquations, AbstractProblem):
             return self
         inexact = {*self.model.noise, *self.model.averaged}
         known = tuple(x for x in self.observed if x not in inexact and _is_whole(self.record[x]))
-        focus = dataclasses.replace(self.divergence, given=len(self.observed) - len(known))
-        return dataclasses.replace(self, known=known, divergence=focus)
+        focus = dataclasses.replace(self.focus, given=len(self.observed) - len(known))
+        return dataclasses.replace(self, known=known, focus=focus)
 
     @property
     def uncertain(self) -> tuple[str, ...]:
@@ -70,16 +70,16 @@ class SampledProblem(SampledEquations, AbstractProblem):
     def is_approximate(self) -> bool:
         return not self.structure()[0]
 
-    def settled(self, slack: float, earlier: AbstractProblem | None) -> Self:
+    def with_static_shapes(self, slack: float, earlier: AbstractProblem | None) -> Self:
         earlier_room = earlier.room if isinstance(earlier, SampledProblem) else None
         return dataclasses.replace(self, room=room_for(self, slack, earlier_room))
 
     @property
-    def settings(self) -> Room:
+    def static_shapes(self) -> Room:
         return self.room
 
-    def started(self) -> tuple[Self, Checks]:
-        problem, checks = super().started()
+    def with_start_and_checks(self) -> tuple[Self, Checks]:
+        problem, checks = super().with_start_and_checks()
         if self.room.step is None and self.room.turns:
             room = dataclasses.replace(self.room, step=longest_inner_step(problem))
             problem = dataclasses.replace(problem, room=room)
