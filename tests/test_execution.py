@@ -184,7 +184,32 @@ def test_old_programs_are_freed():
 
 
 def test_all_are_freed_before_the_process_runs_out_of_memory_maps(monkeypatch):
-    execute.execute(jnp.add, None, np.ones(()), 1000)
+    for number in range(990, 1000):
+        execute.execute(jnp.add, None, np.ones(()), number)
     monkeypatch.setattr(execute, "_memory_maps", lambda: 60_000)
     execute.execute(jnp.add, None, np.ones(()), 1001)
     assert execute._program.cache_info().currsize == 1
+    # If the maps are someone else's, a call's own few programs must still be kept.
+    execute.execute(jnp.add, None, np.ones(()), 1002)
+    assert compilations(lambda: execute.execute(jnp.add, None, np.ones(()), 1001)) == 0
+
+
+def test_a_model_never_runs_another_ones_function():
+    class Driven(aj.Model):
+        variables: tuple = eqx.field(static=True)
+        push: object
+
+        def drift(self, t, z):
+            return jnp.array([self.push(z[1]), -z[1]])
+
+        def diffusion(self, t, z):
+            return jnp.ones(2)
+
+    def ask(model, samples):
+        record = aj.Record(0.01 * np.arange(samples), {"x": np.sin(np.arange(samples)) / 10})
+        return aj.aci(model, record, cause="y", effect="x").value
+
+    gain = [2.0]
+    ask(Driven(("x", "y"), lambda y: gain[0] * y), 9)
+    gain[0] = 0.0
+    assert ask(Driven(("x", "y"), lambda y: 2.0 * y), 99).max() > 0

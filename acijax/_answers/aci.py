@@ -31,8 +31,9 @@ from .misfit import MisfitSummary
 from .results import About, ACIResult
 
 _NOT_FINITE = (
-    "ACI is not finite {where}: a posterior overflowed, or the divergence is undefined "
-    "there. Use a tighter prior, a smaller step or float64 (`jax_enable_x64`)."
+    "ACI is not finite {where}: a posterior overflowed or is singular, or the divergence is "
+    "undefined there. Use a prior that is neither very wide nor certain, a smaller step or float64 "
+    "(`jax_enable_x64`)."
 )
 
 

@@ -67,9 +67,9 @@ def prepare(
         )
     with question.aliases.restoring():
         problem = question.problem()
-        method._check_problem(problem)
         if not problem.state:  # with nothing to filter, every method has the same likelihood
             method = Kalman()
+        method._check_problem(problem)
         plan = Plan.choose(problem.sizes, Target.of((problem, method), call), method._tuning())
         problem = problem.with_plan(plan).with_static_shapes(slack, earlier and earlier.problem)
         return Job(problem, method._with_static_shapes(problem, slack))
@@ -83,4 +83,6 @@ def call_method(method: AbstractMethod, member: str, problem: AbstractProblem) -
             f"{type(method).__name__}.{member} must return its answer and a list of checks, as in "
             f"`return answer, []`, not a {type(returned).__name__}."
         )
-    return returned
+    answer, checks = returned
+    # A built-in method judges the steps about its own point. A user's returns no checks at all.
+    return answer, checks or problem.step_warnings(problem.prior.mean)

@@ -19,6 +19,7 @@ MOST_PROGRAMS = 64
 # Each kernel of a program is mapped into memory, and by default Linux kills a process that has
 # 65,530 maps. A large gradient has some thousands.
 _MOST_MAPS = 40_000
+_FEW_PROGRAMS = 8  # enough for any one call. If there are fewer, the maps are not these programs'.
 
 _logger = logging.getLogger("acijax")
 
@@ -45,7 +46,7 @@ def _program(
     fn: Callable[..., Any], options: tuple[str, ...], compact: bool, layout: Layout, shapes: Any
 ) -> Callable[[list[Any]], tuple[list[Any], Layout, Layout]]:
     """A new function for each key, since JAX keeps compiled code as long as its function lives."""
-    if _memory_maps() > _MOST_MAPS:
+    if _program.cache_info().currsize >= _FEW_PROGRAMS and _memory_maps() > _MOST_MAPS:
         _program.cache_clear()
 
     def on_arrays(arrays: list[Any]) -> tuple[list[Any], Layout, Layout]:

@@ -1,12 +1,13 @@
-"""The execution plan: every choice that is made for speed, from sizes and the device.
+"""The execution plan: the choices that are made for speed, from sizes and the device.
 
-A plan changes no number beyond rounding. To see the plan of each call, turn on the logger
-"acijax" at the level DEBUG. docs/xla.md gives the reason for each choice, and what it gains.
+A plan changes no number beyond rounding, or for CIR, beyond the tolerance that was asked for.
+To see the plan of each call, turn on the logger "acijax" at the level DEBUG. docs/xla.md gives the
+reason for each choice, and what it gains.
 """
 
 import dataclasses
 import math
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from jaxtyping import PyTree
 
@@ -64,7 +65,7 @@ class Sizes(NamedTuple):
 class Tuning(NamedTuple):
     """What a method lets the plan do. A method that says nothing gets none of it."""
 
-    # It stands still in an empty step, so its record can be padded, and it uses the tuned kernels.
+    # It uses the tuned kernels, and a step of zero length changes nothing, so it may be padded.
     closed_form: bool = False
     parallel: bool | None = None  # a user's choice of the associative scan
 
@@ -207,7 +208,7 @@ class ChainSizes(NamedTuple):
 class ChainPlan:
     """How to pass over a chain, and how to walk the pairs (j, n) of its CIR.
 
-    - `length`, `chunk`, `compact`, `options`: as for `Plan`. The options are for the pass alone.
+    - `length`, `chunk`, `options`: as for `Plan`. The options are for the pass alone.
     - `max_lag`, `every`: as `cir` was given them, within the padded length.
     - `cells`: the kernel that finds δ.
     - `block`: the samples in a block. `width`: the blocks of rows that are walked side by side.
@@ -221,8 +222,8 @@ class ChainPlan:
     cells: Literal["general", "invariant", "low-rank"]
     block: int
     width: int
-    compact: bool = False
     options: tuple[str, ...] = ()
+    compact: ClassVar[bool] = False
 
     @classmethod
     def choose(

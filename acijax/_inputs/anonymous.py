@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Hashable
 from typing import Any
 
@@ -110,7 +111,10 @@ def _first_layout_like(layout: Layout, shapes: tuple[Any, ...], dtype: Any) -> L
         return layout
     paths = tuple(dotted(path) for path, _ in jax.tree.leaves_with_path(blank))
     program = Program(traced.jaxpr, differentiable=True)
-    return _first_seen(_Equations((type(blank), paths, program, constants), layout))
+    # Two functions that agree now may not later, since either can read a global.
+    functions = tuple(x for kind, x in layout.slots if kind == "fixed" and callable(x))
+    functions += tuple(x for x in vars(blank).values() if inspect.isfunction(x))
+    return _first_seen(_Equations((type(blank), paths, program, constants, functions), layout))
 
 
 @functools.lru_cache(256)

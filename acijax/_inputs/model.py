@@ -28,7 +28,7 @@ def parameter(
 ) -> Any:
     """Declare a model's constant, as in `gamma: jax.Array = parameter(2.0)`.
 
-    The value is stored as an array, so changing it never recompiles and
+    The value is stored as an array, so changing it seldom recompiles and
     `eqx.filter_grad` differentiates it. `lower` and `upper` bound it during fitting.
     """
     if lower is not None and upper is not None and np.any(np.less_equal(upper, lower)):

@@ -46,8 +46,9 @@ class AbstractMethod(eqx.Module):
         """Raise if this kind of problem is beyond the method, and say which method takes it."""
 
     def _takes_any_order(self) -> bool:
-        """Whether its answer is the same in whatever order the model lists its variables."""
-        return True
+        """Whether its answer is the same in whatever order the model lists its variables. Random
+        draws and a `localization` go by that order, and a user's method may have either."""
+        return False
 
     def _tuning(self) -> Tuning:
         return Tuning()

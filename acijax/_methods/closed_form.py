@@ -30,6 +30,9 @@ class AbstractClosedForm(AbstractMethod):
 
     linearize_at: eqx.AbstractVar[Float[Array, " #l"] | None]
 
+    def _takes_any_order(self) -> bool:
+        return True
+
     def _tuning(self) -> Tuning:
         return Tuning(closed_form=True)
 

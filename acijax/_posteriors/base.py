@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts
 from .._execution.execute import execute
+from .._execution.padding import trimmed
 from .._execution.plan import ChainPlan
 from .._inputs.gaussian import Gaussian
 from .ranges.from_table import table_ranges
@@ -126,8 +127,9 @@ class AbstractPosterior(eqx.Module):
         return {}
 
     def _trimmed(self, samples: int) -> Self:
-        """Without its padding. Only a method that lets its record be padded needs this."""
-        raise NotImplementedError
+        """Without its padding, for a method that lets its record be padded."""
+        in_time, rest = eqx.partition(self, lambda x: jnp.shape(x)[:1] == self.value.shape)
+        return eqx.combine(trimmed(in_time, samples), rest)
 
 
 def moment_parts(focus: Focus, smoother: Gaussian, filter: Gaussian) -> Parts:

@@ -91,7 +91,7 @@ class AbstractProblem(Timeline):
     @property
     @abc.abstractmethod
     def prior(self) -> Gaussian:
-        """The state at the first sample, given that sample."""
+        """The state at the first sample. If that is a sample of the state, it is taken in."""
 
     @property
     @abc.abstractmethod
@@ -135,8 +135,8 @@ class AbstractProblem(Timeline):
     def linearise_along(
         self, update: Update, *, with_data: bool
     ) -> tuple[Gaussian, AbstractLinearisation, Checks]:
-        """Otherwise: the filter that `update` makes, and each step made linear about it.
-        `with_data` asks for steps that keep their observations, and not only their elements."""
+        """If `linearises_ahead` is false: run the filter with `update`, and linearise each step
+        about it. `with_data` asks for steps that keep their observations beside their elements."""
         raise TypeError(f"A {type(self).__name__} is always linearised ahead.")
 
     # For the code that asks a method its question.

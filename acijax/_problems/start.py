@@ -32,7 +32,7 @@ _FROM_DATA = (
     "The model states no prior, and the record contradicts the default N(0, I): a series starts "
     "{value:.3g} from zero. So the start is taken from the data. Observed variables begin near "
     "their first samples, and unobserved ones where the model settles given those. To choose the "
-    "start yourself, pass `prior` or give the model one."
+    "start yourself, pass a `prior` over all the variables, or give the model one."
 )
 
 

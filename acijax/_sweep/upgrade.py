@@ -1,7 +1,7 @@
-"""A checkpoint of format 1 or 2 whose outputs hold whole results, as today's.
+"""Converting a checkpoint of format 1 or 2, whose outputs hold whole results, to the current one.
 
-A checkpoint has a column for each array of the outputs, in the order of their leaves. Here a result
-holds, in place of each array, the number of today's column.
+A checkpoint has a column for each array of the outputs, in the order of their leaves. Here each
+array of a result is replaced by its column's number, so that old columns can be matched to new.
 """
 
 import itertools

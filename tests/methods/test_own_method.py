@@ -166,3 +166,34 @@ def test_a_sample_with_no_density_is_refused():
     model, record, question = sampled_problem(0, noisy=1)
     with pytest.raises(ValueError, match="only if every observed series.*`noise`"):
         aj.log_likelihood(model, record, hidden=["y0", "y1"], method=Bootstrap(4))
+
+
+class Wrapper(aj.AbstractMethod):
+    inner: aj.AbstractMethod
+
+    def posterior(self, problem):
+        return self.inner.posterior(problem)
+
+
+def test_a_wrapped_method_refuses_what_it_would_refuse_alone():
+    model, record, question = random_problem(0, l=2)
+    with pytest.raises(ValueError, match="handles one unobserved variable"):
+        aj.aci(model, record, **question, method=Wrapper(aj.Grid(-3.0, 3.0, 31)))
+    with pytest.raises(ValueError, match="`linearize_at` has no meaning"):
+        aj.aci(aj.Sampled(model), record, **question, method=Wrapper(aj.Kalman(linearize_at=0.0)))
+
+
+@pytest.mark.slow
+def test_a_network_keeps_the_models_order_for_a_users_method():
+    model = aj.models.Linear([[-1, 1, 0], [0, -1, 1], [1, 0, -2]], 1.0, ("a", "b", "c"))
+    record = aj.simulate(model, t1=1.0, dt=0.01, key=jax.random.key(0))
+    taper = np.array([[1, 0.9, 0.2], [0.9, 1, 0.5], [0.2, 0.5, 1]])
+    method = aj.Ensemble(20, jax.random.key(1), localization=taper)
+    links = aj.network(model, record, method=Wrapper(method)).links
+    close(links["b", "a"], aj.aci(model, record, cause="b", effect="a", method=method).value)
+
+
+def test_a_coarse_record_is_warned_of(extended):
+    record = aj.Record([0, 1, 2], {"x": [1, 1.1, 1]})
+    with pytest.warns(UserWarning, match="too coarse"):
+        aj.aci(aj.models.Dyad(), record, cause="y", effect="x", method=extended)

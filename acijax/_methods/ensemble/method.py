@@ -197,9 +197,6 @@ class Ensemble(AbstractMethod):
     def _check_problem(self, problem: AbstractProblem) -> None:
         require_path(self, problem)
 
-    def _takes_any_order(self) -> bool:
-        return False  # its draws and its `localization` go by the model's order
-
     def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
         filter, elements, _, checks = self._run(require_path(self, problem))
         focus = problem.focus

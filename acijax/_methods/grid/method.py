@@ -66,15 +66,17 @@ class Grid(AbstractMethod):
         return min(self.band or max(8, self.points // 12), self.points - 1)
 
     def _check_problem(self, problem: AbstractProblem) -> None:
-        require_path(self, problem)
-
-    def _with_static_shapes(self, problem: AbstractProblem, slack: float) -> "Grid":
-        names = problem.state
+        names = require_path(self, problem).state
         if len(names) != 1:
             raise ValueError(
                 f"`Grid` handles one unobserved variable, not {listing(names)}. Use "
                 "`Kalman` or `Ensemble` for several."
             )
+
+    def _takes_any_order(self) -> bool:
+        return True
+
+    def _with_static_shapes(self, problem: AbstractProblem, slack: float) -> "Grid":
         if self.band is not None:
             return self
         reach = execute(_reach, None, problem, self._grid)
@@ -86,6 +88,7 @@ class Grid(AbstractMethod):
 
     def _forward(self, problem: PathProblem) -> tuple[OnGrid, Array, FirstFailures, Array]:
         """The filter's masses, the log densities, the faults and the grid's coarseness."""
+        self._check_problem(problem)  # again, since a user's method may have called this one
         grid, prior, (name,) = self._grid, problem.prior, problem.roles.unobserved
 
         def advance(mass: OnGrid, step: Increments) -> tuple[OnGrid, Any]:

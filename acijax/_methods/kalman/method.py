@@ -59,6 +59,7 @@ class Kalman(AbstractClosedForm):
         return Tuning(closed_form=True, parallel=self.parallel)
 
     def posterior(self, problem: AbstractProblem) -> tuple[ChainPosterior, Checks]:
+        self._check_problem(problem)  # again, since a user's method may have called this one
         if problem.plan.kernel == "scalar":
             posterior, checks = self._scalar_posterior(problem)
         else:
@@ -83,6 +84,7 @@ class Kalman(AbstractClosedForm):
         ]
 
     def _along_filter(self, problem: AbstractProblem, read: Read[T]) -> tuple[T, Checks]:
+        self._check_problem(problem)
         forward = self._forward(problem, read)
         return forward.outputs, forward.checks
 
