@@ -37,7 +37,7 @@ def from_other_time_scales(
     """If the fit stalled, or lost a parameter or its memory: the best of it and of fits from the
     user's start, made faster or slower."""
     stalled = best.reason is not None and len(best.losses) < search.max_steps
-    forgetful = -spectrum.eigenvalues(best.values).real.min() * spacing > _FORGETFUL
+    forgetful = -np.real(spectrum.eigenvalues(best.values)).min() * spacing > _FORGETFUL
     in_doubt = stalled or forgetful or best.curvature.unidentified.any()
     if not in_doubt or len(best.values) > _MOST_PARAMETERS:
         return best
@@ -77,7 +77,7 @@ def _as_oscillation(rates: Eigenvalues) -> Eigenvalues:
 
 def forgetfulness(spectrum: Spectrum, best: Maximum, spacing: float) -> list[str]:
     """The doubt that is due if even the slowest mode dies out between samples."""
-    share = -spectrum.eigenvalues(best.values).real.max() * spacing
+    share = -np.real(spectrum.eigenvalues(best.values)).max() * spacing
     # Parameters that have no bearing on the time scales, such as a level, are not in doubt.
     if not share > _FORGETFUL or not spectrum.depends_on_parameters(best.values):
         return []
@@ -99,8 +99,8 @@ def among_aliases(
         return best, []
     if len(best.values) <= _MOST_PARAMETERS:
         for alias in _aliases(frequency, spacing):
-            is_it = np.isclose(np.abs(rates.imag), frequency)
-            target = np.where(is_it, rates.real + 1j * np.sign(rates.imag) * alias, rates)
+            is_it = np.isclose(np.abs(np.imag(rates)), frequency)
+            target = np.where(is_it, np.real(rates) + 1j * np.sign(np.imag(rates)) * alias, rates)
             start, reached = spectrum.moved(best.values, target)
             if reached and search.loss_at(start) < best.loss + _HOPELESS:
                 rivals += filter(None, [search.retry(start)])
@@ -111,7 +111,7 @@ def among_aliases(
     least = min(fit.loss for fit in rivals)
     good = [fit for fit in rivals if fit.loss <= least + _AS_GOOD]
     # A user who starts beyond what the samples can show is taken to know the frequency.
-    started_fast = spectrum.eigenvalues(search.chosen.values).imag.max() * spacing > math.pi
+    started_fast = np.imag(spectrum.eigenvalues(search.chosen.values)).max() * spacing > math.pi
     best = good[0] if started_fast else min(good, key=frequency_of)
     frequency = frequency_of(best)
     alike = sorted(x for x in map(frequency_of, good) if abs(x - frequency) * spacing > 0.05)
@@ -121,8 +121,8 @@ def among_aliases(
 def _fastest_oscillation(rates: Eigenvalues, spacing: float) -> float:
     """In radians for each unit of time, among the modes that outlast a cycle's first radian and
     the time between samples."""
-    lasting = -rates.real < np.minimum(rates.imag, _FORGETFUL / spacing)
-    return float(rates.imag.max(where=lasting, initial=0))
+    lasting = -np.real(rates) < np.minimum(np.imag(rates), _FORGETFUL / spacing)
+    return float(np.imag(rates).max(where=lasting, initial=0))
 
 
 def _aliases(frequency: float, spacing: float) -> list[float]:

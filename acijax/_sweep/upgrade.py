@@ -5,6 +5,7 @@ array of a result is replaced by its column's number, so that old columns can be
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,11 +21,13 @@ from .batches import Rows
 Columns = dict[int, np.ndarray]
 
 _DROPPED = -1  # the number of a stored column that today's outputs lack
+_PRIOR = -2  # stands for the two such columns of a prior, if one was stated
 
 
 class Upgrade:
-    """In format 2 a posterior kept only what its result lacked, and a chain had no low-rank form.
-    In format 1, besides, `Kalman`'s chain was in the gain form, and `Grid` kept no `expected`."""
+    """In format 2 a posterior kept only what its result lacked, a chain had no low-rank form, and
+    `Grid` kept a prior that was stated. In format 1, besides, `Kalman`'s chain was in the gain
+    form, and `Grid` kept no `expected`."""
 
     def __init__(self, outputs: Layout, shapes: list[tuple[int, ...]], version: int):
         self.version, self.shapes = version, shapes
@@ -53,7 +56,7 @@ class Upgrade:
             adjoint = chain.adjoint if self.version > 1 else None
             lags = chain.filter, chain.smoother, chain.transfer, adjoint, chain.focus
         elif isinstance(posterior, GridPosterior):
-            lags = posterior.densities, posterior.value, posterior.focus, posterior.arrays
+            lags = posterior.densities, posterior.value, posterior.focus, posterior.arrays, _PRIOR
             if self.version > 1:  # it kept one for any divergence
                 expected = _DROPPED if posterior.expected is None else posterior.expected
         else:
@@ -61,13 +64,21 @@ class Upgrade:
         public = node.t, node.value, node.filter, node.smoother, node.ok
         return public, node._about, lags, node._residual, node.densities, expected
 
+    def _matches(self, old: Rows) -> Iterator[Columns]:
+        """The stored columns by today's numbers, for each guess at the priors that fits them."""
+        choices = [[(), (_DROPPED,) * 2] if i == _PRIOR else [(i,)] for i in self.stored]
+        for choice in itertools.product(*choices):
+            numbers = list(itertools.chain(*choice))
+            if len(numbers) == len(old):
+                columns = dict(zip(numbers, old, strict=True))
+                columns.pop(_DROPPED, None)
+                if all(x.shape[1:] == self.shapes[i] for i, x in columns.items()):
+                    yield columns
+
     def rows(self, old: Rows) -> Rows | None:
         """`None` if these are not the outputs that were stored."""
-        if len(old) != len(self.stored):
-            return None
-        columns = dict(zip(self.stored, old, strict=True))
-        columns.pop(_DROPPED, None)
-        if any(x.shape[1:] != self.shapes[i] for i, x in columns.items()):
+        columns = next(self._matches(old), None)
+        if columns is None:
             return None
         for result in self.results:
             posterior = result._posterior

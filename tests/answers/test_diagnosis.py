@@ -101,7 +101,8 @@ def test_aci_warns_of_a_surprising_record_but_not_of_a_wrong_start(path):
     assert warns_of_misfit(Dyad(sigma_y=0.3), path, **ASK, divergence=aj.Hellinger())
     assert not warns_of_misfit(Dyad(), path, **ASK)
     lost = dict(prior=aj.Gaussian(20, 0.01), **ASK)
-    result = aj.aci(Dyad(), path, **lost)
+    with pytest.warns(UserWarning, match="contradicts the prior"):
+        result = aj.aci(Dyad(), path, **lost)
     assert result.value.mean() > 2 * result.expected.mean()
     assert not warns_of_misfit(Dyad(), path, **lost)
 
@@ -189,7 +190,8 @@ def test_each_fault_is_found_and_named(words):
     test, e = FAULTS[words]
     found = Outcomes.of(e, Slack())
     assert getattr(found, test).p < 1e-3
-    assert [words in line for line in found.advice("x", 1e-3, lambda j: f"at {j}")] == [True]
+    advice = found.advice("x", 1e-3, lambda j: f"at {j}", "give it measurement error")
+    assert [words in line for line in advice] == [True]
 
 
 def test_the_dyad_passes_and_three_wrong_ones_fail(path):

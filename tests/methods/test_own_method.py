@@ -197,3 +197,19 @@ def test_a_coarse_record_is_warned_of(extended):
     record = aj.Record([0, 1, 2], {"x": [1, 1.1, 1]})
     with pytest.warns(UserWarning, match="too coarse"):
         aj.aci(aj.models.Dyad(), record, cause="y", effect="x", method=extended)
+
+
+def test_a_subclass_of_kalman_may_return_a_posterior_of_its_own():
+    class Moments(aj.AbstractPosterior):
+        filter: aj.Gaussian
+        smoother: aj.Gaussian
+        value: jax.Array
+
+    class Brief(aj.Kalman):
+        def posterior(self, problem):
+            whole, checks = super().posterior(problem)
+            return Moments(whole.filter, whole.smoother, whole.value), checks
+
+    model, record, question = random_problem(0, l=1, samples=40)
+    exact = Dense(model, record, **question).table()[:, 0]
+    close(aj.aci(model, record, **question, method=Brief()).value, exact)

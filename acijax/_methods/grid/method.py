@@ -203,7 +203,15 @@ class Grid(AbstractMethod):
         equations = Equations(problem.model, problem.record, None, None, problem.roles)
         arrays, layout = flatten(equations)
         posterior = GridPosterior(
-            paths[0], paths[1], *measures, densities, focus, arrays, layout, self._width
+            paths[0],
+            paths[1],
+            measures.value,
+            measures.expected,
+            densities,
+            focus,
+            arrays,
+            layout,
+            self._width,
         )
         checks = self._checks(problem, failures, blur, filter, smoother)
         underflow = (
