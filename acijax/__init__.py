@@ -11,6 +11,7 @@ from ._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ._answers.lags import lag_divergence, lagged_smoother
 from ._answers.likelihood import log_likelihood
 from ._answers.network import Network, network
+from ._answers.paths import sample_paths
 from ._answers.results import ACIResult, BackwardCIRResult, CIRResult
 from ._answers.stream.stream import Stream
 from ._discovery.discover import discover
@@ -23,9 +24,10 @@ from ._fitting.calibrate import CalibrationResult, calibrate
 from ._fitting.fit import FitResult, fit
 from ._fitting.sensitivity import sensitivity
 from ._inputs.gaussian import Gaussian
-from ._inputs.model import Model, parameter
+from ._inputs.model import DiscreteModel, Model, parameter
 from ._inputs.record import Record
 from ._inputs.sampled import Sampled
+from ._inputs.sensors import Poisson
 from ._inputs.simulate import simulate
 from ._methods.base import AbstractMethod
 from ._methods.ensemble.localization import gaspari_cohn
@@ -49,6 +51,7 @@ __all__ = [
     "CalibrationResult",
     "Diagnosis",
     "Discovery",
+    "DiscreteModel",
     "Ensemble",
     "FitResult",
     "Gaussian",
@@ -58,6 +61,7 @@ __all__ = [
     "KalmanBucy",
     "Model",
     "Network",
+    "Poisson",
     "Record",
     "RelativeEntropy",
     "Sampled",
@@ -80,6 +84,7 @@ __all__ = [
     "network",
     "parameter",
     "read_record",
+    "sample_paths",
     "save_model",
     "sensitivity",
     "simulate",

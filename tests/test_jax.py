@@ -201,3 +201,20 @@ def test_cutting_and_padding_keep_late_times_exact_in_float32():
         cut, series = padding.trimmed((t, jnp.arange(10.0)), 9, 4)
         assert cut.tolist() == t[:9:4].tolist() and series.tolist() == [0, 4, 8]
         assert padding.padded(t, 12).tolist() == [*t, t[-1], t[-1]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("l", "causes"), [(2, 1), (7, 7)])
+def test_the_gradient_of_a_batch_is_that_of_its_members(l, causes, monkeypatch):
+    """As many members as samples, so that taking one axis for the other would not raise."""
+    model, record, question = random_problem(0, l=l, causes=causes, samples=9)
+    monkeypatch.setattr(plan, "_chunk", lambda *_: 3)
+    scales, weights = np.linspace(0.5, 1.5, 9), np.arange(9.0)
+
+    def member(scale):
+        prior = aj.Gaussian(question["prior"].mean, scale * question["prior"].cov)
+        return aj.aci(model, record, **question | {"prior": prior}).value @ weights
+
+    together = jax.grad(lambda x: jax.vmap(member)(x).sum())(scales)
+    values = jax.jit(jax.vmap(member))
+    close(together, (values(scales + 1e-6) - values(scales - 1e-6)) / 2e-6, 1e-6)

@@ -24,6 +24,7 @@ from .._methods.kalman.method import Kalman
 from .._posteriors.base import AbstractPosterior
 from .._problems.base import AbstractProblem, Unobserved
 from .._problems.question import Question
+from .._problems.reach import no_path_warnings
 from .._problems.start import smoothed_start_warning
 from .hidden import unobserved_of
 from .job import Job, call_method, prepare
@@ -44,6 +45,7 @@ def aci(
     cause: Names,
     effect: Names,
     hidden: Names = (),
+    adjust: bool = False,
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
     divergence: AbstractDivergence = RelativeEntropy(),
@@ -65,18 +67,21 @@ def aci(
     **Arguments:**
 
     - `cause`: the unobserved variables to ask about. Their series are never read.
-    - `effect`: the observed variables to assimilate.
+    - `effect`: the observed variables or sensors to assimilate.
     - `hidden`: further unobserved variables. They are marginalised, so the result
-      includes influence that passes through them.
-    - `prior`: a `Gaussian` over cause, then hidden, at the first sample. Defaults to
-      their marginal in `model.prior`.
+      includes influence that passes through them. It also includes what the cause only tells of
+      them, so a hidden common driver gives positive ACI. There is a warning if that is all of it.
+    - `adjust`: whether to take the cause given the hidden variables' present values. That is zero
+      if no path leads from the cause to the effect, and influence through them still counts.
+    - `prior`: a `Gaussian` over cause, then hidden, at the first sample. One that is over all
+      the variables is always in the model's order. Defaults to `model.prior`.
     - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)`, `Ensemble(...)`, or your own
       `AbstractMethod`.
     - `divergence`: `RelativeEntropy()`, `Hellinger()`, or your own `AbstractDivergence`.
       Lags and CIR use it too.
     - `throw`: if false, bad values give NaN and a false `ok` instead of an error.
     """
-    question = Question.causal(model, record, cause, effect, hidden, prior, divergence)
+    question = Question.causal(model, record, cause, effect, hidden, prior, divergence, adjust)
     return aci_of(question, prepare(question, method), throw=throw)
 
 
@@ -132,11 +137,12 @@ def _assimilate(
     unobserved = unobserved_of(posterior, problem)
     last_resort = Check(~jnp.isfinite(posterior.value), _NOT_FINITE)
     checks = [*input_checks, *checks, last_resort, *problem.input_warnings(unobserved)]
-    checks.append(smoothed_start_warning(problem.state, posterior.filter, posterior.smoother))
+    checks.append(smoothed_start_warning(problem, posterior.filter, posterior.smoother))
+    checks += no_path_warnings(problem, unobserved.smoother, posterior.value[problem.some_steps()])
     report = Report(checks, problem.samples)
 
     misfit = jax.lax.stop_gradient(MisfitSummary.of(posterior, problem))
-    outputs = posterior, unobserved if problem.uncertain else None
+    outputs = posterior, None if problem.state == problem.roles.unobserved else unobserved
     if not throw:
         outputs = report.verdict.blank(outputs)
     return _Assimilated(*outputs, report.ok, misfit), report
@@ -167,6 +173,8 @@ def _about(question: Question, job: Job) -> About:
         effect=roles.effect,
         hidden=roles.hidden,
         given=roles.non_targets,
+        adjusted=question.adjust,
+        earlier=tuple((question.aliases.restore(x), lag) for x, lag in job.problem.earlier),
         uncertain=tuple(map(question.aliases.restore, job.problem.uncertain)),
         model=name_of_model(question.model),
         method=type(job.method).__name__,

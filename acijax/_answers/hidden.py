@@ -8,29 +8,32 @@ from .._posteriors.base import AbstractPosterior
 from .._problems.base import AbstractProblem, Unobserved
 from .._problems.question import Question
 from .._problems.start import smoothed_start_warning
-from .job import call_method, prepare
+from .job import call_method
 from .results import unobserved_part
+from .trials import Trials
 
 
-def smooth_hidden(question: Question, method: AbstractMethod) -> tuple[Unobserved, WarningCheck]:
-    """Their moments, which may be padded, and the warning that the record contradicts their prior.
-    Every other check is the likelihood's to make."""
-    hidden = question.roles.hidden
-    roles = dataclasses.replace(question.roles, cause=hidden[:1], hidden=hidden[1:])
-    question = dataclasses.replace(question, roles=roles)
-    with question.aliases.restoring():
-        moments, report = prepare(question, method).run(_smoothed)
-    return moments, report.warning_checks[0]
+def smooth_hidden(
+    questions: list[Question], method: AbstractMethod
+) -> tuple[list[Unobserved], list[WarningCheck]]:
+    """Their moments in each record, which may be padded, and the warning that a record contradicts
+    their prior. Every other check is the likelihood's to make."""
+    hidden = questions[0].roles.hidden
+    roles = dataclasses.replace(questions[0].roles, cause=hidden[:1], hidden=hidden[1:])
+    trials = Trials.prepare([dataclasses.replace(x, roles=roles) for x in questions], method)
+    with questions[0].aliases.restoring():
+        moments, reports, _ = zip(*trials.run(_smoothed), strict=True)
+    return trials.by_record(list(moments)), [report.warning_checks[0] for report in reports]
 
 
 def _smoothed(problem: AbstractProblem, method: AbstractMethod) -> tuple[Unobserved, Report]:
-    problem, _ = problem.with_start_and_checks()
+    problem, _ = problem.with_start()
     posterior, checks = call_method(method, "posterior", problem)
     fallbacks = [x for x in checks if isinstance(x, FallbackNeeded)]
-    warning = smoothed_start_warning(problem.state, posterior.filter, posterior.smoother)
+    warning = smoothed_start_warning(problem, posterior.filter, posterior.smoother)
     return unobserved_of(posterior, problem), Report([*fallbacks, warning], problem.samples)
 
 
 def unobserved_of(posterior: AbstractPosterior, problem: AbstractProblem) -> Unobserved:
-    given = len(problem.uncertain)
-    return Unobserved(*(unobserved_part(x, given) for x in (posterior.filter, posterior.smoother)))
+    sizes = len(problem.uncertain), len(problem.roles.unobserved)
+    return Unobserved(*(unobserved_part(x, *sizes) for x in (posterior.filter, posterior.smoother)))

@@ -54,11 +54,14 @@ def prepare(
     call: Call | None = None,
     slack: float = 1.0,
     earlier: Job | None = None,
+    length: int | None = None,
+    adapt: Callable[[AbstractProblem], AbstractProblem] = lambda problem: problem,
 ) -> Job:
     """Build the problem, choose its plan, and fix every shape that depends on values.
 
     `call` says how the job will be run, if not as this is. `slack` leaves room for nearby models,
-    and the shapes of an `earlier` job are kept if they will do.
+    and the shapes of an `earlier` job are kept if they will do. The record is padded to `length`
+    if that is given, and otherwise as the plan says. `adapt` may change the problem first.
     """
     if not isinstance(method, AbstractMethod):
         raise ValueError(
@@ -66,11 +69,14 @@ def prepare(
             f"not {method!r}."
         )
     with question.aliases.restoring():
-        problem = question.problem()
+        problem = adapt(question.problem())
         if not problem.state:  # with nothing to filter, every method has the same likelihood
             method = Kalman()
         method._check_problem(problem)
-        plan = Plan.choose(problem.sizes, Target.of((problem, method), call), method._tuning())
+        sizes = problem.sizes._replace(samples=length or problem.samples)
+        plan = Plan.choose(sizes, Target.of((problem, method), call), method._tuning())
+        if length is not None:
+            plan = dataclasses.replace(plan, padded=True)
         problem = problem.with_plan(plan).with_static_shapes(slack, earlier and earlier.problem)
         return Job(problem, method._with_static_shapes(problem, slack))
 

@@ -82,19 +82,18 @@ def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
     """
     posterior = posterior_of(result)
     lag = min(as_count(lag, "lag"), len(result.t) - 1)
-    path, verdict = execute(
-        _lagged, None, posterior, jnp.asarray(lag), len(result._about.uncertain)
-    )
+    sizes = len(result._about.uncertain), len(result.cause + result.hidden)
+    path, verdict = execute(_lagged, None, posterior, jnp.asarray(lag), sizes)
     return enforced(path, verdict, result)
 
 
 def _lagged(
-    posterior: AbstractPosterior, lag: Int[Array, ""], given: int
+    posterior: AbstractPosterior, lag: Int[Array, ""], sizes: tuple[int, int]
 ) -> tuple[Gaussian, Verdict]:
     path = posterior.lagged_smoother(lag)
     broken = not_finite(jnp.where(diagonal(path.cov) >= 0, path.mean, jnp.nan))
     verdict = Verdict([Check(broken, BREAKDOWN)], len(broken))
-    return verdict.blank(unobserved_part(path, given)), verdict
+    return verdict.blank(unobserved_part(path, *sizes)), verdict
 
 
 def enforced(value: Any, verdict: Verdict, result: ACIResult) -> Any:

@@ -7,17 +7,16 @@ from .._base.checks import Check, Report
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._problems.base import AbstractProblem
-from .._problems.question import Question
-from .job import call_method, prepare
+from .job import call_method
+from .trials import Records, Trials, predictive_questions
 
 
 def log_likelihood(
     model: Model,
-    record: Record,
+    record: Records,
     *,
     hidden: Names,
     given: Names = (),
@@ -27,17 +26,21 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log density of the record's increments under the Euler–Maruyama model.
 
-    For a `Sampled` model it is that of the samples, given the first.
+    For a `Sampled` model it is that of the samples, given the first row. For a discrete model it
+    is that of the rows after the first `lags`.
 
     **Arguments:**
 
+    - `record`: one record, or a list of independent ones, whose log densities are added.
     - `hidden`: the unobserved variables, which are integrated out. It may be empty,
-      and then every method gives the same.
-    - `given`: observed variables that act as forcing only. All others are explained.
+      and then every method gives the same. A sensor that is named here is not read.
+    - `given`: observed variables that act as forcing only, or sensors that are assimilated but not
+      counted. All other series are explained.
     - `prior`, `method`, `throw`: as for `aci`. Under `throw=False` a failure is NaN.
     """
-    question = Question.predictive(model, record, hidden, given, prior)
-    return prepare(question, method).answer(question, total_log_likelihood, throw=throw)
+    questions = predictive_questions(model, record, hidden, given, prior)
+    trials = Trials.prepare(questions, method)
+    return trials.sum_of(total_log_likelihood, questions[0].aliases, throw=throw)
 
 
 def total_log_likelihood(

@@ -4,12 +4,12 @@ Under a right model their means are equal. This must cost `aci` next to nothing,
 looks at a thousand samples, and goes further only if their mean is doubled.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._divergences.focus import Focus
 from .._divergences.relative_entropy import RelativeEntropy
 from .._numerics.indexing import gather
 from .._posteriors.base import AbstractPosterior, moment_parts
@@ -33,10 +33,10 @@ class MisfitSummary(NamedTuple):
     def of(cls, posterior: AbstractPosterior, problem: AbstractProblem) -> "MisfitSummary":
         some, focus, expected = problem.some_steps(1021), problem.focus, posterior._expected()
         filter, smoother = gather((posterior.filter, posterior.smoother), some)
-        shifts = ((smoother.mean - filter.mean) / filter.std)[:, focus.given : focus.size]
+        shifts = ((smoother.mean - filter.mean) / filter.std)[:, focus.cause]
         if expected is not None:
             return cls(posterior.value[some], expected[some], shifts, some)
-        parts = moment_parts(Focus(RelativeEntropy(), focus.causes, focus.given), smoother, filter)
+        parts = moment_parts(replace(focus, divergence=RelativeEntropy()), smoother, filter)
         return cls(parts.total, parts.expected, shifts, some)
 
     def excess(self) -> tuple[float, float] | None:

@@ -9,12 +9,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.names import Names, listing
+from .._base.names import Names, as_names, listing
 from .._base.printing import prints_anywhere
 from .._base.progress import progress_bar
+from .._inputs.even_rows import record_for
 from .._inputs.frame import Frame
+from .._inputs.input_series import require_inputs
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
+from .._inputs.record import Record
 from .._inputs.times import span
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
@@ -46,6 +48,7 @@ class Network(eqx.Module):
     _frame: Frame = eqx.field(static=True)
     ranges: dict[Pair, Float[Array, " time"]] = eqx.field(default_factory=dict)
     censored: dict[Pair, Bool[Array, " time"]] = eqx.field(default_factory=dict)
+    _adjusted: bool = eqx.field(static=True, default=False)
 
     @property
     def skipped(self) -> dict[Pair, str]:
@@ -91,9 +94,9 @@ class Network(eqx.Module):
             f"  {a} → {b} skipped: {reason.split('. ')[0]}" for (a, b), reason in self._skipped
         ]
         absent = sum(mean == 0 for mean, _ in means)
-        return "\n".join(
-            [f"Network({span(self.t, self._frame)}; {absent} pairs with no link)", *lines]
-        )
+        kind = "; adjusted" if self._adjusted else ""
+        head = f"Network({span(self.t, self._frame)}{kind}; {absent} pairs with no link)"
+        return "\n".join([head, *lines])
 
 
 def network(
@@ -101,6 +104,7 @@ def network(
     record: Record,
     *,
     hidden: Names = (),
+    adjust: bool = False,
     method: AbstractMethod | Mapping[str, AbstractMethod] = Kalman(),
     ranges: bool = False,
     progress: bool = True,
@@ -109,20 +113,28 @@ def network(
 
     `method` may map a cause's name to its own method, with `Kalman()` for the rest. A
     pair that its method refuses is listed in `skipped`, with a warning. With `ranges`, it
-    also finds each pair's objective CIR.
+    also finds each pair's objective CIR. `adjust` is as for `aci`. A sensor is an effect of each
+    variable that it does not read.
     """
-    roles, record = Roles.predictive(model, hidden, ()), in_model_units(record, model)
-    if absent := [name for name in roles.observed if name not in record]:
+    record = record_for(model, record)
+    roles = Roles.predictive(model, hidden, (), record)
+    if absent := [name for name in roles.recorded + roles.sensors if name not in record]:
         raise ValueError(
             f"The record has no series {listing(absent)}. Add it, or make it `hidden`."
         )
+    require_inputs(model, record)
     methods = method if isinstance(method, Mapping) else dict.fromkeys(roles.observed, method)
     if unknown := [name for name in methods if name not in roles.observed]:
         raise ValueError(
             f"`method` names {listing(unknown)}, but the causes are {listing(roles.observed)}."
         )
-    pairs = list(itertools.permutations(roles.observed, 2))
-    links, reach, censored, skipped, ask = {}, {}, {}, {}, Pairs(model, record, roles.hidden)
+    pairs = [
+        (cause, effect)
+        for cause, effect in itertools.product(roles.observed, roles.effect)
+        if effect not in (cause, *roles.readers(cause))
+    ]
+    ask = Pairs(model, record, as_names(hidden, "hidden"), adjust)
+    links, reach, censored, skipped = {}, {}, {}, {}
     with progress_bar("network", "pair", len(pairs), progress) as bar:
         for cause, effect in pairs:
             try:
@@ -143,5 +155,5 @@ def network(
     if skipped:
         which = ", ".join(f"{cause} → {effect}" for cause, effect in skipped)
         warnings.warn(f"Could not treat {which}. The result's `skipped` says why.", stacklevel=2)
-    about = roles.observed, tuple(skipped.items()), record._frame
-    return Network(record.t, links, *about, reach, censored)
+    about = roles.observed + roles.sensors, tuple(skipped.items()), record._frame
+    return Network(record.t, links, *about, reach, censored, adjust)

@@ -8,9 +8,10 @@ import dataclasses
 
 import numpy as np
 
+from .._inputs.even_rows import record_for
 from .._inputs.model import Model
-from .._inputs.record import Record, in_model_units
-from .._inputs.sampled import averaged_of, errors_of
+from .._inputs.record import Record
+from .._inputs.sampled import averaged_of, errors_of, sensors_of
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._problems.question import Question
@@ -22,14 +23,19 @@ from .results import ACIResult
 class Pairs:
     """Calling it is `aci` for one cause and one effect, with the rest of `hidden` hidden."""
 
-    def __init__(self, model: Model, record: Record, hidden: tuple[str, ...]):
-        self.model, self.record, self.hidden = model, in_model_units(record, model), hidden
+    def __init__(self, model: Model, record: Record, hidden: tuple[str, ...], adjust: bool = False):
+        self.model, self.record = model, record_for(model, record)
+        self.hidden, self.adjust = hidden, adjust
         self._earlier: Job | None = None
 
     def __call__(self, cause: str, effect: str, method: AbstractMethod = Kalman()) -> ACIResult:
         hidden = [name for name in self.hidden if name != cause]
-        question = Question.causal(self.model, self.record, cause, effect, hidden)
-        if isinstance(method, AbstractMethod) and method._takes_any_order():
+        question = Question.causal(
+            self.model, self.record, cause, effect, hidden, adjust=self.adjust
+        )
+        # A sensor takes the state in the model's own order.
+        any_order = isinstance(method, AbstractMethod) and method._takes_any_order()
+        if any_order and not sensors_of(self.model):
             roles = question.roles
             order = (*_non_targets(question), *roles.effect, *roles.unobserved)
             question = dataclasses.replace(question, order=order)

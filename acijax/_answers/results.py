@@ -8,7 +8,9 @@ from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_traced
+from .._base.names import lagged
 from .._base.printing import prints_anywhere
+from .._divergences.base import AbstractDivergence
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import Parts, RelativeEntropy
 from .._inputs.frame import Frame
@@ -41,6 +43,23 @@ class About(eqx.Module):
     frame: Frame = eqx.field(static=True)
     parameters: dict[str, Array]
     settings: dict[str, Array]
+    adjusted: bool = eqx.field(static=True, default=False)
+    # The variable and the lag of each earlier value in its state.
+    earlier: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        """The components of its posterior."""
+        return self.uncertain + self.cause + self.hidden + tuple(lagged(*x) for x in self.earlier)
+
+    @property
+    def has_more_state(self) -> bool:
+        """Than the cause and the hidden variables."""
+        return bool(self.uncertain or self.earlier)
+
+    def focus(self, divergence: AbstractDivergence) -> Focus:
+        parts = self.uncertain, self.cause, self.hidden, self.earlier
+        return Focus.on(divergence, *parts, adjust=self.adjusted)
 
     @property
     def in_nats(self) -> bool:
@@ -52,7 +71,11 @@ class About(eqx.Module):
 
     def __str__(self) -> str:
         link = f"{', '.join(self.cause)} → {', '.join(self.effect)}"
-        return link + (f" | {', '.join(self.given)}" if self.given else "")
+        if self.given:
+            link += f" | {', '.join(self.given)}"
+        if self.adjusted:
+            link += f", adjusted for {', '.join(self.hidden)}" if self.hidden else ", adjusted"
+        return link
 
 
 class AbstractResult(eqx.Module):
@@ -162,8 +185,7 @@ class ACIResult(AbstractResult):
                 f"`expected` value, but this result is for {about.divergence}. Ask again "
                 "without `divergence`."
             )
-        focus = Focus(RelativeEntropy(), len(about.cause), len(about.uncertain))
-        return self._posterior._parts(focus)
+        return self._posterior._parts(about.focus(RelativeEntropy()))
 
     @prints_anywhere
     def __repr__(self) -> str:
@@ -174,11 +196,12 @@ class ACIResult(AbstractResult):
         return self._summary("ACI", self.value, f"expected mean {expected:.3g}")
 
 
-def unobserved_part(path: Gaussian, given: int) -> Gaussian:
-    """Of a path over a problem's state, whose first `given` components are observed variables."""
-    if not given:
+def unobserved_part(path: Gaussian, uncertain: int, unobserved: int) -> Gaussian:
+    """Of a path over a problem's state, which begins with so many of each kind of variable."""
+    if path.mean.shape[1] == unobserved:
         return path
-    return Gaussian(path.mean[:, given:], path.cov[:, given:, given:])
+    part = slice(uncertain, uncertain + unobserved)
+    return Gaussian(path.mean[:, part], path.cov[:, part, part])
 
 
 class CIRResult(AbstractResult):

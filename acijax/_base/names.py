@@ -49,6 +49,11 @@ def listing(names: Sequence[str], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def lagged(name: str, lag: int) -> str:
+    """A variable's value so many rows earlier, as in "x[-1]"."""
+    return f"{name}[-{lag}]" if lag else name
+
+
 class Aliases:
     """Stand-ins for the names of variables, which go by their places: ⟨0⟩, ⟨1⟩ and so on.
 
@@ -59,6 +64,11 @@ class Aliases:
     def __init__(self, names: Sequence[str]):
         self.names = tuple(names)
         self._aliases = {name: f"⟨{i}⟩" for i, name in enumerate(self.names)}
+
+    @classmethod
+    def unchanged(cls, count: int) -> "Aliases":
+        """For so many names that are aliases already."""
+        return cls([f"⟨{i}⟩" for i in range(count)])
 
     def of(self, name: str) -> str:
         return self._aliases[name]

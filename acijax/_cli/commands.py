@@ -13,7 +13,8 @@ from .._fitting import fit as fitting
 from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
 from .._inputs.record import framed
-from .._inputs.sampled import errors_of, is_sampled, name_of_model
+from .._inputs.sampled import errors_of, is_discrete, is_sampled, name_of_model, plain
+from .._reading.read import read_record
 from .._writing.models import save_model
 from . import options, shared_flags
 from .summary import analyse, draw, status, tell
@@ -32,6 +33,7 @@ Examples:
 @shared_flags.names("--cause", "The unobserved variables to ask about.", required=True)
 @shared_flags.names("--effect", "The observed variables that they may drive.", required=True)
 @_hidden
+@click.option("--adjust", is_flag=True, help="Take the cause given the hidden variables.")
 @click.option(
     "--out",
     type=Path,
@@ -55,10 +57,10 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     method = options.method_from(flags)
     model, record = options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
-    plain = not is_sampled(model)
+    is_path = not (is_sampled(model) or is_discrete(model))
     if (
         dated
-        and plain
+        and is_path
         and flags["dt"] is None
         and model.step
         and np.median(np.diff(record.t)) > 1.5 * model.step
@@ -66,12 +68,12 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
         record = record.resample(model.step)
         click.echo(f"Interpolated onto the model's step of {model.step:g} (change it with --dt).")
         flags["dt"] = model.step
-    if plain and flags["dt"] is not None:
+    if is_path and flags["dt"] is not None:
         click.echo(
             "Interpolation makes up the path between samples, so spreads are too narrow and ACI "
             "is biased. --sampled uses the samples alone."
         )
-    question = {key: flags[key] for key in ("cause", "effect", "hidden")}
+    question = {key: flags[key] for key in ("cause", "effect", "hidden", "adjust")}
     result, ranges = analyse(model, record, max_lag, method=method, **question)
     result.save(table, ranges=ranges, overwrite=overwrite)
     click.echo(f"Wrote {table}")
@@ -86,15 +88,23 @@ Example:
 @shared_flags.model_flags()
 @click.option("--t1", type=float, required=True, help="The end, in the model's time.")
 @click.option("--dt", type=float, help="The step. Default: the model's own.")
+@click.option("--inputs", type=Path, metavar="FILE", help="The record of the model's inputs.")
 @click.option("--seed", default=0, help="Fixes the path.")
 @click.option("--out", type=Path, required=True, metavar="FILE.csv")
 @shared_flags.overwrite
 def simulate(
-    t1: float, dt: float | None, seed: int, out: Path, overwrite: bool, **flags: Any
+    t1: float,
+    dt: float | None,
+    inputs: Path | None,
+    seed: int,
+    out: Path,
+    overwrite: bool,
+    **flags: Any,
 ) -> None:
     """Simulate a model and write the record as CSV.
 
-    A model with a time unit is written in physical units, with dates from the year 2000.
+    A model with a time unit is written in physical units, with dates from the year 2000. With
+    --inputs it starts at their first time, and has their dates.
     """
     from .._writing.records import write_record
 
@@ -102,11 +112,17 @@ def simulate(
     model = options.model_from(flags)
     if out.suffix.lower() != ".csv":
         raise ValueError(f"The record is written as CSV, so {out} should end in .csv.")
-    if (dt := model.step if dt is None else dt) is None:
+    if dt is None:
+        dt = plain(model).step if is_discrete(model) else model.step
+    if dt is None:
         raise ValueError(f"{name_of_model(model)} declares no `step`. Pass --dt.")
     status("Simulating")
-    record = simulation.simulate(model, t1=t1, dt=dt, key=jax.random.key(seed))
-    if model.time_unit is not None:
+    forcing = None if inputs is None else read_record(inputs).to_model_units(model)
+    t0 = 0.0 if forcing is None else float(forcing.t[0])
+    record = simulation.simulate(
+        model, t0=t0, t1=t1, dt=dt, key=jax.random.key(seed), inputs=forcing
+    )
+    if model.time_unit is not None and record._frame.origin is None:
         record = framed(record, Frame.of(model, origin=2000))
     write_record(record, out, overwrite=overwrite)
     click.echo(f"Wrote {out}: {record}")
@@ -124,6 +140,7 @@ Example:
 )
 @_hidden
 @shared_flags.names("--given", "Observed variables that act as forcing only.")
+@click.option("--trials", is_flag=True, help="Take each --data file as an independent record.")
 @click.option("--max-steps", default=500, help="The most steps of the optimiser.")
 @click.option("--out", type=Path, metavar="FILE", help="Save the fitted model, for --fitted.")
 @shared_flags.overwrite
@@ -134,12 +151,15 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     if out is not None:
         options.claim(overwrite, out)
     method = options.method_from(flags)
-    model, record = options.model_and_record(flags)
+    files = [(x,) for x in flags["data"]] if flags["trials"] else [flags["data"]]
+    (model, *_), records = zip(
+        *(options.model_and_record(flags | {"data": x}) for x in files), strict=True
+    )
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
-    fitted = fitting.fit(model, record, parameters=flags["fit"], method=method, **settings)
+    fitted = fitting.fit(model, records, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))
     if noise := errors_of(fitted.model):
-        errors = (f"{x}={y * options.file_unit(record, x):.4g}" for x, y in noise.items())
+        errors = (f"{x}={y * options.file_unit(records[0], x):.4g}" for x, y in noise.items())
         click.echo(
             f"Parameters are in the model's units. In the file's: --noise {','.join(errors)}"
         )
@@ -149,7 +169,7 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     with warnings.catch_warnings(action="ignore"):  # the fit has given the same ones
         tell(
             diagnose(
-                fitted.model, record, hidden=flags["hidden"], given=flags["given"], method=method
+                fitted.model, records, hidden=flags["hidden"], given=flags["given"], method=method
             )
         )
     if not fitted.converged:

@@ -12,9 +12,10 @@ from .. import models
 from .._base.arrays import as_float
 from .._base.names import suggest
 from .._fitting.parameters import Parameters
-from .._inputs.model import Model
+from .._inputs.even_rows import record_for
+from .._inputs.model import DiscreteModel, Model, inputs_of
 from .._inputs.record import Record
-from .._inputs.sampled import Sampled
+from .._inputs.sampled import Sampled, averaged_of, is_discrete
 from .._methods.base import AbstractMethod
 from .._methods.ensemble.method import Ensemble
 from .._methods.grid.method import Grid
@@ -84,7 +85,8 @@ def defined(file: str, name: str) -> Model | Callable[[], Model]:
     usable = {
         key: x
         for key, x in everything.items()
-        if isinstance(x, Model) or (isinstance(x, type) and issubclass(x, Model) and x is not Model)
+        if isinstance(x, Model)
+        or (isinstance(x, type) and issubclass(x, Model) and x not in (Model, DiscreteModel))
     }
     if name not in usable:
         raise ValueError(f"{file} defines no model {name!r}. {suggest(name, list(usable))}")
@@ -94,11 +96,25 @@ def defined(file: str, name: str) -> Model | Callable[[], Model]:
 def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
     """The record is in the model's units, and on the step that was asked for, if one was."""
     model = model_from(flags)
-    if not is_sampled(model, flags):
-        record = read(flags, "interpolate").to_model_units(model)
+    if is_discrete(model) and flags["dt"] is not None:
+        raise ValueError("A discrete model takes one step for each row, so --dt has no meaning.")
+    if not (is_sampled(model, flags) or is_discrete(model)):
+        record = filled(model, read(flags, "keep" if flags["fill"] else "interpolate"), flags)
         return model, record if flags["dt"] is None else record.resample(flags["dt"])
-    record = read(flags, "keep").to_model_units(model)
-    return as_sampled(model, record, flags), record
+    record = filled(model, read(flags, "keep"), flags)
+    return as_sampled(model, record, flags) if is_sampled(model, flags) else model, record
+
+
+def filled(model: Model, record: Record, flags: dict[str, Any]) -> Record:
+    """In the model's units, with the gaps filled in the inputs that --fill names."""
+    record = record_for(model, record, filling_inputs=True)
+    for name in flags["fill"]:
+        if name not in inputs_of(model):
+            raise ValueError(
+                f"--fill names {name!r}, which is not an input. {suggest(name, inputs_of(model))}"
+            )
+        record = record.fill_gaps(name, hold=name in (flags["averaged"] or averaged_of(model)))
+    return record
 
 
 def is_sampled(model: Model, flags: dict[str, Any]) -> bool:
@@ -122,7 +138,7 @@ def as_sampled(model: Model, record: Record, flags: dict[str, Any]) -> Sampled:
             )
     averaged = flags["averaged"] or fitted.averaged
     step = fitted.step if flags["dt"] is None else flags["dt"]
-    return Sampled(fitted.model, noise=noise, averaged=averaged, step=step)
+    return Sampled(fitted.model, noise=noise, averaged=averaged, sensors=fitted.sensors, step=step)
 
 
 def file_unit(record: Record, name: str) -> float:

@@ -30,6 +30,9 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace files that e
 sampled = click.option(
     "--sampled", is_flag=True, help="Follow the model between samples, and keep gaps."
 )
+fill = names(
+    "--fill", "The inputs whose gaps to fill: by a line, or if averaged, by the last value."
+)
 reader_flags = group(
     names(
         "--time", "The time's column, or those of year, month and day: names, or numbers from 0."
@@ -73,6 +76,7 @@ data_flags = group(
     sampled,
     names("--noise", "Measurement errors, as T_E=0.1, in the file's units. Implies --sampled."),
     names("--averaged", "The series that are means up to the next row. Implies --sampled."),
+    fill,
     click.option(
         "--dt",
         type=float,

@@ -1,15 +1,17 @@
 """A divergence, applied to the cause's part of two posteriors."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Matrix, Vector, cholesky, inverse, mm, mv, sandwich, sum_last
+from .._numerics.linalg import Matrix, Vector, cholesky, inverse, mm, mv, sandwich, sum_last, take
 from .base import AbstractDivergence
 from .hellinger import Hellinger, conditional_hellinger
 from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
@@ -51,13 +53,39 @@ class Measures(NamedTuple):
 
 
 class Focus(eqx.Module):
-    """What δ measures: the first `given` components of the state are conditioned on, the
-    next `causes` are compared by `divergence`, and the rest are marginalised."""
+    """What δ measures: so many `causes` are compared by `divergence`, `given` other components of
+    the state are conditioned on, and the rest are marginalised.
+
+    The state begins with the given ones and the causes. Of the given ones, `after` follow the
+    causes there. In the coordinates of `whitening`, they all come first.
+    """
 
     divergence: AbstractDivergence
     causes: int = eqx.field(static=True)
     given: int = eqx.field(static=True, default=0)
     symmetric: bool = eqx.field(static=True, default=True)
+    after: int = eqx.field(static=True, default=0)
+
+    @classmethod
+    def on(
+        cls,
+        divergence: AbstractDivergence,
+        uncertain: tuple[str, ...],
+        cause: tuple[str, ...],
+        hidden: tuple[str, ...],
+        earlier: tuple[tuple[str, int], ...],
+        *,
+        adjust: bool,
+    ) -> "Focus":
+        """For a state of these parts. An adjusted ACI is conditional on all of it but the cause and
+        its own earlier values, since only then is it zero wherever there is no path."""
+        after = len(hidden) + sum(name not in cause for name, _ in earlier) if adjust else 0
+        return cls(divergence, len(cause), len(uncertain) + after, after=after)
+
+    @property
+    def cause(self) -> slice:
+        """Its place in the state."""
+        return slice(self.given - self.after, self.size - self.after)
 
     @property
     def size(self) -> int:
@@ -80,6 +108,12 @@ class Focus(eqx.Module):
         """The rows that standardise a smoother of covariance `cov`. A direction in which it
         is certain drops out, or gives NaN if `cov` should have been `definite`."""
         own = cov[..., : self.size, : self.size]
+        if self.after:
+            start, stop = self.cause.start, self.cause.stop
+            order = [*range(start), *range(stop, self.size), *range(start, stop)]
+            own = take(take(own, order, own.ndim - 2), order, own.ndim - 1)
+            whiten, skewed = replace(self, after=0).whitening(own, definite=definite)
+            return Rows(take(whiten, np.argsort(order).tolist(), own.ndim - 1), skewed)
         plain = self.symmetric or self.size == 1
         _, whiten, free = cholesky(own if plain else (own + own.mT) / 2)
         if definite:
@@ -99,9 +133,9 @@ class Focus(eqx.Module):
             return conditional_hellinger(shift, (excess + excess.mT) / 2, self.given)
         if self.given:
             raise ValueError(
-                f"Where observed variables are uncertain, ACI is conditional on them, and "
-                f"{name_of(self.divergence)} has no such form. Use `RelativeEntropy()` "
-                "or `Hellinger()`."
+                "ACI is conditional on any observed variables that are uncertain, and with "
+                f"`adjust` on the hidden ones, and {name_of(self.divergence)} has no such form. "
+                "Use `RelativeEntropy()` or `Hellinger()`."
             )
         return _each(self.divergence.gaussian, "(c),(c,c)", shift, (excess + excess.mT) / 2)
 

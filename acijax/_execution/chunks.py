@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._numerics.indexing import length_of, window
+from .._numerics.indexing import batch_first, length_of, window
 
 Step = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
 
@@ -61,10 +61,10 @@ def _chunked(step: Step, state: Any, inputs: Any, *, count: int, reverse: bool) 
 
     _, shapes = traced_once.eval_shape(state, window(inputs, 0, span), index >= 0)
     empty = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), shapes)
-    return lax.scan(body, (state, empty), jnp.arange(count))[0][1]
+    return batch_first(lax.scan(body, (state, empty), jnp.arange(count))[0][1])
 
 
 @_chunked.def_jvp
 def _(primals: Any, tangents: Any, *, count: int, reverse: bool) -> tuple[Any, Any]:
     # In reverse mode each chunk's window would cost as much as the whole record.
-    return eqx.filter_jvp(_whole, primals, tangents)
+    return eqx.filter_jvp(lambda *x: batch_first(_whole(*x)), primals, tangents)

@@ -23,14 +23,15 @@ _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a 
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
 _MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
 
-Call = Literal["eager", "traced", "fit"]
+Call = Literal["eager", "traced", "fit", "batch"]
 
 
 class Target(NamedTuple):
     """Where a call will run, and how it is made.
 
     An "eager" call is compiled alone and is never differentiated. A "traced" one becomes part of
-    the caller's program. A "fit" is compiled alone, with its gradient.
+    the caller's program. A "fit" is compiled alone with its gradient, and a "batch" alone under
+    `vmap`.
     """
 
     platform: str
@@ -140,6 +141,20 @@ def padded_length(samples: int, state: int) -> int:
     return math.ceil(samples / unit) * unit
 
 
+def trial_lengths(samples: list[int], *, reused: bool) -> list[int]:
+    """The length to pad each of several records to. They share the longest, unless most of the work
+    would then be padding. With `reused`, it is one that other records may have too."""
+    lengths, rest = {}, sorted(samples, reverse=True)
+    while rest:
+        count = len(rest)
+        while count * rest[0] > max(4 * sum(rest[:count]), _CHEAP_PADDING):
+            count -= 1
+        longest = padded_length(rest[0], 16) if reused else rest[0]
+        lengths = dict.fromkeys(rest[:count], longest) | lengths
+        rest = [x for x in rest if x not in lengths]
+    return [lengths[x] for x in samples]
+
+
 def _chunk(state: int, target: Target) -> int | None:
     """Small matrices need enough samples to fill their lanes, and large ones few enough to stay in
     cache. Only a CPU pays for fresh memory, which is what chunks save."""
@@ -180,7 +195,7 @@ def _options(sizes: Sizes, target: Target) -> tuple[str, ...]:
         return ()
     if sizes.unobserved <= SMALL:
         return (QUICK_EMITTERS,)
-    if target.call == "fit" or sizes.integrated:
+    if target.call != "eager" or sizes.integrated:
         return ()
     options = []
     # The quick emitters are slow to run a large elimination, which many causes or effects need.

@@ -39,6 +39,7 @@ def uncertainty_band(
     effect: Names,
     key: PRNGKeyArray,
     hidden: Names = (),
+    adjust: bool = False,
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
     draws: int = 100,
@@ -54,7 +55,7 @@ def uncertainty_band(
     if not isinstance(fitted, FitResult):
         raise ValueError(f"Expected the result of `fit`, not a {type(fitted).__name__}.")
     level = as_chance(level, "level", 0.9)
-    question = Question.causal(fitted.model, record, cause, effect, hidden, prior)
+    question = Question.causal(fitted.model, record, cause, effect, hidden, prior, adjust=adjust)
     job = prepare(question, method, call="traced", slack=1.5)
 
     def curves(model: Model) -> tuple[Float[Array, " time"], Float[Array, " time"]]:

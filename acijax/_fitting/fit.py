@@ -1,7 +1,6 @@
 """Maximum likelihood."""
 
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,20 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._answers.diagnosis.smoothness import smoothness_doubts
+from .._answers.diagnosis.smoothness import may_be_smoothed, smoothness_doubts
 from .._answers.hidden import smooth_hidden
+from .._answers.trials import Records, predictive_questions
 from .._base.arrays import as_count, as_float, as_key
 from .._base.checks import warn
 from .._base.names import Names, listing
 from .._base.printing import prints_anywhere
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.record import Record
-from .._inputs.sampled import is_sampled, name_of_model
+from .._inputs.sampled import is_discrete, is_sampled, name_of_model
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._numerics.linalg import cholesky
-from .._problems.question import Question
 from .curvature import Curvature
 from .descent import check_optimizer, conclude
 from .freer_prior import with_fair_prior
@@ -91,7 +89,7 @@ class FitResult(eqx.Module):
 
 def fit(
     model: Model,
-    record: Record | Sequence[Record],
+    record: Records,
     *,
     hidden: Names,
     parameters: Names,
@@ -107,16 +105,13 @@ def fit(
     **Arguments:**
 
     - `model`: holds the starting values, and the values of all other parameters.
-    - `record`: one record, or several independent ones.
+    - `record`: one record, or a list of independent ones, which may differ in length.
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `optimizer`: any Optax optimiser. The default, L-BFGS, needs no tuning.
     """
     chosen = Parameters(model, parameters)
     chosen.check_start()
-    records = list(record) if isinstance(record, list | tuple) else [record]
-    if not records:
-        raise ValueError("`record` is an empty list. Pass at least one record.")
-    questions = [Question.predictive(model, each, hidden, given, prior) for each in records]  # pyright: ignore[reportArgumentType]
+    questions = predictive_questions(model, record, hidden, given, prior)
     check_optimizer(optimizer, max_steps)
 
     search = Search(questions, chosen, method, optimizer, max_steps, progress)
@@ -124,7 +119,10 @@ def fit(
         best, doubts = _best_fit(search)
 
     converged, reason = best.reason is None, conclude(best.reason)
-    records, effect = [x.record for x in questions], questions[0].roles.effect
+    records, effect = (
+        [x.record for x in questions],
+        may_be_smoothed(model, questions[0].roles.effect),
+    )
     doubts += _doubts(chosen, best.curvature, converged)
     for message in doubts + smoothness_doubts(records, effect, sampled=is_sampled(model)):
         warnings.warn(message, stacklevel=2)
@@ -142,7 +140,7 @@ def _best_fit(search: Search) -> tuple[Maximum, list[str]]:
     prior_is_in_doubt = bool(doubts)
 
     spacings = spacings_of(search.questions)
-    if is_sampled(first.model) and len(spacings):
+    if is_sampled(first.model) and not is_discrete(first.model) and len(spacings):
         spectrum = Spectrum(first, search.chosen, _typical_state(search))
         spacing = float(np.median(spacings))
         best = from_other_time_scales(search, spectrum, best, spacing)
@@ -151,8 +149,8 @@ def _best_fit(search: Search) -> tuple[Maximum, list[str]]:
 
     warning_checks = best.objective.warning_checks(best.values)
     if first.roles.hidden and not prior_is_in_doubt:
-        for question in search.questions_for(search.chosen.at(best.values)):
-            warning_checks.append(smooth_hidden(question, search.method)[1])
+        questions = search.questions_for(search.chosen.at(best.values))
+        warning_checks += smooth_hidden(questions, search.method)[1]
     warn(warning_checks, first.aliases)
     return best, doubts
 
@@ -160,12 +158,12 @@ def _best_fit(search: Search) -> tuple[Maximum, list[str]]:
 def _typical_state(search: Search) -> Float[np.ndarray, " n"]:
     """The mean of each series of the first record, and of each hidden variable's smoother."""
     question = search.questions[0]
-    means = {name: np.nanmean(question.record[name]) for name in question.roles.observed}
+    means = {name: np.nanmean(question.record[name]) for name in question.roles.recorded}
     if question.roles.hidden:
-        smoother = smooth_hidden(question, search.method)[0].smoother
+        smoother = smooth_hidden(search.questions, search.method)[0][0].smoother
         path = np.asarray(smoother.mean)[: len(question.record.t)]
         means |= dict(zip(question.roles.hidden, path.mean(0), strict=True))
-    return np.nan_to_num([means[name] for name in question.roles.variables])
+    return np.nan_to_num([means.get(name, 0.0) for name in question.roles.variables])
 
 
 def _doubts(chosen: Parameters, at_best: Curvature, converged: bool) -> list[str]:

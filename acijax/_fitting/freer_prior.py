@@ -12,8 +12,9 @@ from .._answers.hidden import smooth_hidden
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import stated_prior_of
-from .._inputs.sampled import plain
+from .._inputs.sampled import lags_of, plain
 from .._methods.base import AbstractMethod
+from .._problems.base import Unobserved
 from .._problems.question import Question
 from .._problems.start import FAR
 from .maximum import Maximum
@@ -23,7 +24,7 @@ from .search import Search
 def with_fair_prior(search: Search, best: Maximum) -> tuple[Search, Maximum, list[str]]:
     """The search and its fit, from a wider prior if the default one was wrong; and what to say.
     A prior that the user stated is kept."""
-    widened = [_widened(question, search.method) for question in search.questions]
+    widened = _all_widened(search.questions, search.method)
     if all(question is None for question in widened):
         return search, best, []
     questions = [new or old for new, old in zip(widened, search.questions, strict=True)]
@@ -33,7 +34,7 @@ def with_fair_prior(search: Search, best: Maximum) -> tuple[Search, Maximum, lis
     if other is None or other.loss > best.loss + FAR:
         return search, best, []
     fair = search.questions_for(search.chosen.at(other.values))
-    if all(_widened(question, search.method) is None for question in fair):
+    if all(question is None for question in _all_widened(fair, search.method)):
         return search, best, []  # it was only the starting parameters that were far off
 
     first = search.questions[0]
@@ -51,18 +52,25 @@ def with_fair_prior(search: Search, best: Maximum) -> tuple[Search, Maximum, lis
     return search, best, [f"{fault} {advice}"]
 
 
-def _widened(question: Question, method: AbstractMethod) -> Question | None:
+def _all_widened(questions: list[Question], method: AbstractMethod) -> list[Question | None]:
+    return list(map(_widened, questions, smooth_hidden(questions, method)[0]))
+
+
+def _widened(question: Question, moments: Unobserved) -> Question | None:
     """With a prior that reaches where the smoother puts the start, unless that is near."""
-    (filter, smoother), _ = smooth_hidden(question, method)
-    mean, cov = np.asarray(smoother.mean)[0], np.asarray(filter.cov)[0]
-    shift = mean - np.asarray(filter.mean)[0]
+    filter, smoother = moments
+    row, roles = lags_of(question.model) - 1, question.roles
+    mean, cov = np.asarray(smoother.mean)[row], np.asarray(filter.cov)[row]
+    shift = mean - np.asarray(filter.mean)[row]
     if not (np.abs(shift) > FAR * np.sqrt(np.diag(cov))).any():
         return None
-    cov, prior = cov + np.diag(shift**2), question.prior
+    cov, prior, hidden = cov + np.diag(shift**2), question.prior, roles.indices(roles.hidden)
     if prior is not None and len(prior.mean) > len(mean):  # over all the variables
-        hidden = question.roles.indices(question.roles.hidden)
         whole_mean, whole_cov = np.array(prior.mean), np.array(prior.cov)
         whole_mean[hidden] = mean
         whole_cov[hidden, hidden] += shift**2
         mean, cov = whole_mean, whole_cov
+    elif len(hidden) == len(roles.variables):  # which is taken in the model's order
+        order = np.argsort(hidden)
+        mean, cov = mean[order], cov[np.ix_(order, order)]
     return dataclasses.replace(question, prior=Gaussian(mean, cov))

@@ -14,7 +14,14 @@ from jaxtyping import Array, Float, PyTree
 from .._base.arrays import arrays_of, as_float, dotted, is_traced
 from .._base.names import Aliases, Names, as_names, suggest
 from .._inputs.model import Model, variables_of
-from .._inputs.sampled import errors_of, name_of_model, parameters_of, plain, with_instrument_of
+from .._inputs.sampled import (
+    errors_of,
+    name_of_model,
+    parameters_of,
+    plain,
+    sensors_of,
+    with_instrument_of,
+)
 
 Flat = Float[Array, " p"]
 
@@ -38,6 +45,9 @@ class Parameters(eqx.Module):
                 advice = suggest(name, known)
                 if name.split(".")[0] == "noise":
                     advice = "Give a measurement error its start with `Sampled(model, noise=...)`."
+                if _sensor_at(model, name):
+                    advice = suggest(name, [x for x in arrays if x.startswith("sensors.")])
+                    advice += " A sensor's parameters are the `parameter` fields of a module."
                 if isinstance(getattr(plain(model), name, None), int | float):
                     advice = "It is a plain number: declare it with `parameter(...)`."
                 raise ValueError(f"{name_of_model(model)} has no parameter {name!r}. {advice}")
@@ -70,16 +80,21 @@ class Parameters(eqx.Module):
 
         inner = jax.tree.map_with_path(choose, plain(self.model))
         errors = {name: new.get(f"noise.{name}", x) for name, x in errors_of(self.model).items()}
-        return with_instrument_of(self.model, inner, errors)
+        sensors = jax.tree.map_with_path(choose, {"sensors": sensors_of(self.model)})["sensors"]
+        return with_instrument_of(self.model, inner, errors, sensors=sensors)
 
     def under(self, aliases: Aliases, anonymous: Model) -> "Parameters":
         """The same parameters, of this model's `anonymous` form."""
         own = arrays_of(plain(self.model))
-        paths = [
-            f"equations.{path}" if path in own else f"noise.{aliases.of(path.partition('.')[2])}"
-            for path in self.paths
-        ]
-        return Parameters(anonymous, paths)
+
+        def renamed(path: str) -> str:
+            if path in own:
+                return f"equations.{path}"
+            if sensor := _sensor_at(self.model, path):
+                return path.replace(f"sensors.{sensor}", f"sensors.{aliases.of(sensor)}", 1)
+            return f"noise.{aliases.of(path.partition('.')[2])}"
+
+        return Parameters(anonymous, list(map(renamed, self.paths)))
 
     def by_name(self, values: Float[Array, "*batch p"]) -> dict[str, PyTree]:
         """Split the last axis into the shape of each named parameter."""
@@ -125,13 +140,24 @@ class Parameters(eqx.Module):
             )
 
 
+def _sensor_at(model: Model, path: str) -> str | None:
+    """The sensor that a dotted path leads into. Its name may have dots of its own."""
+    names = [name for name in sensors_of(model) if f"{path}.".startswith(f"sensors.{name}.")]
+    return max(names, key=len, default=None)
+
+
 def _follow(model: Model, path: str) -> tuple[Any, tuple[Any, Any]]:
     """What lies at a dotted path, and the bounds last declared on the way."""
     node, bounds, errors = plain(model), (None, None), errors_of(model)
     field, _, name = path.partition(".")
     if errors and field == "noise" and (name in errors or not hasattr(node, field)):
         return errors[name] if name else errors, (0.0, None)
-    for part in path.split("."):
+    parts = path.split(".")
+    if sensor := _sensor_at(model, path):
+        node, parts = sensors_of(model)[sensor], parts[1 + len(sensor.split(".")) :]
+    elif path == "sensors" and sensors_of(model):
+        return sensors_of(model), bounds
+    for part in parts:
         if isinstance(node, Mapping):
             node = {str(key): value for key, value in node.items()}[part]
         elif part.isdigit():

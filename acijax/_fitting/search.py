@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._answers.job import Job, prepare
-from .._inputs.frame import Frame
+from .._answers.trials import Trials
 from .._inputs.model import Model
 from .._methods.base import AbstractMethod
 from .._problems.question import Question
@@ -29,21 +28,18 @@ class Search:
     optimizer: "optax.GradientTransformation | None"
     max_steps: int
     progress: bool
-    _jobs: list[Job] | None = dataclasses.field(default=None, init=False)
+    _trials: Trials | None = dataclasses.field(default=None, init=False)
 
     def near(self, model: Model) -> Objective:
         """The objective whose settings suit this model and those near it. It keeps the shapes that
         were used last if they will do, which saves compiling."""
-        earlier = self._jobs or [None] * len(self.questions)
-        self._jobs = [
-            prepare(question, self.method, call="fit", slack=1.5, earlier=job)
-            for question, job in zip(self.questions_for(model), earlier, strict=True)
-        ]
-        first = self.questions[0]
-        frames = (question.record._frame for question in self.questions)
-        loss = Loss(self._jobs, tuple(Frame(frame.time_unit, frame.origin) for frame in frames))
+        questions, first = self.questions_for(model), self.questions[0]
+        self._trials = Trials.prepare(
+            questions, self.method, call="fit", slack=1.5, earlier=self._trials
+        )
         parameters = self.chosen.under(first.aliases, first.anonymous_model)
-        return Objective(loss, parameters, self._jobs[0].problem.plan, keeps_warnings=True)
+        plan = self._trials.jobs[0].problem.plan
+        return Objective(Loss(self._trials), parameters, plan, keeps_warnings=True)
 
     def questions_for(self, model: Model) -> list[Question]:
         return [dataclasses.replace(question, model=model) for question in self.questions]

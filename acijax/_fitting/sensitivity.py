@@ -23,6 +23,7 @@ def sensitivity(
     effect: Names,
     parameters: Names,
     hidden: Names = (),
+    adjust: bool = False,
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
 ) -> dict[str, PyTree]:
@@ -32,7 +33,7 @@ def sensitivity(
     other arguments are those of `aci`.
     """
     chosen = Parameters(model, parameters)
-    question = Question.causal(model, record, cause, effect, hidden, prior)
+    question = Question.causal(model, record, cause, effect, hidden, prior, adjust=adjust)
     job = prepare(question, method, call="traced")
 
     def value(values: Flat) -> Float[Array, " time"]:

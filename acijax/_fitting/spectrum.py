@@ -4,15 +4,15 @@ Which parameters are rates is not declared. So the model is made linear about a 
 its parameters are moved until that has the wanted eigenvalues and the same variances.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._base.arrays import as_float
 from .._execution.execute import execute
-from .._inputs.model import diffusion_of, drift_of
+from .._inputs.model import Inputs, diffusion_of, drift_of
 from .._numerics.slopes import value_and_slopes
 from .._problems.question import Question
+from .._problems.samples.flow import noise_rate
 from .coordinates import Coordinates
 from .parameters import Flat, Parameters
 
@@ -25,11 +25,13 @@ class Spectrum:
     """Of a question's model at `state`, as a function of the `chosen` parameters."""
 
     def __init__(self, question: Question, chosen: Parameters, state: Float[np.ndarray, " n"]):
-        self._chosen, self._effect = chosen, question.roles.indices(question.roles.effect)
+        record, effect = question.record, question.roles.effect_variables
+        self._chosen, self._effect = chosen, question.roles.indices(effect)
         self._anonymous = chosen.under(question.aliases, question.anonymous_model)
-        variances = np.array([np.nanvar(question.record[name]) for name in question.roles.effect])
+        variances = np.array([np.nanvar(record[name]) for name in effect])
         self._recorded = np.log(np.where(variances > 0, variances, np.nan))
-        self._at = as_float(np.asarray(question.record.t)[0]), as_float(state)
+        u = [np.mean(record[name]) for name in question.roles.inputs]
+        self._at = as_float(np.asarray(record.t)[0]), as_float(state), as_float(u) if u else None
 
     def _linear(self, values: Flat) -> tuple[np.ndarray, np.ndarray]:
         A, D = execute(_slopes_and_noise, None, self._anonymous, values, *self._at)
@@ -92,9 +94,8 @@ class Spectrum:
 
 
 def _slopes_and_noise(
-    chosen: Parameters, values: Flat, t: Float[Array, ""], z: Float[Array, " n"]
+    chosen: Parameters, values: Flat, t: Float[Array, ""], z: Float[Array, " n"], u: Inputs
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     model = chosen.at(values)
-    noise = diffusion_of(model, t, z)
-    D = jnp.diag(noise**2) if noise.ndim == 1 else noise @ noise.T
-    return value_and_slopes(lambda z: drift_of(model, t, z), z)[1], D
+    D = noise_rate(diffusion_of(model, t, z, u))
+    return value_and_slopes(lambda z: drift_of(model, t, z, u), z)[1], D

@@ -7,11 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.checks import WarningCheck
-from .model import Model, diffusion_of, drift_of
+from .model import Inputs, Model, diffusion_of, drift_of
 
 
 def rounded_time(
-    model: Model, t: Float[Array, " some"], z: Float[Array, "some n"], rows: list[int]
+    model: Model,
+    t: Float[Array, " some"],
+    z: Float[Array, "some n"],
+    u: Float[Array, "some inputs"] | None,
+    rows: list[int],
 ) -> list[WarningCheck]:
     """How much the equations in `rows` change, at some states, from one float32 time to
     the next. A record keeps its steps exactly, but the model gets a rounded t."""
@@ -19,12 +23,12 @@ def rounded_time(
         return []
     t = jax.lax.stop_gradient(t)
 
-    def equations(t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "2 n"]:
-        noise = diffusion_of(model, t, z).reshape(len(z), -1)
-        return jnp.stack([drift_of(model, t, z), jnp.abs(noise).sum(1)])
+    def equations(t: Float[Array, ""], z: Float[Array, " n"], u: Inputs) -> Float[Array, "2 n"]:
+        noise = diffusion_of(model, t, z, u).reshape(len(z), -1)
+        return jnp.stack([drift_of(model, t, z, u), jnp.abs(noise).sum(1)])
 
     def at(t: Float[Array, " some"]) -> Float[Array, "some 2 rows"]:
-        return jax.vmap(equations)(t, z)[..., jnp.array(rows)]
+        return jax.vmap(equations)(t, z, u)[..., jnp.array(rows)]
 
     def typical(x: Float[Array, "some 2 rows"]) -> Float[Array, "2 rows"]:
         return jnp.where(jnp.isfinite(x), jnp.abs(x), 0).mean(0)

@@ -3,8 +3,7 @@
 import abc
 import copy
 import inspect
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.arrays import as_float
-from .._base.names import as_names, suggest
+from .._base.arrays import as_count, as_float
+from .._base.names import as_names, listing, suggest
 from .gaussian import Gaussian
 
 if TYPE_CHECKING:  # a type checker would take these for arguments of `__init__`
@@ -48,13 +47,31 @@ class _StandardPrior:
         return Gaussian(jnp.zeros(len(model.variables)), 1.0)
 
 
+class _Default:
+    """An attribute that a subclass may replace by a field, with or without a default."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __get__(self, model: "Model | None", owner: type | None = None) -> Any:
+        if model is None:
+            raise AttributeError
+        return self.value
+
+
+# The inputs at one time, or `None` for a model that has none.
+Inputs = Float[Array, " inputs"] | None
+
+
 class Model(eqx.Module):
     """An Itô SDE, dz = drift(t, z) dt + diffusion(t, z) dW.
 
     A subclass names its `variables` and defines `drift` and `diffusion`. It may set:
 
     - `prior`: a `Gaussian` over all variables at the first sample (default N(0, I)).
-    - `units` and `scales`: for each variable, a label such as "m/s", and how many of
+    - `inputs`: the names of series that force the model and have no equation. With any, the
+      methods are `drift(t, z, u)` and `diffusion(t, z, u)`, with u in this order.
+    - `units` and `scales`: for each variable or input, a label such as "m/s", and how many of
       those make one model unit.
     - `time_unit`: the length of one unit of t, such as "2 months" or "6 hours". With
       it, t = 0 is a 1 January.
@@ -63,6 +80,7 @@ class Model(eqx.Module):
 
     variables: AbstractVar[tuple[str, ...]]
     prior = _StandardPrior()
+    inputs = _Default(())
     units: ClassVar[Mapping[str, str]] = {}
     scales: ClassVar[Mapping[str, float]] = {}
     time_unit: ClassVar[str | None] = None
@@ -79,6 +97,38 @@ class Model(eqx.Module):
         """One independent noise level for each variable, or a matrix of d noises."""
 
 
+class DiscreteModel(Model):
+    """A model that takes one step for each row: the next state is `advance(t, z)`, plus
+    `diffusion(t, z)` times standard normal noise.
+
+    A subclass names its `variables` and defines those two. Beside all that a `Model` may set:
+
+    - `lags`: how many rows the next one depends on. With more than one, z has a row for each, the
+      newest first. The record's first `lags` rows are then independent draws from the prior.
+    - `step`: the time between rows, which is otherwise the record's usual one.
+    """
+
+    lags = _Default(1)
+
+    @abc.abstractmethod
+    def advance(self, t: Float[Array, ""], z: Float[Array, "*lags n"]) -> Float[Array, " n"]:
+        """The mean of the next row, for the row at time t."""
+
+    def drift(self, t: Float[Array, ""], z: Float[Array, " n"], *u: Inputs) -> Float[Array, " n"]:
+        """The change in one row, from a state that has stayed at z over all the lags."""
+        return advance_of(self, t, z, *u) - z
+
+
+def inputs_of(model: Model) -> tuple[str, ...]:
+    """Only names count. A model may have an array or a function that it calls `inputs`."""
+    inputs = model.inputs
+    if isinstance(inputs, list | tuple):
+        named = all(isinstance(x, str) for x in inputs)
+    else:
+        named = isinstance(inputs, str)
+    return as_names(inputs, f"{type(model).__name__}.inputs") if named else ()
+
+
 def variables_of(model: Model) -> tuple[str, ...]:
     """The model's variable names, once the model is seen to be well formed."""
     if isinstance(model, type) and issubclass(model, Model):
@@ -87,11 +137,20 @@ def variables_of(model: Model) -> tuple[str, ...]:
     if not isinstance(model, Model):
         raise ValueError(f"Expected an `acijax.Model`, not a {type(model).__name__}.")
     variables = as_names(model.variables, f"{type(model).__name__}.variables")
+    inputs = inputs_of(model)
+    if both := [name for name in inputs if name in variables]:
+        raise ValueError(
+            f"{type(model).__name__} has {listing(both)} both as an input and as a variable. An "
+            "input has no equation, so take it out of `variables`, or else out of `inputs`. If "
+            "that attribute means something else in this model, rename it."
+        )
+    if isinstance(model, DiscreteModel):
+        as_count(model.lags, f"{type(model).__name__}.lags", least=1)
     for name in (*model.units, *model.scales):
-        if name not in variables:
+        if name not in variables + inputs:
             raise ValueError(
                 f"{type(model).__name__} gives a unit or scale to {name!r}, which is "
-                f"not one of its variables. {suggest(name, variables)}"
+                f"not one of its variables. {suggest(name, variables + inputs)}"
             )
     return variables
 
@@ -115,34 +174,89 @@ def prior_of(model: Model) -> Gaussian:
     return _StandardPrior().__get__(model) if prior is None else prior
 
 
-def _in_full_precision() -> AbstractContextManager[Any]:
-    """Some GPUs round float32 products to ten bits, after which `A @ z` is not affine."""
-    return jax.default_matmul_precision("highest")
+def accepts(fn: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many positional arguments, as far as can be told."""
+    try:
+        inspect.signature(fn).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
 
 
-def drift_of(model: Model, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`model.drift`, with its shape checked."""
-    name = f"{type(model).__name__}.drift"
-    with _in_full_precision():
-        rate = as_float(model.drift(t, z), name)
-    if rate.shape != z.shape:
+def evaluated(fn: Callable[..., Any], name: str, *arguments: Any) -> Float[Array, "..."]:
+    """A user's function. Some GPUs round float32 products to ten bits unless told otherwise, after
+    which `A @ z` is not affine."""
+    with jax.default_matmul_precision("highest"):
+        return as_float(fn(*arguments), name)
+
+
+def _called(model: Model, member: str, t: Array, z: Array, u: Inputs) -> Float[Array, "..."]:
+    fn, name = getattr(model, member), f"{type(model).__name__}.{member}"
+    arguments = (t, z) if u is None else (t, z, u)
+    try:
+        return evaluated(fn, name, *arguments)
+    except TypeError:
+        if accepts(fn, len(arguments)):
+            raise
+    if u is None:
         raise ValueError(
-            f"{name} returned shape {rate.shape}. Return one rate for each of the "
-            f"variables {model.variables}: shape {z.shape}."
+            f"{name} must take the arguments (self, t, z). For it to take inputs u as well, name "
+            "them, as in `inputs = ('heater',)`."
         )
+    raise ValueError(
+        f"{name} must take the arguments (self, t, z, u), since the model has the inputs "
+        f"{listing(inputs_of(model))}. Add u, even if it does not use them. If "
+        "`inputs` means something else in this model, rename it."
+    )
+
+
+def _with_lags(model: DiscreteModel, z: Float[Array, "*lags n"]) -> Float[Array, "*lags n"]:
+    """In the shape that the model takes. A single row stands for all the lags."""
+    if model.lags == 1:
+        return z.reshape(-1)
+    return jnp.broadcast_to(z, (model.lags, z.shape[-1]))
+
+
+def _check_one_each(model: Model, member: str, what: str, returned: Array) -> None:
+    shape = (len(model.variables),)
+    if returned.shape != shape:
+        raise ValueError(
+            f"{type(model).__name__}.{member} returned shape {returned.shape}. Return one {what} "
+            f"for each of the variables {model.variables}: shape {shape}."
+        )
+
+
+def drift_of(
+    model: Model, t: Float[Array, ""], z: Float[Array, " n"], u: Inputs = None
+) -> Float[Array, " n"]:
+    """`model.drift`, with its arguments and shape checked."""
+    rate = _called(model, "drift", t, z, u)
+    _check_one_each(model, "drift", "rate", rate)
     return rate
 
 
+def advance_of(
+    model: DiscreteModel, t: Float[Array, ""], z: Float[Array, "*lags n"], u: Inputs = None
+) -> Float[Array, " n"]:
+    """`model.advance`, with its arguments and shape checked."""
+    mean = _called(model, "advance", t, _with_lags(model, z), u)
+    _check_one_each(model, "advance", "value", mean)
+    return mean
+
+
 def diffusion_of(
-    model: Model, t: Float[Array, ""], z: Float[Array, " n"]
+    model: Model, t: Float[Array, ""], z: Float[Array, "*lags n"], u: Inputs = None
 ) -> Float[Array, " n"] | Float[Array, "n d"]:
-    """`model.diffusion`, with its shape checked."""
-    name, n = f"{type(model).__name__}.diffusion", len(z)
-    with _in_full_precision():
-        noise = as_float(model.diffusion(t, z), name)
+    """`model.diffusion`, with its arguments and shape checked."""
+    n = z.shape[-1]
+    if isinstance(model, DiscreteModel):
+        z = _with_lags(model, z)
+    noise = _called(model, "diffusion", t, z, u)
     if noise.ndim not in (1, 2) or len(noise) != n or noise.size == 0:
         raise ValueError(
-            f"{name} returned shape {noise.shape}. Return shape ({n},) for independent "
-            f"noises on {model.variables}, or ({n}, d) for d shared ones."
+            f"{type(model).__name__}.diffusion returned shape {noise.shape}. Return shape ({n},) "
+            f"for independent noises on {model.variables}, or ({n}, d) for d shared ones."
         )
     return noise

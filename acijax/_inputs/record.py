@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import as_float, is_traced, replaced
-from .._base.names import as_names, match_name, suggest
+from .._base.names import Names, as_names, match_name, suggest
 from .._base.printing import prints_anywhere
 from .frame import Frame, same_unit
 from .model import Model, variables_of
-from .sampled import name_of_model
+from .sampled import name_of_model, names_of
 from .times import checked_times, even_times, exact_times, span, split_times
 
 if TYPE_CHECKING:
@@ -108,6 +108,40 @@ class Record(eqx.Module):
         }
         return framed(Record(new, values), self._frame)
 
+    def replace(self, values: Mapping[str, Any]) -> "Record":
+        """With other values for some series, in the units of `record[name]`. It keeps the dates and
+        units, which a new `Record(t, values)` would not have."""
+        series = list(self._series)
+        for name, x in values.items():
+            old, x = self[name], as_float(x, f"The series {name!r}")
+            if x.shape != old.shape:
+                raise ValueError(
+                    f"The new series {name!r} has shape {x.shape}, and not {old.shape}. Give one "
+                    "value for each time."
+                )
+            series[self.variables.index(match_name(name, self.variables))] = x
+        return replaced(self, _series=tuple(series))
+
+    def fill_gaps(self, names: Names, *, hold: bool = False) -> "Record":
+        """With the gaps in these series filled, as an input's must be.
+
+        A gap is bridged by a straight line, or with `hold` by the value before it. Before the first
+        sample and after the last, a series stays as it is there.
+        """
+        if is_traced(self):
+            raise ValueError("Fill gaps outside `jit` and `vmap`.")
+        t, filled = exact_times(self.t, self._residual), {}
+        for name in as_names(names, "names"):
+            x = np.asarray(self[name])
+            (seen,) = np.nonzero(~np.isnan(x))
+            if not seen.size:
+                raise ValueError(f"The series {name!r} has no samples to fill its gaps from.")
+            if hold:
+                filled[name] = x[seen][np.maximum(np.searchsorted(t[seen], t, "right") - 1, 0)]
+            else:
+                filled[name] = np.interp(t, t[seen], x[seen])
+        return self.replace(filled)
+
     def to_model_units(self, model: Model) -> "Record":
         """This record in the model's own time and scales.
 
@@ -176,9 +210,10 @@ class Record(eqx.Module):
 
 def _adopted(record: Record, model: Model) -> Record:
     """A foreign record with the model's spelling of names, and its units checked."""
-    spare = [name for name in model.variables if name not in record.variables]
+    known = names_of(model)
+    spare = [name for name in known if name not in record.variables]
     spelled = {match_name(name, record.variables): name for name in spare}
-    new = {x: x if x in model.variables else spelled.get(x, x) for x in record.variables}
+    new = {x: x if x in known else spelled.get(x, x) for x in record.variables}
     units = tuple((new[name], unit) for name, unit in record._frame.units)
     for name, unit in units:
         if not same_unit(unit, expected := model.units.get(name, unit)):

@@ -1,33 +1,44 @@
-"""Sample paths of a model."""
+"""A record as a model and its instrument would make it."""
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import as_float, as_key, is_traced
-from .._base.checks import Check, Report, WarningCheck
-from .._base.names import Aliases
+from .._base.checks import Check, Report, Verdict, WarningCheck
+from .._base.names import Aliases, listing
 from .._execution.execute import execute
 from .._numerics.slopes import fastest_rate, value_and_slopes
 from .anonymous import anonymous
+from .even_rows import UNEVEN
 from .frame import Frame
+from .input_series import InputTable, require_inputs
 from .late_times import rounded_time
-from .model import Model, diffusion_of, drift_of, prior_of, variables_of
-from .record import Record, framed
-from .sampled import averaged_of, bad_noise, errors_of, is_sampled, plain
+from .model import DiscreteModel, Inputs, Model, drift_of, inputs_of, prior_of, variables_of
+from .record import Record, framed, in_model_units
+from .sampled import (
+    averaged_of,
+    bad_noise,
+    counts_of,
+    errors_of,
+    is_discrete,
+    is_sampled,
+    name_of_model,
+    names_of,
+    plain,
+    sensors_of,
+)
+from .sensors import negative_rate, reading_of
+from .stepping import Clock, continuous_path, discrete_path, normals
 from .times import even_times, locator
 
 if TYPE_CHECKING:
     import diffrax
-
-# Noise is drawn this many steps at a time, so that it stays in cache. Changing the
-# number would change the path that a key gives.
-_CHUNK = 1024
 
 
 def simulate(
@@ -38,12 +49,14 @@ def simulate(
     key: PRNGKeyArray,
     t0: float = 0.0,
     z0: Any = None,
+    inputs: Record | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     throw: bool = True,
 ) -> Record:
     """Simulate every variable of a model from `t0` to `t1` in steps of `dt`.
 
-    A key fixes the path, and a later `t1` extends the same one.
+    A key fixes the path, and a later `t1` extends the same one. The record also has the model's
+    inputs and sensors. A discrete model takes one step for each row.
 
     For a `Sampled` model, `dt` is the time between samples, and the record is what the
     instrument would give: with its errors, and its means. The inner steps are no longer than
@@ -51,20 +64,50 @@ def simulate(
 
     **Arguments:**
 
-    - `z0`: the start, in the order of `model.variables`. Defaults to the prior's mean.
+    - `z0`: the start, in the order of `model.variables`. Defaults to the prior's mean. With
+      lags it fills that many rows, or may have a row for each, the newest first.
+    - `inputs`: a record of the model's inputs, on any times that cover the simulation.
     - `solver`: an Itô solver from Diffrax: `Euler()`, the default, or `ItoMilstein()` if the
       noise commutes. Each `HalfSolver` around it halves its steps.
     - `throw`: if false, a path that diverges is returned, with `record.ok` false.
     """
-    import diffrax
-
-    variables, solver = variables_of(model), diffrax.Euler() if solver is None else solver
+    variables = variables_of(model)
     if is_traced((t0, t1, dt)):
         raise ValueError(
             "`t0`, `t1` and `dt` fix the length of the record, so they must be plain "
             "numbers, not traced by `jit`, `vmap` or `grad`."
         )
-    substeps = 1
+    t, equations = even_times(t0, t1, dt), plain(model)
+    shapes: list[tuple[int, ...]] = [(len(variables),)]
+    if isinstance(equations, DiscreteModel):
+        _check_rows(equations, solver, dt, len(t))
+        shapes.append((equations.lags, len(variables)))
+        substeps = 1
+    else:
+        solver, substeps = _solver_and_substeps(model, solver, dt)
+    if z0 is not None:
+        z0 = as_float(z0, "`z0`")
+        if z0.shape not in shapes:
+            raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
+    clock = Clock(as_float(t0), as_float(dt / substeps), len(t), substeps)
+    aliases, frame, table = Aliases(names_of(model)), Frame.of(model), None
+    if inputs_of(model) or inputs is not None:
+        inputs = _checked_inputs(model, inputs)
+        frame = inputs._frame
+        table = InputTable.of(inputs, inputs_of(model), averaged_of(model), t[0], t[-1])
+        gaps = Verdict(table.checks(inputs_of(model)), len(inputs.t))
+        table = gaps.enforce(table, locator(inputs.t, frame)) if throw else gaps.blank(table)
+    with aliases.restoring():
+        arguments = anonymous(model, aliases), solver, clock, z0, table, as_key(key)
+        series, report = execute(_solve, None, *arguments)
+    series = report.deliver(series, locator(t, frame), aliases, throw=throw)
+    return framed(Record(t, {name: series[aliases.of(name)] for name in aliases.names}), frame)
+
+
+def _solver_and_substeps(model: Model, solver: Any, dt: float) -> tuple[Any, int]:
+    import diffrax
+
+    solver, substeps = diffrax.Euler() if solver is None else solver, 1
     while isinstance(solver, diffrax.HalfSolver):
         solver, substeps = solver.solver, 2 * substeps
     if not isinstance(solver, diffrax.AbstractItoSolver):
@@ -72,121 +115,123 @@ def simulate(
             f"Models are Itô equations, but {solver!r} is not an Itô solver. Use "
             "`diffrax.Euler()` or `diffrax.ItoMilstein()`."
         )
-    if z0 is not None:
-        z0 = as_float(z0, "`z0`")
-        if z0.shape != (len(variables),):
-            raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
-    t = even_times(t0, t1, dt)
     if is_sampled(model):
         longest = min(model.step or math.inf, plain(model).step or dt / 100)
         substeps *= math.ceil(dt / longest * (1 - 1e-9))
-    clock = as_float(t0), as_float(dt / substeps), len(t), substeps
-    aliases, frame = Aliases(variables), Frame.of(model)
-    with aliases.restoring():
-        arguments = anonymous(model, aliases), solver, *clock, z0, as_key(key)
-        series, report = execute(_solve, None, *arguments)
-    series = report.deliver(series, locator(t, frame), aliases, throw=throw)
-    return framed(Record(t, dict(zip(variables, series, strict=True))), frame)
+    return solver, substeps
+
+
+def _check_rows(model: DiscreteModel, solver: Any, dt: float, samples: int) -> None:
+    name = type(model).__name__
+    if solver is not None:
+        raise ValueError(f"{name} is discrete, so it needs no `solver`. Leave that out.")
+    if model.step is not None and abs(dt / model.step - 1) > UNEVEN:
+        raise ValueError(f"{name} takes steps of {model.step:g}, so pass that as `dt`, not {dt:g}.")
+    if samples <= model.lags:
+        raise ValueError(
+            f"The record would have only {samples} rows, and {name} needs {model.lags} for its "
+            "lags before it takes a step. Pass a later `t1`."
+        )
+
+
+def _checked_inputs(model: Model, inputs: Record | None) -> Record:
+    if not inputs_of(model):
+        raise ValueError(f"{name_of_model(model)} names no `inputs`, so leave that argument out.")
+    if inputs is None:
+        raise ValueError(
+            f"{name_of_model(model)} has the inputs {listing(inputs_of(model))}. Pass a record of "
+            "them as `inputs`."
+        )
+    inputs = in_model_units(inputs, model)
+    require_inputs(model, inputs)
+    return inputs
 
 
 def _solve(
     model: Model,
-    solver: "diffrax.AbstractSolver",
-    t0: Float[Array, ""],
-    dt: Float[Array, ""],
-    samples: int,
-    substeps: int,
-    z0: Float[Array, " n"] | None,
+    solver: "diffrax.AbstractSolver | None",
+    clock: Clock,
+    z0: Float[Array, "*lags n"] | None,
+    inputs: InputTable | None,
     key: PRNGKeyArray,
-) -> tuple[list[Float[Array, " time"]], Report]:
-    import diffrax
-    import lineax
-
-    averaged = averaged_of(model)
-    # The last mean is over an interval that begins at the last time.
-    points = (samples - (not averaged)) * substeps + 1
+) -> tuple[dict[str, Float[Array, " time"]], Report]:
+    equations, samples = plain(model), clock.samples
     z0 = as_float(prior_of(model).mean) if z0 is None else z0
-    zero = jnp.zeros_like(dt)
-    noises = jax.eval_shape(lambda: diffusion_of(model, t0, z0)).shape[-1]
+    u = None if inputs is None else inputs.recorded(samples, clock.dt, clock.substeps)
 
-    # Each step runs from 0 to dt with its true start as `args`, so that its length is
-    # exact however late it is.
-    def diffusion(s: Any, z: Any, start: Any) -> Any:
-        noise = diffusion_of(model, start + s, z)
-        return lineax.DiagonalLinearOperator(noise) if noise.ndim == 1 else noise
+    def path_of(model: Model) -> list[Float[Array, " time"]]:
+        if isinstance(equations, DiscreteModel):
+            return discrete_path(equations, clock, z0, u, key)
+        assert solver is not None
+        return continuous_path(model, solver, clock, z0, inputs, key)
 
-    def step(z: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        start, dW, active = now
+    path = path_of(model)
+    series = dict(zip(model.variables, path, strict=True))
+    if u is not None:
+        series |= dict(zip(inputs_of(model), u.T, strict=True))
+    if sensors_of(model):
+        # A sensor reads the instant, also of a variable whose own series is averaged.
+        z = jnp.stack(path_of(equations) if averaged_of(model) else path, 1)
+        for name, sensor in sensors_of(model).items():
+            read = functools.partial(reading_of, sensor, name)
+            series[name] = jax.vmap(read)(clock.times, z, u)
+    checks = [Check(~(level >= 0), bad_noise(name)) for name, level in errors_of(model).items()]
+    checks += [*_divergence(model, path), *_sensor_checks(model, series)]
 
-        def increment(begin: Any, end: Any = None, **options: Any) -> Any:
-            if begin is not zero or end is not dt or options.get("use_levy"):
-                raise ValueError(
-                    f"{type(solver).__name__} asks for more of the noise than each whole step's "
-                    "increment. Use `diffrax.Euler()` or `diffrax.ItoMilstein()`."
-                )
-            return dW
-
-        terms = diffrax.MultiTerm(
-            diffrax.ODETerm(lambda s, z, start: drift_of(model, start + s, z)),  # pyright: ignore
-            diffrax.ControlTerm(diffusion, increment),
-        )
-        state = solver.init(terms, zero, dt, z, start)
-        # Steps past the end stand still: overflowing there would put NaN into gradients.
-        return jnp.where(active, solver.step(terms, zero, dt, z, start, state, False)[0], z), z
-
-    def chunk(z: Array, number: Array) -> tuple[Array, list[Array]]:
-        dW = jax.random.normal(jax.random.fold_in(key, number), (_CHUNK, noises))
-        index = number * _CHUNK + jnp.arange(_CHUNK)
-        t = t0 + dt * jnp.minimum(index, points - 2)
-        z, path = lax.scan(step, z, (t, dW * jnp.sqrt(dt), index < points - 1))
-        return z, list(path.T)
-
-    # So many chunks make a whole number of samples, to which they are then reduced.
-    group = min(substeps // math.gcd(substeps, _CHUNK), math.ceil(points / _CHUNK))
-
-    def recorded(z: Array, number: Array) -> tuple[Array, list[Array]]:
-        z, paths = lax.scan(chunk, z, number * group + jnp.arange(group))
-        samples_of_each = []
-        for name, x, end in zip(model.variables, paths, z, strict=True):
-            x = jnp.pad(jnp.append(x, end), (0, -x.size % substeps), "edge")
-            means = ((x[:-1] + x[1:]) / 2).reshape(-1, substeps).mean(1)
-            samples_of_each.append(means if name in averaged else x[:-1:substeps])
-        return z, samples_of_each
-
-    groups = jnp.arange(math.ceil(points / _CHUNK / group))
-    _, parts = lax.scan(chunk if substeps == 1 and not averaged else recorded, z0, groups)
-    series, checks = [x.reshape(-1)[:samples] for x in parts], []
-    for name, level in errors_of(model).items():
-        # Chunks count up from zero, and never reach these numbers.
-        i = model.variables.index(name)
-        series[i] += level * _normals(jax.random.fold_in(key, np.uint32(2**32 - 1 - i)), samples)
-        checks.append(Check(~(level >= 0), bad_noise(name)))
     some = np.unique(np.linspace(0, samples - 2, 251).astype(int))
-    states = jnp.stack([x[some] for x in series], 1), list(range(len(z0)))
-    times = t0 + dt * substeps * some.astype(dt.dtype)
-    warning_checks = rounded_time(model, times, *states)
-    if is_sampled(model):
-        warning_checks.append(_coarseness(model, times, states[0], dt))
-    return series, Report([*checks, *_divergence(model, series), *warning_checks], samples)
+    states = (
+        clock.times[some],
+        jnp.stack([x[some] for x in path], 1),
+        None if u is None else u[some],
+    )
+    warning_checks = rounded_time(model, *states, list(range(len(path))))
+    if is_sampled(model) and not is_discrete(model):
+        warning_checks.append(_coarseness(model, *states, clock.dt))
+    return _measured(model, series, key), Report([*checks, *warning_checks], samples)
+
+
+def _measured(
+    model: Model, series: dict[str, Float[Array, " time"]], key: PRNGKeyArray
+) -> dict[str, Float[Array, " time"]]:
+    """With the instrument's errors, and with counts for rates."""
+    measured = {}
+    for i, (name, x) in enumerate(series.items()):
+        # The path's own keys count up from zero, and never reach these numbers.
+        own_key = jax.random.fold_in(key, np.uint32(2**32 - 1 - i))
+        if name in errors_of(model):
+            x = x + errors_of(model)[name] * normals(own_key, len(x))
+        elif name in counts_of(model):
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(own_key, jnp.arange(len(x)))
+            valid = jnp.isfinite(x) & (x >= 0)
+            rates = jax.lax.stop_gradient(jnp.where(valid, x, 0))
+            x = jnp.where(valid, jax.vmap(jax.random.poisson)(keys, rates), jnp.nan)
+        measured[name] = x
+    return measured
+
+
+def _sensor_checks(model: Model, series: dict[str, Float[Array, " time"]]) -> list[Check]:
+    checks = [Check(series[name] < 0, negative_rate(name)) for name in counts_of(model)]
+    for name in sensors_of(model):
+        message = f"The sensor {name!r} is not finite {{where}}. Check that it is defined there."
+        checks.append(Check(~jnp.isfinite(series[name]), message))
+    return checks
 
 
 def _coarseness(
-    model: Model, t: Float[Array, " some"], z: Float[Array, "some n"], dt: Float[Array, ""]
+    model: Model,
+    t: Float[Array, " some"],
+    z: Float[Array, "some n"],
+    u: Float[Array, "some inputs"] | None,
+    dt: Float[Array, ""],
 ) -> WarningCheck:
-    def slopes(t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "n n"]:
-        return value_and_slopes(lambda z: drift_of(model, t, z), z)[1]
+    def slopes(t: Float[Array, ""], z: Float[Array, " n"], u: Inputs) -> Float[Array, "n n"]:
+        return value_and_slopes(lambda z: drift_of(model, t, z, u), z)[1]
 
     message = (
         "The inner steps are {value:.2g} of the model's fastest time scale, which biases the "
         "path's statistics by about as much. Give `Sampled` a shorter `step`."
     )
-    return WarningCheck(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z))), 0.05, message)
-
-
-def _normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    """Of which a larger count extends a smaller."""
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(math.ceil(count / _CHUNK)))
-    return jax.vmap(lambda key: jax.random.normal(key, (_CHUNK,)))(keys).ravel()[:count]
+    return WarningCheck(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z, u))), 0.05, message)
 
 
 def _divergence(model: Model, series: list[Float[Array, " time"]]) -> list[Check]:

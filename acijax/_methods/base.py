@@ -4,7 +4,7 @@ import abc
 from typing import NoReturn
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key
 
 from .._base.checks import Checks
 from .._execution.plan import Tuning
@@ -40,6 +40,15 @@ class AbstractMethod(eqx.Module):
         raise ValueError(
             f"{type(self).__name__} has no `{member}(problem)`, which {who_needs}. Define it, or "
             "use another method."
+        )
+
+    def _sample_paths(
+        self, problem: AbstractProblem, keys: Key[Array, " draws"]
+    ) -> tuple[Float[Array, "draws time l"], Checks]:
+        """A path of the state from the smoother, for each key. This one is compiled."""
+        raise ValueError(
+            f"{type(self).__name__} cannot draw paths. Use `Kalman()`, with `Sampled(model)` if "
+            "the model is not conditionally Gaussian."
         )
 
     def _check_problem(self, problem: AbstractProblem) -> None:

@@ -15,8 +15,9 @@ def require_path(method: AbstractMethod, problem: AbstractProblem) -> PathProble
     """For a method that takes Euler steps along the record."""
     if not isinstance(problem, PathProblem):
         raise ValueError(
-            f"`{type(method).__name__}` needs a fine, exact record, so it cannot treat a "
-            "`Sampled` model. Use `Kalman()`, which takes any nonlinearity here."
+            f"`{type(method).__name__}` needs a fine, exact record in continuous time, so it "
+            "cannot treat a `Sampled` or a discrete model. Use `Kalman()`, which takes any "
+            "nonlinearity here."
         )
     return problem
 

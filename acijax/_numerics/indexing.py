@@ -22,3 +22,13 @@ def window(tree: T, start: ArrayLike, length: int) -> T:
 def gather(tree: T, index: Int[Array, "..."] | int) -> T:
     """These entries. The last stands for any that are past the end."""
     return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)
+
+
+def batch_first(tree: T) -> T:
+    """The same arrays, with the axis of any `vmap` in front.
+
+    Under `vmap` in a compiled function, JAX takes a `custom_jvp`'s rule to put that axis where the
+    function does. So a rule that finds its outputs another way must end on this, as must its
+    function.
+    """
+    return jax.tree.map(lambda x: x.reshape(1, *x.shape).reshape(x.shape), tree)

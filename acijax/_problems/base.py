@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import arrays_of
 from .._base.checks import Check, Checks, ColumnChecks, WarningCheck
+from .._base.names import lagged
 from .._divergences.focus import Focus
 from .._execution.padding import padded
 from .._execution.plan import Plan, Sizes
@@ -78,7 +79,8 @@ class AbstractProblem(Timeline):
     """A prior, and for each step an observation and a transition.
 
     The state is the observed variables that are `uncertain`, then the cause, then the hidden
-    variables. The first group of members below is public: docs/extending.md describes it.
+    variables, and then any `earlier` values of those. The first group of members below is public:
+    docs/extending.md describes it.
     """
 
     focus: Focus
@@ -147,8 +149,42 @@ class AbstractProblem(Timeline):
         return ()
 
     @property
+    def earlier(self) -> tuple[tuple[str, int], ...]:
+        """The variable and the lag of each earlier value in the state. The cause's come last."""
+        return ()
+
+    @property
     def state(self) -> tuple[str, ...]:
-        return self.uncertain + self.roles.unobserved
+        return self.uncertain + self.roles.unobserved + tuple(lagged(*x) for x in self.earlier)
+
+    def with_focus(self, adjust: bool) -> Self:
+        """With ACI conditional on the uncertain variables, and if adjusted, on the hidden ones."""
+        roles, divergence = self.roles, self.focus.divergence
+        parts = self.uncertain, roles.cause, roles.hidden, self.earlier
+        return dataclasses.replace(self, focus=Focus.on(divergence, *parts, adjust=adjust))
+
+    @abc.abstractmethod
+    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
+        """For a record whose first row has this filter, and follows so many others."""
+
+    @abc.abstractmethod
+    def in_models_order(self, states: Float[Array, "time l"]) -> Float[Array, "time n"]:
+        """Every variable, along a path of the state."""
+
+    @abc.abstractmethod
+    def forecast(
+        self, state: Float[Array, " l"], first: Int[Array, ""], key: PRNGKeyArray
+    ) -> Float[Array, "time n"]:
+        """A path of every variable by the model alone, from this state at the sample `first`. Its
+        rows before that mean nothing."""
+
+    def emptiness_checks(self) -> list[Check]:
+        """Whether each series has anything to assimilate, which only a forecast does not need."""
+        return []
+
+    def forecast_checks(self) -> Checks:
+        """What is wrong with the rows that only a forecast reads."""
+        return [*self.record_checks()]
 
     @property
     def sizes(self) -> Sizes:
@@ -179,14 +215,17 @@ class AbstractProblem(Timeline):
         """What `with_static_shapes` fixed."""
         return None
 
-    def with_start_and_checks(self) -> tuple[Self, Checks]:
-        """The problem as a method gets it, and what is wrong with its inputs. Compiled code calls
-        this first."""
+    def with_start(self) -> tuple[Self, list[WarningCheck]]:
+        """The problem as a method gets it, and any warning that its prior was replaced."""
         if not self.may_start_from_data:
-            return self, self.input_checks()
+            return self, []
         prior, warning = prior_from_data(self, Samples.of(self))
-        problem = dataclasses.replace(self, stated_prior=prior, may_start_from_data=False)
-        return problem, [*problem.input_checks(), warning]
+        return dataclasses.replace(self, stated_prior=prior, may_start_from_data=False), [warning]
+
+    def with_start_and_checks(self) -> tuple[Self, Checks]:
+        """The same, and what is wrong with its inputs. Compiled code calls this first."""
+        problem, warning_checks = self.with_start()
+        return problem, [*problem.input_checks(), *problem.emptiness_checks(), *warning_checks]
 
     @property
     def is_approximate(self) -> bool:
@@ -198,8 +237,16 @@ class AbstractProblem(Timeline):
         """What is wrong with the data, the parameters or the prior."""
 
     @abc.abstractmethod
+    def start_checks(self) -> Checks:
+        """Those of them that are about the prior."""
+
+    @abc.abstractmethod
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
         """Whether the steps are too long for a method that takes them at this point."""
+
+    @abc.abstractmethod
+    def clock_warnings(self) -> list[WarningCheck]:
+        """Whether float32 can still tell the model what time it is."""
 
     @abc.abstractmethod
     def input_warnings(self, posterior: Unobserved | None) -> list[WarningCheck]:

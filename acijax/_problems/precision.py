@@ -11,6 +11,7 @@ from .._inputs.late_times import rounded_time
 from .._numerics.linalg import diagonal, dot, factor, mm, outer
 from .._numerics.slopes import value_and_slopes
 from .path.equations import Equations, Increments, Observed
+from .timeline import Timeline
 
 
 def precision_warnings(equations: Equations, filter: Gaussian | None) -> list[WarningCheck]:
@@ -30,7 +31,10 @@ def clock_warnings(equations: Equations) -> list[WarningCheck]:
     """Those for time alone."""
     data, roles, prior = _some_steps(equations), equations.roles, equations.prior
     z = jax.vmap(equations.all_variables, (0, None))(data.observed, prior.mean + prior.std)
-    return rounded_time(equations.model, data.t, z, roles.indices(roles.effect + roles.unobserved))
+    u = equations.inputs_among(data.observed)
+    return rounded_time(
+        equations.model, data.t, z, u, roles.indices(roles.effect + roles.unobserved)
+    )
 
 
 def _some_steps(equations: Equations) -> Increments:
@@ -65,12 +69,26 @@ def _offsets(equations: Equations, filter: Gaussian | None) -> list[WarningCheck
         spread = filter.std.mean(0)
         offset = jnp.where(spread > 0, jnp.abs(filter.mean).mean(0) / spread, 0)
         blur |= {name: (offset[i], 1e3) for i, name in enumerate(equations.roles.cause)}
-    advice = "Subtract its mean, in the model too, or use float64 (`jax_enable_x64`)."
+    return [WarningCheck(ratio, limit, _too_far(name)) for name, (ratio, limit) in blur.items()]
+
+
+def _too_far(name: str) -> str:
+    return (
+        f"{name!r} is too far from zero for float32 to resolve. Subtract its mean, in the model "
+        "too, or use float64 (`jax_enable_x64`)."
+    )
+
+
+def sensor_offsets(timeline: Timeline) -> list[WarningCheck]:
+    """The same for each sensor's series, beside its spread."""
+    if jnp.result_type(float) != jnp.float32:
+        return []
+    series = {name: timeline.record[name] for name in timeline.roles.sensors}
     return [
         WarningCheck(
-            ratio, limit, f"{name!r} is too far from zero for float32 to resolve. {advice}"
+            jnp.nan_to_num(jnp.abs(jnp.nanmean(x)) / jnp.nanstd(x), posinf=0), 3e4, _too_far(name)
         )
-        for name, (ratio, limit) in blur.items()
+        for name, x in series.items()
     ]
 
 

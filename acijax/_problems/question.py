@@ -10,12 +10,15 @@ from .._divergences.focus import Focus
 from .._divergences.relative_entropy import RelativeEntropy
 from .._execution.plan import Plan
 from .._inputs.anonymous import anonymous
+from .._inputs.even_rows import record_for
 from .._inputs.gaussian import Gaussian
+from .._inputs.input_series import require_inputs
 from .._inputs.model import Model, stated_prior_of
-from .._inputs.record import Record, in_model_units, only, renamed
-from .._inputs.sampled import Sampled, plain
+from .._inputs.record import Record, only, renamed
+from .._inputs.sampled import Sampled, is_discrete, is_sampled, names_of, plain
 from .._inputs.times import locator
 from .base import AbstractProblem
+from .discrete import DiscreteProblem, Spacing
 from .path.problem import PathProblem
 from .roles import Roles
 from .samples.problem import SampledProblem
@@ -27,7 +30,8 @@ class Question:
     """A model, a record in its units, and the roles. It has the user's names, and is never
     compiled.
 
-    With an `order` of the variables, its problem takes that order as data.
+    With an `order` of the variables, its problem takes that order as data. If it is `ongoing`, the
+    record is one part of a stream, so nothing may be assumed of what comes next.
     """
 
     model: Model
@@ -35,7 +39,9 @@ class Question:
     roles: Roles
     prior: Gaussian | None = None
     divergence: AbstractDivergence = RelativeEntropy()
+    adjust: bool = False
     order: tuple[str, ...] | None = None
+    ongoing: bool = False
 
     @classmethod
     def causal(
@@ -47,25 +53,29 @@ class Question:
         hidden: Names,
         prior: Gaussian | None = None,
         divergence: AbstractDivergence = RelativeEntropy(),
+        adjust: bool = False,
     ) -> "Question":
         """Whether `cause` drives `effect`."""
         check_divergence(divergence)
-        roles = Roles.causal(model, cause, effect, hidden)
-        return cls(model, in_model_units(record, model), roles, prior, divergence)
+        record = record_for(model, record)
+        roles = Roles.causal(model, cause, effect, hidden, record)
+        return cls(model, record, roles, prior, divergence, adjust)
 
     @classmethod
     def predictive(
         cls, model: Model, record: Record, hidden: Names, given: Names, prior: Gaussian | None
     ) -> "Question":
         """How well the model forecasts all but `hidden` and `given`."""
-        roles = Roles.predictive(model, hidden, given)
-        return cls(model, in_model_units(record, model), roles, prior)
+        record = record_for(model, record)
+        return cls(model, record, Roles.predictive(model, hidden, given, record), prior)
 
     def __post_init__(self) -> None:
         record, roles, prior = self.record, self.roles, self.prior
-        for name in roles.observed:
+        require_inputs(self.model, record)
+        for name in roles.series:
             if name not in record:
-                remedy = "Add it" if name in roles.effect else "Add it, or make it `hidden`"
+                asked = roles.cause and name in roles.effect
+                remedy = "Add it" if asked else "Add it, or make it `hidden`"
                 raise ValueError(
                     f"The record has no series {name!r}, which this question treats as "
                     f"observed. {remedy}. The record has {listing(record.variables)}."
@@ -81,10 +91,15 @@ class Question:
                 f"`prior` must be one `Gaussian` over the unobserved variables "
                 f"({listing(roles.unobserved)}) or over all of them, not {prior!r}."
             )
+        if self.adjust is not True and self.adjust is not False:
+            raise ValueError(
+                f"`adjust` must be True or False, not {self.adjust!r}. It adjusts for all of "
+                "`hidden`, so name the variables there."
+            )
 
     @functools.cached_property
     def aliases(self) -> Aliases:
-        return Aliases(self.order or self.roles.variables)
+        return Aliases((*self.order, *self.roles.inputs) if self.order else names_of(self.model))
 
     @property
     def where(self) -> Callable[[int], str]:
@@ -93,21 +108,33 @@ class Question:
 
     @property
     def anonymous_model(self) -> Model:
+        """A discrete model always has an instrument, if only one without errors."""
+        model = self.model
+        if is_discrete(model) and not is_sampled(model):
+            model = Sampled(model)
         if self.order is None:
-            return anonymous(self.model, self.aliases)
+            return anonymous(model, self.aliases)
         # What is not observed needs no instrument, and so cannot tell two orders apart.
-        return anonymous(self.model, self.aliases, reorder=True, measured=self.roles.observed)
+        return anonymous(model, self.aliases, reorder=True, measured=self.roles.series)
 
     def problem(self) -> AbstractProblem:
         """With the plainest plan. Each kind of model has its line here."""
-        aliases, roles = self.aliases, self.roles
-        observed = tuple(name for name in aliases.names if name in roles.observed)
-        record = renamed(only(self.record, observed), aliases.of_all(observed))
+        aliases, roles, prior = self.aliases, self.roles, self.prior
+        series = tuple(name for name in aliases.names if name in roles.series)
+        record = renamed(only(self.record, series), aliases.of_all(series))
         focus = Focus(self.divergence, len(roles.cause))
         model, plan = self.anonymous_model, Plan(platform="any", length=len(record.t))
-        parts = record, self.prior, None, roles.under(aliases), focus, plan
-        from_data = may_start_far(record) and stated_prior_of(plain(self.model)) is None
-        if isinstance(model, Sampled):
-            whole = self.prior is not None and len(self.prior.mean) == len(roles.variables)
-            return SampledProblem(model, *parts, from_data and not whole).without_known()
-        return PathProblem(model, *parts, from_data and self.prior is None)
+        parts = record, prior, None, roles.under(aliases), focus, plan
+        from_data = stated_prior_of(plain(self.model)) is None and may_start_far(
+            [self.record[name] for name in roles.recorded + roles.sensors]
+        )
+        if not isinstance(model, Sampled):
+            problem = PathProblem(model, *parts, from_data and prior is None)
+            return problem.with_focus(self.adjust)
+        from_data &= prior is None or len(prior.mean) < len(roles.variables)
+        if is_discrete(model):
+            spacing = Spacing(plain(self.model).step, self.record._frame.origin is not None)
+            problem = DiscreteProblem(model, *parts, from_data, spacing=spacing)
+        else:
+            problem = SampledProblem(model, *parts, from_data)
+        return problem.for_record(ongoing=self.ongoing).with_focus(self.adjust)

@@ -1,13 +1,19 @@
 """A model with its record and roles, as compiled code has them."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.checks import Check
 from .._inputs.gaussian import Gaussian
+from .._inputs.input_series import input_gap
 from .._inputs.model import Model
 from .._inputs.record import Record
+from .._inputs.sampled import averaged_of
 from .._inputs.times import steps
 from .roles import Roles
 
@@ -57,9 +63,34 @@ class Timeline(eqx.Module):
         at the last sample, which no result depends on."""
         return jnp.where(self.real_steps, x, jnp.asarray(x)[self.last - 1]).astype(float)
 
-    def time_check(self) -> Check:
-        return Check(
+    def series_or_gaps(self, name: str) -> Float[Array, " time"]:
+        """All NaN for a variable whose own series is not read."""
+        if name in self.record:
+            return jnp.asarray(self.record[name], float)
+        return jnp.full(self.samples, jnp.nan)
+
+    @property
+    def inputs(self) -> Float[Array, "time inputs"] | None:
+        if not self.roles.inputs:
+            return None
+        return jnp.stack([self.record[name] for name in self.roles.inputs], 1).astype(float)
+
+    def record_checks(self) -> list[Check]:
+        """Of the times and the inputs."""
+        times = Check(
             self.real_steps & ~((self.dt > 0) & jnp.isfinite(self.dt)),
             "Times must be finite and strictly increasing, but repeat or go backward in the "
             "step that starts {where}. Sort the samples and remove duplicates.",
         )
+        return [times, *(input_gap(name, self.record[name]) for name in self.roles.inputs)]
+
+    def up_to_last_sample(self) -> Self:
+        """With the rows of gaps at its end turned into padding. A mean needs the row after it."""
+        row, averaged = jnp.arange(self.samples, dtype=jnp.int32), averaged_of(self.model)
+        needed = [
+            jnp.where(jnp.isnan(self.record[name]), 0, row + (name in averaged)).max()
+            for name in self.roles.recorded + self.roles.sensors
+        ]
+        last = jnp.minimum(jnp.stack(needed).max(), self.last).astype(jnp.int32)
+        record = jax.tree.map(lambda x: jnp.asarray(x)[jnp.minimum(row, last)], self.record)
+        return dataclasses.replace(self, record=record, padded_after=last)

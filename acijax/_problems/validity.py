@@ -8,7 +8,7 @@ from .._base.names import listing
 from .._inputs.anonymous import Anonymous
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.sampled import plain
+from .._inputs.sampled import plain, sensors_of
 from .._numerics.linalg import factor, identity
 
 
@@ -16,9 +16,10 @@ def parameter_checks(model: Model) -> list[Check]:
     """For a model with its aliases."""
     equations = plain(model)
     assert isinstance(equations, Anonymous)
+    arrays = arrays_of({"sensors": sensors_of(model)}) | arrays_of(equations.equations)
     return [
         Check(jnp.isnan(x).any(), f"The model's parameter {name!r} is NaN. Give it a finite value.")
-        for name, x in arrays_of(equations.equations).items()
+        for name, x in arrays.items()
     ]
 
 

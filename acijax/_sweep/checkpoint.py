@@ -69,10 +69,12 @@ class Checkpoint:
 
     def _agree(self, column: int, old: np.ndarray, new: np.ndarray) -> bool:
         tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind == "f" else 0
-        if self.upgrade is None or not tolerance:
-            return np.allclose(new, old, tolerance, 0, equal_nan=True)
-        # An earlier release rounds otherwise, and may stop CIR's rows elsewhere.
+        if not tolerance:
+            return np.array_equal(new, old)
         size = np.abs(old).max(where=np.isfinite(old), initial=0)
+        if self.upgrade is None:  # an entry that should be zero is all rounding
+            return np.allclose(new, old, tolerance, tolerance**1.5 * size, equal_nan=True)
+        # An earlier release rounds otherwise, and may stop CIR's rows elsewhere.
         alike = np.allclose(new, old, max(tolerance, 1e-5), tolerance * size, equal_nan=True)
         return alike or column in self.upgrade.not_compared
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._answers.results import About, ACIResult, BackwardCIRResult, CIRResult
+from .._base.names import lagged
 from .units import product
 
 KINDS = {ACIResult: "aci", CIRResult: "cir", BackwardCIRResult: "backward_cir"}
@@ -23,19 +24,21 @@ class Field(NamedTuple):
 
 
 def labels_of(about: About) -> dict[str, list[str]]:
-    """The names along each axis. A chain's state may hold observed variables too."""
+    """The names along each axis. A chain's state may hold observed and earlier values too."""
     names = list(about.cause + about.hidden)
-    joint = [*about.uncertain, *names] if about.uncertain else []
+    joint = list(about.state) if about.has_more_state else []
     return {"variable": names, "other": names, "state": joint, "other_state": joint}
 
 
 def fields_of(about: About) -> dict[str, Field]:
     frame, labels, (length, word) = about.frame, labels_of(about), about.frame.duration()
+    variables = {lagged(name, lag): name for name, lag in about.earlier}
 
     def by(dims: tuple[str, str], *powers: int) -> Field:
         """In the units of the variables along each axis, to that power."""
-        scale = np.array([frame.scale(x) for x in labels[dims[0]]])
-        each = itertools.product(map(frame.unit, labels[dims[0]]), repeat=len(powers))
+        names = [variables.get(x, x) for x in labels[dims[0]]]
+        scale = np.array([frame.scale(x) for x in names])
+        each = itertools.product(map(frame.unit, names), repeat=len(powers))
         return Field(
             dims[: len(powers)],
             functools.reduce(np.multiply.outer, [scale**power for power in powers]),
@@ -43,7 +46,7 @@ def fields_of(about: About) -> dict[str, Field]:
         )
 
     own = "variable", "other"
-    chain = ("state", "other_state") if about.uncertain else own
+    chain = ("state", "other_state") if about.has_more_state else own
     strength = Field((), 1.0, ["nats" if about.in_nats else "1"])
     span = Field((), length, [f"{word}s" if word else "1"])
     density = Field(

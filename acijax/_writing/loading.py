@@ -1,5 +1,6 @@
 """Results, back from disk."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._answers.results import About, AbstractResult, ACIResult, BackwardCIRResult, CIRResult
 from .._base.arrays import as_float
-from .._divergences.focus import BUILT_IN, Focus, Measures
+from .._divergences.focus import BUILT_IN, Measures
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._methods.grid.densities import Densities
@@ -72,6 +73,8 @@ def _about(header: dict[str, Any]) -> About:
         hidden=tuple(header["hidden"]),
         given=tuple(header["given"]),
         uncertain=tuple(header.get("uncertain", ())),
+        earlier=tuple(map(tuple, header.get("earlier", ()))),
+        adjusted=header.get("adjusted", False),
         model=header["model"],
         method=header["method"],
         divergence=header.get("divergence", "RelativeEntropy"),
@@ -119,7 +122,7 @@ class _Stored:
 def _aci(stored: _Stored, about: About) -> ACIResult:
     filter, smoother, value = stored.path("filter"), stored.path("smoother"), stored.read("aci")
     state = filter, smoother
-    if about.uncertain:
+    if about.has_more_state:
         state = stored.path("joint_filter"), stored.path("joint_smoother")
     expected = stored.read("expected") if stored.has("expected") else None
 
@@ -152,7 +155,7 @@ def _chain_posterior(
 ) -> ChainPosterior:
     online = stored.has("online_mean")  # from `KalmanBucy`
     symmetric = not online or filter.mean.shape[1] == 1
-    focus = Focus(BUILT_IN[about.divergence](), len(about.cause), len(about.uncertain), symmetric)
+    focus = dataclasses.replace(about.focus(BUILT_IN[about.divergence]()), symmetric=symmetric)
     if online:
         chain = Chain(filter, stored.path("online"), stored.read("gain"), None, focus)
         return ChainPosterior.of(chain, measures, backward_smoother=smoother)

@@ -9,15 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import models
-from .._base.arrays import as_float, dotted, is_key, numbers_of
+from .._base.arrays import T, as_float, dotted, is_key, numbers_of
 from .._base.names import listing
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
-from .._inputs.model import Model, variables_of
-from .._inputs.sampled import Sampled, averaged_of, errors_of, is_sampled, plain, with_instrument_of
+from .._inputs.model import Model, inputs_of, variables_of
+from .._inputs.sampled import (
+    Sampled,
+    averaged_of,
+    errors_of,
+    is_sampled,
+    plain,
+    sensors_of,
+    with_instrument_of,
+)
+from .._inputs.sensors import Sensor
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
 from ..models._polynomial import Polynomial, Term
+
+_SENSORS = "Sampled.sensors"  # which no field of a model can be called
 
 
 def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
@@ -31,23 +42,61 @@ def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None
         "class": type(inner).__name__,
         "built_in": getattr(models, type(inner).__name__, None) is type(inner),
         "sampled": instrument,
+        "inputs": inputs_of(model),
+        "sensors": list(sensors_of(model)),
     }
     if isinstance(inner, Polynomial):
         header["equations"] = {"terms": inner.terms, "frame": dataclasses.asdict(inner.frame)}
-    write_archive(path, "model", header, numbers_of(inner), overwrite=overwrite)
+    write_archive(
+        path, "model", header, numbers_of(inner) | _sensor_numbers(model), overwrite=overwrite
+    )
+
+
+def _sensor_numbers(model: Model) -> dict[str, np.ndarray]:
+    return numbers_of({_SENSORS: sensors_of(model)})
 
 
 def load_model(path: PathLike, like: Model | None = None) -> Model:
     """Load a saved model. For a class of your own, `like` is any instance of it with
-    the same shapes; built-in and discovered models need none.
+    the same shapes; built-in and discovered models need none, unless they have sensors.
 
     A `Sampled` model comes back as one. A plain one is wrapped only if `like` is.
     """
     header, numbers = read_archive(path, "model")
+    of_sensors = {key: numbers.pop(key) for key in list(numbers) if key.startswith(f"{_SENSORS}.")}
     model = _equations(path, header, numbers, None if like is None else plain(like))
     if header.get("sampled"):
-        return Sampled(model, **header["sampled"])
+        sensors = _sensors(path, header.get("sensors", []), of_sensors, like)
+        instrument = header["sampled"]
+        if like is not None and not sensors:  # the file has none, so those of `like` stay
+            sensors = sensors_of(like)
+            instrument["noise"] |= {x: y for x, y in errors_of(like).items() if x in sensors}
+        return Sampled(model, **instrument, sensors=sensors)
     return model if like is None else with_instrument_of(like, model)
+
+
+def _sensors(
+    path: PathLike, names: list[str], numbers: dict[str, np.ndarray], like: Model | None
+) -> dict[str, Sensor]:
+    if not names:
+        return {}
+    if (
+        like is None
+        or list(sensors_of(like)) != names
+        or _differences(numbers, _sensor_numbers(like))
+    ):
+        raise ValueError(
+            f"{path} holds a model with the sensors {listing(names)}, whose code is not in the "
+            "file. Pass a model with sensors built as those were: `load_model(path, "
+            "like=Sampled(...))`."
+        )
+    return _restored({_SENSORS: sensors_of(like)}, numbers)[_SENSORS]
+
+
+def _differences(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> list[str]:
+    """The names that only one has, or that differ in shape."""
+    shapes = [{key: x.shape for key, x in side.items()} for side in (first, second)]
+    return sorted(key for key in first | second if shapes[0].get(key) != shapes[1].get(key))
 
 
 def _equations(
@@ -62,12 +111,14 @@ def _equations(
                 f"{path} holds a {name}, whose code is not in the file. Pass an instance "
                 f"of that class: `load_model(path, like={name}(...))`."
             )
-        sizes = {"Linear": {"variables": variables}, "Lorenz96": {"n": len(variables)}}
+        sizes = dict.fromkeys(("Linear", "VAR"), {"variables": variables}) | {
+            "Lorenz96": {"n": len(variables)}
+        }
         return getattr(models, name)(**numbers, **sizes.get(name, {}))
 
-    expected = numbers_of(like)
-    shapes = [{k: x.shape for k, x in side.items()} for side in (numbers, expected)]
-    odd = sorted(k for k in numbers | expected if shapes[0].get(k) != shapes[1].get(k))
+    odd = _differences(numbers, numbers_of(like))
+    if tuple(header.get("inputs", ())) != inputs_of(like):
+        odd.append("inputs")
     if odd or (type(like).__name__, variables_of(like)) != (name, variables):
         differ = f", and they differ in {listing(odd)}" if odd else ""
         raise ValueError(
@@ -75,7 +126,10 @@ def _equations(
             f"{type(like).__name__} of {listing(like.variables)}{differ}. Pass a model "
             "built as the saved one was."
         )
+    return _restored(like, numbers)
 
+
+def _restored(like: T, numbers: dict[str, np.ndarray]) -> T:
     def restore(key: Any, leaf: Any) -> Any:
         if not eqx.is_array_like(leaf):
             return leaf

@@ -48,6 +48,7 @@ def to_xarray(network: Network) -> "xr.Dataset":
         "pairs": pairs,
         "variables": network.variables,
         "skipped": network._skipped,
+        "adjusted": network._adjusted,
         "frame": dataclasses.asdict(frame),
     }
     return xr.Dataset(variables, coords, {"acijax": files.described(header)})
@@ -88,4 +89,5 @@ def rebuild(header: dict[str, Any], source: Any, netcdf: bool) -> Network:
         ranges = dict(zip(pairs, map(as_float, spans), strict=True))
         censored = dict(zip(pairs, map(jnp.asarray, flags), strict=True))
     skipped = tuple((tuple(pair), reason) for pair, reason in header["skipped"])
-    return Network(times, links, tuple(header["variables"]), skipped, frame, ranges, censored)
+    about = tuple(header["variables"]), skipped, frame
+    return Network(times, links, *about, ranges, censored, header.get("adjusted", False))

@@ -33,7 +33,7 @@ def _arrays(result: AbstractResult) -> Iterator[tuple[str, Any]]:
             yield "expected", result.expected
         posterior = result._posterior
         yield from posterior._arrays().items()  # so that `cir` works on what is loaded
-        if result._about.uncertain:
+        if result._about.has_more_state:
             for name, path in (("filter", posterior.filter), ("smoother", posterior.smoother)):
                 yield from ((f"joint_{name}_mean", path.mean), (f"joint_{name}_cov", path.cov))
         if result.densities is not None:
@@ -90,6 +90,8 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
                 "hidden",
                 "given",
                 "uncertain",
+                "earlier",
+                "adjusted",
                 "model",
                 "method",
                 "divergence",

@@ -5,5 +5,6 @@ from ._enso import ENSO
 from ._linear import Linear
 from ._lorenz96 import Lorenz96
 from ._predator_prey import PredatorPrey
+from ._var import VAR
 
-__all__ = ["ENSO", "Dyad", "Linear", "Lorenz96", "PredatorPrey"]
+__all__ = ["ENSO", "VAR", "Dyad", "Linear", "Lorenz96", "PredatorPrey"]

@@ -10,6 +10,13 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, parameter
 
 
+def check_sigma(sigma: Float[Array, "..."], n: int) -> None:
+    if sigma.ndim > 2 or sigma.shape[:1] not in ((), (n,)):
+        raise ValueError(
+            f"sigma must be a number or have shape ({n},) or ({n}, d), not {sigma.shape}."
+        )
+
+
 class Linear(Model):
     """dz = A z dt + sigma dW: the classical Kalman–Bucy setting, starting at zero.
 
@@ -31,10 +38,7 @@ class Linear(Model):
                 f"A must have shape ({n}, {n}), a row and a column for each of the "
                 f"variables {self.variables}, not {self.A.shape}."
             )
-        if self.sigma.ndim > 2 or self.sigma.shape[:1] not in ((), (n,)):
-            raise ValueError(
-                f"sigma must be a number or have shape ({n},) or ({n}, d), not {self.sigma.shape}."
-            )
+        check_sigma(self.sigma, n)
 
     @property
     def prior(self) -> Gaussian:

@@ -37,7 +37,11 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
             f"This diagnosis is drawn on {len(names)} axes, but `ax` has {len(panels)}."
         )
     for name, panel in zip(names, panels, strict=True):
-        x = style.time_axis(panel, found.t, found._frame)
+        if found._records == 1:
+            x = style.time_axis(panel, found.t, found._frame)
+        else:
+            x = np.arange(len(found.t), dtype=float)
+            panel.set_xlabel("Sample, one record after another")
         e = found.innovations[name]
         _innovations(panel, x[~np.isnan(e)], e[~np.isnan(e)], windows[name])
         failed = [test for test in TESTS if found.p_values[name, test] < limit]

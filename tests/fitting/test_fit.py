@@ -236,7 +236,12 @@ def test_a_nan_loss_stops_with_the_best_model():
             ),
             "'x' is not finite",
         ),
-        (lambda: aj.log_likelihood(Dyad(), None, hidden="y", given="x"), "nothing to explain"),
+        (
+            lambda: aj.log_likelihood(
+                Dyad(), aj.Record([0, 1], {"x": [0, 0]}), hidden="y", given="x"
+            ),
+            "nothing to explain",
+        ),
     ],
 )
 def test_bad_input(call, message):

@@ -65,7 +65,9 @@ CASES = {
     r"`Grid` needs a fine": lambda: ask(method=aj.Grid(-1, 1, 9)),
     r"`Ensemble` needs a fine": lambda: ask(method=aj.Ensemble(9, KEY)),
     r"`linearize_at` has no meaning": lambda: ask(method=aj.Kalman(linearize_at=0.0)),
-    r"no `Sampled` model.*`aci`": lambda: aj.Stream(aj.Sampled(PAIR), cause="y", effect="x", lag=1),
+    r"`KalmanBucy` needs a fine, exact record": lambda: aj.Stream(
+        aj.Sampled(PAIR), cause="y", effect="x", lag=1, method=aj.KalmanBucy()
+    ),
     r"measurement error its start": lambda: aj.fit(
         aj.Sampled(PAIR), aj.Record(T, {"x": X}), hidden="y", parameters="noise.x"
     ),

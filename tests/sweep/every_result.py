@@ -1,4 +1,4 @@
-"""The sweep in tests/stored/sweep-2-results, of which half is there.
+"""The sweep in tests/stored/sweep-2-results and sweep-3-results, of which half is there.
 
 A checkpoint holds a result's arrays in the order of its leaves, private ones included. So this
 returns one result of every kind.

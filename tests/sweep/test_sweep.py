@@ -210,8 +210,10 @@ def test_a_checkpoint_of_format_1_with_whole_results_resumes(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_format_2_with_every_kind_of_result_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "stored/sweep-2-results", tmp_path / "old")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_with_every_kind_of_result_resumes(version, tmp_path):
+    source = Path(__file__).parents[1] / f"stored/sweep-{version}-results"
+    folder = shutil.copytree(source, tmp_path / "old")
     stored = (folder / "members-000000000.npz").read_bytes()
     resumed = aj.sweep(every_result.member, every_result.PULLS, batch_size=2, checkpoint=folder)
     fresh = aj.sweep(every_result.member, every_result.PULLS, batch_size=2)

@@ -12,6 +12,7 @@ import pytest
 
 import acijax as aj
 
+from ..lifelike import DenseRows, lifelike
 from ..oracles import Dense, close, random_problem
 
 
@@ -145,8 +146,8 @@ def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
     dated[1].save(path)
     text = path.read_text()
     assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(text)) for cell in row)
-    path.write_text(text.replace('""version"": 3', '""version"": 4'))
-    with pytest.raises(ValueError, match="version 4"):
+    path.write_text(text.replace('""version"": 4', '""version"": 5'))
+    with pytest.raises(ValueError, match="version 5"):
         aj.load_result(path)
     path.write_text("".join(text.splitlines(keepends=True)[:50]))
     with pytest.raises(ValueError, match="49 of its 100 rows"):
@@ -283,3 +284,16 @@ def test_a_sampled_result_loads_whole_and_is_drawn_with_its_gaps(suffix, tmp_pat
     assert np.isfinite(figure.axes[1].collections[0].get_segments()).all()
     assert len(figure.axes[1].lines[1].get_xdata()) == 50  # each stands alone, as a dot
     plt.close(figure)
+
+
+@pytest.mark.slow
+def test_stored_files_with_lags_sensors_and_adjustment():
+    model, record, question = lifelike(0, lags=2, samples=8)
+    table = DenseRows(model, record, **question).table(adjust=True)
+    for name in ("result-4.csv", "result-4.nc"):
+        close(aj.lag_divergence(aj.load_result(STORED / name), range(8), max_lag=7), table)
+    loaded = aj.load_model(STORED / "model-4.npz", like=lifelike(1, lags=2)[0])
+    close(aj.aci(loaded, record, **question, adjust=True).value, table[:, 0])
+    stream = aj.Stream(model, **question, adjust=True, lag=7).load(STORED / "stream-2-lags.npz")
+    stream, _ = stream.update(jax.tree.map(lambda x: x[4:], record))
+    close(stream.flush().value, table[1:, 0])

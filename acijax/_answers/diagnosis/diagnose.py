@@ -1,7 +1,7 @@
 """The test of a model against a record."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model
 from ..._inputs.record import Record
-from ..._inputs.sampled import averaged_of, errors_of, is_sampled, name_of_model
+from ..._inputs.sampled import averaged_of, counts_of, errors_of, is_sampled, name_of_model
 from ..._inputs.times import span
 from ..._methods.base import AbstractMethod
 from ..._methods.kalman.method import Kalman
@@ -25,7 +25,8 @@ from ..._problems.question import Question
 from ..hidden import smooth_hidden
 from ..job import call_method, prepare
 from ..results import ACIResult
-from .smoothness import interpolation_remedy, smoothing_of
+from ..trials import Records, Trials, predictive_questions
+from .smoothness import interpolation_remedy, may_be_smoothed, smoothing_of
 from .statistics import Slack
 from .verdicts import TESTS, Outcomes
 
@@ -41,7 +42,8 @@ class Diagnosis(eqx.Module):
     - `p_values`: by (series, test), for "level", "variance", "steadiness", "whiteness" and
       "tails". Each is held to `alpha` over their number.
     - `innovations`: by series, how far each sample at the times `t` landed from its forecast,
-      in standard deviations. NaN where there is no sample or no forecast.
+      in standard deviations. NaN where there is no sample or no forecast. Several records follow
+      one another, here and in `t`.
     - `coverage`: for each hidden variable that the record has a series of, how often the
       smoother's 95% band held it. It has no part in `passed`.
     """
@@ -56,6 +58,7 @@ class Diagnosis(eqx.Module):
     _windows: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the ones that fail most
     _model: str = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
+    _records: int = eqx.field(static=True, default=1)
 
     @property
     def _bands(self) -> list[str]:
@@ -71,8 +74,10 @@ class Diagnosis(eqx.Module):
     @prints_anywhere
     def __repr__(self) -> str:
         verdict = "shows no misfit to" if self.passed else "does NOT fit"
-        about = f"{span(self.t, self._frame)}; alpha = {self.alpha:g}"
-        head = f"{self._model} {verdict} this record ({about})."
+        what, extent = "this record", span(self.t, self._frame)
+        if self._records > 1:
+            what, extent = f"these {self._records} records", f"{len(self.t):,} samples"
+        head = f"{self._model} {verdict} {what} ({extent}; alpha = {self.alpha:g})."
         return "\n  ".join(
             [head, *_few(self._advice, 8, "`p_values`"), *_few(self._bands, 4, "`coverage`")]
         )
@@ -86,7 +91,7 @@ def _few(lines: Sequence[str], most: int, rest: str) -> list[str]:
 
 def diagnose(
     model: Model,
-    record: Record,
+    record: Records,
     *,
     hidden: Names,
     given: Names = (),
@@ -103,23 +108,27 @@ def diagnose(
 
     **Arguments:**
 
+    - `record`: one record, or a list of independent ones, whose innovations are tested together.
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `alpha`: the most that a right model may fail, over all series and tests together.
     """
-    question = Question.predictive(model, record, hidden, given, prior)
-    if is_traced((model, question.record, prior, method, alpha)):
+    questions = predictive_questions(model, record, hidden, given, prior)
+    if is_traced((model, [x.record for x in questions], prior, method, alpha)):
         raise ValueError(
             "`diagnose` reads its results as it goes: call it outside `jit` and `sweep`."
         )
-    alpha = as_chance(alpha, "alpha", _ALPHA)
-    job = prepare(question, method)
-    innovations, approximate = job.answer(question, _innovations)
-    diagnosis = _judged(question, innovations, approximate, alpha)
-    recorded = any(name in question.record for name in question.roles.hidden)
-    if recorded or (question.roles.hidden and not diagnosis.passed):
-        moments, prior_warning = smooth_hidden(question, method)
-        warn([prior_warning], question.aliases)
-        return dataclasses.replace(diagnosis, coverage=_coverage(question, moments.smoother))
+    alpha, first = as_chance(alpha, "alpha", _ALPHA), questions[0]
+    trials = Trials.prepare(questions, method)
+    innovations, approximate = zip(
+        *trials.by_record(trials.answer(_innovations, first.aliases)), strict=True
+    )
+    diagnosis = _judged(questions, innovations, approximate[0], alpha)
+    recorded = any(name in x.record for x in questions for name in first.roles.hidden)
+    if recorded or (first.roles.hidden and not diagnosis.passed):
+        moments, prior_warnings = smooth_hidden(questions, method)
+        warn(prior_warnings, first.aliases)
+        coverage = _coverage(questions, [x.smoother for x in moments])
+        return dataclasses.replace(diagnosis, coverage=coverage)
     return diagnosis
 
 
@@ -127,12 +136,16 @@ def diagnose_result(
     model: Model, record: Record, result: ACIResult, method: AbstractMethod
 ) -> Diagnosis:
     """For the question of a result, whose smoother it uses and whose warnings it spares."""
-    hidden = result.cause + result.hidden
-    question = Question.predictive(model, record, hidden, result._about.given, None)
+    question = Question.causal(model, record, result.cause, result.effect, result.hidden)
+    effect = tuple(name for name in question.aliases.names if name in result.effect)
+    roles = dataclasses.replace(
+        question.roles, cause=(), hidden=question.roles.unobserved, effect=effect
+    )
+    question = dataclasses.replace(question, roles=roles)
     (innovations, approximate), report = prepare(question, method).run(_innovations)
     report.verdict.enforce(None, question.where, question.aliases)
-    diagnosis = _judged(question, innovations, approximate, _ALPHA)
-    return dataclasses.replace(diagnosis, coverage=_coverage(question, result.smoother))
+    diagnosis = _judged([question], [innovations], approximate, _ALPHA)
+    return dataclasses.replace(diagnosis, coverage=_coverage([question], [result.smoother]))
 
 
 def _innovations(
@@ -149,29 +162,52 @@ def _innovations(
     return (innovations, problem.is_approximate), Report(checks, problem.samples)
 
 
+def _stamped(
+    question: Question, padded: Float[Array, "time k"]
+) -> list[Float[np.ndarray, " time"]]:
+    """Each series' innovations by row. A mean is stamped with its step's start, and a point with
+    its end."""
+    steps, means = (
+        np.asarray(padded, float)[: len(question.record.t) - 1],
+        averaged_of(question.model),
+    )
+    return [
+        np.insert(e, len(e) if name in means else 0, np.nan)
+        for name, e in zip(question.roles.effect, steps.T, strict=True)
+    ]
+
+
+def _locator(questions: list[Question]) -> Callable[[int], str]:
+    """How a message names a sample, when the records follow one another."""
+    if len(questions) == 1:
+        return questions[0].where
+    starts = np.cumsum([0, *(len(x.record.t) for x in questions)])
+
+    def where(sample: int) -> str:
+        trial = int(np.searchsorted(starts, sample, "right")) - 1
+        return f"{questions[trial].where(sample - starts[trial])} of record {trial}"
+
+    return where
+
+
 def _judged(
-    question: Question,
-    padded: Float[Array, "time k"],
+    questions: list[Question],
+    padded: Sequence[Float[Array, "time k"]],
     approximate: bool,
     alpha: float,
 ) -> Diagnosis:
-    model, record, effect = question.model, question.record, question.roles.effect
-    steps = np.asarray(padded, float)[: len(record.t) - 1]
-    sampled, means = is_sampled(model), averaged_of(model)
+    model, effect = questions[0].model, questions[0].roles.effect
+    records, sampled = [x.record for x in questions], is_sampled(model)
     slack = _APPROXIMATE if approximate else Slack()
-    # A mean is stamped with its step's start, and a point with its end.
-    innovations = {
-        name: np.insert(e, len(e) if name in means else 0, np.nan)
-        for name, e in zip(effect, steps.T, strict=True)
-    }
+    innovations = dict(zip(effect, np.hstack(list(map(_stamped, questions, padded))), strict=True))
     tested = {name: Outcomes.of(e, slack) for name, e in innovations.items()}
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
-    limit, where = alpha / len(p_values), question.where
+    limit, where = alpha / len(p_values), _locator(questions)
     each = {
         name: tested[name].advice(name, limit, where, _error_advice(model, name)) for name in effect
     }
-    for name in effect:
-        if each[name] and smoothing_of(record, name, sampled) == "interpolated":
+    for name in may_be_smoothed(model, effect):
+        if each[name] and any(smoothing_of(x, name, sampled) == "interpolated" for x in records):
             each[name] = [
                 f"{name} seems interpolated, which no noisy model fits. "
                 f"{interpolation_remedy(sampled=sampled)}"
@@ -186,7 +222,7 @@ def _judged(
     )
     advice = [each[name][i] for i in range(5) for name in worst if i < len(each[name])]
     return Diagnosis(
-        record.t,
+        records[0].t if len(records) == 1 else np.concatenate([x.t for x in records]),  # pyright: ignore[reportArgumentType]
         innovations,
         p_values,
         {},
@@ -198,12 +234,15 @@ def _judged(
             for name, x in tested.items()
         ),
         name_of_model(model),
-        record._frame,
+        records[0]._frame,
+        len(records),
     )
 
 
 def _error_advice(model: Model, name: str) -> str:
     """For a series that seems to have more measurement error than the model allows."""
+    if name in counts_of(model):
+        return "the counts scatter more than Poisson's do, so put a fast variable in their rate"
     if name in errors_of(model):
         return f'fit its measurement error, which is the parameter "noise.{name}"'
     if is_sampled(model):
@@ -211,22 +250,22 @@ def _error_advice(model: Model, name: str) -> str:
     return "give it measurement error, with `Sampled(model, noise=...)`"
 
 
-def _coverage(question: Question, smoother: Gaussian) -> dict[str, float]:
-    """With the series' own measurement error. A mean is held to the average of the bands at
-    its two ends, which is a little too wide for it."""
-    model, record, coverage = question.model, question.record, {}
-    for i, name in enumerate(question.roles.unobserved):
-        if name not in record:
-            continue
-        x, mean, cov = map(np.asarray, (record[name], smoother.mean, smoother.cov))
-        mean, variance = mean[: len(x), i], cov[: len(x), i, i]
-        if name in averaged_of(model):
-            x, mean, variance = (
-                x[:-1],
-                (mean[:-1] + mean[1:]) / 2,
-                (variance[:-1] + variance[1:]) / 2,
-            )
-        spread = np.sqrt(variance + float(errors_of(model).get(name, 0)) ** 2)
-        if (known := np.isfinite(x)).any():
-            coverage[name] = float(np.mean((np.abs(x - mean) <= 1.959964 * spread)[known]))
+def _coverage(questions: list[Question], smoothers: list[Gaussian]) -> dict[str, float]:
+    coverage = {}
+    for i, name in enumerate(questions[0].roles.unobserved):
+        pairs = [x for x in zip(questions, smoothers, strict=True) if name in x[0].record]
+        held = np.concatenate([[], *(_within_band(*pair, name, i) for pair in pairs)])
+        if held.size:
+            coverage[name] = float(held.mean())
     return coverage
+
+
+def _within_band(question: Question, smoother: Gaussian, name: str, i: int) -> np.ndarray:
+    """For each sample, with the series' own measurement error. A mean is held to the average of the
+    bands at its two ends, which is a little too wide for it."""
+    x, mean, cov = map(np.asarray, (question.record[name], smoother.mean, smoother.cov))
+    mean, variance = mean[: len(x), i], cov[: len(x), i, i]
+    if name in averaged_of(question.model):
+        x, mean, variance = x[:-1], (mean[:-1] + mean[1:]) / 2, (variance[:-1] + variance[1:]) / 2
+    spread = np.sqrt(variance + float(errors_of(question.model).get(name, 0)) ** 2)
+    return (np.abs(x - mean) <= 1.959964 * spread)[np.isfinite(x)]

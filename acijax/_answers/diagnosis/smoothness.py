@@ -8,7 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.names import listing
+from ..._inputs.model import Model
 from ..._inputs.record import Record
+from ..._inputs.sampled import counts_of, is_discrete
 from ..._inputs.times import exact_times
 from ..._problems.path.equations import USE_SAMPLED
 
@@ -17,6 +19,11 @@ def interpolation_remedy(*, sampled: bool) -> str:
     if sampled:
         return "Use only the original samples, with NaN wherever there was none."
     return f"{USE_SAMPLED} on the original samples."
+
+
+def may_be_smoothed(model: Model, names: Sequence[str]) -> list[str]:
+    """A discrete model may be as smooth as it likes, and counts repeat by nature."""
+    return [] if is_discrete(model) else [x for x in names if x not in counts_of(model)]
 
 
 def smoothness_doubts(

@@ -107,7 +107,9 @@ def lagged_rows(steps: Steps, rows: int, focus: Focus, floor: Float[Array, ""]) 
     state = Totals.empty(zero[:, 0, 0], none), zero[:, 0], zero, zero[:, 0, 0]
     (totals, _, _, value), _ = lax.scan(look_back, state, (jnp.arange(lag), reached), reverse=True)
     last = cholesky(end.cov)
-    correlation = mm(mm(whiten, D[:, : focus.size]), last.root if by_gains else last.whiten.mT)
+    correlation = mm(
+        mm(whiten[:, focus.given :], D[:, : focus.size]), last.root if by_gains else last.whiten.mT
+    )
     censored = sum_last(sum_last(correlation**2)) > FADED
     return Lagged(None, smoother, value, *totals.ranges(floor), censored)  # pyright: ignore
 

@@ -10,36 +10,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import (
-    as_count,
-    as_float,
-    as_float64,
-    is_traced,
-    non_negative,
-    numbers_of,
-    replaced,
-)
-from ..._base.checks import warn
-from ..._base.names import Aliases, Names, listing
+from ..._base.arrays import as_count, as_float, is_traced, non_negative, numbers_of, replaced
+from ..._base.checks import warn, warn_user
+from ..._base.names import Names, listing
 from ..._execution.execute import execute
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model, stated_prior_of
-from ..._inputs.record import Record, unchecked
-from ..._inputs.sampled import is_sampled
+from ..._inputs.record import Record, framed, unchecked
+from ..._inputs.sampled import (
+    averaged_of,
+    counts_of,
+    is_discrete,
+    is_sampled,
+    lags_of,
+    name_of_model,
+    names_of,
+    plain,
+)
 from ..._inputs.times import exact_times, locator
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
-from ..._problems.path.equations import USE_SAMPLED
+from ..._problems.base import AbstractProblem
 from ..._problems.question import Question
 from ..._problems.roles import Roles
 from ..._problems.start import FAR
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
 from ..job import Job, prepare
+from .chunks import Chunk
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
-from .window import advance, empty_window, prior_from_first_sample, step_warnings, unresolved
+from .window import advance, empty_window, first_filter, input_warnings, step_warnings
 
 # Samples go through compiled code this many at a time, whatever the chunk's length.
 _BLOCK = 256
@@ -56,7 +58,7 @@ class StreamOutput(eqx.Module):
 class _State(eqx.Module):
     steps: Steps  # the last lag + 1
     t: Float[np.ndarray, " lag+1"]  # the times at their ends
-    latest: Float[np.ndarray, " observed"]
+    latest: Float[np.ndarray, " series"]
     count: Int[np.ndarray, ""]
 
 
@@ -64,14 +66,14 @@ class Stream(eqx.Module):
     """The online smoother: constant memory, for a record of any length.
 
     A stream is immutable. `update` returns the next one, so a chunk that is refused
-    leaves the old one as it was.
+    leaves the old one as it was. It takes any model that `aci` does.
 
     **Arguments:**
 
     - `lag`: how many later samples each time waits for before its smoother, ACI and CIR
       are emitted.
-    - `cause`, `effect`, `hidden`, `prior`: as for `aci`.
-    - `method`: `Kalman()` or `KalmanBucy()`.
+    - `cause`, `effect`, `hidden`, `adjust`, `prior`: as for `aci`.
+    - `method`: `Kalman()`, or for a plain model in continuous time, `KalmanBucy()`.
     - `floor`: as for `cir`.
     """
 
@@ -79,9 +81,10 @@ class Stream(eqx.Module):
     _method: AbstractClosedForm
     _floor: Float[Array, ""]
     _state: _State
+    _prior: Gaussian | None
     _roles: Roles = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
-    _default_prior: bool = eqx.field(static=True)
+    _adjust: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -91,98 +94,122 @@ class Stream(eqx.Module):
         effect: Names,
         lag: int,
         hidden: Names = (),
+        adjust: bool = False,
         prior: Gaussian | None = None,
         method: AbstractClosedForm = Kalman(),
         floor: float = 1e-5,
     ):
         if not isinstance(method, AbstractClosedForm):
             raise ValueError(f"A stream needs `Kalman()` or `KalmanBucy()`, not {method!r}.")
-        if is_sampled(model):
-            raise ValueError(
-                "A stream takes fine, exact samples, and so no `Sampled` model. Call `aci` on the "
-                "record so far, and `lagged_smoother` for a fixed lag."
-            )
-        self._model, self._method, self._frame = model, method, Frame.of(model)
-        self._roles = roles = Roles.causal(model, cause, effect, hidden)
-        self._floor, held = non_negative(floor, "floor"), as_count(lag, "lag") + 1
-        self._default_prior = prior is None and stated_prior_of(model) is None
-        blank = Record([0, 1], {name: [0, 0] for name in roles.observed})
-        prior = Question(model, blank, roles, prior).problem().prior
-        steps = empty_window(method, prior, held)
-        self._state = _State(steps, np.zeros(held), np.zeros(len(roles.observed)), np.array(0))
+        self._model, self._method, self._prior, self._adjust = model, method, prior, adjust
+        self._roles = Roles.causal(model, cause, effect, hidden, recorded=names_of(model))
+        self._frame, self._floor = Frame.of(model), non_negative(floor, "floor")
+        held, row = as_count(lag, "lag") + 1, np.zeros(len(self._roles.series))
+        question = self._question(np.zeros(2), np.stack([row, row]))
+        problem = question.problem()
+        with question.aliases.restoring():
+            method._check_problem(problem)
+        # Only its shape matters, until the first sample comes.
+        blank = Gaussian(np.zeros(len(problem.state)), 1.0)
+        self._state = _State(empty_window(method, blank, held), np.zeros(held), row, np.array(0))
 
     def update(
         self, t: Record | Any, values: Mapping[str, Any] | None = None
     ) -> tuple["Stream", StreamOutput]:
         """Take more samples: a `Record`, or a time or times with a mapping of values."""
-        stream, times, rows = self._checked(t, values)
-        job, outputs = self._job(), []
-        if self._default_prior and len(times) and not self._state.count:
-            stream = stream._started(job, times[0], rows[0])
+        stream, (times, rows, seen) = self._checked(t, values)
+        if len(times) and not seen:
+            stream = stream._started(times[0], rows[0])
+        stream._warn_of_late_starts(rows)
+        outputs = []
         for start in range(0, max(len(times), 1), _BLOCK):
             part = slice(start, start + _BLOCK)
-            stream, output = stream._take(job, times[part], rows[part])
+            stream, output = stream._take(times[part], rows[part])
             outputs.append(output)
         return stream, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
     def flush(self) -> Lagged:
         """The results still waiting for their lag, given the record as it stands."""
         state, stream, outputs = self._state, self, []
-        lag, job = len(state.t) - 1, self._job()
+        lag = len(state.t) - 1
         for start in range(0, max(lag, 1), _BLOCK):  # steps of zero length push them out
             size = min(_BLOCK, lag - start) if state.count else 0
             stream, output = stream._take(
-                job, np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
+                np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
             )
             outputs.append(output.lagged)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
-    def _job(self) -> Job:
-        """For a block of samples, which `_take` fills in."""
-        blank = np.zeros(_BLOCK + 1)
-        record = unchecked(blank, dict.fromkeys(self._roles.observed, blank))
-        return prepare(Question(self._model, record, self._roles), self._method, call="traced")
+    def _question(
+        self, t: Float[np.ndarray, " time"], rows: Float[np.ndarray, "time series"]
+    ) -> Question:
+        record = framed(
+            unchecked(t, dict(zip(self._roles.series, rows.T, strict=True))), self._frame
+        )
+        return Question(
+            self._model, record, self._roles, self._prior, adjust=self._adjust, ongoing=True
+        )
 
-    def _started(self, job: Job, t: float, row: Float[np.ndarray, " observed"]) -> "Stream":
-        """With its prior taken from the first sample, if that contradicts the default."""
-        if np.abs(row).max() <= FAR:
-            return self
-        prior, warning = execute(prior_from_first_sample, None, job.problem, np.array(t), row)
-        warn([warning], Aliases(self._roles.variables))
-        steps = empty_window(self._method, prior, len(self._state.t))
-        return replaced(self, _state=replaced(self._state, steps=steps))
+    def _start(
+        self, t: float, row: Float[np.ndarray, " series"]
+    ) -> tuple[Gaussian, Gaussian | None]:
+        """The filter at a first sample, and the prior, which may have been taken from that."""
+        question = self._question(np.full(2, t), np.stack([row, row]))
+        return Job(question.problem(), self._method).answer(question, first_filter)
+
+    def _started(self, t: float, row: Float[np.ndarray, " series"]) -> "Stream":
+        filter, prior = self._start(t, row)
+        steps = empty_window(self._method, filter, len(self._state.t))
+        return replaced(self, _prior=prior, _state=replaced(self._state, steps=steps))
+
+    def _warn_of_late_starts(self, rows: Float[np.ndarray, "new series"]) -> None:
+        """Of a series that began with a gap, and so kept a default prior that it contradicts."""
+        state, roles = self._state, self._roles
+        stated = self._prior is not None or stated_prior_of(plain(self._model)) is not None
+        if stated or state.count > _BLOCK or not len(rows):
+            return
+        rows = np.concatenate([state.latest[None], rows]) if state.count else rows
+        for name, x in zip(roles.recorded + roles.sensors, rows.T, strict=False):
+            first = x[np.isfinite(x).argmax()]
+            if np.isnan(x[0]) and abs(first) > FAR and name not in counts_of(self._model):
+                warn_user(
+                    f"The model states no prior, and the stream's first row had no {name!r} to "
+                    f"take one from. Now that is {first:.3g}, which contradicts the default N(0, "
+                    "I) and distorts the first results. Pass a `prior` over all the variables."
+                )
 
     def _take(
-        self, job: Job, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new observed"]
+        self, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new series"]
     ) -> tuple["Stream", StreamOutput]:
         """At most one block of samples."""
         state, new = self._state, len(t)
         seen, lag = int(state.count), len(state.t) - 1
         # The very first sample follows a copy of itself, by a step of zero length.
         before = (state.t[-1:], state.latest[None]) if seen or not new else (t[:1], rows[:1])
-        idle = _BLOCK - new
-        fill = np.maximum(np.arange(_BLOCK + 1) - idle, 0)
+        fill = np.minimum(np.arange(_BLOCK + 1), new)
         block_t, block = (np.concatenate(x)[fill] for x in zip(before, (t, rows), strict=True))
-        record = unchecked(block_t, dict(zip(job.problem.record.variables, block.T, strict=True)))
-        prior = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
-        job = job._replace(problem=replaced(job.problem, record=record, stated_prior=prior))
-        aliases = Aliases(self._roles.variables)
-        with aliases.restoring():
-            (steps, filter, lagged), report = job.run(
-                advance, state.steps, np.array(new), np.array(seen == 0), self._floor
-            )
+        question = self._question(block_t, block)
+        now = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
+
+        def as_block(problem: AbstractProblem) -> AbstractProblem:
+            problem = problem.resumed(now, jnp.int32(seen - 1))
+            return replaced(problem, padded_after=np.int32(new), may_start_from_data=False)
+
+        job = prepare(question, self._method, call="traced", adapt=as_block)
+        with question.aliases.restoring():
+            (steps, filter, lagged), report = job.run(advance, state.steps, self._floor)
         if new:
-            where = locator(block_t[idle:], self._frame, first=seen - 1)
-            report.verdict.enforce(None, lambda sample: where(max(sample - idle, 0)), aliases)
+            where = locator(block_t[: new + 1], self._frame, first=seen - 1)
+            report.deliver(None, where, question.aliases)
         # Steps are judged when they are the first, or longer than those before.
         if np.diff(block_t).max() > 1.5 * np.asarray(state.steps.dt).max():
-            warn(execute(step_warnings, None, *job), aliases)
-        # The data and the filter wander, but judging their precision in every block would add
-        # half to the time. So it is done at 32, 64, … samples, and then at every 2,048.
+            warn(execute(step_warnings, None, *job), question.aliases)
+        # The data and the filter wander, but judging them in every block would add half to the
+        # time. So it is done at 32, 64, … samples, and then at every 2,048.
         period = min(2 ** max(seen.bit_length(), 5), 2048)
         due = (seen + new) // period > seen // period and block_t[-1] > block_t[0]
-        if due and jnp.result_type(float) == jnp.float32:
-            warn(unresolved(job.problem, filter, new), aliases)
+        if due and (jnp.result_type(float) == jnp.float32 or is_sampled(self._model)):
+            warn(execute(input_warnings, None, job.problem, filter), question.aliases)
 
         times = np.concatenate([state.t, t])
         ready = slice(max(0, lag - seen), new)
@@ -192,15 +219,13 @@ class Stream(eqx.Module):
         state = _State(steps, times[new:], block[-1], np.array(seen + new))
         return replaced(self, _state=state), StreamOutput(t, filter, lagged)
 
-    def _checked(
-        self, t: Record | Any, values: Mapping[str, Any] | None
-    ) -> tuple["Stream", Float[np.ndarray, " new"], Float[np.ndarray, "new observed"]]:
-        """The chunk's times and observed values, in the stream's units."""
+    def _checked(self, t: Record | Any, values: Mapping[str, Any] | None) -> tuple["Stream", Chunk]:
+        """The chunk, in the stream's units."""
         if is_traced((self, t, values)):
             raise ValueError("A stream compiles itself: call `update` outside `jit`.")
-        stream, seen = self, int(self._state.count)
+        stream, model, state, seen = self, self._model, self._state, int(self._state.count)
         if isinstance(t, Record):
-            record = t.to_model_units(self._model)
+            record = t.to_model_units(model)
             stream = self if seen else replaced(self, _frame=record._frame)
             t, values = exact_times(record.t, record._residual), record.values
             if record._frame.origin is not None and record._frame != stream._frame:
@@ -209,39 +234,23 @@ class Stream(eqx.Module):
                         "This chunk has dates, but the stream began without. Pass times as before."
                     )
                 t = stream._frame.times(record._frame.dates(t))
-        if values is None or not hasattr(values, "keys"):
-            raise ValueError("Call `update(record)`, or `update(t, {'x': x})`.")
-        times, columns = np.atleast_1d(as_float64(t, "The times")), []
-        for name in self._roles.observed:
-            if name not in values.keys():
-                raise ValueError(
-                    f"The chunk has no series {name!r}. It needs {listing(self._roles.observed)}."
-                )
-            columns.append(np.atleast_1d(as_float64(values[name], f"The series {name!r}")))
-            if columns[-1].shape != times.shape or times.ndim != 1:
-                raise ValueError(
-                    f"The series {name!r} has shape {columns[-1].shape} and the times "
-                    f"{times.shape}. Give one value for each time."
-                )
-            for j in np.flatnonzero(~np.isfinite(columns[-1]))[:1]:
-                raise ValueError(
-                    f"The series {name!r} is not finite at sample {seen + j} (t = "
-                    f"{times[j]:.10g}). A stream cannot bridge a gap. {USE_SAMPLED} with `aci`, "
-                    "or start a new stream after it."
-                )
-        previous = np.concatenate([self._state.t[-1:] if seen else [-np.inf], times])[:-1]
-        for j in np.flatnonzero(~((times > previous) & np.isfinite(times)))[:1]:
-            raise ValueError(
-                f"Times must be finite and strictly increasing, but sample {seen + j} has "
-                f"t = {times[j]:.10g} after {previous[j]:.10g}. Send only newer samples."
-            )
-        return stream, times, np.stack(columns, 1)
+        chunk = Chunk.of(t, values, self._roles, seen)
+        chunk.check_times(state.t[-1] if seen else -np.inf)
+        if is_discrete(model):
+            before = [state.t[-1] - float(state.steps.dt[-1]), state.t[-1]][2 - min(seen, 2) :]
+            chunk = chunk.on_even_rows(before, stream._frame, plain(model).step)
+        takes_gaps = is_sampled(model) or is_discrete(model)
+        chunk.check_values(self._roles, counts_of(model), takes_gaps=takes_gaps)
+        return stream, chunk
 
     def _header(self) -> dict[str, Any]:
         roles = {name: list(getattr(self._roles, name)) for name in ("cause", "effect", "hidden")}
         return {
             "question": roles | {"lag": len(self._state.t) - 1},
-            "model": [type(self._model).__name__, list(self._roles.variables)],
+            "model": [name_of_model(self._model), list(self._roles.variables)],
+            "inputs and sensors": [*self._roles.inputs, *self._roles.sensors],
+            "averaged": list(averaged_of(self._model)),
+            "adjust": self._adjust,
             "method": type(self._method).__name__,
         }
 
@@ -257,6 +266,7 @@ class Stream(eqx.Module):
     def load(self, path: PathLike) -> "Stream":
         """The saved stream. Call it on a stream built with the same arguments."""
         header, arrays = read_archive(path, "stream")
+        header = {"inputs and sensors": [], "averaged": [], "adjust": False} | header  # if older
         differ = [key for key, mine in self._header().items() if header[key] != mine]
         differ += [
             key
@@ -272,4 +282,7 @@ class Stream(eqx.Module):
         leaves = [arrays[key] for key in numbers_of({"state": self._state})]
         state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
         state = replaced(state, steps=jax.tree.map(as_float, state.steps))
-        return replaced(self, _state=state, _frame=Frame.from_json(header["frame"]))
+        stream = replaced(self, _state=state, _frame=Frame.from_json(header["frame"]))
+        if 0 < state.count < lags_of(self._model):  # more rows are to come from the prior
+            stream = replaced(stream, _prior=stream._start(state.t[-1], state.latest)[1])
+        return stream

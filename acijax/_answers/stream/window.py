@@ -4,23 +4,20 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from ..._base.checks import Check, Report, WarningCheck
-from ..._execution.execute import execute
 from ..._inputs.gaussian import Gaussian
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
 from ..._numerics.filter_step import FilterElement
 from ..._numerics.indexing import window
 from ..._numerics.smoother_step import SmootherElement
-from ..._problems.base import AbstractProblem
-from ..._problems.path.problem import PathProblem
-from ..._problems.precision import clock_warnings, precision_warnings
-from ..._problems.start import FAR, Samples, prior_from_data
-from ..._problems.validity import parameter_checks, prior_checks
+from ..._problems.base import AbstractProblem, Unobserved
+from ..._problems.start import Samples, prior_from_data
+from ..._problems.validity import parameter_checks
 from ..lags import BREAKDOWN
+from ..results import unobserved_part
 from .fixed_lag import Lagged, Steps, lagged_rows
 
 
@@ -33,61 +30,54 @@ def empty_window(method: AbstractClosedForm, prior: Gaussian, held: int) -> Step
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (held, *x.shape)), empty)
 
 
-def prior_from_first_sample(
-    problem: AbstractProblem, t: Float[Array, ""], row: Float[Array, " observed"]
-) -> tuple[Gaussian, WarningCheck]:
-    """The rest of the record is not known yet, so each series keeps the default's spread."""
-    samples = Samples(
-        t=t,
-        duration=None,
-        first=row,
-        spread=jnp.ones_like(row),
-        rate=jnp.zeros_like(row),
-        exact=jnp.ones(len(row), bool),
-        far=jnp.abs(row) > FAR,
-    )
-    prior, warning = prior_from_data(problem, samples)
-    return dataclasses.replace(problem, stated_prior=prior).prior, warning
+def first_filter(
+    problem: AbstractProblem, method: AbstractClosedForm
+) -> tuple[tuple[Gaussian, Gaussian | None], Report]:
+    """For a problem whose record is nothing but the first sample. Also the prior that it had."""
+    warning_checks = []
+    if problem.may_start_from_data:
+        samples = Samples.of(problem)
+        # The rest of the record is not known yet, so each series keeps the default's spread.
+        ones = jnp.ones_like(samples.first)
+        samples = samples._replace(duration=None, spread=ones, rate=0 * ones)
+        prior, warning = prior_from_data(problem, samples)
+        problem, warning_checks = dataclasses.replace(problem, stated_prior=prior), [warning]
+    checks = [*parameter_checks(problem.model), *problem.start_checks(), *warning_checks]
+    return (problem.prior, problem.stated_prior), Report(checks, problem.samples)
 
 
 def advance(
     problem: AbstractProblem,
     method: AbstractClosedForm,
     held: Steps,
-    count: Int[Array | np.ndarray, ""],
-    first: Bool[Array | np.ndarray, ""],
     floor: Float[Array, ""],
 ) -> tuple[tuple[Steps, Gaussian, Lagged], Report]:
-    """Take the steps of a block, of which the last `count` are real.
+    """Take the real steps of a block, which begins where the `held` last lag + 1 steps end.
 
-    The others stand still where the first real one starts, so that they probe the model
-    only where it is used. `held` is the last lag + 1 steps. Returns those after the block,
-    the filter at each new sample, and the results for the sample `lag` before each.
+    Returns those after the block; and for the unobserved variables, the filter at each new sample
+    and the results for the sample `lag` before each.
     """
     filter, moves, filter_checks = method._online(problem)
     moves, dt = jax.tree.map(lambda x: x[:-1], (moves, problem.dt))
     new = Steps(moves, dt, jax.tree.map(lambda x: x[1:], filter))
-    new = jax.tree.map(lambda x: jnp.roll(x, count, 0), new)
     steps = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), held, new)
     focus = dataclasses.replace(problem.focus, symmetric=isinstance(moves, FilterElement))
     lagged = lagged_rows(steps, len(dt), focus, floor)
-    broken = ~jnp.isfinite(lagged.value + lagged.objective) & (jnp.arange(len(dt)) < count)
-    broken = jnp.pad(jnp.roll(broken, -count), (1, 0))
-    # Later, the prior is the last filter, which rounding may have left slightly indefinite.
-    prior = [
-        x._replace(failed=x.failed & first)
-        for x in prior_checks(problem.prior, problem.roles.unobserved)
-    ]
-    checks = [*parameter_checks(problem.model), *prior, *filter_checks, Check(broken, BREAKDOWN)]
-    return (window(steps, count, len(held.dt)), new.filter, lagged), Report(checks, len(broken))
+    broken = ~jnp.isfinite(lagged.value + lagged.objective) & problem.real_steps[:-1]
+    checks = [*parameter_checks(problem.model), *filter_checks]
+    checks.append(Check(jnp.pad(broken, (1, 0)), BREAKDOWN))
+
+    sizes = len(problem.uncertain), len(problem.roles.unobserved)
+    lagged = dataclasses.replace(lagged, smoother=unobserved_part(lagged.smoother, *sizes))
+    outputs = window(steps, problem.last, len(held.dt)), unobserved_part(new.filter, *sizes), lagged
+    return outputs, Report(checks, problem.samples)
 
 
-def step_warnings(problem: PathProblem, method: AbstractClosedForm) -> list[WarningCheck]:
-    return problem.step_warnings(method.linearize_at) + clock_warnings(problem)
+def step_warnings(problem: AbstractProblem, method: AbstractClosedForm) -> list[WarningCheck]:
+    return problem.step_warnings(method.linearize_at) + problem.clock_warnings()
 
 
-def unresolved(problem: AbstractProblem, filter: Gaussian, count: int) -> list[WarningCheck]:
-    """What float32 loses in the last `count` steps of a block, which gave this `filter`."""
-    record = jax.tree.map(lambda x: np.roll(x, count + 1), problem.record)
-    problem = dataclasses.replace(problem, record=record, padded_after=np.int32(count))
-    return execute(precision_warnings, None, problem, filter)
+def input_warnings(problem: AbstractProblem, filter: Gaussian) -> list[WarningCheck]:
+    """With the filter in place of the smoother, which is not known yet."""
+    filter = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), filter)
+    return problem.input_warnings(Unobserved(filter, filter))

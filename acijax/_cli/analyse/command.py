@@ -41,6 +41,7 @@ Examples:
 )
 @shared_flags.names("--given", "With --model, the series that act as forcing only.")
 @shared_flags.sampled
+@shared_flags.fill
 @shared_flags.reader_flags
 def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
     """Learn a model from a file, or fit yours, test it, and report on each link.
@@ -52,7 +53,9 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
     paths = [out / name for name in _FILES]
     options.claim(overwrite, *paths)
     inapplicable = (
-        [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
+        [*_SEARCH]
+        if flags["model"]
+        else ["fitted", "param", "fit", "hidden", "given", "sampled", "fill"]
     )
     if unused := [key for key in inapplicable if flags[key] not in (None, False, (), [])]:
         way = "with" if flags["model"] else "without"

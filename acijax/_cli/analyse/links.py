@@ -9,15 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.signal import find_peaks, peak_widths
 
 from ..._answers.cir import cir
 from ..._answers.pairs import Pairs
 from ..._answers.results import ACIResult, CIRResult
 from ..._base.arrays import replaced
-from ..._inputs.model import Model, diffusion_of, drift_of, prior_of
-from ..._inputs.sampled import Sampled, is_sampled
+from ..._inputs.model import (
+    DiscreteModel,
+    Inputs,
+    Model,
+    advance_of,
+    diffusion_of,
+    drift_of,
+    inputs_of,
+    prior_of,
+)
+from ..._inputs.sampled import Sampled, is_discrete, is_sampled, plain
+from ..._problems.roles import reads_of
 from ..._writing.records import time_index
 from ..wording import noted, with_flags
 from . import figures
@@ -63,7 +73,11 @@ def follow(study: Study) -> list[Link]:
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
     wanted = {pair: p for pair, p in wanted.items() if pair[1] in observed}
-    models = [study.model] if is_sampled(study.model) else [study.model, Sampled(study.model)]
+    models = (
+        [study.model]
+        if is_sampled(study.model) or is_discrete(study.model)
+        else [study.model, Sampled(study.model)]
+    )
     solvers = [Pairs(model, study.record, study.hidden) for model in models]
     for number, (pair, p) in enumerate(wanted.items(), 1):
         click.echo(f"[{number}/{len(wanted)}] {pair[0]} → {pair[1]}")
@@ -71,7 +85,7 @@ def follow(study: Study) -> list[Link]:
             link = Link(*pair, signs.get(pair, "varies"), p, notes)
             for solver in solvers:
                 try:
-                    result = solver(*pair)
+                    result = solver(pair[0], _seen_as(study, pair[1]))
                     _describe(link, result, cir(result))
                     link.approximate = solver is not solvers[0]
                     break
@@ -81,6 +95,12 @@ def follow(study: Study) -> list[Link]:
                         click.echo(f"  {notes[-1]}")
         links.append(link)
     return sorted(links, key=lambda x: -x.summary.get("mean_aci", -1))
+
+
+def _seen_as(study: Study, variable: str) -> str:
+    """Its own series, or else that of the first sensor that reads it."""
+    readers = [name for name, read in reads_of(study.model).items() if variable in read]
+    return next((name for name in (variable, *readers) if name in study.record), variable)
 
 
 def _describe(link: Link, result: ACIResult, ranges: CIRResult) -> None:
@@ -122,11 +142,14 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
         (200, len(prior.mean))
     )
     for i, name in enumerate(model.variables):
-        if name not in study.hidden:
+        if name not in study.hidden and name in record:
             x = np.asarray(record[name])
             z[:, i] = np.where(np.isnan(x[rows]), np.nanmean(x), x[rows])
-    other = np.roll(z, 1, 0)
-    drifts, noises = map(np.asarray, _changes(model, np.asarray(record.t)[rows], z, other))
+    other, inputs = np.roll(z, 1, 0), [record[name][rows] for name in inputs_of(model)]
+    u = np.stack(inputs, 1) if inputs else None
+    drifts, noises = map(
+        np.asarray, _changes(plain(model), np.asarray(record.t)[rows], z, other, u, np.arange(200))
+    )
     directions = np.sign(np.nan_to_num(drifts) * (other - z)[..., None])
     signs = {}
     for j, i in np.argwhere(directions.any(0) | (noises > 0).any(0)):
@@ -143,15 +166,24 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
 
 
 @eqx.filter_jit
-@eqx.filter_vmap(in_axes=(None, 0, 0, 0))
+@eqx.filter_vmap(in_axes=(None, 0, 0, 0, 0, 0))
 def _changes(
-    model: Model, t: Float[Array, ""], z: Float[Array, " n"], other: Float[Array, " n"]
+    model: Model,
+    t: Float[Array, ""],
+    z: Float[Array, " n"],
+    other: Float[Array, " n"],
+    u: Inputs,
+    probe: Int[Array, ""],
 ) -> tuple[Float[Array, "cause effect"], Float[Array, "cause effect"]]:
     """In the drift and in the noise, as each variable in turn takes its other value."""
     # The unchanged state goes in the same batch, so that its rounding is the same.
     moved = jnp.where(jnp.eye(len(z) + 1, len(z), dtype=bool), other, z)
+    mean_of: Any = drift_of
+    if isinstance(model, DiscreteModel):  # at one lag, since the effects of several may cancel
+        at_lag = (jnp.arange(model.lags) == probe % model.lags)[:, None]
+        mean_of, moved = advance_of, jnp.where(at_lag, moved[:, None], z)
     drift, noise = (
-        jax.vmap(fn, (None, None, 0))(model, t, moved) for fn in (drift_of, diffusion_of)
+        jax.vmap(fn, (None, None, 0, None))(model, t, moved, u) for fn in (mean_of, diffusion_of)
     )
     noise = noise.reshape(*drift.shape, -1)
     return drift[:-1] - drift[-1], jnp.abs(noise[:-1] - noise[-1]).sum(2)

@@ -16,7 +16,8 @@ from ..._discovery.result import with_error
 from ..._fitting.fit import fit
 from ..._inputs.model import Model
 from ..._inputs.record import Record
-from ..._inputs.sampled import errors_of, name_of_model, plain
+from ..._inputs.sampled import averaged_of, errors_of, is_discrete, name_of_model, plain, sensors_of
+from ..._problems.roles import reads_of
 from ...models._polynomial import Polynomial
 from .. import options
 from ..cache import is_about_cache
@@ -73,13 +74,16 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
 
 def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     model = options.model_from(flags)
-    record = record.to_model_units(model)
-    absent = [name for name in model.variables if name not in record]
+    record = options.filled(model, record, flags)
+    # A variable that a recorded sensor reads needs no series.
+    read = {x for sensor, names in reads_of(model).items() if sensor in record for x in names}
+    explained = (*model.variables, *sensors_of(model))
+    absent = [name for name in explained if name not in record and name not in read]
     roles = {
         "hidden": tuple(dict.fromkeys(flags["hidden"] + absent)),
         "given": tuple(flags["given"]),
     }
-    if len(absent) == len(model.variables):
+    if len(absent) == len(explained):
         raise ValueError(
             f"The file has none of the model's variables, {', '.join(absent)}. Rename its series, "
             "with --columns OLD=NEW."
@@ -87,7 +91,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     unknown = [name for name in flags["noise"] if "=" not in name]
     starts = [f"{x}={np.nanstd(record[x]) * options.file_unit(record, x) / 10}" for x in unknown]
     noise = [x for x in flags["noise"] if "=" in x] + starts
-    if options.is_sampled(model, flags) or not _suits(model, record, roles):
+    if options.is_sampled(model, flags) or not (is_discrete(model) or _suits(model, record, roles)):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
     names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
     rows = []
@@ -105,6 +109,9 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
     code, imports = _loading(flags["model"], saved)
+    for name in flags["fill"]:
+        hold = ", hold=True" if name in averaged_of(model) else ""
+        code.append(f"record = record.fill_gaps({name!r}{hold})")
     if names:
         code.append(f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})")
     return Study(
@@ -142,7 +149,8 @@ def _all(model: Model) -> list[str]:
     fields = [path.split(".")[0] for path, x in arrays_of(plain(model)).items() if x.size]
     errors = [f"noise.{x}" for x in errors_of(model)]
     inherited = errors if isinstance(plain(model), Polynomial) else []
-    return [name for name in fields if name not in fixed] + inherited
+    of_sensors = list(arrays_of({"sensors": sensors_of(model)}))
+    return [name for name in fields if name not in fixed] + inherited + of_sensors
 
 
 def _loading(spec: str, saved: Path) -> tuple[list[str], tuple[str, ...]]:

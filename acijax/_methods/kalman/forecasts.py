@@ -37,7 +37,8 @@ def one_step_forecasts(
             offset, Phi, Q = gather(flows, kind)
             ahead = offset + mv(Phi, mean)
         predicted = ahead, sandwich(Phi, R) + Q
-        update, S, _, _ = condition_on_samples(problem, predicted, step.values, step.seen)
+        samples = step.values, step.seen, problem.errors
+        update, S, _, _ = condition_on_samples(problem, predicted, *samples)
         return (update.mean, update.Q), (mv(S.lower_inverse, update.innovation), S.pivots)
 
     return lax.scan(advance, (prior.mean, prior.cov), (steps, kinds))[1]  # pyright: ignore

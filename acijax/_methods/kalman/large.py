@@ -19,6 +19,7 @@ from ..._numerics.filter_step import (
     advance_by_gain,
     scaled_root,
 )
+from ..._numerics.indexing import batch_first
 from ..._numerics.linalg import (
     SMALL,
     diagonal,
@@ -76,10 +77,11 @@ def _filtered(start: Moments, system: LinearStep) -> tuple[Moments, _Seen]:
         return ~state[0], _carefully(first, system._replace(element=steps))
 
     # A loop that runs at most once, since a branch would copy what it keeps.
-    return lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), plain_run))[1]
+    _, run = lax.while_loop(lambda state: state[0], again, (~eqxi.unvmap_all(sound), plain_run))
+    return batch_first(run)
 
 
-_filtered.defjvp(lambda primals, tangents: jax.jvp(_carefully, primals, tangents))
+_filtered.defjvp(lambda primals, tangents: batch_first(jax.jvp(_carefully, primals, tangents)))
 
 
 def _plainly(now: Moments, inputs: tuple[Array, ...]) -> tuple[Moments, _Seen]:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Key
 
 from ..._base.arrays import T
 from ..._base.checks import Checks, FirstFailures
@@ -16,8 +17,10 @@ from ..._numerics.linalg import clipped
 from ..._numerics.smoother_step import AnyElement
 from ..._posteriors.gaussian import ChainPosterior
 from ..._problems.base import AbstractLinearisation, AbstractProblem
+from ..._problems.start import smoothed_start_warning
 from ..closed_form import AbstractClosedForm, Read, optional_point, read_innovations
 from .checks import step_failures
+from .draws import drawn_paths
 from .filtering import elements_along, run_filter
 from .scalar import scalar_posterior
 from .smoothing import smooth
@@ -92,6 +95,18 @@ class Kalman(AbstractClosedForm):
         forward = self._forward(problem, None)
         assert forward.filter is not None
         return forward.filter, forward.linearise(forward.steps).system.element, forward.checks
+
+    def _sample_paths(
+        self, problem: AbstractProblem, keys: Key[Array, " draws"]
+    ) -> tuple[Float[Array, "draws time l"], Checks]:
+        if not problem.state:
+            return jnp.zeros((len(keys), problem.samples, 0)), []
+        filter, elements, checks = self._online(problem)
+        paths = drawn_paths(problem.prior, elements, keys)
+        # The draws' mean stands for the smoother's, which is not found.
+        smoother = Gaussian(paths.mean(0), filter.cov)
+        prior_warning = smoothed_start_warning(problem, filter, smoother)
+        return paths, [*checks, prior_warning, *problem.step_warnings(self.linearize_at)]
 
     def _forward(self, problem: AbstractProblem, read: Read[Any] | None) -> _Forward:
         if problem.linearises_ahead:

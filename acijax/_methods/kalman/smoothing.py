@@ -18,6 +18,7 @@ from ..._execution.chunks import in_chunks
 from ..._execution.plan import Plan
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import FilterElement, Moments, advance, mirrored, two_filter
+from ..._numerics.indexing import batch_first
 from ..._numerics.linalg import (
     SMALL,
     Matrix,
@@ -180,12 +181,12 @@ def _on_whole_state(R: Matrix, adjoint: Adjoint) -> tuple[Measures, Bool[Array, 
 def _with_derivatives(measures: Measures, R: Matrix, adjoint: Adjoint) -> Measures:
     """Those of `_on_whole_state`. It is differentiated only once it is seen not to cancel, since
     its NaN would reach a gradient even from a branch that is not taken."""
-    return measures
+    return batch_first(measures)
 
 
 @_with_derivatives.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures, Measures]:
-    return jax.jvp(lambda *x: _on_whole_state(*x)[0], primals[1:], tangents[1:])
+    return jax.jvp(lambda *x: batch_first(_on_whole_state(*x)[0]), primals[1:], tangents[1:])
 
 
 def _slack(R: Matrix) -> float:

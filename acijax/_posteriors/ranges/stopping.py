@@ -170,7 +170,7 @@ def correlation_with_last_sample(
     """A bound on ρ²(j, N) for a sampled record, which ends at the last sample that says anything
     of the unobserved variables. Later rows of gaps must not pass for a fading influence."""
     later = chain.filter.cov - chain.smoother.cov if chain.adjoint is None else chain.adjoint.matrix
-    informed = diagonal(later)[:, chain.focus.given :].any(1)
+    informed = diagonal(later)[:, chain.focus.cause.start :].any(1)
     ended = jnp.cumsum(informed[::-1])[::-1] == 0
     last = _covariance(gather(balanced, jnp.argmax(ended)).information)
 

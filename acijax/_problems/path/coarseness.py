@@ -50,7 +50,7 @@ def _effect_share(
     kick = jnp.sqrt((noise**2).sum(2) * data.dt[:, None])
     moved = tuple(
         x + kick[:, roles.effect.index(name)] if name in roles.effect else x
-        for name, x in zip(roles.observed, data.observed, strict=True)
+        for name, x in zip(roles.series, data.observed, strict=True)
     )
     rate, _ = jax.vmap(equations.drift, (0, 0, None))(data.t, moved, about)
     share = jnp.abs(rate - c.f_x - (c.lambda_x * about).sum(2)) * data.dt[:, None] / kick

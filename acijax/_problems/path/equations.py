@@ -14,6 +14,7 @@ from ..timeline import Timeline
 
 USE_SAMPLED = "Use `Sampled(model)`"
 
+# The values of the observed variables, and then those of the inputs.
 Observed = tuple[Float[Array, "*time"], ...]
 
 
@@ -47,7 +48,7 @@ class Equations(Timeline):
     def steps(self) -> Increments:
         record = self.record
         x = jnp.stack([record[name] for name in self.roles.effect], -1).astype(float)
-        observed = tuple(self.at_steps(record[name]) for name in self.roles.observed)
+        observed = tuple(self.at_steps(record[name]) for name in self.roles.series)
         dx = jnp.pad(jnp.diff(x, axis=0), ((0, 1), (0, 0)))
         return Increments(self.at_steps(record.t), observed, self.dt, dx)
 
@@ -55,13 +56,15 @@ class Equations(Timeline):
         self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
     ) -> tuple[Float[Array, " k"], Float[Array, " l"]]:
         """The drift of the effect, and of y."""
-        return self._rows(drift_of(self.model, t, self.all_variables(observed, y)))
+        z, u = self.all_variables(observed, y), self.inputs_among(observed)
+        return self._rows(drift_of(self.model, t, z, u))
 
     def diffusion(
         self, t: Float[Array, ""], observed: Observed, y: Float[Array, " l"]
     ) -> tuple[Float[Array, "k *d"], Float[Array, "l *d"]]:
         """The same rows of the diffusion: vectors if the noises are independent."""
-        return self._rows(diffusion_of(self.model, t, self.all_variables(observed, y)))
+        z, u = self.all_variables(observed, y), self.inputs_among(observed)
+        return self._rows(diffusion_of(self.model, t, z, u))
 
     def at_each(self, step: Increments, y: Float[Array, "many l"]) -> tuple[Array, ...]:
         """The drifts of the effect and of y, then their diffusions, for many values of y."""
@@ -69,9 +72,12 @@ class Equations(Timeline):
         drift, diffusion = (jax.vmap(fn, (None, None, 0)) for fn in (self.drift, self.diffusion))
         return *drift(*at), *diffusion(*at)
 
+    def inputs_among(self, observed: Observed) -> Float[Array, "*time inputs"] | None:
+        return jnp.stack(observed[len(self.roles.observed) :], -1) if self.roles.inputs else None
+
     def all_variables(self, observed: Observed, y: Float[Array, " l"]) -> Float[Array, " n"]:
         """In the model's order."""
-        named, pieces = dict(zip(self.roles.observed, observed, strict=True)), []
+        named, pieces = dict(zip(self.roles.series, observed, strict=True)), []
         for seen, names in itertools.groupby(self.roles.variables, named.__contains__):
             if seen:
                 pieces += [named[name][None] for name in names]

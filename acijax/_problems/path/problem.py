@@ -1,19 +1,24 @@
 """The Euler–Maruyama system of a plain model, whose observations are the effect's increments."""
 
+import dataclasses
 import math
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._base.checks import Check, Checks, ColumnChecks, WarningCheck
 from ..._base.names import listing
 from ..._inputs.gaussian import Gaussian
+from ..._inputs.model import Inputs, diffusion_of, drift_of
+from ..._inputs.stepping import scaled_noise
 from ..._numerics.filter_step import LinearStep, condition
 from ..._numerics.linalg import dot, factor, mm, mv, sandwich, sum_last, with_diagonal
+from ..._numerics.slopes import fastest_rate, value_and_slopes
 from ..base import AbstractLinearisation, AbstractProblem, LinearGaussianStep, Unobserved
-from ..precision import precision_warnings
+from ..precision import clock_warnings, precision_warnings
 from ..validity import parameter_checks, prior_checks
 from .coarseness import coarseness
 from .coefficients import Coefficients, Noise, coefficients, discretise, noise_checks
@@ -80,17 +85,59 @@ class PathProblem(Equations, AbstractProblem):
         return jnp.full(len(names), about, float)
 
     def input_checks(self) -> Checks:
-        checks = [self.time_check()]
+        checks = self.record_checks()
         for name in self.roles.observed:
             message = (
                 f"The series {name!r} is not finite (NaN or infinity) {{where}}. "
                 f"{USE_SAMPLED}, which takes NaN as a gap."
             )
             checks.append(Check(~jnp.isfinite(self.record[name]), message))
-        return [*checks, *parameter_checks(self.model), *prior_checks(self.prior, self.state)]
+        return [*checks, *parameter_checks(self.model), *self.start_checks()]
+
+    def start_checks(self) -> Checks:
+        return [*prior_checks(self.prior, self.state)]
+
+    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
+        return dataclasses.replace(self, stated_prior=filter)
+
+    def in_models_order(self, states: Float[Array, "time l"]) -> Float[Array, "time n"]:
+        observed = tuple(self.series_or_gaps(name) for name in self.roles.series)
+        return jax.vmap(self.all_variables)(observed, states)
+
+    def forecast(
+        self, state: Float[Array, " l"], first: Int[Array, ""], key: PRNGKeyArray
+    ) -> Float[Array, "time n"]:
+        start = self.in_models_order(jnp.broadcast_to(state, (self.samples, len(state))))[first]
+        dt = jnp.where(jnp.arange(self.samples) >= first, self.dt, 0)
+
+        def advance(z: Array, now: tuple[Array, Inputs, Array, Array]) -> tuple[Array, Array]:
+            t, u, dt, key = now
+            noise = diffusion_of(self.model, t, z, u)
+            dW = jax.random.normal(key, noise.shape[-1:]) * jnp.sqrt(dt)
+            moved = z + drift_of(self.model, t, z, u) * dt + scaled_noise(noise, dW)
+            return jnp.where(dt > 0, moved, z), z
+
+        rows = self.at_steps(self.record.t), self.inputs, dt, jax.random.split(key, self.samples)
+        return jax.lax.scan(advance, start, rows)[1]
+
+    def forecast_checks(self) -> Checks:
+        observed = tuple(jnp.nanmean(self.record[name]) for name in self.roles.series)
+        z, u = self.all_variables(observed, self.prior.mean), self.inputs_among(observed)
+        t = self.at_steps(self.record.t)[-1]
+        _, slopes = value_and_slopes(lambda z: drift_of(self.model, t, z, u), z)
+        ahead = jnp.roll(jnp.isnan(self.record[self.roles.effect[0]]), -1) & self.real_steps
+        message = (
+            "The forecast's steps are too coarse for this model: they are {value:.2g} of its "
+            f"fastest time scale. {USE_SAMPLED}, which follows the model between rows."
+        )
+        share = fastest_rate(slopes) * jnp.sqrt(jnp.mean(self.dt**2, where=ahead))
+        return [*super().forecast_checks(), WarningCheck(share, 0.1, message)]
 
     def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
         return coarseness(self, self._point(about))
+
+    def clock_warnings(self) -> list[WarningCheck]:
+        return clock_warnings(self)
 
     def input_warnings(self, posterior: Unobserved | None) -> list[WarningCheck]:
         return precision_warnings(self, None if posterior is None else posterior.filter)

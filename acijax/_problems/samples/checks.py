@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check, WarningCheck, not_finite
-from ..._inputs.sampled import bad_noise
+from ..._inputs.sampled import bad_noise, counts_of, is_discrete
+from ..._inputs.sensors import negative_rate, series_checks
 from ..._numerics.filter_step import FilterElement
+from ..._numerics.indexing import gather
 from ..start import contradiction
 from .equations import SampledEquations
 
@@ -30,25 +32,32 @@ def long_steps(shares: Float[Array, " time"]) -> WarningCheck:
 
 
 def record_checks(equations: SampledEquations) -> list[Check]:
-    checks, used = [equations.time_check()], equations.intervals.seen.any(0)
+    """Of the series and their errors."""
+    checks, table = [], equations.table
     for name, level in equations.model.noise.items():
         checks.append(Check(~((level >= 0) & jnp.isfinite(level)), bad_noise(name)))
-    for i, name in enumerate(equations.observed):
-        message = f"The series {name!r} is infinite {{where}}. Mark a gap with NaN."
-        checks.append(Check(jnp.isinf(equations.table[:, i]), message))
-        if name in equations.non_targets:
-            unused = ~used[i] & ~equations.first[1][i]
-            message = (
-                f"The series {name!r} has no samples to assimilate. Supply some, or make it "
-                "`hidden`."
-            )
-        else:
-            unused = ~used[i]
+    for i, name in enumerate(equations.series):
+        checks += series_checks(name, table[:, i], is_count=name in counts_of(equations.model))
+    return checks
+
+
+def emptiness_checks(equations: SampledEquations) -> list[Check]:
+    checks, roles = [], equations.roles
+    later = dict(zip(equations.series, equations.intervals().seen.any(0), strict=True))
+    for i, name in enumerate(equations.series):
+        if name in roles.effect:
             message = (
                 f"The effect {name!r} has no samples to assimilate. Supply some, or ask about "
                 "another."
             )
-        checks.append(Check(unused, message))
+            checks.append(Check(~later[name], message))
+        elif name in equations.non_targets:
+            used = jnp.stack([later[x] for x in (name, *roles.readers(name))]).any()
+            message = (
+                f"The series {name!r} has no samples to assimilate. Supply some, or make it "
+                "`hidden`."
+            )
+            checks.append(Check(~used & ~equations.first[1][i], message))
     return checks
 
 
@@ -57,51 +66,60 @@ def _give_error(name: str) -> str:
 
 
 def first_sample_checks(equations: SampledEquations, ruled_out: Bool[Array, " k"]) -> list[Check]:
-    return [
-        Check(
-            ruled_out[i],
+    checks = []
+    for i, name in enumerate(equations.series):
+        message = (
             f"The first sample of {name!r} is impossible: the prior is certain of another "
-            f"value. {_give_error(name)}, or some variance in the prior.",
+            f"value. {_give_error(name)}, or some variance in the prior."
         )
-        for i, name in enumerate(equations.observed)
-    ]
+        if name in counts_of(equations.model):
+            message = negative_rate(name)
+        checks.append(Check(ruled_out[i], message))
+    return checks
 
 
-def first_sample_warning(equations: SampledEquations) -> WarningCheck:
+def first_sample_warnings(
+    equations: SampledEquations, sensor_distances: Float[Array, " sensors"]
+) -> list[WarningCheck]:
     """Whether the first samples are far from the prior. That is harmless for an exact sample of a
     variable that the prior holds independent of the rest."""
-    prior, errors, (values, seen) = equations.initial, equations.errors, equations.first
-    k = len(values)
+    prior, k = equations.initial, len(equations.observed)
+    values, seen, errors = (x[:k] for x in (*equations.first, equations.errors))
     distances = jnp.abs(values - prior.mean[:k]) / jnp.sqrt(prior.std[:k] ** 2 + errors)
     correlated = (prior.cov[:k] != 0).sum(1) > 1
-    matters = seen & ((errors > 0) | correlated)
-    return contradiction(equations.observed, jnp.where(matters, distances, 0))
+    distances = jnp.where(seen & ((errors > 0) | correlated), distances, 0)
+    groups = (equations.observed, distances), (equations.roles.sensors, sensor_distances)
+    return [contradiction(names, x) for names, x in groups if names]
 
 
 def interval_checks(
     equations: SampledEquations, element: FilterElement, impossible: Bool[Array, "time k"]
 ) -> list[Check]:
     checks = []
-    for i, name in enumerate(equations.observed):
+    for i, name in enumerate(equations.series):
         # A mean is stamped with its interval's start, and a point with its end.
         place = "{where}" if equations.is_mean[i] else "{next}"
         message = (
             f"The model finds the sample of {name!r} impossible {place}: no noise reaches it, or "
             f"only that of other series. {_give_error(name)}, or noise in the model."
         )
+        if name in counts_of(equations.model):
+            message = negative_rate(name).replace("{where}", place)
         checks.append(Check(impossible[:, i], message))
     blown = not_finite(element.b) | not_finite(element.Q) | not_finite(element.eta)
     message = (
         "The moments blow up in the interval that starts {where}: the model is unstable or "
         "undefined within the state's spread there. Check the parameters, the units and that "
-        f"the prior is not too wide. {_SHORTER}, if the model is stiff."
+        "the prior is not too wide."
     )
+    if not is_discrete(equations.model):
+        message += f" {_SHORTER}, if the model is stiff."
     return [*checks, Check(blown, message)]
 
 
 def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
     """Where the samples probably do not mean what they are taken to."""
-    intervals, some, warning_checks = equations.intervals, equations.some_steps(), []
+    intervals, some, warning_checks = equations.intervals(), equations.some_steps(), []
     rows, real = equations.last + 1, equations.real_steps
     for i in equations.averaged:
         name, seen = equations.observed[i], intervals.seen[:-1, i]
@@ -125,7 +143,8 @@ def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
                 "{value:.3g} of the usual steps. Put those rows back, with gaps for their values.",
             ),
         ]
-    silent = jax.vmap(equations.silent)(intervals.t[some], equations.typical_states()[some])
+    when = gather(equations.start_of(intervals), some)
+    silent = jax.vmap(equations.silent)(when, equations.typical_states()[some])
     for i, name in enumerate(equations.non_targets):
         if name in equations.model.noise:
             message = (

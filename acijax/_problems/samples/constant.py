@@ -3,37 +3,44 @@
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._base.arrays import choose
 from ..._numerics.linalg import mm, mv, sandwich
 from ..._numerics.slopes import fastest_rate
-from .equations import SampledEquations
+from .equations import Intervals, SampledEquations
 from .flow import Flow, Rates
 
 _DOUBLINGS = 40  # enough for a gap of 1e10 time scales
 
 
-def constant_flows(equations: SampledEquations, dt: Float[Array, " time"]) -> Flow:
-    """From a state of zero: a Taylor series over a short time, doubled up to each length."""
-    n, averaged = len(equations.variables), equations.averaged
-    f, A, D = Rates.at(equations, jnp.zeros(()), jnp.zeros(n))
-    needed = jnp.ceil(jnp.log2(lax.stop_gradient(32 * fastest_rate(A) * dt.max())))
+def constant_flows(equations: SampledEquations, intervals: Intervals) -> Flow:
+    """From a state of zero: a Taylor series over a short time, doubled up to each length.
+
+    Inputs that are interpolated change the drift along a ramp, which is one more variable.
+    """
+    n, averaged, dt = len(equations.variables), equations.averaged, intervals.dt
+    w, zero, ramps = n + len(averaged), jnp.zeros(n), int(not equations.is_held.all())
+    if intervals.u is None:
+        rates = Rates.at(equations, equations.any_instant, zero)
+        f, A, D = (x[None] for x in rates)
+    else:
+        f, A, D = jax.vmap(lambda x: Rates.at(equations, equations.start_of(x), zero))(intervals)
+    needed = jnp.ceil(jnp.log2(lax.stop_gradient(32 * fastest_rate(A).max() * dt.max())))
     doublings = jnp.clip(jnp.nan_to_num(needed), 3, _DOUBLINGS)
     h = (dt * jnp.exp2(-doublings))[:, None, None]
 
-    extra, per_time = (0, len(averaged)), 1 / jnp.where(dt > 0, dt, 1)[:, None, None]
-    sums = (
-        jnp.zeros((n + len(averaged),) * 2)
-        .at[n + jnp.arange(len(averaged)), jnp.array(averaged, int)]
-        .set(1)
-    )
-    M, f, D = (
-        (jnp.pad(A, extra) + sums * per_time) * h,
-        jnp.pad(f, extra) * h[..., 0],
-        jnp.pad(D, extra) * h,
-    )
+    extra, per_time = (0, w + ramps - n), 1 / jnp.where(dt > 0, dt, 1)[:, None, None]
+    sums = np.zeros((w + ramps,) * 2)
+    sums[np.arange(n, w), averaged] = 1
+    M, D = (jnp.pad(x, ((0, 0), extra, extra)) for x in (A, D))
+    M, rate = M + sums * per_time, jnp.pad(f, ((0, 0), extra))
+    if ramps:
+        ends = jax.vmap(lambda x: equations.drift(equations.within(x, x.dt), zero))(intervals)
+        M, rate = M.at[:, :n, w].set(ends - f), rate.at[:, w].set(per_time[:, 0, 0])
+    M, f, D = M * h, rate * h[..., 0], D * h
 
     def horner(state: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], None]:
         mean, E, Q = state
@@ -59,4 +66,4 @@ def constant_flows(equations: SampledEquations, dt: Float[Array, " time"]) -> Fl
     (mean, E, Q), _ = lax.scan(
         jax.checkpoint(perhaps, prevent_cse=False), state, jnp.arange(_DOUBLINGS)
     )
-    return Flow(mean, (E + jnp.eye(E.shape[-1]))[..., :n], Q)
+    return Flow(mean[:, :w], (E + jnp.eye(E.shape[-1]))[:, :w, :n], Q[:, :w, :w])

@@ -1,5 +1,7 @@
 """A `Sampled` model's equations for all its variables, and its record as intervals."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +10,28 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._inputs.gaussian import Gaussian
-from ..._inputs.model import diffusion_of, drift_of, prior_of
-from ..._inputs.sampled import Sampled
+from ..._inputs.model import Inputs, diffusion_of, drift_of, prior_of
+from ..._inputs.sampled import Sampled, counts_of
+from ..._inputs.sensors import reading_of
+from ..._numerics.filter_step import Moments
+from ..._numerics.indexing import gather
 from ..._numerics.linalg import take
 from ..._numerics.structure import Dependence, dependence
 from ..timeline import Timeline
+
+
+class Instant(NamedTuple):
+    """A time, and the inputs then."""
+
+    t: Float[Array, ""]
+    u: Inputs
+
+
+class Structure(NamedTuple):
+    """What the traces of the equations prove."""
+
+    linear: bool  # the drift is affine in the state, and the noise is free of it
+    steady: bool  # within an interval they change only by a drift that is affine in the inputs
 
 
 class Intervals(NamedTuple):
@@ -20,12 +39,15 @@ class Intervals(NamedTuple):
 
     t: Float[Array, " time"]
     dt: Float[Array, " time"]
-    values: Float[Array, "time observed"]  # those that are known at its end, or zero
-    seen: Bool[Array, "time observed"]
+    values: Float[Array, "time series"]  # those that are known at its end, or zero
+    seen: Bool[Array, "time series"]
     bridged: Bool[Array, "time others"]  # whether a non-target has a sample to come
     guide: Float[Array, "time others"]  # the non-targets at its end, by interpolation
     spacing: Float[Array, "time others"]  # the time between their samples around it
-    start: Float[Array, "time observed"]  # the samples at its start, or zero
+    start: Float[Array, "time observed"]  # the variables' samples at its start, or zero
+    u: Float[Array, "time inputs"] | None  # the inputs in its first row
+    u_next: Float[Array, "time inputs"] | None  # and in its last
+    from_prior: Bool[Array, " time"] | None = None  # for the rows that begin a model with lags
 
     def only(self, active: Bool[Array, " time"]) -> "Intervals":
         """With the other intervals made empty."""
@@ -33,8 +55,12 @@ class Intervals(NamedTuple):
 
 
 class SampledEquations(Timeline):
-    """z is the non-targets, the effect, the cause and the hidden variables, in that order. So
-    what is observed comes first, and the non-targets' samples before the effect's."""
+    """z is the non-targets, the sensed variables, the effect, the cause and the hidden variables,
+    in that order. So what is observed comes first.
+
+    A row's samples are in the same order, with the sensors' after them. A variable that is seen
+    only through a sensor has a series of nothing but gaps.
+    """
 
     model: Sampled
 
@@ -44,20 +70,38 @@ class SampledEquations(Timeline):
 
     @property
     def observed(self) -> tuple[str, ...]:
-        return self.non_targets + self.roles.effect
+        return self.non_targets + self.roles.sensed + self.roles.effect_variables
+
+    @property
+    def series(self) -> tuple[str, ...]:
+        return self.observed + self.roles.sensors
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        """The model's variables, in the order of z."""
+        return self.observed + self.roles.unobserved
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.observed + self.roles.unobserved
+        """All of z. A model with lags has earlier values after the present ones."""
+        return self.present
+
+    def extended(self, present: Moments) -> Moments:
+        """A Gaussian over z at the first row, from one over the present values."""
+        return present
 
     @property
     def averaged(self) -> list[int]:
         """The places of the observed variables whose samples are means."""
-        return [i for i, name in enumerate(self.observed) if name in self.model.averaged]
+        return np.flatnonzero(self.is_mean).tolist()
 
     @property
-    def is_mean(self) -> Bool[np.ndarray, " observed"]:
-        return np.isin(np.arange(len(self.observed)), self.averaged)
+    def is_mean(self) -> Bool[np.ndarray, " series"]:
+        return np.array([x in self.model.averaged and x in self.record for x in self.series])
+
+    @property
+    def sensors_in_effect(self) -> Bool[np.ndarray, " sensors"]:
+        return np.isin(self.roles.sensors, self.roles.effect)
 
     @property
     def errors(self) -> Float[Array, " observed"]:
@@ -68,80 +112,151 @@ class SampledEquations(Timeline):
                     f"The noise of {name!r} must be one number, not of shape {level.shape}. For "
                     "a batch of models, use `acijax.sweep` or `jax.vmap`."
                 )
-        return jnp.stack([self.model.noise.get(name, jnp.zeros(())) for name in self.observed]) ** 2
+        return jnp.stack([self.model.noise.get(name, jnp.zeros(())) for name in self.series]) ** 2
 
-    def drift(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self._ordered(drift_of(self.model.model, t, self._as_in_model(z)))
+    # Time and the inputs.
 
-    def diffusion(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, "n *d"]:
-        return self._ordered(diffusion_of(self.model.model, t, self._as_in_model(z)))
+    @property
+    def is_held(self) -> Bool[np.ndarray, " inputs"]:
+        return np.isin(self.roles.inputs, self.model.averaged)
 
-    def _ordered(self, x: Array, axis: int = 0) -> Array:
-        return take(x, self.roles.indices(self.variables), axis)
+    def start_of(self, interval: Intervals) -> Instant:
+        return Instant(interval.t, interval.u)
+
+    def end_of(self, interval: Intervals) -> Instant:
+        """The next row, with its own inputs."""
+        return Instant(interval.t + interval.dt, interval.u_next)
+
+    def within(self, interval: Intervals, elapsed: Float[Array, ""]) -> Instant:
+        if interval.u is None or interval.u_next is None:
+            return Instant(interval.t + elapsed, None)
+        change = jnp.where(self.is_held, 0, interval.u_next - interval.u)
+        share = elapsed / jnp.where(interval.dt > 0, interval.dt, 1)
+        return Instant(interval.t + elapsed, interval.u + share * change)
+
+    @property
+    def any_instant(self) -> Instant:
+        """To trace the equations with."""
+        inputs = len(self.roles.inputs)
+        return Instant(jnp.zeros(()), jnp.zeros(inputs) if inputs else None)
+
+    # The model.
+
+    def drift(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.ordered(drift_of(self.model.model, when.t, self._as_in_model(z), when.u))
+
+    def diffusion(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, "n *d"]:
+        return self.ordered(diffusion_of(self.model.model, when.t, self._as_in_model(z), when.u))
+
+    def readings(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, " sensors"]:
+        z, sensors = self._as_in_model(z), self.model.sensors
+        return jnp.stack([reading_of(sensors[x], x, when.t, z, when.u) for x in self.roles.sensors])
+
+    def ordered(self, x: Array, axis: int = 0) -> Array:
+        """From the model's order to that of z."""
+        return take(x, self.roles.indices(self.present), axis)
 
     def _as_in_model(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return take(z, [self.variables.index(name) for name in self.model.variables], 0)
+        return take(z, [self.present.index(name) for name in self.model.variables], 0)
 
-    def structure(self) -> tuple[bool, bool]:
-        """Whether the model is proved to be linear, with noise that is free of the state; and
-        whether to be free of time."""
-        at = jnp.zeros(()), jnp.zeros(len(self.variables))
-        drift, noise = dependence(self.drift, *at), dependence(self.diffusion, *at)
-        return drift[1] <= Dependence.AFFINE and not noise[1], not (drift[0] or noise[0])
+    def structure(self) -> Structure:
+        (t, u), z = self.any_instant, jnp.zeros(len(self.present))
+        drift, noise = (
+            dependence(lambda t, z, fn=fn: fn(Instant(t, u), z), t, z)
+            for fn in (self.drift, self.diffusion)
+        )
+        linear, steady = drift[1] <= Dependence.AFFINE and not noise[1], not (drift[0] or noise[0])
+        return Structure(linear, steady and self._is_affine_in_inputs())
+
+    def _is_affine_in_inputs(self) -> bool:
+        """Jointly with the state. An input that is held is a constant, and may enter in any way."""
+        if self.is_held.all():
+            return True
+        n, held = len(self.present), self.is_held
+
+        def on_both(fn: Callable[[Instant, Array], Array], both: Array) -> Array:
+            u = jnp.stack([jnp.zeros(()) if held[i] else both[n + i] for i in range(len(held))])
+            return fn(Instant(jnp.zeros(()), u), both[:n])
+
+        drift, noise = (
+            dependence(functools.partial(on_both, fn), jnp.zeros(n + len(held)))[0]
+            for fn in (self.drift, self.diffusion)
+        )
+        return drift <= Dependence.AFFINE and not noise
+
+    @property
+    def has_linear_sensors(self) -> bool:
+        """Whether all that are used are proved to be, with Gaussian errors."""
+        if not self.roles.sensors:
+            return True
+        if {*self.roles.sensors} & {*counts_of(self.model)}:
+            return False
+        read = functools.partial(self.readings, self.any_instant)
+        return dependence(read, jnp.zeros(len(self.present)))[0] <= Dependence.AFFINE
+
+    # The prior and the record.
 
     @property
     def initial(self) -> Gaussian:
         """Before the first sample. One that is stated for the unobserved variables alone is
         independent of the model's for the rest."""
         stated, k = self.stated_prior, len(self.observed)
-        whole = stated is not None and len(stated.mean) == len(self.variables)
+        whole = stated is not None and len(stated.mean) == len(self.present)
         full = stated if stated is not None and whole else prior_of(self.model)
-        mean, cov = self._ordered(full.mean), self._ordered(self._ordered(full.cov), 1)
+        mean, cov = self.ordered(full.mean), self.ordered(self.ordered(full.cov), 1)
         if stated is None or whole:
             return Gaussian(mean, cov)
         cov = jnp.zeros_like(cov).at[:k, :k].set(cov[:k, :k]).at[k:, k:].set(stated.cov)
         return Gaussian(mean.at[k:].set(stated.mean), cov)
 
     @property
-    def table(self) -> Float[Array, "time observed"]:
-        return jnp.stack([self.record[name] for name in self.observed], 1).astype(float)
+    def table(self) -> Float[Array, "time series"]:
+        return jnp.stack([self.series_or_gaps(name) for name in self.series], 1)
 
     @property
-    def first(self) -> tuple[Float[Array, " observed"], Bool[Array, " observed"]]:
+    def first(self) -> tuple[Float[Array, " series"], Bool[Array, " series"]]:
         """The values that are known at the first time, or zero, and which they are."""
         seen = ~jnp.isnan(self.table[0]) & ~self.is_mean
         return jnp.where(seen, self.table[0], 0), seen
 
     @property
-    def intervals(self) -> Intervals:
-        table, b = self.table, len(self.non_targets)
+    def first_instant(self) -> Instant:
+        return gather(Instant(jnp.asarray(self.record.t, float), self.inputs), 0)
+
+    def intervals(self, *, look_ahead: bool = True) -> Intervals:
+        """Without `look_ahead`, no interval depends on a row after its own."""
+        table, dt, b, k = self.table, self.dt, len(self.non_targets), len(self.observed)
         values = jnp.where(self.is_mean, table[:-1], table[1:])
         values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
-        seen = ~jnp.isnan(values) & self.real_steps[:, None]
-        guide, spacing = _bridged(table[:, :b], self.dt, self.is_mean[:b])
+        seen = ~jnp.isnan(values) & (self.real_steps & (dt > 0))[:, None]
+        values = jnp.where(seen, values, 0)
+        if look_ahead:
+            bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
+            guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
+        else:
+            bridged, guide, spacing = seen[:, :b], values[:, :b], jnp.tile(dt[:, None], b)
+        u = self.inputs
         return Intervals(
             t=self.at_steps(self.record.t),
-            dt=self.dt,
-            values=jnp.where(seen, values, 0),
+            dt=dt,
+            values=values,
             seen=seen,
-            bridged=jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0,
+            bridged=bridged,
             guide=guide,
             spacing=spacing,
-            start=jnp.where(jnp.isnan(table), 0, table),
+            start=jnp.where(jnp.isnan(table), 0, table)[:, :k],
+            u=u,
+            u_next=None if u is None else jnp.concatenate([u[1:], u[-1:]]),
         )
 
     def typical_states(self) -> Float[Array, "time n"]:
         """The samples, with the prior's mean for all that is not seen."""
-        table = jnp.pad(
-            self.table,
-            ((0, 0), (0, len(self.variables) - len(self.observed))),
-            constant_values=jnp.nan,
-        )
+        table = jnp.stack([self.series_or_gaps(name) for name in self.present], 1)
         return jnp.where(jnp.isfinite(table), table, self.initial.mean)
 
-    def silent(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Bool[Array, " others"]:
+    def silent(self, when: Instant, z: Float[Array, " n"]) -> Bool[Array, " others"]:
         """Which non-targets have no noise there."""
-        return ~self.diffusion(t, z).reshape(len(z), -1)[: len(self.non_targets)].any(1)
+        return ~self.diffusion(when, z).reshape(len(z), -1)[: len(self.non_targets)].any(1)
 
 
 def _bridged(

@@ -26,7 +26,7 @@ from ..._numerics.linalg import (
     with_diagonal,
 )
 from ..._numerics.slopes import value_and_slopes
-from .equations import Intervals, SampledEquations
+from .equations import Instant, Intervals, SampledEquations
 
 
 class Flow(NamedTuple):
@@ -49,10 +49,13 @@ class Rates(NamedTuple):
     D: Float[Array, "n n"]
 
     @classmethod
-    def at(cls, equations: SampledEquations, t: Float[Array, ""], z: Float[Array, " n"]) -> "Rates":
-        noise = equations.diffusion(t, z)
-        D = jnp.diag(noise**2) if noise.ndim == 1 else mm(noise, noise.T)
-        return cls(*value_and_slopes(lambda z: equations.drift(t, z), z), D)
+    def at(cls, equations: SampledEquations, when: Instant, z: Float[Array, " n"]) -> "Rates":
+        f, A = value_and_slopes(lambda z: equations.drift(when, z), z)
+        return cls(f, A, noise_rate(equations.diffusion(when, z)))
+
+
+def noise_rate(diffusion: Float[Array, "n *d"]) -> Float[Array, "n n"]:
+    return jnp.diag(diffusion**2) if diffusion.ndim == 1 else mm(diffusion, diffusion.T)
 
 
 def sigma_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "2*n n"]:
@@ -76,7 +79,7 @@ class Forcing(NamedTuple):
         b, span = len(equations.non_targets), jnp.where(interval.dt > 0, interval.dt, 1)
         bulge = interval.values[:b] - (mean[:b] + interval.guide) / 2
         bulge = jnp.where(interval.seen[:b] & equations.is_mean[:b], bulge, 0)
-        which = equations.silent(interval.t, mean) & interval.bridged
+        which = equations.silent(equations.start_of(interval), mean) & interval.bridged
         return cls(which, (interval.guide - mean[:b] + 6 * bulge) / span, -12 * bulge / span**2)
 
     def after(self, elapsed: Float[Array, ""]) -> "Forcing":
@@ -123,13 +126,13 @@ class MomentEquations(NamedTuple):
     forcing: Forcing | None
 
     def rates(self, elapsed: Float[Array, ""], flow: Flow) -> Rates:
-        n, t = flow.Phi.shape[1], self.interval.t + elapsed
+        n, when = flow.Phi.shape[1], self.equations.within(self.interval, elapsed)
         mean, P = flow.mean[:n], flow.Q[:n, :n]
         P = P if self.R is None else P + sandwich(flow.Phi[:n], self.R)
         if self.linear:
-            rates = Rates.at(self.equations, t, mean)
+            rates = Rates.at(self.equations, when, mean)
         else:
-            each = jax.vmap(Rates.at, (None, None, 0))(self.equations, t, sigma_points(mean, P))
+            each = jax.vmap(Rates.at, (None, None, 0))(self.equations, when, sigma_points(mean, P))
             rates = jax.tree.map(lambda x: x.mean(0), each)
         if self.forcing is None:
             return rates

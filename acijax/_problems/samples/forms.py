@@ -14,7 +14,7 @@ from ..._numerics.linalg import dot, factor, mm, mv, outer, sum_last
 from .equations import Intervals, SampledEquations
 from .flow import Flow, Forcing, MomentEquations, sigma_points
 from .linearisation import SampledLinearisation
-from .measurement import Forecast, measure, pinned
+from .measurement import Forecast, exactly_seen, measure, pinned
 
 _MOST_SCORED = 3  # variables, since the cost of `Scoring` grows as their sixth power
 
@@ -72,7 +72,7 @@ class WholeGaussian(AbstractForm):
     def end(
         self, work: Flow, now: Moments, interval: Intervals
     ) -> tuple[SampledLinearisation, Flow]:
-        measured = measure(self.equations, work, interval, self._forcing(now, interval))
+        measured = measure(self.equations, work, interval, self._forcing(now, interval), now[1])
         return SampledLinearisation.of(self.equations, measured, now[0]), work
 
 
@@ -133,9 +133,11 @@ class Scoring(AbstractForm):
             forecasts, slopes, interval.seen
         )
         z, J, A = work.points.mean(0), informations.mean(0), slopes.mean.mean(0).T
-        known = interval.seen & (self.equations.errors == 0) & ~self.equations.is_mean
+        known = exactly_seen(self.equations, interval.seen)
         b, Q = pinned(
-            (forecasts.mean.mean(0) - mv(A, z), forecasts.Q.mean(0)), known, interval.values
+            (forecasts.mean.mean(0) - mv(A, z), forecasts.Q.mean(0)),
+            known,
+            interval.values[: len(known)],
         )
         element = FilterElement(A, b, Q, scores.mean(0) + mv(J, z), J)
         linear = SampledLinearisation(
@@ -144,7 +146,7 @@ class Scoring(AbstractForm):
             impossible=impossible.any(0),
             mixing=None,
             evidence=_evidence(now, work, densities),
-            non_targets=0,
+            counted=interval.seen,
         )
         U = condition(now[1], J).U
         updated = now[0] + mv(U, element.eta - mv(J, now[0]))
@@ -195,6 +197,7 @@ def form_for(equations: SampledEquations, *, with_data: bool = False) -> Abstrac
     if linear and steady and not equations.non_targets:
         return None
     small = len(equations.variables) <= _MOST_SCORED and not equations.non_targets
-    if small and not linear and not with_data:
+    plain_sensors = equations.has_linear_sensors and equations.sensors_in_effect.all()
+    if small and plain_sensors and not linear and not with_data:
         return Scoring(equations)
     return WholeGaussian(equations, linear)

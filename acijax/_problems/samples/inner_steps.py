@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.indexing import gather
 from ..._numerics.linalg import Matrix
 from ..._numerics.slopes import fastest_rate, value_and_slopes
-from .equations import SampledEquations
+from .equations import Instant, Intervals, SampledEquations
 from .flow import Rates
 
 
@@ -26,16 +27,16 @@ def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
     """
     linear, steady = equations.structure()
     equations = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, equations)
-    intervals, z = equations.intervals, equations.typical_states()
+    intervals, z = equations.intervals(), equations.typical_states()
 
-    def slopes(t: Float[Array, ""], z: Float[Array, " n"]) -> Matrix:
+    def slopes(when: Instant, z: Float[Array, " n"]) -> Matrix:
         def level(z: Float[Array, " n"]) -> Float[Array, " n"]:
-            return jnp.abs(equations.diffusion(t, z)).reshape(len(z), -1).sum(1)
+            return jnp.abs(equations.diffusion(when, z)).reshape(len(z), -1).sum(1)
 
-        A, noise = Rates.at(equations, t, z).A, value_and_slopes(level, z)[1]
+        A, noise = Rates.at(equations, when, z).A, value_and_slopes(level, z)[1]
         return jnp.abs(A) + jnp.diag(jnp.diag(noise) ** 2 / 2)
 
-    rates = fastest_rate(jax.vmap(slopes)(intervals.t, z))
+    rates = fastest_rate(jax.vmap(slopes)(equations.start_of(intervals), z))
     # A slope can be huge over a stretch too short to matter, as a root's is at zero.
     usable = jnp.isfinite(rates) & equations.real_samples
     typical = jnp.sqrt(rates).mean(where=usable) ** 2
@@ -49,18 +50,21 @@ def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
 
 def _frequency(equations: SampledEquations, z: Float[Array, "time n"]) -> Float[Array, ""]:
     """How fast the equations turn in time, from their second differences within intervals."""
-    some, intervals = equations.some_steps(31), equations.intervals
+    some, intervals = equations.some_steps(31), equations.intervals()
     real = equations.real_samples[:, None]
     # The shortest intervals that are typical, since a long one would alias a fast cycle.
     spacing = jnp.minimum(intervals.dt[some], jnp.median(intervals.dt[some]))[:, None] / 16.3
-    t = intervals.t[some, None] + spacing * jnp.arange(17)
+    elapsed = spacing * jnp.arange(17)
 
-    def at_time(t: Float[Array, ""]) -> Float[Array, " all"]:
+    def at_time(interval: Intervals, elapsed: Float[Array, ""]) -> Float[Array, " all"]:
+        when = equations.within(interval, elapsed)
         state = z.mean(0, where=real) + z.std(0, where=real) + jnp.minimum(equations.initial.std, 1)
-        return jnp.concatenate([equations.drift(t, state), equations.diffusion(t, state).ravel()])
+        return jnp.concatenate(
+            [equations.drift(when, state), equations.diffusion(when, state).ravel()]
+        )
 
-    values = jax.vmap(jax.vmap(at_time))(t)
-    noise = 64 * jnp.finfo(t.dtype).eps * jnp.abs(values).max((0, 1))
+    values = jax.vmap(jax.vmap(at_time, (None, 0)))(gather(intervals, some), elapsed)
+    noise = 64 * jnp.finfo(z.dtype).eps * jnp.abs(values).max((0, 1))
     bends = jnp.maximum(jnp.abs(jnp.diff(values, 2, axis=1)) - noise, 0) / spacing[..., None] ** 2
     squares = jnp.sqrt((bends**2).mean((0, 1))) / values.std((0, 1))
     return jnp.sqrt(squares.max(where=jnp.isfinite(squares), initial=0))
@@ -94,7 +98,7 @@ class InnerSteps(NamedTuple):
         cls, equations: SampledEquations, step: Float[Array, ""], most: int, passes: int
     ) -> "InnerSteps":
         """Padding takes no turns, and so has the outcome of the empty last interval."""
-        dt, real = equations.intervals.dt, equations.real_samples
+        dt, real = equations.dt, equations.real_samples
         steps = steps_in(dt, step)
         return cls(steps, jnp.where(real, (steps - 1) // most + 1, 0), most, passes)
 

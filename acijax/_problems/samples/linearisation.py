@@ -1,49 +1,61 @@
 """Intervals of a sampled record as steps of a linear system, and what a filter makes of them."""
 
+import dataclasses
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check, ColumnChecks
 from ..._inputs.gaussian import Gaussian
+from ..._inputs.sampled import counts_of
 from ..._numerics.filter_step import FilterElement, LinearStep, advance_by_gain
 from ..._numerics.linalg import Factors, mm, mv, take
 from ..base import AbstractLinearisation
 from .checks import interval_checks
 from .equations import SampledEquations
 from .measurement import Measured, as_system
+from .readings import SensorScores, sensor_innovations
 
 
 class SampledLinearisation(AbstractLinearisation):
-    """The samples at an interval's end are taken in order, each given those before it, and the
-    first `non_targets` of them are evidence for nothing."""
+    """The samples at an interval's end are taken in order, each given those before it. The first
+    `non_targets` of them are evidence for nothing, and the `effect`'s are `counted`."""
 
     system: LinearStep
     seen: Bool[Array, "*time k"]
     impossible: Bool[Array, "*time k"]  # the samples that the model allows just one value
     mixing: Float[Array, "*time k k"] | None  # gives the samples back from the observation
     evidence: Float[Array, "*time"] | None  # the log density, where the system has no data
-    non_targets: int = eqx.field(static=True)
+    counted: Bool[Array, "*time k"]
+    sensors: SensorScores | None = None  # unless they are all linear
+    non_targets: int = eqx.field(static=True, default=0)
+    effect: tuple[int, ...] = eqx.field(static=True, default=())
+    counts: tuple[bool, ...] = eqx.field(static=True, default=())  # for each sensor
 
     @classmethod
     def of(
         cls, equations: SampledEquations, measured: Measured, start: Float[Array, " n"]
     ) -> "SampledLinearisation":
         """For a flow that began from the mean `start`."""
+        series, roles = equations.series, equations.roles
         return cls(
             system=as_system(measured, start),
             seen=measured.seen,
             impossible=measured.impossible,
             mixing=measured.factors.lower,
             evidence=None,
+            counted=measured.seen & np.isin(series, roles.effect),
+            sensors=measured.sensors,
             non_targets=len(equations.non_targets),
+            effect=tuple(map(series.index, roles.effect)),
+            counts=tuple(name in counts_of(equations.model) for name in roles.sensors),
         )
 
-    @property
-    def counted(self) -> Bool[Array, "*time k"]:
-        return self.seen & (jnp.arange(self.seen.shape[-1]) >= self.non_targets)
+    def uncounted(self, where: Bool[Array, ""]) -> "SampledLinearisation":
+        return dataclasses.replace(self, counted=self.counted & ~where)
 
     def without(self, kept: list[int], known: Float[Array, "*time n"]) -> "SampledLinearisation":
         """For only the `kept` components of the state. The others have these `known` values at the
@@ -80,15 +92,21 @@ class SampledLinearisation(AbstractLinearisation):
             return self.evidence
         innovations, S = self._forecast(filter)
         terms = innovations**2 / S.pivots + jnp.log(2 * math.pi * S.pivots)
-        return -jnp.where(self.counted, terms, 0).sum(-1) / 2
+        densities = -jnp.where(self.counted, terms, 0).sum(-1) / 2
+        if self.sensors is None:
+            return densities
+        return densities + jnp.where(self.counted.any(-1), self.sensors.correction, 0)
 
     def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
         """Given the non-targets' samples, and not given each other's."""
         assert self.mixing is not None
         innovations, S = self._forecast(filter)
-        effect = slice(self.non_targets, None)
-        mixing = mm(self.mixing, S.lower)[..., effect, effect]
-        spread = jnp.sqrt(mv(mixing**2, S.pivots[..., effect]))
-        return jnp.where(
-            self.seen[..., effect], mv(mixing, innovations[..., effect]) / spread, jnp.nan
-        )
+        rest = slice(self.non_targets, None)
+        mixing = mm(self.mixing, S.lower)[..., rest, rest]
+        each = mv(mixing, innovations[..., rest]) / jnp.sqrt(mv(mixing**2, S.pivots[..., rest]))
+        if self.sensors is not None:
+            each = each.at[:, -len(self.counts) :].set(
+                sensor_innovations(self.sensors, self.counts)
+            )
+        each = jnp.where(self.counted[..., rest], each, jnp.nan)
+        return take(each, [i - self.non_targets for i in self.effect], 1)

@@ -12,17 +12,22 @@ from jaxtyping import Array, Float
 from ..._base.arrays import T, choose
 from ..._numerics.filter_step import Moments
 from ..base import Update
+from .equations import Intervals
 from .forms import AbstractForm
 from .inner_steps import InnerSteps, Turns
 from .linearisation import SampledLinearisation
 
 
 def follow(
-    form: AbstractForm, update: Update, start: Moments, inner_steps: InnerSteps, length: int
+    form: AbstractForm,
+    update: Update,
+    start: Moments,
+    intervals: Intervals,
+    inner_steps: InnerSteps,
+    length: int,
 ) -> tuple[Moments, SampledLinearisation, Float[Array, " time"]]:
     """For each interval: the filter at its end, its linearisation about the filter at its start,
     and its inner steps' largest share of the fastest time scale. The loop has `length` turns."""
-    intervals = form.equations.intervals
 
     def take_turn(state: tuple[Moments, Any, Array], turn: Turns, interval: Any) -> tuple[Any, Any]:
         now, work, worst = state
@@ -31,7 +36,7 @@ def follow(
             work, share = form.step(state[0], now, interval, (turn.done + i) * turn.h, turn.h)
             return work, jnp.maximum(state[1], share)
 
-        work, worst = _repeat(inner, (work, worst), turn.steps, inner_steps.most)
+        work, worst = repeat(inner, (work, worst), turn.steps, inner_steps.most)
         linear, again = form.end(work, now, interval)
         ahead = update(now, linear.system)
         finished = ahead, form.begin(ahead), jnp.zeros_like(worst)
@@ -54,7 +59,7 @@ def follow(
     return jax.tree.map(lambda x: x[inner_steps.last_turns], each_turn)
 
 
-def _repeat(body: Callable[[T, Array], T], state: T, count: Array, most: int) -> T:
+def repeat(body: Callable[[T, Array], T], state: T, count: Array, most: int) -> T:
     """`count` times, in a loop of fixed length so that it has a reverse mode."""
 
     def perhaps(state: T, i: Array) -> tuple[T, None]:

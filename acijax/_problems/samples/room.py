@@ -64,7 +64,7 @@ def _needs(problem: "SampledProblem") -> tuple[Float[Array, ""], InnerSteps] | N
     form = form_for(problem)
     if form is None:
         return None
-    step = longest_inner_step(problem.with_start_and_checks()[0])
+    step = longest_inner_step(problem.with_start()[0])
     return step, InnerSteps.of(problem, step, form.steps_in_turn, form.passes)
 
 
