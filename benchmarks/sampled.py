@@ -144,4 +144,16 @@ def sampled_coverage() -> Iterator[Row]:
         yield Row(label, f"% of 95% intervals that hold {name}", percent, 88, 99)
 
 
-WORKLOADS = [sampled_dyad, sampled_growth, sampled_fit, sampled_coverage]
+def sampled_counts() -> Iterator[Row]:
+    file = np.load(data_folder() / "observed/counts.npz")
+    pair = aj.models.Linear([[-1, 1], [0, -0.5]], [0.4, 0.7], ("x", "y"))
+    model = aj.Sampled(pair, sensors={"n": aj.Poisson(lambda t, z: jnp.exp(1 + z[0]))})
+    record, prior = aj.Record(file["t"], {"n": file["x"]}), aj.Gaussian(np.zeros(2), 0.25)
+    value = aj.aci(model, record, cause="y", effect="n", prior=prior).value
+    off = aj.log_likelihood(model, record, hidden="y", prior=prior) - file["log_likelihood"]
+    gap = 100 * np.linalg.norm(value - file["aci"]) / np.linalg.norm(file["aci"])
+    label, detail = "`aci`, Poisson counts, 201 samples", f"log-likelihood off by {off:+.2f}"
+    yield Row(label, "% error against the exact ACI", gap, most=10, detail=detail)
+
+
+WORKLOADS = [sampled_dyad, sampled_counts, sampled_growth, sampled_fit, sampled_coverage]

@@ -17,6 +17,7 @@ import numpy as np
 import acijax as aj
 
 from .harness import Row, peak_megabytes, race, seconds
+from .sampled import Driven
 from .speed import JOINT, linear, simulated
 
 # A model, its records as plain arrays, and the question.
@@ -69,9 +70,13 @@ def _timed(work: Work, case: Case) -> tuple[list[float], float]:
 
 def _fresh(work: Work, case: Case) -> tuple[list[float], float]:
     """The seconds for each stage on each record, and the peak memory."""
+    return _in_new_process(_timed, work, case)
+
+
+def _in_new_process(fn: Callable[..., Any], *arguments: Any) -> Any:
     spawn, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
     with ProcessPoolExecutor(1, spawn, _configure, setting) as pool:
-        return pool.submit(_timed, work, case).result()
+        return pool.submit(fn, *arguments).result()
 
 
 def _configure(name: str, value: Any) -> None:
@@ -106,6 +111,44 @@ def first_network() -> Iterator[Row]:
     one, all_pairs = _firsts((_aci, case), (_network, case))
     label, detail = "`network`, 7 variables, 10,000 steps", f"{all_pairs:.1f} s against {one:.1f} s"
     yield Row(label, "times the first call of one pair", all_pairs / one, most=4, detail=detail)
+
+
+def _first_fit(
+    truth: aj.Model, start: aj.Model, dt: float, lengths: list[int], parameters: list[str]
+) -> float:
+    keys, records = jax.random.split(jax.random.key(0), len(lengths)), []
+    for key, length in zip(keys, lengths, strict=True):
+        path = aj.simulate(truth, t1=max(lengths) * dt, dt=dt, key=key)
+        records.append(
+            aj.Record(np.asarray(path.t)[:length], {"x": np.asarray(path["x"])[:length]})
+        )
+    began = time.perf_counter()
+    assert aj.fit(start, records, hidden="y", parameters=parameters, progress=False).converged
+    return time.perf_counter() - began
+
+
+def trials() -> Iterator[Row]:
+    """Each fit is the first in its process, and starts a factor of two off."""
+    pair = (
+        aj.Sampled(Driven(), noise={"x": 0.3}),
+        aj.Sampled(Driven(0.75, 0.6, 2.0), noise={"x": 0.15}),
+    )
+    dyad = aj.models.Dyad(), aj.models.Dyad(gamma=1.0, sigma_x=1.0)
+    for name, models, dt, parameters in (
+        ("sampled linear pair", pair, 0.25, ["pull", "d_y", "sigma_x", "noise.x"]),
+        ("dyad", dyad, 0.005, ["gamma", "sigma_x"]),
+    ):
+        lengths = [10_000], [*range(175, 200), *range(201, 226)]
+        turns = [
+            [_in_new_process(_first_fit, *models, dt, x, parameters) for x in lengths]
+            for _ in range(3)
+        ]
+        one, many = np.median(turns, 0)
+        label, detail = (
+            f"`fit`, {name}, 50 trials of 175 to 225 rows",
+            f"{many:.1f} s against {one:.1f} s",
+        )
+        yield Row(label, "times one record of 10,000", many / one, most=2, detail=detail)
 
 
 def hundred_unobserved() -> Iterator[Row]:
@@ -146,4 +189,4 @@ def second_run() -> Iterator[Row]:
     yield Row(label, "% of the first run's time", 100 * second / first, most=75, detail=detail)
 
 
-WORKLOADS = [first_calls, first_network, hundred_unobserved, second_run]
+WORKLOADS = [first_calls, first_network, trials, hundred_unobserved, second_run]
