@@ -55,13 +55,12 @@ def prepare(
     slack: float = 1.0,
     earlier: Job | None = None,
     length: int | None = None,
-    adapt: Callable[[AbstractProblem], AbstractProblem] = lambda problem: problem,
 ) -> Job:
     """Build the problem, choose its plan, and fix every shape that depends on values.
 
     `call` says how the job will be run, if not as this is. `slack` leaves room for nearby models,
     and the shapes of an `earlier` job are kept if they will do. The record is padded to `length`
-    if that is given, and otherwise as the plan says. `adapt` may change the problem first.
+    if that is given, and otherwise as the plan says.
     """
     if not isinstance(method, AbstractMethod):
         raise ValueError(
@@ -69,7 +68,7 @@ def prepare(
             f"not {method!r}."
         )
     with question.aliases.restoring():
-        problem = adapt(question.problem())
+        problem = question.problem()
         if not problem.state:  # with nothing to filter, every method has the same likelihood
             method = Kalman()
         method._check_problem(problem)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._base.arrays import replaced
 from .._divergences.focus import Focus, Measures, name_of
 from .._divergences.relative_entropy import Parts
 from .._execution.chunks import in_chunks
@@ -131,11 +132,9 @@ class ChainPosterior(AbstractPosterior):
 
     def _trimmed(self, samples: int) -> Self:
         focus = self.chain.focus  # whose divergence may hold arrays that do not run in time
-        posterior = dataclasses.replace(self, chain=dataclasses.replace(self.chain, focus=None))
+        posterior = replaced(self, chain=replaced(self.chain, focus=None))
         posterior = trimmed(posterior, samples)
-        return dataclasses.replace(
-            posterior, chain=dataclasses.replace(posterior.chain, focus=focus)
-        )
+        return replaced(posterior, chain=replaced(posterior.chain, focus=focus))
 
 
 def _parts_of(chain: Chain, chunk: int | None) -> Parts:

@@ -1,16 +1,15 @@
 """The state-space problem: all that a method knows of a model, a record and a question."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import arrays_of
+from .._base.arrays import arrays_of, replaced
 from .._base.checks import Check, Checks, ColumnChecks, WarningCheck
 from .._base.names import lagged
 from .._divergences.focus import Focus
@@ -159,12 +158,14 @@ class AbstractProblem(Timeline):
 
     def with_focus(self, adjust: bool) -> Self:
         """With ACI conditional on the uncertain variables, and if adjusted, on the hidden ones."""
+        if not (adjust or self.uncertain):
+            return self
         roles, divergence = self.roles, self.focus.divergence
         parts = self.uncertain, roles.cause, roles.hidden, self.earlier
-        return dataclasses.replace(self, focus=Focus.on(divergence, *parts, adjust=adjust))
+        return replaced(self, focus=Focus.on(divergence, *parts, adjust=adjust))
 
     @abc.abstractmethod
-    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
+    def resumed(self, filter: Gaussian, rows_before: Int[ArrayLike, ""]) -> Self:
         """For a record whose first row has this filter, and follows so many others."""
 
     @abc.abstractmethod
@@ -200,9 +201,9 @@ class AbstractProblem(Timeline):
     def with_plan(self, plan: Plan) -> Self:
         """With this plan, and padded to its length."""
         if not plan.padded:
-            return dataclasses.replace(self, plan=plan)
+            return replaced(self, plan=plan)
         record, last = padded(self.record, plan.length), np.int32(self.samples - 1)
-        return dataclasses.replace(self, plan=plan, record=record, padded_after=last)
+        return replaced(self, plan=plan, record=record, padded_after=last)
 
     def with_static_shapes(self, slack: float, earlier: "AbstractProblem | None") -> Self:
         """With any shape fixed that depends on the values, so that it also serves nearby models
@@ -220,7 +221,7 @@ class AbstractProblem(Timeline):
         if not self.may_start_from_data:
             return self, []
         prior, warning = prior_from_data(self, Samples.of(self))
-        return dataclasses.replace(self, stated_prior=prior, may_start_from_data=False), [warning]
+        return replaced(self, stated_prior=prior, may_start_from_data=False), [warning]
 
     def with_start_and_checks(self) -> tuple[Self, Checks]:
         """The same, and what is wrong with its inputs. Compiled code calls this first."""

@@ -1,6 +1,5 @@
 """The state-space problem of a model in discrete time, whose flow through a row is one step."""
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -8,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.arrays import choose
+from .._base.arrays import choose, replaced
 from .._base.checks import Check, Checks, WarningCheck
 from .._base.names import lagged, listing
 from .._inputs.even_rows import UNEVEN
@@ -91,8 +90,8 @@ class DiscreteProblem(AbstractRowProblem):
     def is_approximate(self) -> bool:
         return not (self._is_linear and self.has_linear_sensors)
 
-    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
-        return dataclasses.replace(self, resumes=filter, rows_before=rows_before)
+    def resumed(self, filter: Gaussian, rows_before: Int[ArrayLike, ""]) -> Self:
+        return replaced(self, resumes=filter, rows_before=rows_before)
 
     # The model's equations, over z.
 

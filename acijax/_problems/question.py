@@ -125,9 +125,8 @@ class Question:
         focus = Focus(self.divergence, len(roles.cause))
         model, plan = self.anonymous_model, Plan(platform="any", length=len(record.t))
         parts = record, prior, None, roles.under(aliases), focus, plan
-        from_data = stated_prior_of(plain(self.model)) is None and may_start_far(
-            [self.record[name] for name in roles.recorded + roles.sensors]
-        )
+        far = may_start_far([self.record[name] for name in roles.recorded + roles.sensors])
+        from_data = far and stated_prior_of(plain(self.model)) is None
         if not isinstance(model, Sampled):
             problem = PathProblem(model, *parts, from_data and prior is None)
             return problem.with_focus(self.adjust)

@@ -14,6 +14,7 @@ from ..._base.arrays import as_count, as_float, is_traced, non_negative, numbers
 from ..._base.checks import warn, warn_user
 from ..._base.names import Names, listing
 from ..._execution.execute import execute
+from ..._execution.plan import Plan, Target
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model, stated_prior_of
@@ -31,13 +32,12 @@ from ..._inputs.sampled import (
 from ..._inputs.times import exact_times, locator
 from ..._methods.closed_form import AbstractClosedForm
 from ..._methods.kalman.method import Kalman
-from ..._problems.base import AbstractProblem
 from ..._problems.question import Question
 from ..._problems.roles import Roles
 from ..._problems.start import FAR
 from ..._storage.archive import read_archive, write_archive
 from ..._storage.atomic import PathLike
-from ..job import Job, prepare
+from ..job import Job
 from .chunks import Chunk
 from .fixed_lag import Lagged, Steps
 from .upgrade import upgraded
@@ -121,21 +121,21 @@ class Stream(eqx.Module):
         if len(times) and not seen:
             stream = stream._started(times[0], rows[0])
         stream._warn_of_late_starts(rows)
-        outputs = []
+        template, outputs = stream._template(), []
         for start in range(0, max(len(times), 1), _BLOCK):
             part = slice(start, start + _BLOCK)
-            stream, output = stream._take(times[part], rows[part])
+            stream, output = stream._take(template, times[part], rows[part])
             outputs.append(output)
         return stream, jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
     def flush(self) -> Lagged:
         """The results still waiting for their lag, given the record as it stands."""
         state, stream, outputs = self._state, self, []
-        lag = len(state.t) - 1
+        lag, template = len(state.t) - 1, self._template()
         for start in range(0, max(lag, 1), _BLOCK):  # steps of zero length push them out
             size = min(_BLOCK, lag - start) if state.count else 0
             stream, output = stream._take(
-                np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
+                template, np.full(size, state.t[-1]), np.tile(state.latest, (size, 1))
             )
             outputs.append(output.lagged)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
@@ -165,21 +165,38 @@ class Stream(eqx.Module):
     def _warn_of_late_starts(self, rows: Float[np.ndarray, "new series"]) -> None:
         """Of a series that began with a gap, and so kept a default prior that it contradicts."""
         state, roles = self._state, self._roles
-        stated = self._prior is not None or stated_prior_of(plain(self._model)) is not None
-        if stated or state.count > _BLOCK or not len(rows):
+        if self._prior is not None or state.count > _BLOCK or not len(rows):
             return
         rows = np.concatenate([state.latest[None], rows]) if state.count else rows
         for name, x in zip(roles.recorded + roles.sensors, rows.T, strict=False):
             first = x[np.isfinite(x).argmax()]
-            if np.isnan(x[0]) and abs(first) > FAR and name not in counts_of(self._model):
+            if (
+                np.isnan(x[0])
+                and abs(first) > FAR
+                and name not in counts_of(self._model)
+                and stated_prior_of(plain(self._model)) is None
+            ):
                 warn_user(
                     f"The model states no prior, and the stream's first row had no {name!r} to "
                     f"take one from. Now that is {first:.3g}, which contradicts the default N(0, "
                     "I) and distorts the first results. Pass a `prior` over all the variables."
                 )
 
+    def _template(self) -> tuple[Question, Job]:
+        """For a block of samples, which `_take` fills in."""
+        question = self._question(
+            np.zeros(_BLOCK + 1), np.zeros((_BLOCK + 1, len(self._roles.series)))
+        )
+        problem = question.problem()
+        target = Target.of((problem, self._method), "traced")
+        plan = Plan.choose(problem.sizes, target, self._method._tuning())
+        return question, Job(problem.with_plan(plan), self._method)
+
     def _take(
-        self, t: Float[np.ndarray, " new"], rows: Float[np.ndarray, "new series"]
+        self,
+        template: tuple[Question, Job],
+        t: Float[np.ndarray, " new"],
+        rows: Float[np.ndarray, "new series"],
     ) -> tuple["Stream", StreamOutput]:
         """At most one block of samples."""
         state, new = self._state, len(t)
@@ -188,14 +205,13 @@ class Stream(eqx.Module):
         before = (state.t[-1:], state.latest[None]) if seen or not new else (t[:1], rows[:1])
         fill = np.minimum(np.arange(_BLOCK + 1), new)
         block_t, block = (np.concatenate(x)[fill] for x in zip(before, (t, rows), strict=True))
-        question = self._question(block_t, block)
         now = jax.tree.map(lambda x: np.asarray(x)[-1], state.steps.filter)
-
-        def as_block(problem: AbstractProblem) -> AbstractProblem:
-            problem = problem.resumed(now, jnp.int32(seen - 1))
-            return replaced(problem, padded_after=np.int32(new), may_start_from_data=False)
-
-        job = prepare(question, self._method, call="traced", adapt=as_block)
+        question, job = template
+        columns = dict(zip(question.aliases.of_all(self._roles.series), block.T, strict=True))
+        record = unchecked(block_t, {x: columns[x] for x in job.problem.record.variables})
+        problem = replaced(job.problem, record=record, padded_after=np.int32(new))
+        problem = problem.resumed(now, np.int32(seen - 1)).with_static_shapes(1.0, None)
+        job = job._replace(problem=problem)
         with question.aliases.restoring():
             (steps, filter, lagged), report = job.run(advance, state.steps, self._floor)
         if new:

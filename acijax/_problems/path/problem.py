@@ -1,14 +1,14 @@
 """The Euler–Maruyama system of a plain model, whose observations are the effect's increments."""
 
-import dataclasses
 import math
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import replaced
 from ..._base.checks import Check, Checks, ColumnChecks, WarningCheck
 from ..._base.names import listing
 from ..._inputs.gaussian import Gaussian
@@ -97,8 +97,8 @@ class PathProblem(Equations, AbstractProblem):
     def start_checks(self) -> Checks:
         return [*prior_checks(self.prior, self.state)]
 
-    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
-        return dataclasses.replace(self, stated_prior=filter)
+    def resumed(self, filter: Gaussian, rows_before: Int[ArrayLike, ""]) -> Self:
+        return replaced(self, stated_prior=filter)
 
     def in_models_order(self, states: Float[Array, "time l"]) -> Float[Array, "time n"]:
         observed = tuple(self.series_or_gaps(name) for name in self.roles.series)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import replaced
 from ..._base.checks import Checks, WarningCheck
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import Moments
@@ -39,7 +40,7 @@ class SampledProblem(AbstractRowProblem):
 
     def with_static_shapes(self, slack: float, earlier: AbstractProblem | None) -> Self:
         earlier_room = earlier.room if isinstance(earlier, SampledProblem) else None
-        return dataclasses.replace(self, room=room_for(self, slack, earlier_room))
+        return replaced(self, room=room_for(self, slack, earlier_room))
 
     @property
     def static_shapes(self) -> Room:
@@ -48,7 +49,7 @@ class SampledProblem(AbstractRowProblem):
     def with_start(self) -> tuple[Self, list[WarningCheck]]:
         problem, warning_checks = super().with_start()
         if self.room.step is None and self.room.turns:
-            room = dataclasses.replace(self.room, step=longest_inner_step(problem))
+            room = replaced(self.room, step=longest_inner_step(problem))
             problem = dataclasses.replace(problem, room=room)
         return problem, warning_checks
 

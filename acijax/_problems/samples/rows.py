@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._base.arrays import is_traced
+from ..._base.arrays import is_traced, replaced
 from ..._base.checks import Check, Checks, WarningCheck
 from ..._execution.plan import Sizes
 from ..._inputs.gaussian import Gaussian
@@ -53,13 +53,13 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
         """With the known variables left out of the state. A likelihood, which has no cause, keeps
         them all, and so does a stream, which may yet meet a gap."""
         if ongoing or not self.roles.cause:
-            return dataclasses.replace(self, ongoing=ongoing)
+            return replaced(self, ongoing=ongoing)
         inexact = {*self.model.noise, *self.model.averaged}
         exact = [name for name in self.roles.recorded if name not in inexact]
-        return dataclasses.replace(self, known=tuple(x for x in exact if _is_whole(self.record[x])))
+        return replaced(self, known=tuple(x for x in exact if _is_whole(self.record[x])))
 
-    def resumed(self, filter: Gaussian, rows_before: Int[Array, ""]) -> Self:
-        return dataclasses.replace(self, resumes=filter)
+    def resumed(self, filter: Gaussian, rows_before: Int[ArrayLike, ""]) -> Self:
+        return replaced(self, resumes=filter)
 
     @property
     def uncertain(self) -> tuple[str, ...]:
