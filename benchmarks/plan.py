@@ -67,12 +67,11 @@ def plan_warm() -> Iterator[Row]:
     enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
     in_lanes = _with_plan(enso, Plan, schedule="lanes")
     twenty, all_twenty = _linear_aci(20, 1, 10_000), _linear_aci(20, 20, 10_000)
-    sixty = _linear_aci(60, 1, 2000)
     for choice, work, call, undone in (
         ("The scalar kernel", "dyad", dyad, {"kernel": "general", "one_loop": False}),
         ("A fused loop", "ENSO", enso, {"schedule": "lanes"}),
-        ("The large kernel", "one of 60", sixty, {"kernel": "general"}),
-        ("Chunks", "one of 60", sixty, {"chunk": None}),
+        ("The large kernel", "one of 20", twenty, {"kernel": "general"}),
+        ("Chunks", "one of 20", twenty, {"chunk": None}),
         ("XLA's own products", "one of 20", twenty, {"options": (QUICK_EMITTERS,)}),
         ("The whole-state formula", "all of 20", all_twenty, {"whole_state": False}),
         ("One scalar loop", "dyad", dyad, {"one_loop": False}),
@@ -92,11 +91,11 @@ def plan_warm() -> Iterator[Row]:
 
 def plan_first() -> Iterator[Row]:
     enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
-    sampled = _aci(aj.Sampled(aj.models.Dyad(), noise={"x": 0.1}), 600, 0.1, cause="y", effect="x")
+    sampled = _aci(aj.Sampled(aj.models.ENSO()), 432, 0.5, cause="h_W", effect=["T_C", "T_E"])
     for choice, work, call, undone in (
         ("The quick emitters", "ENSO", enso, {"options": ()}),
         ("A deferred fallback", "ENSO", enso, {"defer_fallback": False}),
-        ("Compact operations", "sampled dyad", sampled, {"compact": False}),
+        ("Compact operations", "sampled ENSO", sampled, {"compact": False}),
     ):
         yield _gain(choice, work, call, _with_plan(call, Plan, **undone), cold=True)
 
