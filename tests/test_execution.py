@@ -130,7 +130,8 @@ def compilations(call):
     return execute._program.cache_info().misses - before
 
 
-@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.slow
 def test_other_names_compile_nothing(sampled):
     def analyse(x, y):
         model = aj.models.Linear([[-1, 1], [0, -1]], 1.0, (x, y))
@@ -168,6 +169,7 @@ def test_equations_that_read_their_names_are_not_confused():
         close(aj.aci(Named(("x", name)), record, **ask).value, aj.aci(same, record, **ask).value)
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed():
     def count():
         gc.collect()

@@ -45,7 +45,8 @@ def test_new_values_never_recompile(caplog):
     assert compilations(3, 1, 5, 2) == compilations(np.float32(1.5), 2, 1.0, 0.5) == 0
 
 
-@pytest.mark.parametrize("committed", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("committed", [False, True])
+@pytest.mark.slow
 def test_new_lengths_seldom_recompile(committed, dyad, caplog):
     model, whole, _ = dyad
     for i, length in enumerate((8200, 9001, 11_111)):

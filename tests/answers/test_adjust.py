@@ -9,7 +9,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import Dense, close, custom, random_problem, ranges_from_table, slow, streamed
+from ..oracles import Dense, close, custom, random_problem, ranges_from_table, streamed
 
 KEY, ASK = jax.random.key(0), dict(cause="y", effect="x", hidden="h")
 DRIVEN = aj.models.Linear([[-1, 0, 2], [0, -1, 2], [0, 0, -0.3]], [0.5, 0.2, 1.0], ("x", "y", "h"))
@@ -30,7 +30,8 @@ def adjusted_table(model, record, question):
     return Dense(model, record, **joint).table() - Dense(model, record, **alone).table()
 
 
-@pytest.mark.parametrize(("l", "causes"), [slow(3, 1), slow(4, 2), slow(8, 1)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("l", "causes"), [(3, 1), (4, 2), (8, 1)])
 def test_it_matches_its_definition_through_lags_ranges_and_a_stream(l, causes):
     model, record, question = random_problem(0, l=l, causes=causes)
     table, last = adjusted_table(model, record, question), len(record.t) - 1

@@ -160,6 +160,7 @@ def test_so_are_those_of_samples_and_means_with_gaps():
 
 
 @pytest.mark.parametrize("count", [3, 40, 3000])
+@pytest.mark.slow
 def test_no_test_rejects_white_noise_more_than_its_level(count):
     draws = np.random.default_rng(0).normal(size=(600, count))
     p = np.array([[getattr(Outcomes.of(e, Slack()), test).p for test in TESTS] for e in draws])

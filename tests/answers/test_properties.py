@@ -50,6 +50,7 @@ def test_a_mediated_link_gives_no_conditional_causality(seed):
 
 @seeded
 @given(seeds)
+@pytest.mark.slow
 def test_the_orderings_hold(seed):
     model, record, question = random_problem(seed, **SHAPE)
     result = aj.aci(model, record, **question)

@@ -26,7 +26,8 @@ def trials(model, dt, lengths):
     ]
 
 
-@pytest.mark.parametrize("lags", [slow(0), slow(2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("lags", [0, 2])
 def test_the_likelihood_is_the_sum_of_dense_ones(lags):
     model, _, question = lifelike(0, lags=lags)
     records = [lifelike(n, lags=lags, samples=n)[1] for n in (9, 20, 5)]

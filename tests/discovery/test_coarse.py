@@ -15,6 +15,7 @@ from ..sampled_oracle import Affine, DenseSamples
 from .records import CHAIN, CHAINED, dated, record_of, samples, slopes
 
 
+@pytest.mark.slow
 def test_a_coarse_chain_has_no_shortcut_in_any_units_and_compiles_once(caplog):
     z = samples(CHAIN, 1.0, 0)
     lagged = np.linalg.lstsq(z[:-1], z[1:, 2])[0]

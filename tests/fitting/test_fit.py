@@ -90,6 +90,7 @@ def test_parameters_that_cannot_be_told_apart_warn(decays):
     assert np.isinf(fitted.standard_errors["twin"]) and fitted.standard_errors["sigma"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_a_step_too_coarse_for_its_estimate():
     record = aj.simulate(Dyad(), t1=30, dt=0.01, key=KEY)
     record = jax.tree.map(lambda x: x[::20], record)
@@ -249,6 +250,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_sensitivity_matches_differences_for_an_array_parameter():
     model, record, question = random_problem(0, l=1)
     found = aj.sensitivity(model, record, **question, parameters=["weights", "offsets"])

@@ -70,6 +70,7 @@ def test_a_solver_that_needs_noise_within_a_step_is_refused():
         aj.simulate(aj.models.Dyad(), t1=1, dt=0.1, key=KEY, solver=Hasty())
 
 
+@pytest.mark.slow
 def test_enso_has_the_published_statistics():
     model = aj.models.ENSO()
     record = aj.simulate(model, t1=15_000, dt=0.005, key=KEY)

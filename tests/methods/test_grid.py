@@ -118,6 +118,7 @@ def test_gradients(dyad):
     agree(summaries, Dyad())
 
 
+@pytest.mark.slow
 def test_an_unfit_grid_is_reported(dyad):
     def ask(*grid, **band):
         return aj.aci(

@@ -66,7 +66,8 @@ def test_every_schedule_gives_the_sequential_answer(l, parallel):
             close(b, a)
 
 
-@pytest.mark.parametrize("l", [2, pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("l", [2, 7])
+@pytest.mark.slow
 def test_the_smoother_is_a_field_like_any_other(l):
     model, record, question = random_problem(0, l=l, causes=1, samples=40)
 

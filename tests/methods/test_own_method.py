@@ -11,7 +11,7 @@ import pytest
 
 import acijax as aj
 
-from ..oracles import Dense, close, random_problem, ranges_from_table, slow
+from ..oracles import Dense, close, random_problem, ranges_from_table
 from ..sampled_oracle import Affine, Seasonal, sampled_problem
 
 PAGE = Path(__file__).parents[2] / "docs/extending.md"
@@ -42,8 +42,9 @@ def test_it_matches_dense_conditioning_and_its_result_is_saved_whole(extended, t
 
 
 @pytest.mark.parametrize(
-    "shape", [dict(kind=Affine), slow(dict(kind=Seasonal, noisy=0, averaged=0, gaps=0))], ids=str
+    "shape", [dict(kind=Affine), dict(kind=Seasonal, noisy=0, averaged=0, gaps=0)], ids=str
 )
+@pytest.mark.slow
 def test_it_takes_a_sampled_model_too(extended, shape):
     model, record, question = sampled_problem(1, **shape)
     own, exact = (aj.aci(model, record, **question, method=x) for x in (extended, aj.Kalman()))

@@ -12,7 +12,7 @@ from statsmodels.tsa.api import VAR
 import acijax as aj
 from acijax._inputs.even_rows import record_for
 
-from ..oracles import Dense, close, custom, slow, streamed
+from ..oracles import Dense, close, custom, streamed
 
 KEY, NAMES = jax.random.key(0), ("a", "b", "c")
 COEFFICIENTS = np.array(
@@ -123,8 +123,9 @@ def test_simulate_starts_from_its_lags_and_a_later_end_extends_it(path):
     close(aj.simulate(CHAIN, t1=9, dt=1, key=KEY)["b"], path["b"][:10])
 
 
-@pytest.mark.parametrize("frequency", [None, slow("D"), slow("MS")])
+@pytest.mark.parametrize("frequency", [None, "D", "MS"])
 @pytest.mark.filterwarnings("ignore:Reading")
+@pytest.mark.slow
 def test_a_missing_row_is_a_gap(path, frequency):
     table = path.to_pandas()
     whole = path

@@ -33,7 +33,8 @@ class Rate(eqx.Module):
 COUNTED = aj.Sampled(PAIR, sensors={"n": aj.Poisson(Rate())})
 
 
-@pytest.mark.parametrize("model", [slow(PAIR), slow(aj.models.Dyad())], ids=type)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [PAIR, aj.models.Dyad()], ids=type)
 def test_a_sensor_of_one_variable_is_that_variable_with_an_error(model):
     direct = aj.Sampled(model, noise={"x": 0.3}, step=0.1), aj.Record(T / 2, {"x": X})
     # The variable's own series is not read, since it has no role.
@@ -62,7 +63,8 @@ def test_a_network_sees_variables_through_their_sensors():
         close(links[cause, f"s{effect}"], value, 1e-8)
 
 
-@pytest.mark.parametrize("count", [0, slow(3), slow(200)])
+@pytest.mark.parametrize("count", [0, 3, 200])
+@pytest.mark.slow
 def test_one_count_is_near_bayes_by_quadrature(count):
     """The rows are independent, so each is one update of N(0, 0.49)."""
     white = aj.models.VAR(np.zeros((1, 1, 1)), 0.7, "x")

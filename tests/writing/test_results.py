@@ -269,7 +269,8 @@ def test_units_are_spelled_as_cf_has_them():
     assert result.to_pandas().attrs["units"]["smoother_std_T_E"] == "°C"
 
 
-@pytest.mark.parametrize("suffix", [".csv", pytest.param(".nc", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("suffix", [".csv", ".nc"])
+@pytest.mark.slow
 def test_a_sampled_result_loads_whole_and_is_drawn_with_its_gaps(suffix, tmp_path):
     x = np.where(np.arange(100) % 4 == 1, np.nan, X)
     table = pd.DataFrame({"x": x, NAME: np.where(np.arange(100) % 2, np.nan, X)}, DAYS)

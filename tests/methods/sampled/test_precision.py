@@ -8,10 +8,11 @@ import pytest
 
 import acijax as aj
 
-from ...oracles import close, slow
+from ...oracles import close
 
 
-@pytest.mark.parametrize("x64", [True, slow(False)])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_a_vanishing_error_gives_the_answer_for_none(x64):
     tolerance = 1e-6 if x64 else 2e-3
     with jax.enable_x64(x64):
@@ -55,7 +56,8 @@ def integrated_noise(order, gap):
     return aj.aci(aj.Sampled(model, noise={"x": 0.1}), record, **question).value
 
 
-@pytest.mark.parametrize("order", [2, slow(3)])
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.slow
 def test_float32_is_right_across_a_gap_or_says_that_it_is_not(order):
     warned = []
     for gap in (3, 30, 300, 3000)[: 6 - order]:
