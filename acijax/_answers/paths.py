@@ -52,7 +52,7 @@ def sample_paths(
     """
     question = Question.predictive(model, record, hidden, given, prior)
     record, roles, draws = question.record, question.roles, as_count(draws, "draws", least=1)
-    # A mean needs the row after it, so the last row may matter even if it is empty.
+    # A record that ends in an empty row asks for a forecast.
     ends = [record[name] for name in roles.recorded + roles.sensors]
     forecasts = is_traced(ends) or all(np.isnan(np.asarray(x)[-1]) for x in ends)
     job = prepare(question, method, call="batch")

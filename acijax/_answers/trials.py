@@ -20,6 +20,7 @@ from .._base.checks import Report
 from .._base.names import Aliases, Names, listing
 from .._base.trees import flatten
 from .._execution.plan import Call, trial_lengths
+from .._inputs.even_rows import CALENDAR
 from .._inputs.frame import Frame
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -72,7 +73,7 @@ def predictive_questions(
 def _check_same_step(record: Record, first: Record) -> None:
     if not is_traced((record.t, first.t)):
         step, usual = (np.diff(x.t).mean() for x in (record, first))
-        if abs(step / usual - 1) > 0.15:  # by which calendars can differ
+        if abs(step / usual - 1) > CALENDAR:
             raise ValueError(
                 f"Its rows are {step:.4g} apart and those of record 0 are {usual:.4g}, but a "
                 "discrete model has one step. Put the missing rows in as NaN, or give the model a "

@@ -10,9 +10,9 @@ from jaxtyping import Array, Complex, Float
 from .._base.arrays import as_float
 from .._execution.execute import execute
 from .._inputs.model import Inputs, diffusion_of, drift_of
+from .._inputs.stepping import noise_rate
 from .._numerics.slopes import value_and_slopes
 from .._problems.question import Question
-from .._problems.samples.flow import noise_rate
 from .coordinates import Coordinates
 from .parameters import Flat, Parameters
 

@@ -15,6 +15,7 @@ from .sampled import name_of_model, plain
 from .times import exact_times, locator
 
 UNEVEN = 0.02  # of a step. Decimal years with three digits are this far from even months.
+CALENDAR = 0.15  # the most by which even dates can be uneven in a model's time
 _MOST_MISSING = 10**6
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.linalg import mv
+from .._numerics.linalg import mm, mv
 from .input_series import InputTable
 from .model import DiscreteModel, Inputs, Model, advance_of, diffusion_of, drift_of
 from .sampled import averaged_of
@@ -43,6 +43,10 @@ def normals(key: PRNGKeyArray, count: int, *shape: int) -> Float[Array, "count .
 
 def scaled_noise(diffusion: Float[Array, "n *d"], draws: Float[Array, " d"]) -> Float[Array, " n"]:
     return diffusion * draws if diffusion.ndim == 1 else mv(diffusion, draws)
+
+
+def noise_rate(diffusion: Float[Array, "n *d"]) -> Float[Array, "n n"]:
+    return jnp.diag(diffusion**2) if diffusion.ndim == 1 else mm(diffusion, diffusion.T)
 
 
 def discrete_path(

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._base.arrays import choose, replaced
 from .._base.checks import Check, Checks, WarningCheck
 from .._base.names import lagged, listing
-from .._inputs.even_rows import UNEVEN
+from .._inputs.even_rows import CALENDAR, UNEVEN
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import DiscreteModel, advance_of, diffusion_of
-from .._inputs.stepping import scaled_noise
+from .._inputs.stepping import noise_rate, scaled_noise
 from .._numerics.filter_step import Moments
 from .._numerics.indexing import gather
 from .._numerics.linalg import cholesky, diagonal, dot, mm, mv, take, with_diagonal
@@ -23,13 +23,11 @@ from .._numerics.slopes import value_and_slopes
 from .._numerics.structure import Dependence, dependence
 from .base import LinearGaussianStep, Unobserved, Update
 from .samples.equations import Instant, Intervals
-from .samples.flow import Flow, Forcing, noise_rate
+from .samples.flow import Flow, Forcing
 from .samples.linearisation import SampledLinearisation
 from .samples.measurement import measure
 from .samples.readings import weighted_points
 from .samples.rows import AbstractRowProblem
-
-_CALENDAR = 0.15  # the most by which even dates can be uneven in a model's time
 
 
 class Spacing(NamedTuple):
@@ -269,7 +267,7 @@ class DiscreteProblem(AbstractRowProblem):
         """Concrete times have been made even already."""
         dt, (step, dated) = self.dt, self.spacing
         usual = step or dt.min(where=dt > 0, initial=jnp.inf)
-        uneven = (dt > 0) & (jnp.abs(dt / usual - 1) > (_CALENDAR if dated else 2.5 * UNEVEN))
+        uneven = (dt > 0) & (jnp.abs(dt / usual - 1) > (CALENDAR if dated else 2.5 * UNEVEN))
         message = (
             "A discrete model needs evenly spaced rows, but the step that starts {where} is "
             "uneven. Under `jit` a missing row must be there as NaN, unless the times are not "

@@ -29,6 +29,7 @@ from .._inputs.sampled import (
     sensors_of,
 )
 from .._inputs.sensors import reading_of
+from .._inputs.stepping import noise_rate
 from .._numerics.linalg import diagonal, dot, identity, mm, mv, sandwich, take
 from .._numerics.slopes import fastest_rate, value_and_slopes
 from .._numerics.structure import Dependence, dependence
@@ -260,8 +261,7 @@ def _expansion(timeline: Timeline, samples: Samples, z: Float[Array, " size"]) -
         return jnp.concatenate([ahead, z[: -len(names)]]) - z
 
     noise = take(diffusion_of(model, t, as_in_model(z), u), order, 0)
-    D = jnp.diag(noise**2) if noise.ndim == 1 else mm(noise, noise.T)
-    return *value_and_slopes(drift, z), jnp.pad(D, (0, len(z) - len(names)))
+    return *value_and_slopes(drift, z), jnp.pad(noise_rate(noise), (0, len(z) - len(names)))
 
 
 def _diffuse_spread(

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._inputs.stepping import noise_rate
 from ..._numerics.linalg import (
     Matrix,
     cholesky,
@@ -52,10 +53,6 @@ class Rates(NamedTuple):
     def at(cls, equations: SampledEquations, when: Instant, z: Float[Array, " n"]) -> "Rates":
         f, A = value_and_slopes(lambda z: equations.drift(when, z), z)
         return cls(f, A, noise_rate(equations.diffusion(when, z)))
-
-
-def noise_rate(diffusion: Float[Array, "n *d"]) -> Float[Array, "n n"]:
-    return jnp.diag(diffusion**2) if diffusion.ndim == 1 else mm(diffusion, diffusion.T)
 
 
 def sigma_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "2*n n"]:
