@@ -71,6 +71,8 @@ def aci(
     - `hidden`: further unobserved variables. They are marginalised, so the result
       includes influence that passes through them. It also includes what the cause only tells of
       them, so a hidden common driver gives positive ACI. There is a warning if that is all of it.
+      The drivers of a model from `discover` are hidden without being named, and ACI is then
+      adjusted.
     - `adjust`: whether to take the cause given the hidden variables' present values. That is zero
       if no path leads from the cause to the effect, and influence through them still counts.
     - `prior`: a `Gaussian` over cause, then hidden, at the first sample. One that is over all

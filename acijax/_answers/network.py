@@ -156,4 +156,4 @@ def network(
         which = ", ".join(f"{cause} → {effect}" for cause, effect in skipped)
         warnings.warn(f"Could not treat {which}. The result's `skipped` says why.", stacklevel=2)
     about = roles.observed + roles.sensors, tuple(skipped.items()), record._frame
-    return Network(record.t, links, *about, reach, censored, adjust)
+    return Network(record.t, links, *about, reach, censored, roles.adjusts(hidden, adjust))

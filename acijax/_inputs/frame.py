@@ -35,8 +35,9 @@ class Frame:
     """A hashable description of a record's axes.
 
     One unit of t lasts `time_unit`, and t = 0 is 1 January of the year `origin`; an
-    undated record has no origin. A stored value times its scale is in its unit. A
-    `foreign` record comes from a file or table, so its names may be in any letter case.
+    undated record has no origin. A stored value times its scale is in its unit, unless it is
+    among the `logarithms`, when its exponential is. A `foreign` record comes from a file or table,
+    so its names may be in any letter case.
     """
 
     time_unit: str | None = None
@@ -44,26 +45,37 @@ class Frame:
     scales: tuple[tuple[str, float], ...] = ()
     units: tuple[tuple[str, str], ...] = ()
     foreign: bool = False
+    logarithms: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     @classmethod
     def of(cls, model: Model, origin: int | None = None) -> "Frame":
-        """The frame in which a model's equations are written."""
+        """The frame in which a model's equations are written. It has dates if it is given an
+        `origin`, in place of which the model may have one of its own."""
         if model.time_unit is not None:
             parse_time_unit(model.time_unit)
         scales = tuple((name, float(scale)) for name, scale in model.scales.items())
-        return cls(model.time_unit, origin, scales, tuple(model.units.items()))
+        _, logarithms, epoch = model._conventions
+        if origin is not None and epoch is not None:
+            origin = epoch
+        units = tuple(model.units.items())
+        return cls(model.time_unit, origin, scales, units, logarithms=logarithms)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Frame":
         """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
         scales, units = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
-        return cls(fields["time_unit"], fields["origin"], scales, units)
+        logarithms = tuple(fields.get("logarithms", ()))
+        return cls(fields["time_unit"], fields["origin"], scales, units, logarithms=logarithms)
 
     def scale(self, name: str) -> float:
         return dict(self.scales).get(name, 1.0)
 
     def unit(self, name: str) -> str:
-        return dict(self.units).get(name, "")
+        """Of the stored value times its scale."""
+        unit = dict(self.units).get(name, "")
+        if name in self.logarithms:
+            return f"ln({unit})" if unit else "ln"
+        return unit
 
     def duration(self) -> tuple[float, str]:
         """One unit of t as a count and a word: (2.0, "month"), or (1.0, "")."""

@@ -4,7 +4,7 @@ import abc
 import copy
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +63,14 @@ class _Default:
 Inputs = Float[Array, " inputs"] | None
 
 
+class Conventions(NamedTuple):
+    """How a learned model is to meet a record."""
+
+    unrecorded: tuple[str, ...] = ()  # the variables that are hidden without being named
+    logarithms: tuple[str, ...] = ()  # the series of which it models the logarithm
+    epoch: int | None = None  # the year in which t = 0, if the phase of a cycle depends on that
+
+
 class Model(eqx.Module):
     """An Itô SDE, dz = drift(t, z) dt + diffusion(t, z) dW.
 
@@ -85,6 +93,10 @@ class Model(eqx.Module):
     scales: ClassVar[Mapping[str, float]] = {}
     time_unit: ClassVar[str | None] = None
     step: ClassVar[float | None] = None
+
+    @property
+    def _conventions(self) -> Conventions:
+        return Conventions()
 
     @abc.abstractmethod
     def drift(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.arrays import as_float, is_traced, replaced
 from .._base.names import Names, as_names, match_name, suggest
@@ -16,7 +16,7 @@ from .._base.printing import prints_anywhere
 from .frame import Frame, same_unit
 from .model import Model, variables_of
 from .sampled import name_of_model, names_of
-from .times import checked_times, even_times, exact_times, span, split_times
+from .times import checked_times, even_times, exact_times, locator, span, split_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,37 +147,22 @@ class Record(eqx.Module):
 
         A dated record holds physical values: they are divided by `model.scales`, and
         its times count `model.time_unit` from 1 January of its first year. An undated
-        record is taken to be in model units already. `aci` and `fit` call this.
+        record is taken to be in model units already. A model that `discover` learned with `log`
+        takes the logarithms of either kind. `aci` and `fit` call this.
         """
         variables_of(model)
         old = self._frame
         if old.foreign:
             return _adopted(self, model).to_model_units(model)
-        if old.origin is None:
-            return framed(self, Frame.of(model))
         new = Frame.of(model, old.origin)
-        new = dataclasses.replace(
-            new,
-            time_unit=new.time_unit or old.time_unit,
-            units=tuple((dict(old.units) | dict(new.units)).items()),
-        )
-        if new == old:
-            return self
-        record = self
-        if new.duration() != old.duration():
-            if is_traced(self.t):
-                raise ValueError(
-                    "Dates cannot be converted under `jit` or `vmap`. Call "
-                    "`record.to_model_units(model)` first."
-                )
-            dates = old.dates(exact_times(self.t, self._residual))
-            year = int(dates[0].astype("datetime64[Y]").astype(np.int64)) + 1970
+        if old.origin is None:
+            return _converted(self, new)
+        units = tuple((dict(old.units) | dict(new.units)).items())
+        new = dataclasses.replace(new, time_unit=new.time_unit or old.time_unit, units=units)
+        if new.duration() != old.duration() and model._conventions.epoch is None:
+            year = int(_dates(self)[0].astype("datetime64[Y]").astype(np.int64)) + 1970
             new = dataclasses.replace(new, origin=year)
-            record = Record(new.times(dates), self.values)
-        series = tuple(
-            series * (old.scale(name) / new.scale(name)) for name, series in self.values.items()
-        )
-        return replaced(record, _series=series, _frame=new)
+        return _converted(self, new)
 
     @staticmethod
     def from_pandas(table: "pd.DataFrame | pd.Series", **options: Any) -> "Record":
@@ -206,6 +191,53 @@ class Record(eqx.Module):
         from .._writing.records import record_to_xarray
 
         return record_to_xarray(self)
+
+
+def _dates(record: Record) -> np.ndarray:
+    if is_traced(record.t):
+        raise ValueError(
+            "Dates cannot be converted under `jit` or `vmap`. Call "
+            "`record.to_model_units(model)` first."
+        )
+    return record._frame.dates(exact_times(record.t, record._residual))
+
+
+def _converted(record: Record, new: Frame) -> Record:
+    """With the times and the values that it has in another frame. Only a dated record has physical
+    times and scales to convert."""
+    old, dated = record._frame, new.origin is not None
+    if new == old:
+        return record
+    series = []
+    for name, x in record.values.items():
+        if name in old.logarithms and name not in new.logarithms:
+            x = jnp.exp(x)
+        if dated:
+            x = x * (old.scale(name) / new.scale(name))
+        if name in new.logarithms and name not in old.logarithms:
+            x = logarithm(x, name, locator(record.t, old))
+        series.append(x)
+    if dated and (new.duration(), new.origin) != (old.duration(), old.origin):
+        record = Record(new.times(_dates(record)), record.values)
+    return replaced(record, _series=tuple(series), _frame=new)
+
+
+def logarithm(
+    x: Float[ArrayLike, " time"], name: str, where: Callable[[int], str]
+) -> Float[Array, " time"]:
+    """Of a series that must be positive. A traced one gets an infinity where it is not, which is
+    refused later, since NaN would pass for a gap."""
+    if is_traced(x):
+        return jnp.log(jnp.maximum(x, 0))
+    x = np.asarray(x)
+    if (x <= 0).any():
+        j = int(np.argmax(x.ravel() <= 0))
+        raise ValueError(
+            f"The series {name!r} is {x.flat[j]:g} {where(j % np.atleast_1d(x).shape[-1])}, so it "
+            "has no logarithm. Mark such values as gaps, or add a constant to the series, or leave "
+            "it out of `log`."
+        )
+    return as_float(np.log(x))
 
 
 def _adopted(record: Record, model: Model) -> Record:

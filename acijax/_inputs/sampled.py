@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._base.arrays import arrays_of, as_float, is_traced, replaced
 from .._base.names import Names, as_names, suggest
 from .gaussian import Gaussian
-from .model import DiscreteModel, Inputs, Model, inputs_of, prior_of, variables_of
+from .model import Conventions, DiscreteModel, Inputs, Model, inputs_of, prior_of, variables_of
 from .sensors import Poisson, Sensor, as_tree
 
 
@@ -90,6 +90,10 @@ class Sampled(Model):
     @property
     def time_unit(self) -> str | None:
         return self.model.time_unit
+
+    @property
+    def _conventions(self) -> Conventions:
+        return self.model._conventions
 
     def drift(self, t: Float[Array, ""], z: Float[Array, " n"], *u: Inputs) -> Float[Array, " n"]:
         return self.model.drift(t, z, *u)

@@ -59,7 +59,7 @@ class Question:
         check_divergence(divergence)
         record = record_for(model, record)
         roles = Roles.causal(model, cause, effect, hidden, record)
-        return cls(model, record, roles, prior, divergence, adjust)
+        return cls(model, record, roles, prior, divergence, roles.adjusts(hidden, adjust))
 
     @classmethod
     def predictive(

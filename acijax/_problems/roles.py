@@ -99,6 +99,12 @@ class Roles:
             reads=tuple(used.items()),
         )
 
+    def adjusts(self, named_hidden: Names, adjust: bool) -> bool:
+        """Whether ACI is adjusted, as it always is for variables that are hidden without being
+        named."""
+        unnamed = {*self.hidden} - {*as_names(named_hidden, "hidden")}
+        return True if unnamed and adjust is False else adjust
+
     @property
     def unobserved(self) -> tuple[str, ...]:
         return self.cause + self.hidden
@@ -161,6 +167,8 @@ def _is_read(variable: str, reads: Reads) -> bool:
 
 
 def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
+    """The names in each role. Those that the model never expects a series of are hidden, unless
+    they are given another."""
     known = (*variables_of(model), *sensors_of(model))
     named = {role: as_names(names, role) for role, names in roles.items()}
     for role, names in named.items():
@@ -178,6 +186,8 @@ def _distinct(model: Model, **roles: Names) -> dict[str, tuple[str, ...]]:
                 f"The roles overlap: {listing(overlap)} is in both `{first}` and "
                 f"`{second}`. Give each variable one role."
             )
+    with_role = {name for names in named.values() for name in names}
+    named["hidden"] += tuple(x for x in model._conventions.unrecorded if x not in with_role)
     return named
 
 

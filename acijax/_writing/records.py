@@ -27,13 +27,11 @@ def record_to_pandas(record: Record) -> pd.DataFrame:
     frame = record._frame
     index = time_index(record.t, record._frame)
     physical = frame.origin is not None or not frame.scales
-    table = pd.DataFrame(
-        {
-            name: np.asarray(x) * (frame.scale(name) if physical else 1)
-            for name, x in record.values.items()
-        },
-        index,
-    )
+    columns = {}
+    for name, x in record.values.items():
+        x = np.exp(x) if name in frame.logarithms else np.asarray(x)
+        columns[name] = x * (frame.scale(name) if physical else 1)
+    table = pd.DataFrame(columns, index)
     table.attrs["units"] = dict(frame.units) if physical else {}
     return table
 

@@ -14,10 +14,14 @@ from .._inputs.record import Record, framed
 from . import _style as style
 
 
-def _physical(record: Record, name: str) -> tuple[style.Line, style.Line]:
-    """A series' times as drawn, and its values in physical units."""
+def _physical(record: Record, name: str, drawn_in: Frame) -> tuple[style.Line, style.Line]:
+    """A series' times as drawn, and its values in physical units, or their logarithms if the rest
+    of the figure has those."""
     frame = record._frame
-    return style.clock(record.t, frame)[0], np.asarray(record[name]) * frame.scale(name)
+    y = np.asarray(record[name]) * frame.scale(name)
+    if (name in frame.logarithms) != (name in drawn_in.logarithms):
+        y = np.exp(y) if name in frame.logarithms else np.log(y)
+    return style.clock(record.t, frame)[0], y
 
 
 def _whiskers(
@@ -61,10 +65,10 @@ def series(
 ) -> Axes:
     """One series, with a whisker as long as the objective CIR at evenly spaced times."""
     ax = style.axes(ax)
-    x, y = _physical(record, name)
+    labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
+    x, y = _physical(record, name, labelled)
     style.time_axis(ax, record.t, record._frame)
     style.samples(ax, x, y, color=color, label=style.literal(name))
-    labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
     ax.set_ylabel(style.label(name, labelled))
     if ranges is not None:
         _whiskers(ax, x, y, ranges, whiskers)
@@ -142,7 +146,9 @@ def posterior(
         style.ribbon(ax, x, mean - 2 * spread, mean + 2 * spread, color=color)
         style.line(ax, x, mean, color=color, label=f"{text} ± 2 sd")
     if truth is not None:
-        style.samples(ax, *_physical(truth, name), color=style.INK, linewidth=0.5, label="recorded")
+        style.samples(
+            ax, *_physical(truth, name, frame), color=style.INK, linewidth=0.5, label="recorded"
+        )
     ax.set_ylabel(style.label(name, frame))
     style.legend(ax)
     return ax

@@ -12,6 +12,7 @@ from ..._base.names import listing
 from ..._inputs.even_rows import row_numbers, spread_over, times_of_all
 from ..._inputs.frame import Frame
 from ..._inputs.input_series import input_gap
+from ..._inputs.record import logarithm
 from ..._inputs.sensors import series_checks
 from ..._inputs.times import locator
 from ..._problems.path.equations import USE_SAMPLED
@@ -26,7 +27,15 @@ class Chunk(NamedTuple):
     seen: int
 
     @classmethod
-    def of(cls, t: Any, values: Mapping[str, Any] | None, roles: Roles, seen: int) -> "Chunk":
+    def of(
+        cls,
+        t: Any,
+        values: Mapping[str, Any] | None,
+        roles: Roles,
+        seen: int,
+        logarithms: tuple[str, ...],
+    ) -> "Chunk":
+        """With the `logarithms` of these series taken."""
         if values is None or not hasattr(values, "keys"):
             raise ValueError("Call `update(record)`, or `update(t, {'x': x})`.")
         times, columns, needed = (
@@ -46,6 +55,8 @@ class Chunk(NamedTuple):
                     f"The series {name!r} has shape {columns[-1].shape} and the times "
                     f"{times.shape}. Give one value for each time."
                 )
+            if name in logarithms:
+                columns[-1] = logarithm(columns[-1], name, locator(times, Frame(), seen))
         return cls(times, np.stack(columns, 1), seen)
 
     def check_times(self, last: float) -> None:

@@ -101,8 +101,9 @@ class Stream(eqx.Module):
     ):
         if not isinstance(method, AbstractClosedForm):
             raise ValueError(f"A stream needs `Kalman()` or `KalmanBucy()`, not {method!r}.")
-        self._model, self._method, self._prior, self._adjust = model, method, prior, adjust
+        self._model, self._method, self._prior = model, method, prior
         self._roles = Roles.causal(model, cause, effect, hidden, recorded=names_of(model))
+        self._adjust = self._roles.adjusts(hidden, adjust)
         self._frame, self._floor = Frame.of(model), non_negative(floor, "floor")
         held, row = as_count(lag, "lag") + 1, np.zeros(len(self._roles.series))
         question = self._question(np.zeros(2), np.stack([row, row]))
@@ -116,7 +117,8 @@ class Stream(eqx.Module):
     def update(
         self, t: Record | Any, values: Mapping[str, Any] | None = None
     ) -> tuple["Stream", StreamOutput]:
-        """Take more samples: a `Record`, or a time or times with a mapping of values."""
+        """Take more samples: a `Record`, or a time or times with a mapping of values. If the model
+        is of logarithms, those values are as measured, and the stream takes the logarithms."""
         stream, (times, rows, seen) = self._checked(t, values)
         if len(times) and not seen:
             stream = stream._started(times[0], rows[0])
@@ -240,7 +242,9 @@ class Stream(eqx.Module):
         if is_traced((self, t, values)):
             raise ValueError("A stream compiles itself: call `update` outside `jit`.")
         stream, model, state, seen = self, self._model, self._state, int(self._state.count)
+        logarithms = self._frame.logarithms
         if isinstance(t, Record):
+            logarithms = ()  # which the conversion takes
             record = t.to_model_units(model)
             stream = self if seen else replaced(self, _frame=record._frame)
             t, values = exact_times(record.t, record._residual), record.values
@@ -250,7 +254,7 @@ class Stream(eqx.Module):
                         "This chunk has dates, but the stream began without. Pass times as before."
                     )
                 t = stream._frame.times(record._frame.dates(t))
-        chunk = Chunk.of(t, values, self._roles, seen)
+        chunk = Chunk.of(t, values, self._roles, seen, logarithms)
         chunk.check_times(state.t[-1] if seen else -np.inf)
         if is_discrete(model):
             before = [state.t[-1] - float(state.steps.dt[-1]), state.t[-1]][2 - min(seen, 2) :]

@@ -58,7 +58,7 @@ class Conditioned(NamedTuple):
     gain: Float[Array, "n k"]
 
 
-def _measured_rows(equations: SampledEquations, x: Array, seen: Bool[Array, " k"]) -> Array:
+def measured_rows(equations: SampledEquations, x: Array, seen: Bool[Array, " k"]) -> Array:
     """Of an array over w: the row of each series, and zero for a gap. A running mean and a sensor
     each have a row of their own, after the state's."""
     further, k = itertools.count(len(equations.variables)), len(equations.observed)
@@ -82,9 +82,9 @@ def condition_on_samples(
 ) -> Conditioned:
     """The Kalman update at an interval's end, by the first k series."""
     (mean, cov), n = w, len(equations.variables)
-    innovation = jnp.where(seen, values, 0) - _measured_rows(equations, mean, seen)
-    cross = _measured_rows(equations, cov, seen)
-    S = _measured_rows(equations, cross.T, seen).T
+    innovation = jnp.where(seen, values, 0) - measured_rows(equations, mean, seen)
+    cross = measured_rows(equations, cov, seen)
+    S = measured_rows(equations, cross.T, seen).T
     S = with_diagonal(S, jnp.where(seen, errors, 1))
     factors, cross = factor(S), cross[:, :n]
     gain = factors.solve(cross).mT
@@ -142,7 +142,7 @@ def measure(
         equations, (flow.mean, flow.Q), interval.values, seen, errors
     )
     (innovation, S, mean, Q), factors, cross, gain = conditioned
-    H = _measured_rows(equations, flow.Phi, seen)
+    H = measured_rows(equations, flow.Phi, seen)
     A = flow.Phi[:n] - mm(gain, H)
     if any(name in equations.model.noise for name in equations.roles.recorded):
         sharp = (seen & ~equations.is_mean & (2 * errors < diagonal(S)))[:k]
