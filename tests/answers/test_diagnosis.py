@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 import acijax as aj
 from acijax._answers.diagnosis.smoothness import smoothing_of
 from acijax._answers.diagnosis.statistics import Slack
-from acijax._answers.diagnosis.verdicts import TESTS, Outcomes
+from acijax._answers.diagnosis.verdicts import TESTS, Outcomes, Remedies
 
 from ..oracles import Dense, close, random_problem, relative_l2
 from ..sampled_oracle import DenseSamples, sampled_problem
@@ -191,7 +191,7 @@ def test_each_fault_is_found_and_named(words):
     test, e = FAULTS[words]
     found = Outcomes.of(e, Slack())
     assert getattr(found, test).p < 1e-3
-    advice = found.advice("x", 1e-3, lambda j: f"at {j}", "give it measurement error")
+    advice = found.advice("x", 1e-3, lambda j: f"at {j}", Remedies("give it measurement error"))
     assert [words in line for line in advice] == [True]
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kruskal
 
 from acijax._answers.diagnosis.statistics import Slack, level, steadiness, tails, whiteness
-from acijax._answers.diagnosis.verdicts import Outcomes
+from acijax._answers.diagnosis.verdicts import Outcomes, Remedies
 
 
 def normal(count, seed=0):
@@ -76,6 +76,8 @@ def test_equal_innovations_are_an_offset_and_nothing_else():
 def test_a_stretch_of_zeros_is_named_and_not_given_a_ratio():
     e = normal(2400)
     e[600:900] = 0
-    advice = Outcomes.of(e, Slack()).advice("x", 1e-3, lambda sample: f"at sample {sample}", "")
+    advice = Outcomes.of(e, Slack()).advice(
+        "x", 1e-3, lambda sample: f"at sample {sample}", Remedies("")
+    )
     assert any("all zero for a time" in line for line in advice)
     assert not any("-fold" in line for line in advice)

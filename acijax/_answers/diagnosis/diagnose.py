@@ -28,7 +28,7 @@ from ..results import ACIResult
 from ..trials import Records, Trials, predictive_questions
 from .smoothness import interpolation_remedy, may_be_smoothed, smoothing_of
 from .statistics import Slack
-from .verdicts import TESTS, Outcomes
+from .verdicts import TESTS, Outcomes, Remedies
 
 _ALPHA = 0.01
 # Between its samples a nonlinear model is only nearly Gaussian.
@@ -118,11 +118,7 @@ def diagnose(
             "`diagnose` reads its results as it goes: call it outside `jit` and `sweep`."
         )
     alpha, first = as_chance(alpha, "alpha", _ALPHA), questions[0]
-    trials = Trials.prepare(questions, method)
-    innovations, approximate = zip(
-        *trials.by_record(trials.answer(_innovations, first.aliases)), strict=True
-    )
-    diagnosis = _judged(questions, innovations, approximate[0], alpha)
+    diagnosis = diagnosis_of(questions, method, alpha)
     recorded = any(name in x.record for x in questions for name in first.roles.hidden)
     if recorded or (first.roles.hidden and not diagnosis.passed):
         moments, prior_warnings = smooth_hidden(questions, method)
@@ -130,6 +126,19 @@ def diagnose(
         coverage = _coverage(questions, [x.smoother for x in moments])
         return dataclasses.replace(diagnosis, coverage=coverage)
     return diagnosis
+
+
+def diagnosis_of(
+    questions: list[Question],
+    method: AbstractMethod = Kalman(),
+    alpha: float = _ALPHA,
+    remedies: Remedies | None = None,
+) -> Diagnosis:
+    """Without the coverage. `remedies` are for a user who cannot change the model's equations."""
+    trials = Trials.prepare(questions, method)
+    answers = trials.by_record(trials.answer(_innovations, questions[0].aliases))
+    innovations, approximate = zip(*answers, strict=True)
+    return _judged(questions, innovations, approximate[0], alpha, remedies)
 
 
 def diagnose_result(
@@ -195,6 +204,7 @@ def _judged(
     padded: Sequence[Float[Array, "time k"]],
     approximate: bool,
     alpha: float,
+    remedies: Remedies | None = None,
 ) -> Diagnosis:
     model, effect = questions[0].model, questions[0].roles.effect
     records, sampled = [x.record for x in questions], is_sampled(model)
@@ -204,14 +214,13 @@ def _judged(
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
     limit, where = alpha / len(p_values), _locator(questions)
     each = {
-        name: tested[name].advice(name, limit, where, _error_advice(model, name)) for name in effect
+        name: x.advice(name, limit, where, remedies or Remedies(_error_advice(model, name)))
+        for name, x in tested.items()
     }
     for name in may_be_smoothed(model, effect):
         if each[name] and any(smoothing_of(x, name, sampled) == "interpolated" for x in records):
-            each[name] = [
-                f"{name} seems interpolated, which no noisy model fits. "
-                f"{interpolation_remedy(sampled=sampled)}"
-            ]
+            remedy = interpolation_remedy(sampled=sampled or remedies is not None)
+            each[name] = [f"{name} seems interpolated, which no noisy model fits. {remedy}"]
     # Each series' first line, the worst series first, comes before any second one.
     worst = sorted(
         effect,
