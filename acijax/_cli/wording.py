@@ -1,7 +1,9 @@
 """The library's messages, in the command line's terms."""
 
+import ast
 import contextlib
 import re
+import shlex
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -18,10 +20,14 @@ _FLAGS = {
     r"`Sampled\(model, noise=\.\.\.\)`": "--noise",
     r"`noise=\{'(.*?)': \.\.\.\}`": lambda m: f"--noise {m[1]}=...",
     r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
+    r"`log=\[(.*?)\]`": lambda m: f"--log {shlex.quote(','.join(ast.literal_eval(f'[{m[1]}]')))}",
+    r"`(degree|lags)=(\d+)`": lambda m: f"--{m[1]} {m[2]}",
+    r"`(lags|drivers|cycles|log|forbid|require)`": lambda m: f"--{m[1]}",
     r"`(averaged|noise|linearize_at|degree|alpha)`": lambda m: f"--{m[1].replace('_', '-')}",
     r"`adjust=True`": "--adjust",
     r"`record\.fill_gaps\('(.*?)'\)`": lambda m: f"--fill {m[1]}",
     r"as `inputs`": "with --inputs",
+    r"(?<=out of )`inputs`(?=\.$)|^`inputs`": "--inputs",
     r"the `Sampled` likelihood": "the Sampled likelihood",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
     r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",

@@ -1,20 +1,29 @@
 """What `discover` returns."""
 
 import collections
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from .._answers.diagnosis.diagnose import Diagnosis
+from .._base.names import lagged
 from .._base.printing import prints_anywhere
 from .._inputs.model import Model
-from .._inputs.sampled import averaged_of, errors_of, is_sampled, plain
-from ..models._polynomial import Polynomial, Term
+from .._inputs.sampled import averaged_of, errors_of, is_discrete, is_sampled, lags_of, plain
+from ..models._polynomial import AbstractPolynomial, Term
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Finding(NamedTuple):
+    """One of the model's links."""
+
+    link: tuple[str, str]
+    delay: int
+    doubt: str  # empty for one that passes
 
 
 class Discovery(eqx.Module):
@@ -22,22 +31,35 @@ class Discovery(eqx.Module):
 
     - `model`: in the record's own units and time; a `Sampled` one unless the record is fine,
       exact and whole. For `fit`, its parameters are "coefficients", "sigma" and "mixing".
-    - `links`: (cause, effect) → p-value, the most certain first.
+    - `links`: (cause, effect) → p-value, the most certain first. A cause may be an input, or a
+      hidden driver such as "driver_1".
+    - `doubtful`: (cause, effect) → why not, for the model's other links.
+    - `delays`: (cause, effect) → the lag in rows, for both kinds. It is 0 in continuous time.
     - `terms`: a table, with a row for each of the model's `coefficients`.
-    - `diagnosis`: that of `diagnose`. Links are only as good as the model's fit.
-    - `reason`: which search was used, and why.
+    - `diagnosis`: that of `diagnose`.
+    - `reason`: which family won and by how much, and how it was searched.
     """
 
     model: Model
     links: dict[tuple[str, str], float]
     diagnosis: Diagnosis
     reason: str = eqx.field(static=True)
+    _findings: tuple[Finding, ...] = eqx.field(static=True)
     _columns: dict[str, Float[np.ndarray, " terms"]]
     _shared: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    _advice: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def _polynomial(self) -> Polynomial:
-        assert isinstance(model := plain(self.model), Polynomial)
+    def doubtful(self) -> dict[tuple[str, str], str]:
+        return {x.link: x.doubt for x in self._findings if x.doubt}
+
+    @property
+    def delays(self) -> dict[tuple[str, str], int]:
+        return {x.link: x.delay for x in self._findings}
+
+    @property
+    def _polynomial(self) -> AbstractPolynomial:
+        assert isinstance(model := plain(self.model), AbstractPolynomial)
         return model
 
     @property
@@ -55,15 +77,18 @@ class Discovery(eqx.Module):
         order = "error", "causation_entropy", "p_value"
         return pd.DataFrame(names | {key: self._columns[key] for key in order})
 
+    def _factor(self, i: int, back: int = 0) -> str:
+        """With the origin that it is measured from."""
+        model = self._polynomial
+        name = lagged(model.factors[i], back)
+        origin = float(model.origin[i]) if i < len(model.origin) else 0
+        return f"({name} {'-' if origin > 0 else '+'} {abs(origin):.7g})" if origin else name
+
     def _name(self, term: Term) -> str:
         model = self._polynomial
         words = []
         for i, power in collections.Counter(term.factors).items():
-            name = model.variables[i]
-            origin = float(model.origin[i])
-            if origin:
-                sign = "-" if origin > 0 else "+"
-                name = f"({name} {sign} {abs(origin):.7g})"
+            name = self._factor(i, term.back)
             words.append(f"{name}^{power}" if power > 1 else name)
         if term.wave:
             years = "t" if abs((year := model.frame.year or 1) - 1) < 1e-9 else f"t/{year:g}"
@@ -75,43 +100,46 @@ class Discovery(eqx.Module):
     def _equations(self) -> dict[str, list[str]]:
         """Each left-hand side, and the pieces of its right."""
         model = self._polynomial
-        equations = {name: [] for name in self.model.variables}
+        equations = [[] for _ in model.series + model.drivers]
         rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
         for (i, term), value, error in rows:
             sign = "-" if value < 0 else "+"
             piece = f"{sign} ({with_error(abs(value), error)}) {self._name(term)}"
-            equations[model.variables[i]].append(piece.strip())
-        for name, level in zip(model.variables, np.asarray(model.sigma), strict=True):
-            equations[name].append(f"+ {level:.3g} noise")
-            equations[name][0] = equations[name][0].removeprefix("+ ")
-        return {_rate(name): pieces for name, pieces in equations.items()}
-
-    @property
-    def _advice(self) -> list[str]:
-        """What a search can do about a misfit."""
-        has_years = self._polynomial.frame.year is not None
-        cycles = ", or `seasonal` for a yearly cycle" if has_years else ""
-        advice = f"The model may lack terms: try a higher `degree`{cycles}."
-        return [] if self.diagnosis.passed else [advice]
+            equations[i].append(piece.strip())
+        for pieces, level in zip(equations, np.asarray(model.noise_levels), strict=False):
+            pieces.append(f"+ {level:.3g} noise")
+            pieces[0] = pieces[0].removeprefix("+ ")
+        if is_discrete(model):
+            return {f"next {self._factor(i)}": pieces for i, pieces in enumerate(equations)}
+        return dict(zip(map(_rate, model.variables), equations, strict=False))
 
     @property
     def _remarks(self) -> list[str]:
         model = self._polynomial
         lines = []
-        if model.time_unit:
+        if is_discrete(model) and lags_of(model) > 1:
+            lines.append(f"{lagged(model.series[0], 1)} is {model.series[0]} one row earlier.")
+        if model.time_unit and not is_discrete(model):
             unit = "year" if abs((model.frame.year or 0) - 1) < 1e-9 else model.time_unit
             lines.append(f"Rates are per {unit}.")
+        if logarithms := model.frame.logarithms:
+            lines.append(f"These are of the natural logarithms of {', '.join(logarithms)}.")
+        removed = ["its cycles"] if model.amplitudes is not None else []
+        removed += ["its record's own level"] if model.unrecorded.levels else []
+        if removed:
+            lines.append(f"Each series is taken less {' and '.join(removed)}.")
+        for driver in model.drivers:
+            driven = [name for name in model.series if (driver, name) in self.delays]
+            lines.append(f"{driver} is not in the record. It drives {', '.join(driven)}.")
         if self._shared:
-            rows = np.asarray(model.diffusion(model.sigma[0], model.sigma) / model.sigma[:, None])
+            rows, names = np.asarray(model.shares), model.variables
             pairs = sorted(self._shared, key=lambda x: -abs(rows[x[0]] @ rows[x[1]]))
-            names = model.variables
-            words = [f"{names[i]} and {names[j]} {rows[i] @ rows[j]:+.2f}" for i, j in pairs[:8]]
-            more = f", and {len(pairs) - 8} more" if len(pairs) > 8 else ""
-            lines.append(f"Noises correlate, which is no link: {', '.join(words)}{more}.")
+            words = [f"{names[i]} and {names[j]} {rows[i] @ rows[j]:+.2f}" for i, j in pairs]
+            lines.append(f"Noises correlate, which is no link: {_some(words, 8)}.")
         if noise := errors_of(self.model):
             errors = (f"{name} {float(x):.2g}" for name, x in noise.items())
             lines.append(f"Measurement errors: {', '.join(errors)}.")
-        if is_sampled(self.model) and not averaged_of(self.model):
+        if is_sampled(self.model) and not (averaged_of(self.model) or is_discrete(model)):
             lines.append("Each value is taken at its instant. Name any means in `averaged`.")
         return lines
 
@@ -124,11 +152,22 @@ class Discovery(eqx.Module):
                 if len(lines[-1]) + len(piece) > 99:
                     lines.append(" " * len(head))
                 lines[-1] += f" {piece}"
-        links = [f"{cause} → {effect}" for cause, effect in self.links]
-        more = f", and {len(links) - 30} more" if len(links) > 30 else ""
         lines += [f"  {remark}" for remark in self._remarks]
-        lines.append(f"Links: {', '.join(links[:30]) or 'none'}{more}")
+        firm, doubtful = [], []
+        for (cause, effect), delay, doubt in self._findings:
+            if doubt:
+                doubtful.append(f"{cause} → {effect} ({doubt})")
+            else:
+                firm.append(f"{cause} → {effect}" + (f" (lag {delay})" if delay else ""))
+        lines.append(f"Links: {_some(firm, 30) or 'none'}")
+        if doubtful:
+            lines.append(f"Doubtful: {_some(doubtful, 12)}")
         return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}", *self._advice])
+
+
+def _some(words: list[str], most: int) -> str:
+    more = f", and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
 
 
 def _rate(name: str) -> str:

@@ -29,6 +29,14 @@ class Peak(NamedTuple):
         return self.values**2 / np.where(self.variances > 0, self.variances, 1)
 
 
+def inverse_of(information: Float[np.ndarray, "p p"], kept: Mask) -> Float[np.ndarray, "kept kept"]:
+    """Terms that cannot be told apart get a vast variance, and not an error."""
+    information = information[np.ix_(kept, kept)]
+    scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    scale = np.outer(scale, scale)
+    return np.linalg.inv(information / scale + 1e-11 * np.eye(len(scale))) / scale
+
+
 class Quadratic(NamedTuple):
     """The log-likelihood `score_at_zero` · θ - θ · `information` θ / 2."""
 
@@ -36,11 +44,7 @@ class Quadratic(NamedTuple):
     score_at_zero: Vector
 
     def covariance(self, kept: Mask) -> Float[np.ndarray, "kept kept"]:
-        """Terms that cannot be told apart get a vast variance, and not an error."""
-        information = self.information[np.ix_(kept, kept)]
-        scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
-        scale = np.outer(scale, scale)
-        return np.linalg.inv(information / scale + 1e-11 * np.eye(len(scale))) / scale
+        return inverse_of(self.information, kept)
 
     def peak(self, kept: Mask) -> Peak:
         covariance = self.covariance(kept)

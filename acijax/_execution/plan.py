@@ -1,6 +1,6 @@
 """The execution plan: the choices that are made for speed, from sizes and the device.
 
-A plan changes no number beyond rounding, or for CIR, beyond the tolerance that was asked for.
+A plan changes no number beyond rounding, or for CIR and a held gain, beyond a stated tolerance.
 To see the plan of each call, turn on the logger "acijax" at the level DEBUG. docs/xla.md gives the
 reason for each choice, and what it gains.
 """
@@ -22,6 +22,7 @@ _LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a model that is followed bet
 _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a library's
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
 _MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
+_SETTLING = 96  # steps, in which the gain of most filters settles to six digits
 
 Call = Literal["eager", "traced", "fit", "batch"]
 
@@ -86,6 +87,8 @@ class Plan:
     - `defer_fallback`: whether the smoother's branch for a vague filter is compiled only once a
       run has shown that it is needed.
     - `compact`: whether small matrix operations stay whole, rather than written out by entry.
+    - `settles_after`: the steps after which the filter's gain is held, if every step is alike. The
+      caller sees that it had settled by then, and otherwise runs again without.
     - `options`: for XLA's compiler.
     """
 
@@ -99,7 +102,14 @@ class Plan:
     whole_state: bool = False
     defer_fallback: bool = False
     compact: bool = False
+    settles_after: int | None = None
     options: tuple[str, ...] = ()
+
+    @classmethod
+    def for_forecasts(cls, platform: str, length: int, *, all_alike: bool) -> "Plan":
+        """For the search for a model, which wants only the forecasts and their derivatives."""
+        settles = all_alike and length > 2 * _SETTLING
+        return cls(platform, length, compact=True, settles_after=_SETTLING if settles else None)
 
     @classmethod
     def choose(cls, sizes: Sizes, target: Target, tuning: Tuning) -> "Plan":

@@ -26,7 +26,7 @@ from .._inputs.sampled import (
 from .._inputs.sensors import Sensor
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike
-from ..models._polynomial import Polynomial, Term
+from ..models._polynomial import AbstractPolynomial, Polynomial, PolynomialMap, Term, Unrecorded
 
 _SENSORS = "Sampled.sensors"  # which no field of a model can be called
 
@@ -45,8 +45,8 @@ def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None
         "inputs": inputs_of(model),
         "sensors": list(sensors_of(model)),
     }
-    if isinstance(inner, Polynomial):
-        header["equations"] = {"terms": inner.terms, "frame": dataclasses.asdict(inner.frame)}
+    if isinstance(inner, AbstractPolynomial):
+        header["equations"] = _structure(inner)
     write_archive(
         path, "model", header, numbers_of(inner) | _sensor_numbers(model), overwrite=overwrite
     )
@@ -103,8 +103,8 @@ def _equations(
     path: PathLike, header: dict[str, Any], numbers: dict[str, np.ndarray], like: Model | None
 ) -> Model:
     name, variables = header["class"], tuple(header["variables"])
-    if "equations" in header and (like is None or isinstance(like, Polynomial)):
-        return _polynomial(variables, numbers, **header["equations"])
+    if "equations" in header and (like is None or isinstance(like, AbstractPolynomial)):
+        return _polynomial(header, numbers)
     if like is None:
         if not (header["built_in"] and name in models.__all__):
             raise ValueError(
@@ -143,9 +143,27 @@ def _restored(like: T, numbers: dict[str, np.ndarray]) -> T:
     return jax.tree.map_with_path(restore, like)
 
 
-def _polynomial(
-    variables: tuple[str, ...], numbers: dict[str, Any], terms: list[Any], frame: dict[str, Any]
-) -> Polynomial:
-    prior = Gaussian(numbers.pop("prior.mean"), numbers.pop("prior.cov"))
-    each = tuple((i, Term(tuple(factors), wave)) for i, (factors, wave) in terms)
-    return Polynomial(variables, each, Frame.from_json(frame), prior, **numbers)
+def _structure(model: AbstractPolynomial) -> dict[str, Any]:
+    """All of a learned model that is not an array."""
+    structure = {
+        "terms": model.terms,
+        "frame": dataclasses.asdict(model.frame),
+        "unrecorded": model.unrecorded,
+    }
+    if isinstance(model, PolynomialMap):
+        structure["rows"] = {"spacing": model.spacing, "even": model.even}
+    return structure
+
+
+def _polynomial(header: dict[str, Any], numbers: dict[str, Any]) -> AbstractPolynomial:
+    structure = header["equations"]
+    kind = PolynomialMap if "rows" in structure else Polynomial
+    return kind(
+        variables=tuple(header["variables"]),
+        inputs=tuple(header.get("inputs", ())),
+        terms=tuple((i, Term(tuple(term[0]), *term[1:])) for i, term in structure["terms"]),
+        frame=Frame.from_json(structure["frame"]),
+        unrecorded=Unrecorded(*structure.get("unrecorded", ())),
+        prior=Gaussian(numbers.pop("prior.mean"), numbers.pop("prior.cov")),
+        **structure.get("rows", {}) | {name: as_float(x) for name, x in numbers.items()},
+    )

@@ -10,7 +10,7 @@ import pytest
 import acijax as aj
 from acijax._cli import main
 
-from ..discovery.records import CHAIN, dated, samples
+from ..discovery.records import CHAIN, autoregression, dated, samples
 from ..oracles import close
 
 NAMES = '<script src="//x">', "=b $&$"
@@ -68,6 +68,24 @@ def test_a_spreadsheet_becomes_a_page_that_stands_alone(folder, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Reading data.csv. kept the outlier")
+def test_a_page_has_delays_inputs_and_doubtful_links_and_reproduces_them(folder, capsys):
+    z = autoregression([np.diag([0.5, 0.6, 0.4]), [[0, 0, 0], [-0.6, 0, 0], [0, 0.5, 0]]], 0, 400)
+    z[100:102, :] += [[0, 0, 40], [0, 40, 0]]
+    z[7, 0] = np.nan
+    dated(np.c_[z[:, 0], np.exp(z[:, 1:] / 10)], "D").to_csv("data.csv")
+    main("analyse data.csv --log b,c --inputs a --fill a --cycles none --drivers 0".split())
+    links, page = pd.read_csv("report/links.csv"), Page(folder / "report/index.html")
+    assert links[["cause", "effect", "sign", "delay"]].values.tolist() == [
+        ["b", "c", "positive", 2],
+        ["a", "b", "negative", 2],
+    ]
+    assert links.mean_aci.isna().tolist() == [False, True]
+    assert "depends on one row" in page.text["td"] and "c → b" in page.text["td"]
+    close(pd.read_csv("report/aci.csv").aci, page.reproduced().value)
+
+
+@pytest.mark.slow
 def test_a_given_model_is_fitted_with_what_the_file_lacks_hidden(folder):
     record = aj.simulate(aj.models.Dyad(), t1=50.0, dt=0.005, key=jax.random.key(0))
     record.to_pandas()[["x"]].to_csv("x.csv")
@@ -85,7 +103,12 @@ def test_a_given_model_is_fitted_with_what_the_file_lacks_hidden(folder):
         ("--model dyad --degree 2", "--degree has no effect with --model"),
         ("--model dyad", "none of the model's variables"),
         ("--noise a=0.1", "pass --noise a."),
-        ("--degree 3", "lower --degree or --seasonal"),
+        ("--degree 3", "or a lower --degree."),
+        ("--model dyad --lags 0", "--lags has no effect with --model"),
+        ("--forbid a", "as 'CAUSE>EFFECT'"),
+        ("--require a>b --forbid a:b", "in both --require and --forbid"),
+        ("--fill a", "not in --inputs"),
+        ("--cycles 24", "longer than the record"),
     ],
 )
 def test_a_refusal_is_one_line_and_writes_nothing(folder, capsys, flags, words):

@@ -21,6 +21,16 @@ def samples(A, dt, seed, *, count=1000, D=None):
     return z
 
 
+def autoregression(matrices, seed, count=1000, forcing=0.0):
+    """With a matrix for each lag, and unit noise."""
+    matrices = np.array(matrices, float)
+    lags, n = matrices.shape[:2]
+    z = np.random.default_rng(seed).standard_normal((count, n)) + forcing
+    for k in range(lags, count):
+        z[k] += np.hstack(matrices) @ z[k - lags : k][::-1].ravel()
+    return z
+
+
 def record_of(z, dt=1.0, names="abc"):
     return aj.Record(dt * np.arange(len(z)), dict(zip(names, z.T, strict=False)))
 

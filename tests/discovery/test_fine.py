@@ -1,15 +1,18 @@
 """The search by regression, the choice of terms, and what is refused or doubted."""
 
 import itertools
+import tracemalloc
 
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.integrate import solve_ivp
 
 import acijax as aj
 from acijax._discovery.selection import Quadratic, Rules, settled
+from acijax._discovery.series import refuse_copies
 
 from ..oracles import close, relative_l2
 from .records import CHAIN, CHAINED, record_of, samples
@@ -135,10 +138,62 @@ def test_a_refusal_gives_its_reason(z, options, words):
         aj.discover(record_of(z), **options)
 
 
-def test_a_large_search_needs_a_fine_record():
-    z = samples(-np.eye(25), 1.0, 0, count=300)
-    with pytest.raises(ValueError, match="too large.* far apart.* 1,000 parameters"):
-        aj.discover(record_of(z, names=map(str, range(25))))
+def test_a_vast_search_is_refused_before_its_candidates_are_listed():
+    record = record_of(samples(-np.eye(32), 1.0, 0, count=100), names=map(str, range(32)))
+    tracemalloc.start()
+    for degree in (9, 20, 10**9):
+        with pytest.raises(ValueError, match="too large"):
+            aj.discover(record, degree=degree)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e7
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda c, _: (1.8 * c + 32).round(2),
+        lambda c, _: (1.8 * c + 32).round(),
+        lambda c, random: c + 0.05 * random.standard_normal(len(c)),
+    ],
+)
+def test_a_copy_is_refused_though_it_is_rounded_or_has_a_slight_error(copy):
+    z = 8 * samples(CHAIN, 0.5, 0, count=500)
+    with pytest.raises(ValueError, match="'a', 'c' duplicate each other"):
+        aj.discover(record_of(np.c_[z[:, :2].round(1), copy(z[:, 0], np.random.default_rng(1))]))
+
+
+def test_a_series_that_follows_another_closely_is_no_copy():
+    x = samples(-np.eye(1), 0.001, 0, count=50_000)[:, 0]
+    refuse_copies(("a", "b"), np.c_[x[1:], x[:-1]])
+    assert np.corrcoef(x[1:], x[:-1])[0, 1] > 0.998
+
+
+def lorenz(t, z):
+    return [10 * (z[1] - z[0]), z[0] * (28 - z[2]) - z[1], z[0] * z[1] - 8 / 3 * z[2]]
+
+
+@pytest.mark.parametrize(
+    "rates, start, t, degree, digits, terms",
+    [
+        (lorenz, [-5, 4, 22], 0.002 * np.arange(2000), 2, 15, [-10, 10, 28, -1, -1, -8 / 3, 1]),
+        (lorenz, [-5, 4, 22], 0.01 * np.arange(2000), 2, 3, [-10, 10, 28, -1, -1, -8 / 3, 1]),
+        (
+            lambda t, z: [z[1], 1.5 * (1 - z[0] ** 2) * z[1] - z[0]],
+            [0.5, 0],
+            np.cumsum(np.tile([0.01, 0.02], 700)),
+            3,
+            15,
+            [1, -1, 1.5, -1.5],
+        ),
+    ],
+)
+def test_a_path_without_noise_gives_its_equations(rates, start, t, degree, digits, terms):
+    z = solve_ivp(rates, (0, t[-1]), start, "DOP853", t, rtol=1e-11, atol=1e-12).y.round(digits)
+    with pytest.warns(UserWarning, match="no noise"):
+        found = aj.discover(aj.Record(t, dict(zip("abc", z, strict=False))), degree=degree)
+    close(found.terms.coefficient, terms, 1e-3)
+    assert len(found.links) == (5 if rates is lorenz else 2)
 
 
 def test_a_nonlinear_search_refuses_a_vast_outage():

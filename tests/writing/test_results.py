@@ -287,6 +287,22 @@ def test_a_sampled_result_loads_whole_and_is_drawn_with_its_gaps(suffix, tmp_pat
     plt.close(figure)
 
 
+def test_stored_learned_models_with_a_driver_levels_cycles_lags_and_logarithms():
+    driven = aj.load_model(STORED / "model-5.npz")
+    assert driven.variables == ("x", "y", "driver_1", "level_x", "level_y")
+    # dx = -(x - level - cos 2πt) + 2 driver + the cycle's own rate; dy = -2 (y - level) - driver
+    z = np.array([3.0, 1, 0.5, 1, -1])
+    close(driven.drift(0.25, z), [-2 + 1 - 2 * np.pi, -4 - 0.5, -0.25, 0, 0])
+    close(driven.diffusion(0.0, z), [1, 2, 1, 0, 0])
+
+    lagged = aj.load_model(STORED / "model-5-lags.npz")  # next ln x = 0.5 ln x + 3 u[-1]
+    assert (lagged.variables, lagged.inputs, lagged.lags) == (("x", "earlier_u"), ("u",), 2)
+    close(lagged.advance(0.0, np.array([[2.0, 5], [7, 11]]), np.array([13.0])), [16, 13])
+    record = aj.Record([0, 0.5], {"x": [1, np.e], "u": [0, 0]})
+    close(record.to_model_units(lagged)["x"], [0, 1])
+    assert lagged.step == 0.5
+
+
 @pytest.mark.slow
 def test_stored_files_with_lags_sensors_and_adjustment():
     model, record, question = lifelike(0, lags=2, samples=8)

@@ -1,5 +1,6 @@
 """The command's flags, and the order of its work."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ from .. import options, shared_flags
 from ..wording import noted
 
 _FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
-_SEARCH = {"degree": 1, "seasonal": 0, "alpha": 0.01}
+_NUMBERS = "degree", "seasonal", "lags", "drivers", "alpha"
+_SEARCH = *_NUMBERS, "cycles", "log", "inputs", "forbid", "require"
+_ALL = "*"
 
 
 @click.command(
@@ -18,6 +21,7 @@ _SEARCH = {"degree": 1, "seasonal": 0, "alpha": 0.01}
 Examples:
   acijax analyse indices.csv --out report/
   acijax analyse indices.nc --columns Nino34,WWV,IOB --averaged Nino34,WWV,IOB --seasonal 1
+  acijax analyse rivers.csv --log --inputs rain --forbid 'mouth>source'
   acijax analyse path.csv --model dyad --fit gamma,sigma_x --hidden y"""
 )
 @click.argument("data", nargs=-1, required=True, metavar="[NAME=]FILE...")
@@ -29,6 +33,22 @@ Examples:
 @click.option(
     "--seasonal", type=click.IntRange(0), help="Try this many annual harmonics. Default: 0."
 )
+@click.option("--lags", type=click.IntRange(0), help="Try up to this many. Default: chosen.")
+@click.option(
+    "--drivers", type=click.IntRange(0), help="Try up to this many hidden ones. Default: chosen."
+)
+@shared_flags.names(
+    "--cycles", "Their periods, as 24 or day or '12.42 hours', or none. Default: found."
+)
+@shared_flags.names(
+    "--log",
+    "The series to take logarithms of. Alone, it means all.",
+    is_flag=False,
+    flag_value=_ALL,
+)
+@shared_flags.names("--inputs", "The series that nothing drives.")
+@shared_flags.names("--forbid", "The links that cannot be, as 'CAUSE>EFFECT'.")
+@shared_flags.names("--require", "The links that are known, as 'CAUSE>EFFECT'.")
 @click.option("--alpha", type=float, help="The chance of each false link. Default: 0.01.")
 @shared_flags.names(
     "--noise", "The series whose errors to estimate. With --model, T_E=0.1 fixes one."
@@ -53,11 +73,9 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
     paths = [out / name for name in _FILES]
     options.claim(overwrite, *paths)
     inapplicable = (
-        [*_SEARCH]
-        if flags["model"]
-        else ["fitted", "param", "fit", "hidden", "given", "sampled", "fill"]
+        [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
     )
-    if unused := [key for key in inapplicable if flags[key] not in (None, False, (), [])]:
+    if unused := [key for key in inapplicable if _is_given(flags[key])]:
         way = "with" if flags["model"] else "without"
         raise ValueError(f"--{unused[0]} has no effect {way} --model. Leave it out.")
 
@@ -67,10 +85,45 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
         if flags["model"]:
             analysis = study.fitted(record, flags, paths[-1])
         else:
-            settings = {key: flags[key] for key in _SEARCH if flags[key] is not None}
-            analysis = study.discovered(record, flags, settings)
+            analysis = study.discovered(record, flags, _search_settings(flags))
     all_links = links.follow(analysis)
     html = page.render(analysis, all_links, notes, flags)
     page.write(html, links.tables(analysis, all_links), paths[:-1], overwrite=overwrite)
     save_model(paths[-1], analysis.model, overwrite=overwrite)
     click.echo(f"Wrote {paths[0]}, and beside it {', '.join(_FILES[1:])}")
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and value is not False and value not in ((), [])
+
+
+def _search_settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """The arguments for `discover`."""
+    settings = {key: flags[key] for key in (*_SEARCH, "noise", "averaged") if _is_given(flags[key])}
+    if settings.get("log") == [_ALL]:
+        settings["log"] = True
+    if "cycles" in settings:
+        settings["cycles"] = [_period(x) for x in settings["cycles"] if x.lower() != "none"]
+    for key in ("forbid", "require"):
+        if key in settings:
+            settings[key] = [_link(x, key) for x in settings[key]]
+    return settings
+
+
+def _period(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _link(text: str, flag: str) -> tuple[str, str]:
+    names = [name.strip() for name in re.split("->|>|→", text)]
+    if len(names) != 2:
+        names = text.split(":")
+    if len(names) != 2:
+        raise ValueError(
+            f"--{flag} takes links as 'CAUSE>EFFECT', in quotes, or as CAUSE:EFFECT. It has "
+            f"{text!r}."
+        )
+    return names[0], names[1]

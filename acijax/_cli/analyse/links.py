@@ -18,7 +18,6 @@ from ..._answers.results import ACIResult, CIRResult
 from ..._base.arrays import replaced
 from ..._inputs.model import (
     DiscreteModel,
-    Inputs,
     Model,
     advance_of,
     diffusion_of,
@@ -29,6 +28,7 @@ from ..._inputs.model import (
 from ..._inputs.sampled import Sampled, is_discrete, is_sampled, plain
 from ..._problems.roles import reads_of
 from ..._writing.records import time_index
+from ...models._polynomial import AbstractPolynomial
 from ..wording import noted, with_flags
 from . import figures
 from .study import Study
@@ -51,6 +51,7 @@ class Link:
     sign: str
     p_value: float | None
     notes: list[str]
+    delay: int | None = None  # in rows, if the model was learned in discrete time
     approximate: bool = False  # whether `Sampled` stood in for a plain model
     series: pd.DataFrame | None = None  # `None` if the link could not be treated
     unit: str = ""  # of the ranges
@@ -59,7 +60,7 @@ class Link:
 
     @property
     def summary(self) -> dict[str, Any]:
-        row = {key: getattr(self, key) for key in ("cause", "effect", "sign", "p_value")}
+        row = {key: getattr(self, key) for key in ("cause", "effect", "sign", "p_value", "delay")}
         if self.series is None:
             return row
         means = {f"mean_{key}": self.series[key].mean() for key in ("aci", "expected")}
@@ -72,7 +73,11 @@ def follow(study: Study) -> list[Link]:
     links = []
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
-    wanted = {pair: p for pair, p in wanted.items() if pair[1] in observed}
+    wanted = {
+        pair: p
+        for pair, p in wanted.items()
+        if pair[1] in observed and {*pair} <= {*shown_names(study)}
+    }
     models = (
         [study.model]
         if is_sampled(study.model) or is_discrete(study.model)
@@ -82,8 +87,11 @@ def follow(study: Study) -> list[Link]:
     for number, (pair, p) in enumerate(wanted.items(), 1):
         click.echo(f"[{number}/{len(wanted)}] {pair[0]} → {pair[1]}")
         with noted() as notes:
-            link = Link(*pair, signs.get(pair, "varies"), p, notes)
-            for solver in solvers:
+            link = Link(*pair, signs.get(pair, "varies"), p, notes, study.delays.get(pair) or None)
+            is_input = pair[0] in inputs_of(study.model)
+            if is_input:
+                notes.append("An input is known at every time, so it has no ACI.")
+            for solver in [] if is_input else solvers:
                 try:
                     result = solver(pair[0], _seen_as(study, pair[1]))
                     _describe(link, result, cir(result))
@@ -95,6 +103,15 @@ def follow(study: Study) -> list[Link]:
                         click.echo(f"  {notes[-1]}")
         links.append(link)
     return sorted(links, key=lambda x: -x.summary.get("mean_aci", -1))
+
+
+def shown_names(study: Study) -> tuple[str, ...]:
+    """Those that a link can join. A learned model's levels and memories are only its
+    book-keeping."""
+    model = plain(study.model)
+    if not isinstance(model, AbstractPolynomial):
+        return model.variables
+    return model.factors if study.p_values is not None else model.series + model.drivers
 
 
 def _seen_as(study: Study, variable: str) -> str:
@@ -145,10 +162,10 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
         if name not in study.hidden and name in record:
             x = np.asarray(record[name])
             z[:, i] = np.where(np.isnan(x[rows]), np.nanmean(x), x[rows])
-    other, inputs = np.roll(z, 1, 0), [record[name][rows] for name in inputs_of(model)]
-    u = np.stack(inputs, 1) if inputs else None
+    z = np.column_stack([z, *(np.asarray(record[name])[rows] for name in inputs_of(model))])
+    other, causes = np.roll(z, 1, 0), model.variables + inputs_of(model)
     drifts, noises = map(
-        np.asarray, _changes(plain(model), np.asarray(record.t)[rows], z, other, u, np.arange(200))
+        np.asarray, _changes(plain(model), np.asarray(record.t)[rows], z, other, np.arange(200))
     )
     directions = np.sign(np.nan_to_num(drifts) * (other - z)[..., None])
     signs = {}
@@ -161,29 +178,29 @@ def _signs(study: Study) -> dict[tuple[str, str], str]:
                 sign = "negative"
             else:
                 sign = "varies"
-            signs[model.variables[j], model.variables[i]] = sign
-    return signs
+            signs[causes[j], model.variables[i]] = sign
+    return signs | {**study.signs}
 
 
 @eqx.filter_jit
-@eqx.filter_vmap(in_axes=(None, 0, 0, 0, 0, 0))
+@eqx.filter_vmap(in_axes=(None, 0, 0, 0, 0))
 def _changes(
     model: Model,
     t: Float[Array, ""],
-    z: Float[Array, " n"],
-    other: Float[Array, " n"],
-    u: Inputs,
+    z: Float[Array, " causes"],
+    other: Float[Array, " causes"],
     probe: Int[Array, ""],
 ) -> tuple[Float[Array, "cause effect"], Float[Array, "cause effect"]]:
-    """In the drift and in the noise, as each variable in turn takes its other value."""
+    """In the drift and in the noise, as each variable and then each input takes its other value."""
     # The unchanged state goes in the same batch, so that its rounding is the same.
-    moved = jnp.where(jnp.eye(len(z) + 1, len(z), dtype=bool), other, z)
+    moved, n = jnp.where(jnp.eye(len(z) + 1, len(z), dtype=bool), other, z), len(model.variables)
+    moved, u = moved[:, :n], moved[:, n:] if inputs_of(model) else None
     mean_of: Any = drift_of
     if isinstance(model, DiscreteModel):  # at one lag, since the effects of several may cancel
         at_lag = (jnp.arange(model.lags) == probe % model.lags)[:, None]
-        mean_of, moved = advance_of, jnp.where(at_lag, moved[:, None], z)
+        mean_of, moved = advance_of, jnp.where(at_lag, moved[:, None], z[:n])
     drift, noise = (
-        jax.vmap(fn, (None, None, 0, None))(model, t, moved, u) for fn in (mean_of, diffusion_of)
+        jax.vmap(fn, (None, None, 0, 0))(model, t, moved, u) for fn in (mean_of, diffusion_of)
     )
     noise = noise.reshape(*drift.shape, -1)
     return drift[:-1] - drift[-1], jnp.abs(noise[:-1] - noise[-1]).sum(2)
@@ -191,7 +208,7 @@ def _changes(
 
 def tables(study: Study, links: list[Link]) -> list[pd.DataFrame]:
     """The links, the terms, and every link's series one after another."""
-    headings = "cause effect sign p_value mean_aci mean_expected median_cir cir_unit".split()
+    headings = "cause effect sign p_value mean_aci mean_expected median_cir cir_unit delay".split()
     series = [
         x.series.reset_index().assign(cause=x.cause, effect=x.effect)
         for x in links

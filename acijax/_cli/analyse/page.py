@@ -14,7 +14,7 @@ from ..._writing.records import as_text
 from .. import options
 from ..wording import call, with_flags
 from . import figures
-from .links import Link
+from .links import Link, shown_names
 from .study import Study
 
 
@@ -29,7 +29,7 @@ def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, A
     }
     text = Path(__file__).with_name("page.html").read_text("utf-8")
     strengths = [(x.cause, x.effect, x.summary.get("mean_aci", 0)) for x in links]
-    nodes, arrows = figures.ring(study.model.variables, strengths)
+    nodes, arrows = figures.ring(shown_names(study), strengths)
     advice = *study.advice, *study.diagnosis._advice, *study.diagnosis._bands
     return environment.from_string(text).render(
         title=", ".join(Path(x).name for x in flags["data"]),

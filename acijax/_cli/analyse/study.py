@@ -1,6 +1,7 @@
 """The model that a report rests on: learned from the record, or given and fitted to it."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from ..._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ..._answers.likelihood import log_likelihood
 from ..._base.arrays import arrays_of
 from ..._discovery.discover import discover
-from ..._discovery.result import with_error
+from ..._discovery.result import Discovery, with_error
 from ..._fitting.fit import fit
+from ..._inputs.even_rows import record_for
 from ..._inputs.model import Model
 from ..._inputs.record import Record
 from ..._inputs.sampled import averaged_of, errors_of, is_discrete, name_of_model, plain, sensors_of
 from ..._problems.roles import reads_of
-from ...models._polynomial import Polynomial
+from ...models._polynomial import AbstractPolynomial, Term
 from .. import options
 from ..cache import is_about_cache
 from ..model_file import imports_helpers
@@ -40,6 +42,9 @@ class Study(NamedTuple):
     code: list[str]  # the Python that leads from `record` to `model`
     advice: tuple[str, ...] = ()
     imports: tuple[str, ...] = ()  # what `code` needs from the standard library
+    doubtful: Mapping[tuple[str, str], str] = {}
+    delays: Mapping[tuple[str, str], int] = {}
+    signs: Mapping[tuple[str, str], str] = {}  # where the model's lags would disagree
 
 
 def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
@@ -47,29 +52,61 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         raise ValueError(
             f"Without --model, errors are estimated: pass --noise {stated[0].rpartition('=')[0]}."
         )
-    settings = settings | {key: flags[key] for key in ("noise", "averaged") if flags[key]}
+    code = []
+    for name in flags["fill"]:
+        if name not in flags["inputs"]:
+            raise ValueError(
+                f"--fill names {name!r}, which is not in --inputs. Any other series keeps its gaps."
+            )
+        hold = name in flags["averaged"]
+        record = record.fill_gaps(name, hold=hold)
+        code.append(_filling(name, hold))
     click.echo("Searching for a model ...")
     discovery = discover(record, **settings)
     for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
     return Study(
         discovery.model,
-        record.to_model_units(discovery.model),
+        record_for(discovery.model, record),
         (),
         (),
         discovery.diagnosis,
-        with_flags(f"The model was learned from the record {discovery.reason}"),
+        with_flags(f"The model was learned from the record. {discovery.reason}"),
         discovery._equations,
         [with_flags(line) for line in discovery._remarks],
         discovery.terms,
         discovery.links,
         [
+            *code,
             f"found = {call('aj.discover', 'record', settings)}",
             "print(found)",
             "model = found.model",
         ],
-        tuple(discovery._advice),
+        advice=discovery._advice,
+        doubtful=discovery.doubtful,
+        delays=discovery.delays,
+        signs=_signs_at_delays(discovery),
     )
+
+
+def _signs_at_delays(discovery: Discovery) -> dict[tuple[str, str], str]:
+    """Of each link in discrete time that has only linear terms."""
+    model, signs = discovery._polynomial, {}
+    for (cause, effect), delay in discovery.delays.items():
+        place = model.variables.index(effect), model.factors.index(cause)
+        terms = {
+            term: float(x)
+            for (i, term), x in zip(model.terms, model.coefficients, strict=True)
+            if i == place[0] and place[1] in term.factors
+        }
+        if delay and all(len(term.factors) == 1 and not term.wave for term in terms):
+            positive = terms[Term((place[1],), back=delay - 1)] > 0
+            signs[cause, effect] = "positive" if positive else "negative"
+    return signs
+
+
+def _filling(name: str, hold: bool) -> str:
+    return f"record = record.fill_gaps({name!r}{', hold=True' if hold else ''})"
 
 
 def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
@@ -78,6 +115,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     # A variable that a recorded sensor reads needs no series.
     read = {x for sensor, names in reads_of(model).items() if sensor in record for x in names}
     explained = (*model.variables, *sensors_of(model))
+    explained = [name for name in explained if name not in model._conventions.unrecorded]
     absent = [name for name in explained if name not in record and name not in read]
     roles = {
         "hidden": tuple(dict.fromkeys(flags["hidden"] + absent)),
@@ -109,9 +147,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
         tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
     code, imports = _loading(flags["model"], saved)
-    for name in flags["fill"]:
-        hold = ", hold=True" if name in averaged_of(model) else ""
-        code.append(f"record = record.fill_gaps({name!r}{hold})")
+    code += [_filling(name, name in averaged_of(model)) for name in flags["fill"]]
     if names:
         code.append(f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})")
     return Study(
@@ -132,7 +168,8 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
 
 def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
     """Whether the record is fine, and the plain model takes it without complaint."""
-    for name in set(model.variables) - {*roles["hidden"], *roles["given"]}:
+    unread = {*roles["hidden"], *roles["given"], *model._conventions.unrecorded}
+    for name in set(model.variables) - unread:
         # Half this ratio is the step's share of the series' own time scale.
         if np.mean(np.diff(record[name]) ** 2) > 0.2 * np.var(np.asarray(record[name])):
             return False
@@ -145,10 +182,14 @@ def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:
 
 
 def _all(model: Model) -> list[str]:
-    fixed = {"prior", "origin"} if isinstance(plain(model), Polynomial) else {"prior"}
+    fixed = (
+        {"prior", "origin", "frequencies"}
+        if isinstance(plain(model), AbstractPolynomial)
+        else {"prior"}
+    )
     fields = [path.split(".")[0] for path, x in arrays_of(plain(model)).items() if x.size]
     errors = [f"noise.{x}" for x in errors_of(model)]
-    inherited = errors if isinstance(plain(model), Polynomial) else []
+    inherited = errors if isinstance(plain(model), AbstractPolynomial) else []
     of_sensors = list(arrays_of({"sensors": sensors_of(model)}))
     return [name for name in fields if name not in fixed] + inherited + of_sensors
 

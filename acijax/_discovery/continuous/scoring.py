@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .candidates import Drift
+from ..candidates import Drift
+from ..evidence import influences
+from ..selection import Mask, Quadratic, Vector
+from ..table import Table
 from .forecasts import Forecaster, Parts
-from .selection import Mask, Quadratic, Vector
-from .table import Table
 
 _WIDTH = 56  # the most derivatives in one pass
 # A coefficient's prior spread, for each step. It matters only to a series with no memory, whose
@@ -26,15 +27,25 @@ class Point(NamedTuple):
     """The log-likelihood about `values`, in the parameters that are `known`."""
 
     values: Vector
-    twice_log_likelihood: float  # twice the log-likelihood
+    twice_log_likelihood: float
     gradient: Vector
     information: Float[np.ndarray, "p p"]
     known: Mask
+    densities: Float[np.ndarray, "time n"]  # twice the log density of each interval's samples
     converged: bool = True
 
     @property
     def quadratic(self) -> Quadratic:
         return Quadratic(self.information, self.gradient + self.information @ self.values)
+
+
+class _Linearised(NamedTuple):
+    """The likelihood as a regression. Each sample has two rows: for its mean and its variance."""
+
+    densities: Float[np.ndarray, "time n"]
+    misses: Float[np.ndarray, "2 time n"]  # each has mean 0 and variance 1 under the model
+    slopes: Float[np.ndarray, "known 2 time n"]
+    known: Mask
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,42 +72,58 @@ class Likelihood:
     def _inner_step(self, values: Vector) -> float:
         """Short enough that halving it moves the log-likelihood far less than any penalty."""
         drift = self.drift(values)
-        if drift.candidates.degree == 1 and not drift.candidates.seasonal:
+        if drift.candidates.is_linear:
             return 1.0
         rates = np.abs(np.linalg.eigvals(drift.slopes(*self.table.states))).max(1)
         rate = np.quantile(rates, 0.95) + 2 * math.pi * drift.candidates.seasonal / self.table.year
         return 2.0 ** max(math.floor(math.log2(0.5 / max(rate, 1e-9))), -6)
 
-    def at(self, values: Vector, wanted: Mask, least: float = -math.inf) -> Point | None:
-        """`None` where the model blows up, or twice the log-likelihood is not above `least`."""
-        p, own = len(values), self.basis @ values
-        width = math.ceil(p / math.ceil(p / _WIDTH))
-        known = wanted | (width == p)
+    def _linearised(self, values: Vector, wanted: Mask, least: float) -> _Linearised | None:
+        candidates, own = self.forecaster.candidates, self.basis @ values
+        everything = Parts.of(np.ones(len(values), bool), candidates)
+        possible = everything._replace(coefficients=candidates.possible).vector
+        p, width = len(values), math.ceil(possible.sum() / math.ceil(possible.sum() / _WIDTH))
+        known = possible if width == possible.sum() else wanted
         directions = np.pad(self.basis.T[known], ((0, -known.sum() % width), (0, 0)))
         step, slopes = jnp.asarray(self._inner_step(values), float), []
-        firmness = self._where(True, False) / _VAGUE**2
-        twice_log_likelihood, innovations, variances = -math.inf, own, own
+        densities, innovations, variances = own, own, own
+        self.tick()
         for block in directions.reshape(-1, width, p):
             forecasts, change = self.forecaster(jnp.asarray(own), jnp.asarray(block), step)
-            (innovations, variances), change = np.asarray(forecasts), np.asarray(change)
-            self.tick()
+            innovations, variances = forecasts
             if not ((variances > 0).all() and np.isfinite(change).all()):
                 return None
-            twice_log_likelihood = (
-                -(innovations**2 / variances + np.log(variances)).sum() - firmness @ own**2
-            )
-            if not twice_log_likelihood > least:
+            densities = -(innovations**2 / variances + np.log(variances))
+            if not densities.sum() - self._firmness @ own**2 > least:
                 return None
-            slopes.append((change / [variances**0.5, 2**0.5 * variances]).reshape(width, -1))
-        # Each has mean 0 and variance 1 under the model.
-        misses = np.ravel(
-            [-innovations / variances**0.5, (innovations**2 / variances - 1) / 2**0.5]
+            slopes.append(change / [variances**0.5, 2**0.5 * variances])
+        misses = [-innovations / variances**0.5, (innovations**2 / variances - 1) / 2**0.5]
+        return _Linearised(
+            densities, np.array(misses), np.concatenate(slopes)[: known.sum()], known
         )
-        slopes = np.concatenate(slopes)[: known.sum()]
+
+    @property
+    def _firmness(self) -> Vector:
+        return self._where(True, False) / _VAGUE**2
+
+    def at(self, values: Vector, wanted: Mask, least: float = -math.inf) -> Point | None:
+        """`None` where the model blows up, or twice the log-likelihood is not above `least`."""
+        if (linear := self._linearised(values, wanted, least)) is None:
+            return None
+        own, firmness, known = self.basis @ values, self._firmness, linear.known
+        slopes = linear.slopes.reshape(len(linear.slopes), -1)
         gradient, information = -(firmness * own) @ self.basis, self.basis.T * firmness @ self.basis
-        gradient[known] += slopes @ misses
+        gradient[known] += slopes @ linear.misses.ravel()
         information[np.ix_(known, known)] += slopes @ slopes.T
-        return Point(values, float(twice_log_likelihood), gradient, information, known)
+        total = float(linear.densities.sum() - firmness @ own**2)
+        return Point(values, total, gradient, information, known, linear.densities)
+
+    def influences(self, point: Point, free: Mask) -> Float[np.ndarray, "time free"]:
+        """How far each interval's samples move the estimate."""
+        linear = self._linearised(point.values, free, -math.inf)
+        assert linear is not None
+        design = np.moveaxis(linear.slopes[free[linear.known]], 0, -1)
+        return influences(design, linear.misses, point.quadratic.covariance(free)).sum((0, 2))
 
     def widened(self, point: Point, wanted: Mask) -> Point:
         wider = None if point.known[wanted].all() else self.at(point.values, wanted)
@@ -105,10 +132,10 @@ class Likelihood:
     def bounded(self, values: Vector) -> Vector:
         return np.where(self._where(False, True), np.maximum(values, 0), values)
 
-    def maximise(self, point: Point, kept: Mask) -> Point:
+    def maximise(self, point: Point, kept: Mask, steps: int = _MOST_STEPS) -> Point:
         """With Levenberg and Marquardt's damping, which a vanishing noise needs."""
         damping, growth, scale = 1e-5, 10.0, np.diag(point.information)
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             scale = np.maximum(scale, np.diag(point.information))
             damped = Quadratic(point.information + damping * np.diag(scale), point.gradient)
             step = damped.peak(kept & ~self.at_bound(point)).values

@@ -1,0 +1,1 @@
+"""The family of stochastic differential equations, with and without hidden drivers."""

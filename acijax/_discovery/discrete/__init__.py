@@ -1,0 +1,1 @@
+"""The family of models in discrete time with lags, and the screen that is a regression on those."""
