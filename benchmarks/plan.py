@@ -6,27 +6,32 @@ from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 
 import acijax as aj
 from acijax._execution import execute
 from acijax._execution.compiler import QUICK_EMITTERS
 from acijax._execution.plan import ChainPlan, Plan
 
+from . import systems
 from .harness import Call, Row, agree, race
+from .links import as_record, discovered
 from .speed import JOINT, linear, simulated
 
 _WORTH_KEEPING = 1.3
 
 
-def _with_plan(call: Call, kind: type[Plan] | type[ChainPlan], **fields: Any) -> Call:
+def _with_plan(
+    call: Call, kind: type[Plan] | type[ChainPlan], chooser: str = "choose", **fields: Any
+) -> Call:
     """The same call, with these fields of its plan replaced."""
-    choose = kind.choose
+    choose = getattr(kind, chooser)
 
     def changed() -> Any:
-        def choose_otherwise(*arguments: Any) -> Any:
-            return dataclasses.replace(choose(*arguments), **fields)
+        def choose_otherwise(*arguments: Any, **named: Any) -> Any:
+            return dataclasses.replace(choose(*arguments, **named), **fields)
 
-        with mock.patch.object(kind, "choose", choose_otherwise):
+        with mock.patch.object(kind, chooser, choose_otherwise):
             return call()
 
     return changed
@@ -87,6 +92,18 @@ def plan_warm() -> Iterator[Row]:
 
     general = _with_plan(cir, ChainPlan, cells="general")
     yield _gain("Invariant cells", "`cir` of ENSO", cir, general)
+
+    record = as_record(systems.linear(np.random.default_rng(0), 0.5))
+
+    def search() -> jax.Array:
+        return discovered(record, lags=0, drivers=0).terms.coefficient.to_numpy()
+
+    yield _gain(
+        "A held gain",
+        "`discover`",
+        search,
+        _with_plan(search, Plan, "for_forecasts", settles_after=None),
+    )
 
 
 def plan_first() -> Iterator[Row]:

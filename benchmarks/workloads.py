@@ -2,12 +2,23 @@
 
 import jax
 
-from . import accuracy, discovery, misfit, plan, reading, sampled, scale, speed, waiting
+from . import accuracy, discovery, links, misfit, plan, reading, sampled, scale, speed, waiting
 from .harness import Row
 
 WORKLOADS = {
     fn.__name__: fn
-    for module in (speed, waiting, plan, scale, accuracy, sampled, misfit, discovery, reading)
+    for module in (
+        speed,
+        waiting,
+        plan,
+        scale,
+        accuracy,
+        sampled,
+        misfit,
+        links,
+        discovery,
+        reading,
+    )
     for fn in module.WORKLOADS
 }
 
