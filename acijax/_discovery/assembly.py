@@ -92,11 +92,8 @@ class Assembly:
         if frame.origin is None:
             return None
         turns = np.outer(frequencies, [length_of(word, frame) for word in ("day", "year")])
-        return (
-            None
-            if (np.abs(turns - np.maximum(np.rint(turns), 1)) < 1e-6).any(1).all()
-            else frame.origin
-        )
+        is_harmonic = np.abs(turns - np.maximum(np.rint(turns), 1)) < 1e-6
+        return None if is_harmonic.any(1).all() else frame.origin
 
     def _unrecorded(
         self, terms: tuple[tuple[int, Term], ...]

@@ -15,7 +15,7 @@ from .table import Table
 
 _CALENDAR = "day", "week", "year"
 _MOST_CYCLES, _MOST_HARMONICS = 6, 12
-_ALL_OF_IT = 1e-4  # a share of variance that is as good as none
+_ALL_OF_IT = 1e-6  # a share of variance that is as good as none
 
 
 class Cycle(NamedTuple):
@@ -142,9 +142,9 @@ def cycle_in_one_record(table: Table, request: Request) -> Cycle | None:
     for record in np.argsort(-lengths)[:3]:
         alone = table.only(table.records == record)
         candidates = Candidates(len(table.names), 1, request.seasonal, len(table.inputs))
-        if alone.counts.min() > 30 and (
-            found := Finder(alone, candidates, request.alpha / 30).find()
-        ):
+        if alone.counts.min() <= 30:
+            continue
+        if found := Finder(alone, candidates, request.alpha / 30).find():
             return found[0]
     return None
 

@@ -48,7 +48,7 @@ def test_periods_are_found_in_the_calendar_and_out_of_it_with_their_harmonics():
     close(float(uneven) / 333.3, 1, 3e-3)
 
 
-@pytest.mark.parametrize("period, size", [(24, 10), (144, 30), (37.7, 100)])
+@pytest.mark.parametrize("period, size", [(24, 10), (144, 30), (37.7, 100), (24, 400)])
 def test_a_cycle_is_found_however_strong_it_is(period, size):
     (words,) = periods(record_of(autoregression(APART, 0, 2000) + size * wave(2000, period)))
     close(float(words) / period, 1, 1e-4)
