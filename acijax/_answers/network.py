@@ -95,7 +95,8 @@ class Network(eqx.Module):
         ]
         absent = sum(mean == 0 for mean, _ in means)
         kind = "; adjusted" if self._adjusted else ""
-        head = f"Network({span(self.t, self._frame)}{kind}; {absent} pairs with no link)"
+        unlinked = "1 pair" if absent == 1 else f"{absent} pairs"
+        head = f"Network({span(self.t, self._frame)}{kind}; {unlinked} with no link)"
         return "\n".join([head, *lines])
 
 

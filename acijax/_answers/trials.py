@@ -49,14 +49,19 @@ def naming(trial: int, count: int) -> Iterator[None]:
         raise
 
 
+def listed(records: Records) -> list[Any]:
+    """One record or several, as a list. Its entries are not checked."""
+    each = list(records) if isinstance(records, list | tuple) else [records]
+    if not each:
+        raise ValueError("`record` is an empty list. Pass at least one record.")
+    return each
+
+
 def predictive_questions(
     model: Model, records: Records, hidden: Names, given: Names, prior: Gaussian | None
 ) -> list[Question]:
     """One for each record."""
-    each: list[Any] = list(records) if isinstance(records, list | tuple) else [records]
-    if not each:
-        raise ValueError("`record` is an empty list. Pass at least one record.")
-    questions = []
+    each, questions = listed(records), []
     for i, record in enumerate(each):
         with naming(i, len(each)):
             questions.append(Question.predictive(model, record, hidden, given, prior))

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._answers.diagnosis.diagnose import Diagnosis
+from .._answers.diagnosis.smoothness import interpolation_remedy
 from .._answers.diagnosis.verdicts import Remedies
 from .._base.names import listing
 from .candidates import Candidates
@@ -14,7 +15,9 @@ from .discrete.lags import allows_lags
 from .limits import obstacle_to
 
 # A search chooses its own noise, drift and drivers, so only the data are the user's to mend.
-REMEDIES = Remedies(**dict.fromkeys(Remedies._fields, "") | {"outliers": "check the data there"})
+REMEDIES = Remedies(*[""] * len(Remedies._fields))._replace(
+    outliers="check the data there", interpolated=interpolation_remedy(sampled=True)
+)
 
 
 def log_advice(skewed: list[str], logged: tuple[str, ...]) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._answers.diagnosis.smoothness import interpolation_remedy, smoothing_of
+from .._answers.diagnosis.smoothness import smoothness_doubts
 from .._base.names import listing
 from .._inputs.record import Record
 from .competition import Competition
@@ -28,11 +28,7 @@ def doubts(competition: Competition, records: list[Record], left_out: list[Cycle
     winner, estimate = competition.winner, competition.estimate
     table, level = estimate.table, competition.request.alpha / estimate.candidates.n
     messages = list(winner.doubts) if isinstance(winner, Continuous) else []
-    if straight := [x for x in table.names if _is_interpolated(records, x)]:
-        messages.append(
-            f"The series {listing(sorted(straight))} seems interpolated, which biases every "
-            f"estimate and shrinks its error. {interpolation_remedy(sampled=True)}"
-        )
+    messages += smoothness_doubts(records, sorted(table.names), sampled=True)
     even = table.at_one_rate()
     if any(trending := [_trend_p_value(even.elapsed, x) < level for x in even.z.T]):
         messages.append(
@@ -68,10 +64,6 @@ def doubts(competition: Competition, records: list[Record], left_out: list[Cycle
 
 def _named(table: Table, mask: np.ndarray | list[bool]) -> str:
     return listing(sorted(np.compress(mask, table.names).tolist()))
-
-
-def _is_interpolated(records: list[Record], name: str) -> bool:
-    return any(smoothing_of(record, name, True) == "interpolated" for record in records)
 
 
 def _slopes(estimate: Estimate) -> Float[np.ndarray, "lags n n"]:

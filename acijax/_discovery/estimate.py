@@ -28,6 +28,10 @@ class Tests(NamedTuple):
 
         return self.samples * np.log1p(stdtrit(self.spare, level / 2) ** 2 / self.spare)
 
+    def fixed_variance_penalties(self, level: float) -> Float[np.ndarray, " n"]:
+        """The same, for statistics that hold the variance fixed."""
+        return self.spare * np.expm1(self.penalties(level) / self.samples)
+
     def as_ratios(self, terms: "Terms") -> "Terms":
         """With statistics that are likelihood ratios, in place of those that hold the variance
         fixed."""
@@ -110,11 +114,10 @@ class Estimate(NamedTuple):
 
 
 class Robustness(NamedTuple):
-    """Of each kept term, in the fields of the same names in `Evidence`."""
+    """Of each kept term: by how much the model overstates its statistic, and the fields of the same
+    names in `Evidence`."""
 
-    inflation: Float[
-        np.ndarray, "equations terms"
-    ]  # by how much the model overstates its statistic
+    inflation: Float[np.ndarray, "equations terms"]
     one_row: Bool[np.ndarray, "equations terms"]
     reversible: Bool[np.ndarray, "equations terms"]
 

@@ -1,5 +1,7 @@
 """Which of the winning model's links are firm."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +35,11 @@ def judge(competition: Competition, *, fits: bool) -> Judgement:
     screen, if the rows allow one."""
     winner, request, estimate = competition.winner, competition.request, competition.estimate
     known, columns = Known.of(estimate.table, request), estimate.candidates.columns
+    screened = functools.cache(lambda: _screened(competition, known))
     if isinstance(winner, Continuous) and (fits or competition.design is None):
         evidence = winner.evidence
     else:
-        evidence = _screened(competition, known)
+        evidence = screened()
     least = LEAST_GAIN_WITH_LAGS if estimate.discrete else LEAST_GAIN
     doubts = reasons_to_doubt(evidence, known, request.alpha, least, fits=fits)
 
@@ -46,7 +49,8 @@ def judge(competition: Competition, *, fits: bool) -> Judgement:
     if not fits:
         doubts[:, columns:] = MISFIT
     of_columns = doubts[:, :columns]
-    of_columns[_contested(competition, known) & ~known.required & (of_columns == "")] = CONTESTED
+    contested = _contested(competition, screened)
+    of_columns[contested & ~known.required & (of_columns == "")] = CONTESTED
     p_values = np.pad(evidence.p_values, untested, constant_values=1)
     return Judgement(p_values, np.pad(evidence.gains, untested), doubts)
 
@@ -65,15 +69,17 @@ def _screened(competition: Competition, known: Known) -> Evidence:
     return evidence
 
 
-def _contested(competition: Competition, known: Known) -> Bool[np.ndarray, "n columns"]:
+def _contested(
+    competition: Competition, screened: Callable[[], Evidence]
+) -> Bool[np.ndarray, "n columns"]:
     """The links that a close rival does without. A sparse model with lags may only just have missed
     one, so there the screen must find nothing either."""
-    best, *rivals = competition.entries
-    contested = np.zeros_like(known.required)
+    (best, *rivals), candidates = competition.entries, competition.estimate.candidates
+    contested = np.zeros((candidates.n, candidates.columns), bool)
     for _, score, rival in rivals:
         if best.score - score < CLOSE:
-            absent = ~rival.estimate.links[:, : contested.shape[1]]
+            absent = ~rival.estimate.links[:, : candidates.columns]
             if isinstance(rival, Discrete):
-                absent &= _screened(competition, known).p_values > competition.request.alpha**0.5
+                absent &= screened().p_values > competition.request.alpha**0.5
             contested |= absent
     return contested

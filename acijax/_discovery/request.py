@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.trials import Records, naming
+from .._answers.trials import Records, listed, naming
 from .._base.arrays import as_chance, as_count, is_traced
 from .._base.names import Names, as_names, listing, match_name, suggest
 from .._inputs.frame import Frame
@@ -82,9 +82,7 @@ class Request:
 
 def as_records(records: Records) -> list[Record]:
     """One or several, with the same series and the same kind of time."""
-    each: list[Any] = list(records) if isinstance(records, list | tuple) else [records]
-    if not each:
-        raise ValueError("`record` is an empty list. Pass at least one record.")
+    each = listed(records)
     for i, record in enumerate(each):
         with naming(i, len(each)):
             check_record(record)

@@ -13,6 +13,7 @@ from .clock import common_clock, end_to_end
 from .request import Request
 from .series import refuse_copies, values_in
 
+_STEP_TOLERANCE = 0.1  # how far a record's own step may be from the table's, as a share of that
 _FAR = 20  # standard deviations from zero, past which powers of a series cancel badly
 
 
@@ -206,8 +207,8 @@ class Table:
                 rows = row_numbers(t, self.frame, step, str)
             except ValueError:
                 return False
-            missing = rows[-1] >= len(t)
-            if (missing and self.inputs) or abs(np.ptp(t) / rows[-1] / self.step - 1) > 0.1:
+            missing, own_step = rows[-1] >= len(t), np.ptp(t) / rows[-1]
+            if (missing and self.inputs) or abs(own_step / self.step - 1) > _STEP_TOLERANCE:
                 return False
         return True
 

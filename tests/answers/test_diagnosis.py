@@ -191,7 +191,7 @@ def test_each_fault_is_found_and_named(words):
     test, e = FAULTS[words]
     found = Outcomes.of(e, Slack())
     assert getattr(found, test).p < 1e-3
-    advice = found.advice("x", 1e-3, lambda j: f"at {j}", Remedies("give it measurement error"))
+    advice = found.advice("x", 1e-3, lambda j: f"at {j}", Remedies("give it measurement error", ""))
     assert [words in line for line in advice] == [True]
 
 

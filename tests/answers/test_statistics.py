@@ -77,7 +77,7 @@ def test_a_stretch_of_zeros_is_named_and_not_given_a_ratio():
     e = normal(2400)
     e[600:900] = 0
     advice = Outcomes.of(e, Slack()).advice(
-        "x", 1e-3, lambda sample: f"at sample {sample}", Remedies("")
+        "x", 1e-3, lambda sample: f"at sample {sample}", Remedies("", "")
     )
     assert any("all zero for a time" in line for line in advice)
     assert not any("-fold" in line for line in advice)

@@ -213,13 +213,15 @@ def _judged(
     tested = {name: Outcomes.of(e, slack) for name, e in innovations.items()}
     p_values = {(name, test): getattr(tested[name], test).p for name in effect for test in TESTS}
     limit, where = alpha / len(p_values), _locator(questions)
-    each = {
-        name: x.advice(name, limit, where, remedies or Remedies(_error_advice(model, name)))
-        for name, x in tested.items()
+    remedies_for = {
+        name: remedies
+        or Remedies(_error_advice(model, name), interpolation_remedy(sampled=sampled))
+        for name in effect
     }
+    each = {name: x.advice(name, limit, where, remedies_for[name]) for name, x in tested.items()}
     for name in may_be_smoothed(model, effect):
         if each[name] and any(smoothing_of(x, name, sampled) == "interpolated" for x in records):
-            remedy = interpolation_remedy(sampled=sampled or remedies is not None)
+            remedy = remedies_for[name].interpolated
             each[name] = [f"{name} seems interpolated, which no noisy model fits. {remedy}"]
     # Each series' first line, the worst series first, comes before any second one.
     worst = sorted(

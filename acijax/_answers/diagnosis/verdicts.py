@@ -15,6 +15,7 @@ class Remedies(NamedTuple):
     """What to do about each kind of misfit, for a user who wrote the model. Any may be empty."""
 
     more_error: str
+    interpolated: str
     size: str = "fit its noise"
     correlated: str = "fit its damping, look for a missing driver, or mark a mean as `averaged`"
     wandering: str = "fit its drift, and that of any hidden driver"

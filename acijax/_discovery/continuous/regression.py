@@ -28,8 +28,7 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "Steps":
-        dt, dz = table.dt[:, None], np.diff(table.z, axis=0)
-        (j,) = np.nonzero(np.isfinite(dz).all(1) & (dt[:, 0] < _OUTAGE))
+        dt, dz, (j,) = table.dt[:, None], np.diff(table.z, axis=0), np.nonzero(_usable(table))
         return cls(j, table.years[j], table.values[j], dt[j], dz[j] / dt[j])
 
     def pieces(self) -> Iterator["Steps"]:
@@ -45,9 +44,14 @@ class Steps(NamedTuple):
         return candidates.at(self.years, self.z) * self.dt**0.5, self.rates * self.dt**0.5
 
 
+def _usable(table: Table) -> Bool[np.ndarray, " time-1"]:
+    whole = np.isfinite(table.z).all(1)
+    return whole[:-1] & whole[1:] & (table.dt < _OUTAGE)
+
+
 def usable_share(table: Table) -> float:
     """Of the steps within its records, for a regression."""
-    return len(Steps.of(table).dt) / (len(table.t) - table.starts.sum())
+    return _usable(table).sum() / (len(table.t) - table.starts.sum())
 
 
 class Fineness(NamedTuple):
@@ -76,7 +80,7 @@ class Regression(NamedTuple):
         sums = Sums.over(piece.regression(candidates) for piece in steps.pieces())
         variances = sums.unexplained / spare
         tests = Tests(np.full(candidates.n, count), np.full(candidates.n, spare))
-        penalties = spare * np.expm1(tests.penalties(alpha / candidates.per_link) / count)
+        penalties = tests.fixed_variance_penalties(alpha / candidates.per_link)
         choice = sums, variances, penalties[:, None], candidates, known, table.shift
         terms, ranked = choose_terms(*choice)
         estimate, residuals = estimate_of(table, steps, candidates, terms, tests, alpha)

@@ -18,6 +18,7 @@ from ..table import Table
 from .drivers import on_every_row, stride_to_search, with_drivers
 from .noise_free import is_smooth, reproduced
 from .regression import Fineness, Regression, Steps, usable_share
+from .robustness import robustness_of
 from .search import Fit, Search, parameters
 
 _MOST_PARAMETERS = 700  # in a likelihood
@@ -153,7 +154,7 @@ def _by_likelihood(fit: Fit, how: str) -> Continuous:
     doubts = () if point.converged else (doubt,)
     return Continuous(
         estimate,
-        estimate.evidence(search.robustness(fit)),
+        estimate.evidence(robustness_of(fit)),
         how,
         densities,
         doubts=doubts,

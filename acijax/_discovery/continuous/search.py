@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..candidates import Candidates, Known
-from ..estimate import SHARED_PENALTY, Estimate, Robustness, Terms, Tests, loose, unranked
+from ..estimate import SHARED_PENALTY, Estimate, Terms, Tests, loose, unranked
 from ..request import Request
 from ..selection import Mask, Rules, Vector, moves, settled
 from ..table import Table
@@ -21,7 +21,6 @@ _DRIVER_PENALTY = 4.0  # beside those of its links
 _PATIENCE = 100  # evaluations of the likelihood. A true driver takes 10 to 35.
 _FEW_STEPS = 10
 _HOPE = 20.0  # what a fit may yet gain after those, in twice the log-likelihood
-_AS_GOOD = 4.0  # a difference in twice the log-likelihood that decides nothing
 
 
 def parameters(candidates: Candidates) -> int:
@@ -31,6 +30,18 @@ def parameters(candidates: Candidates) -> int:
 
 class OutOfPatience(Exception):
     """An attempt has taken more evaluations than a promising one would."""
+
+
+def _with_patience(tick: Callable[[], object]) -> Callable[[], None]:
+    """The likelihood ticks at each evaluation, so this is where those can be limited."""
+    evaluations = itertools.count()
+
+    def counted() -> None:
+        tick()
+        if next(evaluations) > _PATIENCE:
+            raise OutOfPatience
+
+    return counted
 
 
 class Fit(NamedTuple):
@@ -89,16 +100,16 @@ class Search:
         return Rules(penalties.vector, needs, Parts(allowed & ~fixed, apart, ~self._noisy).vector)
 
     @functools.cached_property
-    def _likelihood(self) -> Likelihood:
+    def likelihood(self) -> Likelihood:
         forecaster = Forecaster(self.table, self.candidates, self.request.averaged)
         return Likelihood(self.table, forecaster, np.eye(parameters(self.candidates)), self.tick)
 
     def run_from(self, values: Vector, kept: Mask) -> Fit | None:
         """`None` if the likelihood overflows at these values."""
-        if (point := self._likelihood.at(values, kept)) is None:
+        if (point := self.likelihood.at(values, kept)) is None:
             return None
-        point = self._likelihood.maximise(point, kept)
-        return Fit(self, *_select(self._likelihood, self.rules, point, kept))
+        point = self.likelihood.maximise(point, kept)
+        return Fit(self, *_select(self.likelihood, self.rules, point, kept))
 
     def attempt(
         self, values: Vector, kept: Mask, to_beat: float, is_wanted: Callable[[Parts], bool]
@@ -106,14 +117,8 @@ class Search:
         """The same, but `None` too if a few steps show that the fit will not be worth `to_beat`, or
         that the terms that it keeps are not wanted. It raises `OutOfPatience` if the search crawls,
         as it does where the model is far from right."""
-        rules, passes = self.rules, itertools.count()
-
-        def tick() -> None:
-            self.tick()
-            if next(passes) > _PATIENCE:
-                raise OutOfPatience
-
-        likelihood = dataclasses.replace(self._likelihood, tick=tick)
+        rules = self.rules
+        likelihood = dataclasses.replace(self.likelihood, tick=_with_patience(self.tick))
         if (point := likelihood.at(values, kept)) is None:
             return None
         point = likelihood.maximise(point, kept, _FEW_STEPS)
@@ -155,7 +160,7 @@ class Search:
         firm = statistics * np.pad(candidates.firm(terms).ravel(), rest)
 
         basis = self._for_each_equation(candidates.moved(self.table.shift), 1)
-        likelihood = dataclasses.replace(self._likelihood, basis=basis)
+        likelihood = dataclasses.replace(self.likelihood, basis=basis)
         point = point._replace(
             values=kept * (np.linalg.inv(basis) @ point.values),
             gradient=point.gradient @ basis,
@@ -182,36 +187,6 @@ class Search:
             noise_price=SHARED_PENALTY * np.triu(kept.root, 1).sum(),
         )
         return estimate, point
-
-    def _inflation_by_errors(self, point: Point, free: Mask) -> Vector:
-        """Where one series has a measurement error, the others may have errors that are too small
-        to show, and a link can stand in for those. This is each statistic, over what they leave of
-        it."""
-        if not self.parts(free).errors.any():
-            return np.ones(len(free))
-        errors = np.arange(len(free)) >= len(free) - self.candidates.n
-        wider = free | (errors & point.known & ~self._likelihood.at_bound(point))
-        now, then = (point.quadratic.peak(x).statistics for x in (free, wider))
-        return np.maximum(now / (then + 1e-12), 1)
-
-    def robustness(self, fit: Fit) -> Robustness:
-        point = self._likelihood.widened(fit.point, fit.kept | self.rules.open)
-        free = fit.kept & ~self._likelihood.at_bound(point)
-        squares = self._likelihood.influences(point, free) ** 2
-        inflation, one_row = np.ones(len(free)), np.zeros(len(free), bool)
-        inflation[free] = squares.sum(0) / np.diag(point.quadratic.covariance(free))
-        one_row[free] = squares.max(0) > squares.sum(0) / 2
-        inflation *= self._inflation_by_errors(point, free)
-
-        n, place = self.candidates.n, self.parts(np.arange(len(free))).coefficients
-        forward = place[:n, 1 : n + 1]
-        instead = np.zeros((len(free),) * 2)
-        instead[:, free] = point.quadratic.entries(free)[1]
-        statistics = fit.statistics[forward]
-        as_good = instead[forward.T, forward] > np.maximum(statistics - _AS_GOOD, statistics / 2)
-        reversible = np.zeros(len(free), bool)
-        reversible[forward] = as_good & (self.rules.open & ~free & point.known)[forward.T]
-        return Robustness(*(self.parts(x).coefficients for x in (inflation, one_row, reversible)))
 
 
 def _statistics(likelihood: Likelihood, point: Point, kept: Mask) -> Vector:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ..candidates import Candidates
 from .grid import Design, Grid
 
-_COPIES = 16
+COPIES = 16
 _ROUNDS = 15  # of the EM algorithm
 
 
@@ -59,9 +59,9 @@ class Missing(NamedTuple):
         """Of the grid's values, with the gaps drawn. The draws are the same at every call."""
         from scipy.linalg import solve_banded
 
-        draws = np.random.default_rng(0).standard_normal((len(self.mean), _COPIES))
+        draws = np.random.default_rng(0).standard_normal((len(self.mean), COPIES))
         draws = solve_banded((0, len(self.root) - 1), self.root, draws)
-        copies = np.repeat(grid.values[None], _COPIES, 0)
+        copies = np.repeat(grid.values[None], COPIES, 0)
         copies[:, np.isnan(grid.values)] = self.mean + draws.T
         return copies
 

@@ -90,7 +90,3 @@ class Design(NamedTuple):
     def residuals(self, coefficients: Float[np.ndarray, "n terms"]) -> Float[np.ndarray, "all n"]:
         """With the copies end to end."""
         return (self.targets - self.terms @ coefficients.T).reshape(-1, len(coefficients))
-
-    def up_to(self, lags: int) -> "Design":
-        candidates = dataclasses.replace(self.candidates, lags=lags)
-        return self._replace(candidates=candidates, terms=self.terms[..., : candidates.count])

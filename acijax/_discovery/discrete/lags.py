@@ -1,13 +1,14 @@
 """How many lags to try, and the rows to try them on."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from ..candidates import Candidates
 from ..limits import SAMPLES_EACH
 from ..table import Table
-from .gaps import filled
+from .gaps import COPIES, filled
 from .grid import Design, Grid
 
 _USUAL_LAGS = 8
@@ -20,11 +21,25 @@ _MOST_NUMBERS = 30_000_000  # in a design
 def design_for(
     table: Table, grid: Grid, candidates: Candidates, most: int | None, *, may_fill: bool
 ) -> Design | None:
-    """With up to `most` lags, or as many as seem to be needed. `None` if not even one is possible.
+    """With up to `most` lags, or as many as seem to be needed. `None` if not even one is
+    possible."""
+    if (choice := _most_lags(grid, candidates, most, may_fill=may_fill)) is None:
+        return None
+    if choice.fills_gaps:
+        return filled(grid, choice.candidates, table.persistences)
+    return grid.design(choice.candidates, grid.whole(choice.candidates.lags))
 
-    Gaps are left out where that loses few rows. Otherwise a linear model has them filled, and any
-    other makes do with fewer lags.
-    """
+
+class _Choice(NamedTuple):
+    candidates: Candidates
+    fills_gaps: bool
+
+
+def _most_lags(
+    grid: Grid, candidates: Candidates, most: int | None, *, may_fill: bool
+) -> _Choice | None:
+    """Gaps are left out where that loses few rows. Otherwise a linear model has them filled, and
+    any other makes do with fewer lags."""
     spare, columns = 1, candidates.columns
     if most is None:
         usual = max(2, min(_USUAL_LAGS, _USUAL_STATE // columns))
@@ -41,16 +56,16 @@ def design_for(
         if old_enough < 0.7 * (grid.ages > 0).sum():
             continue
         if whole.sum() >= max(needed, (0.8 if may_fill else 0.3) * old_enough):
-            return grid.design(lagged, whole)
-        if may_fill and present * old_enough >= needed and 16 * size <= _MOST_NUMBERS:
-            return filled(grid, lagged, table.persistences)
+            return _Choice(lagged, fills_gaps=False)
+        if may_fill and present * old_enough >= needed and COPIES * size <= _MOST_NUMBERS:
+            return _Choice(lagged, fills_gaps=True)
     return None
 
 
 def allows_lags(table: Table, candidates: Candidates, lags: int) -> bool:
     grid = Grid.of(table)
-    design = grid and design_for(table, grid, candidates, lags, may_fill=False)
-    return design is not None and design.candidates.lags == lags
+    choice = grid and _most_lags(grid, candidates, lags, may_fill=False)
+    return choice is not None and choice.candidates.lags == lags
 
 
 def _longest_delay(grid: Grid) -> int:

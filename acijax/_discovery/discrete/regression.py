@@ -67,7 +67,7 @@ def _choose(table: Table, design: Design, known: Known, alpha: float) -> tuple[T
     spare = count - candidates.count - (table.starts.sum() - 1)
     spare, n = max(spare, 1), candidates.n
     tests, variances = Tests(np.full(n, count), np.full(n, spare)), sums.unexplained / spare
-    penalty = spare * np.expm1(tests.penalties(alpha / candidates.per_link)[0] / count)
+    penalty = tests.fixed_variance_penalties(alpha / candidates.per_link)[0]
     retained = np.where(candidates.powers > 0, design.retained[:, None], 1).min(2)
     sums = sums._replace(moments=sums.moments + np.outer(table.shift[:n], sums.gram[0]))
 

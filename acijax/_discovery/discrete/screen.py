@@ -118,7 +118,7 @@ def _akaike_order(design: Design) -> int:
     n, sums, criteria = design.candidates.n, design.sums(), []
     squares = np.einsum("cri,crj->ij", design.targets, design.targets) / len(design.targets)
     for lags in range(1, design.candidates.lags + 1):
-        k = design.up_to(lags).candidates.count
+        k = (design.candidates.backs < lags).sum()
         inverse = inverse_of(sums.gram, np.arange(len(sums.gram)) < k)
         left = squares - sums.moments[:, :k] @ inverse @ sums.moments[:, :k].T
         penalty = 2 * n * k / design.retained.mean()

@@ -40,17 +40,10 @@ def one_step_forecasts(
     count for nothing. A linear model's intervals that are `alike` but for their inputs share one
     flow. That gives the kind of each interval, and an interval of each kind.
     """
-    steps, prior, kinds, flows, forced = (
-        problem.steps,
-        problem.prior,
-        jnp.zeros(len(restarts), int),
-        None,
-        None,
-    )
+    steps, prior = problem.steps, problem.prior
     steps = steps._replace(dt=jnp.where(restarts, 0, steps.dt))
-    if alike is not None:
-        kinds = alike[0]
-        flows, forced = _shared_flows(problem, steps, *alike)
+    kinds = jnp.zeros(len(restarts), int) if alike is None else alike[0]
+    flows, forced = (None, None) if alike is None else _shared_flows(problem, steps, *alike)
 
     def conditioned(now: Moments, row: _Row) -> Conditioned:
         mean, R = now
