@@ -7,6 +7,8 @@ from . import datasets, models
 from ._answers.aci import aci
 from ._answers.backward import backward_cir
 from ._answers.cir import cir
+from ._answers.coupling.coupling import coupling
+from ._answers.coupling.result import Coupling
 from ._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ._answers.lags import lag_divergence, lagged_smoother
 from ._answers.likelihood import log_likelihood
@@ -49,6 +51,7 @@ __all__ = [
     "BackwardCIRResult",
     "CIRResult",
     "CalibrationResult",
+    "Coupling",
     "Diagnosis",
     "Discovery",
     "DiscreteModel",
@@ -70,6 +73,7 @@ __all__ = [
     "backward_cir",
     "calibrate",
     "cir",
+    "coupling",
     "datasets",
     "diagnose",
     "discover",

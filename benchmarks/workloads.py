@@ -2,7 +2,19 @@
 
 import jax
 
-from . import accuracy, discovery, links, misfit, plan, reading, sampled, scale, speed, waiting
+from . import (
+    accuracy,
+    coupling,
+    discovery,
+    links,
+    misfit,
+    plan,
+    reading,
+    sampled,
+    scale,
+    speed,
+    waiting,
+)
 from .harness import Row
 
 WORKLOADS = {
@@ -15,6 +27,7 @@ WORKLOADS = {
         accuracy,
         sampled,
         misfit,
+        coupling,
         links,
         discovery,
         reading,

@@ -125,6 +125,12 @@ class AbstractResult(eqx.Module):
             raise ValueError("`ranges` is for saving the result of `cir` beside that of `aci`.")
         save([self] if ranges is None else [self, ranges], path, overwrite=overwrite)
 
+    @property
+    def _unit(self) -> list[str]:
+        """For a range's summary. A dated record does not show what its times count."""
+        frame = self._about.frame
+        return ["in years"] if frame.origin is not None and frame.counts_years else []
+
     def _summary(self, name: str, series: Float[Array, " time"], *more: str) -> str:
         about = self._about
         how = f"{about.model}, {about.method}"
@@ -229,7 +235,7 @@ class CIRResult(AbstractResult):
 
     @prints_anywhere
     def __repr__(self) -> str:
-        return self._summary("objective CIR", self.objective)
+        return self._summary("objective CIR", self.objective, *self._unit)
 
 
 class BackwardCIRResult(AbstractResult):
@@ -246,4 +252,4 @@ class BackwardCIRResult(AbstractResult):
 
     @prints_anywhere
     def __repr__(self) -> str:
-        return self._summary("objective backward CIR", self.objective)
+        return self._summary("objective backward CIR", self.objective, *self._unit)

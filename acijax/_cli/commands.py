@@ -1,5 +1,6 @@
 """`acijax run`, `simulate` and `fit`."""
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from .._inputs.frame import Frame
 from .._inputs.record import framed
 from .._inputs.sampled import errors_of, is_discrete, is_sampled, name_of_model, plain
 from .._reading.read import read_record
+from .._storage.atomic import write_together
 from .._writing.models import save_model
 from . import options, shared_flags
 from .summary import analyse, draw, status, tell
@@ -51,9 +53,8 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     Use --sampled for monthly, noisy or gappy data. Without it or --dt, a dated record is
     interpolated onto the model's own step.
     """
-    table = out / "aci.csv"
-    figure = out / "aci.png"
-    options.claim(overwrite, table, figure)
+    table, figure = (out.expanduser() / name for name in ("aci.csv", "aci.png"))
+    options.claim(overwrite, table, figure, inputs=options.data_files(flags))
     method = options.method_from(flags)
     model, record = options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
@@ -75,9 +76,12 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
         )
     question = {key: flags[key] for key in ("cause", "effect", "hidden", "adjust")}
     result, ranges = analyse(model, record, max_lag, method=method, **question)
-    result.save(table, ranges=ranges, overwrite=overwrite)
-    click.echo(f"Wrote {table}")
-    draw(record, [(result, ranges)], figure, overwrite=overwrite)
+    writers = {
+        table: functools.partial(result.save, ranges=ranges),
+        figure: functools.partial(draw, record, [(result, ranges)]),
+    }
+    write_together(writers, overwrite=overwrite)
+    click.echo(f"Wrote {table}\nWrote {figure}")
 
 
 @click.command(
@@ -108,7 +112,7 @@ def simulate(
     """
     from .._writing.records import write_record
 
-    options.claim(overwrite, out)
+    options.claim(overwrite, out, inputs=[inputs] if inputs else [])
     model = options.model_from(flags)
     if out.suffix.lower() != ".csv":
         raise ValueError(f"The record is written as CSV, so {out} should end in .csv.")
@@ -149,7 +153,7 @@ Example:
 def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Estimate parameters by maximum likelihood. Exits with 1 if that does not converge."""
     if out is not None:
-        options.claim(overwrite, out)
+        options.claim(overwrite, out, inputs=options.data_files(flags))
     method = options.method_from(flags)
     files = [(x,) for x in flags["data"]] if flags["trials"] else [flags["data"]]
     (model, *_), records = zip(

@@ -9,8 +9,8 @@ import jax
 from .. import datasets, models
 from .._inputs.simulate import simulate
 from .._methods.kalman.method import Kalman
-from .._storage.atomic import refuse_to_overwrite
-from . import shared_flags
+from .._storage.atomic import atomic
+from . import options, shared_flags
 from .summary import analyse, draw
 
 
@@ -30,8 +30,7 @@ def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> Non
         suffixes = (f"-{i}" if i > 1 else "" for i in itertools.count(1))
         paths = ((out or Path()) / f"acijax-{which}{suffix}.png" for suffix in suffixes)
         out = next(path for path in paths if overwrite or not path.exists())
-    elif not overwrite:
-        refuse_to_overwrite(out)
+    options.claim(overwrite, out)
     if which == "dyad":
         if data is not None:
             raise ValueError("--data is for `acijax demo enso`; the dyad is simulated.")
@@ -46,4 +45,6 @@ def demo(which: str, data: str | None, out: Path | None, overwrite: bool) -> Non
             analyse(model, record, cause=cause, effect="T_E", method=Kalman(linearize_at=0.0))
             for cause in ("T_C", "h_W", "tau")
         ]
-    draw(record, results, out, overwrite=overwrite)
+    with atomic(out, overwrite=overwrite) as draft:
+        draw(record, results, draft)
+    click.echo(f"Wrote {out}")

@@ -1,7 +1,8 @@
 """The models, records and methods that a command's flags describe."""
 
 import json
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,7 +23,7 @@ from .._methods.grid.method import Grid
 from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
 from .._reading.read import read_record
-from .._storage.atomic import refuse_to_overwrite
+from .._storage.atomic import check_writable, refuse_to_overwrite
 from .._writing.models import load_model
 from .model_file import run_model_file
 
@@ -34,13 +35,31 @@ BUILT_IN = {
 }
 
 
-def claim(overwrite: bool, *paths: Path) -> None:
-    """Refuse before the work, not after it."""
-    for path in paths:
-        if path.parent.is_file():
-            raise ValueError(f"{path.parent} is a file, but --out needs a folder there.")
+def claim(overwrite: bool, *paths: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse before the work, not after it. No path may be one of the command's own `inputs`."""
+    for path in map(Path.expanduser, paths):
+        if files := [x for x in path.parents if os.path.isfile(x)]:
+            raise ValueError(f"{files[0]} is a file, but --out needs a folder there.")
+        for file in (Path(x).expanduser() for x in inputs):
+            if os.path.exists(path) and os.path.exists(file) and path.samefile(file):
+                raise ValueError(
+                    f"Writing {path} would replace this command's own input, {file}. Choose "
+                    "another --out."
+                )
+        check_writable(path)
         if not overwrite:
             refuse_to_overwrite(path)
+
+
+def data_files(flags: dict[str, Any]) -> list[str]:
+    return [file for _, file in _named_files(flags)]
+
+
+def _named_files(flags: dict[str, Any]) -> list[tuple[Any, ...]]:
+    return [
+        (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
+        for x in flags["data"]
+    ]
 
 
 def model_from(flags: dict[str, Any]) -> Model:
@@ -113,7 +132,12 @@ def filled(model: Model, record: Record, flags: dict[str, Any]) -> Record:
             raise ValueError(
                 f"--fill names {name!r}, which is not an input. {suggest(name, inputs_of(model))}"
             )
-        record = record.fill_gaps(name, hold=name in (flags["averaged"] or averaged_of(model)))
+    return with_gaps_filled(record, flags["fill"], flags["averaged"] or averaged_of(model))
+
+
+def with_gaps_filled(record: Record, names: Sequence[str], averaged: Sequence[str]) -> Record:
+    for name in names:
+        record = record.fill_gaps(name, hold=name in averaged)
     return record
 
 
@@ -153,10 +177,7 @@ def read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:
 
 def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
     """The arguments for `read_record`."""
-    files = [
-        (None, x) if Path(x).exists() or "=" not in x else tuple(x.split("=", 1))
-        for x in flags["data"]
-    ]
+    files = _named_files(flags)
     if len({name is None for name, _ in files}) > 1:
         raise ValueError("Give a name with = to all of --data or to none.")
     columns: Any = [tuple(x.split("=", 1)) if "=" in x else x for x in flags["columns"]]

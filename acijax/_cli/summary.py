@@ -15,7 +15,6 @@ from .._inputs.model import Model
 from .._inputs.record import Record
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._storage.atomic import atomic
 from .wording import with_flags
 
 
@@ -41,19 +40,25 @@ def analyse(
     value = np.asarray(result.value)
     t = np.asarray(result.t)
     peak = t[[value.argmax()]]
-    length, word = frame.duration()
+    spacing = float(np.median(np.diff(t)))
+    length, word = frame.duration_for(spacing)
     when = (
         f"t = {peak[0]:.6g}"
         if frame.origin is None
         else frame.dates(peak)[0].astype("datetime64[D]")
     )
-    unit = f" {word}s" if word else ""
+
+    def reach(duration: float) -> str:
+        if duration < spacing:
+            return "under one sample"
+        return f"{length * duration:.3g} {word}s" if word else f"{length * duration:.3g}"
+
     click.echo(
         f"{result._about}  ({len(t) - 1:,} steps)\n"
         f"  ACI  mean {value.mean():.3g} nats (the model expects {np.mean(result.expected):.3g}), "
         f"peak {value.max():.3g} at {when}\n"
-        f"  CIR  median {length * np.median(ranges.objective):.3g}{unit}, "
-        f"longest {length * np.max(ranges.objective):.3g}{unit}; "
+        f"  CIR  median {reach(float(np.median(ranges.objective)))}, "
+        f"longest {reach(float(np.max(ranges.objective)))}; "
         f"{np.mean(np.asarray(ranges.censored)):.0%} of times censored"
     )
     tell(diagnose_result(model, record, result, method), "  ")
@@ -64,14 +69,9 @@ def tell(diagnosis: Diagnosis, indent: str = "") -> None:
     click.echo(f"{indent}Diagnosis: {with_flags(diagnosis._headline())}")
 
 
-def draw(
-    record: Record, results: list[tuple[ACIResult, CIRResult]], path: Path, *, overwrite: bool
-) -> None:
+def draw(record: Record, results: list[tuple[ACIResult, CIRResult]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     from ..plot import overview
 
-    figure = overview(record, results, figure=Figure(layout="constrained"))
-    with atomic(path, overwrite=overwrite) as draft:
-        figure.savefig(draft, dpi=150)
-    click.echo(f"Wrote {path}")
+    overview(record, results, figure=Figure(layout="constrained")).savefig(path, dpi=150)

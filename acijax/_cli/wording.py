@@ -46,6 +46,11 @@ def with_flags(message: object) -> str:
     return text
 
 
+def number(x: float, digits: int = 3) -> str:
+    """To so many digits, or as a whole number if it has more."""
+    return f"{x:,.0f}" if 10**digits - 0.5 <= abs(x) < 1e7 else f"{x:.{digits}g}"
+
+
 def call(function: str, first: str, settings: dict[str, Any]) -> str:
     """As Python source."""
     return f"{function}({', '.join([first, *(f'{key}={x!r}' for key, x in settings.items())])})"

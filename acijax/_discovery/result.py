@@ -71,57 +71,45 @@ class Discovery(eqx.Module):
         model = self._polynomial
         names = {
             "effect": [model.variables[i] for i, _ in model.terms],
-            "term": [self._name(term) or "1" for _, term in model.terms],
+            "term": [term_name(model, term) or "1" for _, term in model.terms],
             "coefficient": np.asarray(model.coefficients, float),
         }
         order = "error", "causation_entropy", "p_value"
         return pd.DataFrame(names | {key: self._columns[key] for key in order})
 
-    def _factor(self, i: int, back: int = 0) -> str:
-        """With the origin that it is measured from."""
+    def _equations(self, units: float = 1.0) -> dict[str, list[str]]:
+        """Each left-hand side, and the pieces of its right. Rates are for a unit of time of which
+        so many make the model's own."""
         model = self._polynomial
-        name = lagged(model.factors[i], back)
-        origin = float(model.origin[i]) if i < len(model.origin) else 0
-        return f"({name} {'-' if origin > 0 else '+'} {abs(origin):.7g})" if origin else name
-
-    def _name(self, term: Term) -> str:
-        model = self._polynomial
-        words = []
-        for i, power in collections.Counter(term.factors).items():
-            name = self._factor(i, term.back)
-            words.append(f"{name}^{power}" if power > 1 else name)
-        if term.wave:
-            years = "t" if abs((year := model.frame.year or 1) - 1) < 1e-9 else f"t/{year:g}"
-            function = "cos" if term.wave % 2 else "sin"
-            words.append(f"{function}({(term.wave + 1) // 2 * 2}π{years})")
-        return " ".join(words)
-
-    @property
-    def _equations(self) -> dict[str, list[str]]:
-        """Each left-hand side, and the pieces of its right."""
-        model = self._polynomial
+        units = 1.0 if is_discrete(model) else units
         equations = [[] for _ in model.series + model.drivers]
         rows = zip(model.terms, np.asarray(model.coefficients), self._columns["error"], strict=True)
         for (i, term), value, error in rows:
             sign = "-" if value < 0 else "+"
-            piece = f"{sign} ({with_error(abs(value), error)}) {self._name(term)}"
+            piece = (
+                f"{sign} ({with_error(abs(value) / units, error / units)}) {term_name(model, term)}"
+            )
             equations[i].append(piece.strip())
         for pieces, level in zip(equations, np.asarray(model.noise_levels), strict=False):
-            pieces.append(f"+ {level:.3g} noise")
+            pieces.append(f"+ {level / units**0.5:.3g} noise")
             pieces[0] = pieces[0].removeprefix("+ ")
         if is_discrete(model):
-            return {f"next {self._factor(i)}": pieces for i, pieces in enumerate(equations)}
+            return {f"next {_factor(model, i)}": pieces for i, pieces in enumerate(equations)}
         return dict(zip(map(_rate, model.variables), equations, strict=False))
 
-    @property
-    def _remarks(self) -> list[str]:
+    def _remarks(self, unit: str | None = None) -> list[str]:
+        """`unit` is that of the equations' rates, if it is not the model's own."""
         model = self._polynomial
         lines = []
         if is_discrete(model) and lags_of(model) > 1:
             lines.append(f"{lagged(model.series[0], 1)} is {model.series[0]} one row earlier.")
         if model.time_unit and not is_discrete(model):
-            unit = "year" if abs((model.frame.year or 0) - 1) < 1e-9 else model.time_unit
-            lines.append(f"Rates are per {unit}.")
+            own = "year" if model.frame.counts_years else model.time_unit
+            lines.append(f"Rates are per {unit or own}.")
+            if unit:
+                lines.append(
+                    f"In the model itself and in its table of terms, the unit is the {own}."
+                )
         if logarithms := model.frame.logarithms:
             lines.append(f"These are of the natural logarithms of {', '.join(logarithms)}.")
         removed = ["its cycles"] if model.amplitudes is not None else []
@@ -146,13 +134,13 @@ class Discovery(eqx.Module):
     @prints_anywhere
     def __repr__(self) -> str:
         lines = [f"Discovery: {self.reason}"]
-        for name, pieces in self._equations.items():
+        for name, pieces in self._equations().items():
             lines.append(head := f"  {name} =")
             for piece in pieces:
                 if len(lines[-1]) + len(piece) > 99:
                     lines.append(" " * len(head))
                 lines[-1] += f" {piece}"
-        lines += [f"  {remark}" for remark in self._remarks]
+        lines += [f"  {remark}" for remark in self._remarks()]
         firm, doubtful = [], []
         for (cause, effect), delay, doubt in self._findings:
             if doubt:
@@ -163,6 +151,25 @@ class Discovery(eqx.Module):
         if doubtful:
             lines.append(f"Doubtful: {_some(doubtful, 12)}")
         return "\n".join([*lines, f"Diagnosis: {self.diagnosis._headline()}", *self._advice])
+
+
+def _factor(model: AbstractPolynomial, i: int, back: int = 0) -> str:
+    """With the origin that it is measured from."""
+    name = lagged(model.factors[i], back)
+    origin = float(model.origin[i]) if i < len(model.origin) else 0
+    return f"({name} {'-' if origin > 0 else '+'} {abs(origin):.7g})" if origin else name
+
+
+def term_name(model: AbstractPolynomial, term: Term) -> str:
+    words = []
+    for i, power in collections.Counter(term.factors).items():
+        name = _factor(model, i, term.back)
+        words.append(f"{name}^{power}" if power > 1 else name)
+    if term.wave:
+        years = "t" if model.frame.counts_years else f"t/{model.frame.year or 1:g}"
+        function = "cos" if term.wave % 2 else "sin"
+        words.append(f"{function}({(term.wave + 1) // 2 * 2}π{years})")
+    return " ".join(words)
 
 
 def _some(words: list[str], most: int) -> str:

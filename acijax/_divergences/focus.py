@@ -11,7 +11,18 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
 from .._inputs.gaussian import Gaussian
-from .._numerics.linalg import Matrix, Vector, cholesky, inverse, mm, mv, sandwich, sum_last, take
+from .._numerics.linalg import (
+    Matrix,
+    Vector,
+    cholesky,
+    diagonal,
+    inverse,
+    mm,
+    mv,
+    sandwich,
+    sum_last,
+    take,
+)
 from .base import AbstractDivergence
 from .hellinger import Hellinger, conditional_hellinger
 from .relative_entropy import Parts, RelativeEntropy, entropy, standard_entropy
@@ -155,6 +166,13 @@ class Focus(eqx.Module):
         """The shift and excess of q over p."""
         Z, c = self.whitening(p.cov, definite=definite).Z, slice(self.size)
         return mv(Z, (q.mean - p.mean)[..., c]), sandwich(Z, (q.cov - p.cov)[..., c, c])
+
+    def misfit(self, p: Gaussian, truth: Gaussian) -> Float[Array, "*batch"]:
+        """The mean square of the cause's distance from p, in p's standard deviations and given the
+        `given` components, where those and the cause follow `truth`."""
+        Z = self.whitening(p.cov, definite=False).Z[..., self.given :, :]
+        distances = mv(Z, truth.mean - p.mean[..., : self.size])
+        return sum_last(distances**2 + diagonal(sandwich(Z, truth.cov)))
 
     def masses(
         self, p: Float[Array, "*batch points"], q: Float[Array, "*batch points"]

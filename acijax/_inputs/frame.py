@@ -81,6 +81,19 @@ class Frame:
         """One unit of t as a count and a word: (2.0, "month"), or (1.0, "")."""
         return (1.0, "") if self.time_unit is None else parse_time_unit(self.time_unit)
 
+    def duration_for(self, spacing: float) -> tuple[float, str]:
+        """The same in the word that suits samples so far apart, if t counts years, as it does for
+        dates. A model's own unit of time is kept."""
+        if not self.counts_years:
+            return self.duration()
+        counts = {x: Frame(x).year or 1 for x in (*_MONTHS, *_SECONDS) if x != "week"}
+        word = next((x for x, count in counts.items() if spacing * count > 0.9), "second")
+        return counts[word], word
+
+    @property
+    def counts_years(self) -> bool:
+        return abs((self.year or 0) - 1) < 1e-9
+
     @property
     def year(self) -> float | None:
         """The length of a year in units of t, if those are known."""

@@ -98,6 +98,11 @@ class Model(eqx.Module):
     def _conventions(self) -> Conventions:
         return Conventions()
 
+    def _cycles_at(self, t: Float[Array, ""]) -> Float[Array, "#lags #columns"]:
+        """The part of each variable and input that is a fixed cycle, and so passes through no link.
+        A discrete model has a row for each lag."""
+        return jnp.zeros((1, 1))
+
     @abc.abstractmethod
     def drift(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
         """The deterministic rate of change of each variable."""

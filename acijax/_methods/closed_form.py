@@ -13,7 +13,7 @@ from .._execution.plan import Tuning
 from .._inputs.gaussian import Gaussian
 from .._numerics.filter_step import FilterElement
 from .._numerics.smoother_step import SmootherElement
-from .._problems.base import AbstractLinearisation, AbstractProblem
+from .._problems.base import AbstractLinearisation, AbstractProblem, ForecastErrors
 from .base import AbstractMethod
 
 # What is wanted of some steps, given the filter at their starts.
@@ -62,3 +62,7 @@ def read_log_densities(linear: AbstractLinearisation, filter: Gaussian | None) -
 
 def read_innovations(linear: AbstractLinearisation, filter: Gaussian | None) -> Array:
     return linear.innovations(filter)
+
+
+def read_forecast_errors(linear: AbstractLinearisation, filter: Gaussian | None) -> ForecastErrors:
+    return linear.forecast_errors(filter)

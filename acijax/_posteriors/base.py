@@ -112,6 +112,12 @@ class AbstractPosterior(eqx.Module):
         """Those of the relative entropy, by default from the moments."""
         return execute(moment_parts, None, focus, self.smoother, self.filter)
 
+    def _realised(self, focus: Focus, truth: Gaussian) -> Float[Array, " time"]:
+        """The log of the smoother's density over the filter's, averaged over a distribution for the
+        components that the focus takes. By default it is from the moments."""
+        filter, smoother = (focus.misfit(x, truth) for x in (self.filter, self.smoother))
+        return moment_parts(focus, self.smoother, self.filter).expected + (filter - smoother) / 2
+
     def _range_finder(self, times: Times, lags: Lags) -> RangeFinder:
         if type(self).lag_divergence is AbstractPosterior.lag_divergence:
             self._refuse("cir")

@@ -54,6 +54,20 @@ class LinearGaussianStep(NamedTuple):
         return cls(system.H * system.dt, system.observation, variances, counted, A, b, Q)
 
 
+class ForecastErrors(NamedTuple):
+    """How far each series of the effect lands from its forecast, and that forecast's variance. One
+    that has no sample is not `counted`, and has 0 and 1."""
+
+    values: Float[Array, "time k"]
+    variances: Float[Array, "time k"]
+    counted: Bool[Array, "time k"]
+
+    @classmethod
+    def of(cls, values: Array, variances: Array, counted: Array) -> "ForecastErrors":
+        counted = jnp.broadcast_to(counted, values.shape)
+        return cls(jnp.where(counted, values, 0), jnp.where(counted, variances, 1), counted)
+
+
 class AbstractLinearisation(eqx.Module):
     """Some steps of a problem, made linear. Each method takes the filter at their starts, which is
     `None` if the state is empty."""
@@ -65,9 +79,13 @@ class AbstractLinearisation(eqx.Module):
         """Of each step's observation, given those before it."""
 
     @abc.abstractmethod
+    def forecast_errors(self, filter: Gaussian | None) -> ForecastErrors:
+        """Given the non-targets' samples in the same row, and not given each other's."""
+
     def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
-        """How far each effect lands from its forecast, in that forecast's standard deviations.
-        NaN where it has no sample."""
+        """The same errors in standard deviations, with NaN where there is no sample."""
+        values, variances, counted = self.forecast_errors(filter)
+        return jnp.where(counted, values / jnp.sqrt(variances), jnp.nan)
 
     @abc.abstractmethod
     def checks(self, problem: Any, filter: Gaussian | None) -> list[Check | ColumnChecks]:

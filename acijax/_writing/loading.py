@@ -20,21 +20,27 @@ from .._posteriors.gaussian import ChainPosterior
 from .._posteriors.stored import StoredPosterior
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
-from . import files, networks
+from . import couplings, files, networks
 from .fields import fields_of, headings_of, labels_of
 
 
 def load_result(path: PathLike, *, ranges: bool = False) -> Any:
-    """A saved result or network. With `ranges`, the CIR that was saved beside an ACI result."""
+    """A saved result, network or coupling. With `ranges`, the CIR that was saved beside an ACI
+    result."""
     path = Path(path).expanduser()
     header, source, netcdf = files.read(path)
-    network = header.get("format") == "acijax-network"
-    check_stamp(header, "network" if network else "result", path)
-    if ranges and not network and "cir" not in header["kinds"]:
+    kinds = {"acijax-network": "network", "acijax-coupling": "coupling"}
+    kind = kinds.get(str(header.get("format")), "result")
+    check_stamp(header, kind, path)
+    if ranges and kind == "coupling":
+        raise ValueError(f"{path} holds a coupling, which has no CIR. Load it without `ranges`.")
+    if ranges and kind == "result" and "cir" not in header["kinds"]:
         raise ValueError(f"{path} holds no CIR. Load it without `ranges`, and call `cir`.")
     try:
-        if network:
+        if kind == "network":
             return networks.rebuild(header, source, netcdf)
+        if kind == "coupling":
+            return couplings.rebuild(header, source)
         return _rebuild("cir" if ranges else header["kinds"][0], header, source, netcdf)
     except (KeyError, ValueError) as error:
         raise ValueError(

@@ -119,6 +119,18 @@ class AbstractPolynomial(Model):
             waves = 2 * math.pi * self.frequencies * jnp.stack([-waves[1], waves[0]])
         return (waves[..., None] * self.amplitudes).sum((0, 1))
 
+    def _cycles_at(self, t: Float[Array, ""]) -> Float[Array, "#lags #columns"]:
+        if self.amplitudes is None:
+            return super()._cycles_at(t)
+        cycles, n = jnp.stack([self._cycles(x) for x in self._times_of_rows(t)]), len(self.series)
+        return jnp.hstack(
+            [jnp.pad(cycles[:, :n], ((0, 0), (0, sum(self.unrecorded)))), cycles[:, n:]]
+        )
+
+    def _times_of_rows(self, t: Float[Array, ""]) -> list[Float[Array, ""]]:
+        """Of the state that the equations take at t."""
+        return [t]
+
     def _zero(self, t: Float[Array, ""], z: Float[Array, " variables"]) -> Float[Array, " columns"]:
         """The point from which the series and the inputs are measured."""
         zero = self.origin
@@ -198,11 +210,16 @@ class PolynomialMap(AbstractPolynomial, DiscreteModel):  # pyright: ignore[repor
     def step(self) -> float | None:
         return self.spacing if self.even else None
 
+    def _times_of_rows(self, t: Float[Array, ""]) -> list[Float[Array, ""]]:
+        return [t - k * self.spacing for k in range(self.lags)]
+
     def advance(
         self, t: Float[Array, ""], z: Float[Array, "*lags variables"], u: Inputs = None
     ) -> Float[Array, " variables"]:
         z, n, memories = jnp.atleast_2d(z), len(self.series), self.unrecorded.memories
-        zeros = jnp.stack([self._zero(t - k * self.spacing, z[0]) for k in range(-1, self.lags)])
+        zeros = jnp.stack(
+            [self._zero(x, z[0]) for x in (t + self.spacing, *self._times_of_rows(t))]
+        )
         factors, rest = z[:, :n] - zeros[1:, :n], z[0, n + memories :]
         if u is not None:
             newest = u - zeros[1, n:]

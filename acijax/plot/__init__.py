@@ -4,6 +4,7 @@ Each function draws on the Matplotlib axes `ax`, or on new ones, and returns the
 Stretches where the CIR is censored are hatched.
 """
 
+from ._couplings import coupling, realised
 from ._curves import aci, cir, overview, posterior, series
 from ._diagnosis import diagnosis
 from ._enso import enso_events, hovmoller
@@ -14,6 +15,7 @@ from ._networks import network
 __all__ = [
     "aci",
     "cir",
+    "coupling",
     "diagnosis",
     "divergence",
     "enso_events",
@@ -22,6 +24,7 @@ __all__ = [
     "network",
     "overview",
     "posterior",
+    "realised",
     "series",
     "subjective",
 ]

@@ -1,5 +1,6 @@
 """Curves in time."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -168,7 +169,9 @@ def overview(
     figure.set_size_inches(10, 0.6 + 1.7 * rows)
     panels = list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
     for name, ax in zip(effects, panels, strict=False):
-        series(record, name, ax=ax, color=style.GREEN)
+        series(
+            _as_modelled(record, name, results[0][0]._about.frame), name, ax=ax, color=style.GREEN
+        )
     for i, (result, ranges) in enumerate(results):
         name = result.cause[0]
         source = record
@@ -181,6 +184,15 @@ def overview(
         ax.label_outer()
     figure.align_ylabels()
     return figure
+
+
+def _as_modelled(record: Record, name: str, frame: Frame) -> Record:
+    """In logarithms if the results are, so that an effect is drawn as its cause is."""
+    if name not in frame.logarithms or name in record._frame.logarithms:
+        return record
+    y = _physical(record, name, frame)[1]
+    own = dataclasses.replace(record._frame, scales=(), logarithms=(name,))
+    return framed(Record(record.t, {name: y}), own)
 
 
 def _estimated(result: ACIResult, frame: Frame) -> Record:

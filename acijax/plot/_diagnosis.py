@@ -43,7 +43,7 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
             x = np.arange(len(found.t), dtype=float)
             panel.set_xlabel("Sample, one record after another")
         e = found.innovations[name]
-        _innovations(panel, x[~np.isnan(e)], e[~np.isnan(e)], windows[name])
+        innovations_with_band(panel, x[~np.isnan(e)], e[~np.isnan(e)], windows[name])
         failed = [test for test in TESTS if found.p_values[name, test] < limit]
         summed = f", summed over {windows[name]:,} steps" if windows[name] > 1 else ""
         verdict = f"fails on {', '.join(failed)}" if failed else "passes"
@@ -57,7 +57,7 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
     return panels
 
 
-def _innovations(ax: Axes, x: style.Line, e: style.Line, window: int) -> None:
+def innovations_with_band(ax: Axes, x: style.Line, e: style.Line, window: int) -> None:
     x = sums(x, window) / np.sqrt(window)
     e = sums(e, window)
     ax.axhspan(-1.96, 1.96, color=style.SKY, alpha=0.25, linewidth=0, label="expected 95%")

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
 
 from .._inputs.frame import Frame
+from . import _dates
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9"
@@ -68,7 +70,12 @@ def clock(t: Float[Array, " time"], frame: Frame) -> tuple[Line, str]:
 def time_axis(ax: Axes, t: Float[Array, " time"], frame: Frame) -> Line:
     x, text = clock(t, frame)
     ax.set(xlabel=text, xlim=(x[0], x[-1]))
-    ax.ticklabel_format(axis="x", useOffset=False)
+    if frame.origin is not None and _dates.YEARS[0] < x[0] and x[-1] < _dates.YEARS[1]:
+        ax.xaxis.set_major_locator(_dates.DateLocator())
+        ax.xaxis.set_major_formatter(_dates.DateFormatter())
+        ax.set_xlabel(text if x[-1] - x[0] > 3 else "Date")
+    else:
+        ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     return x
 
 

@@ -1,14 +1,17 @@
 """The command's flags, and the order of its work."""
 
+import functools
 import re
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ..._storage.atomic import write_together
 from ..._writing.models import save_model
 from .. import options, shared_flags
 from ..wording import noted
+from .clock import Clock
 
 _FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
 _NUMBERS = "degree", "seasonal", "lags", "drivers", "alpha"
@@ -68,10 +71,11 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
 
     Writes index.html, which stands alone, beside the tables and the model.
     """
-    from . import links, page, study  # these load pandas and Matplotlib
+    from . import links, page, study, tables  # these load pandas and Matplotlib
 
-    paths = [out / name for name in _FILES]
-    options.claim(overwrite, *paths)
+    paths = [out.expanduser() / name for name in _FILES]
+    models = [flags[key] for key in ("model", "fitted") if flags[key]]
+    options.claim(overwrite, *paths, inputs=[*options.data_files(flags), *models])
     inapplicable = (
         [*_SEARCH] if flags["model"] else ["fitted", "param", "fit", "hidden", "given", "sampled"]
     )
@@ -86,10 +90,17 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
             analysis = study.fitted(record, flags, paths[-1])
         else:
             analysis = study.discovered(record, flags, _search_settings(flags))
-    all_links = links.follow(analysis)
-    html = page.render(analysis, all_links, notes, flags)
-    page.write(html, links.tables(analysis, all_links), paths[:-1], overwrite=overwrite)
-    save_model(paths[-1], analysis.model, overwrite=overwrite)
+    all_links, clock = links.follow(analysis), Clock(analysis.record)
+    html = page.render(analysis, all_links, clock, notes, flags)
+    writers = [
+        lambda path: path.write_text(html, "utf-8"),
+        *(
+            functools.partial(x.to_csv, index=False)
+            for x in tables.tables(analysis, all_links, clock)
+        ),
+        lambda path: save_model(path, analysis.model),
+    ]
+    write_together(dict(zip(paths, writers, strict=True)), overwrite=overwrite)
     click.echo(f"Wrote {paths[0]}, and beside it {', '.join(_FILES[1:])}")
 
 

@@ -1,4 +1,4 @@
-"""The report as one page, and its files on disk."""
+"""The report as one page."""
 
 import importlib.metadata
 from pathlib import Path
@@ -6,57 +6,51 @@ from typing import Any
 
 import jinja2
 import numpy as np
-import pandas as pd
 
-from ..._inputs.record import Record
-from ..._storage.atomic import atomic
-from ..._writing.records import as_text
 from .. import options
-from ..wording import call, with_flags
-from . import figures
-from .links import Link, shown_names
+from ..wording import call, number, with_flags
+from .clock import Clock
+from .figures import Painter
+from .links import Link
+from .network import ring
+from .sentences import Writer, chance
 from .study import Study
 
 
-def render(study: Study, links: list[Link], notes: list[str], flags: dict[str, Any]) -> str:
+def render(
+    study: Study, links: list[Link], clock: Clock, notes: list[str], flags: dict[str, Any]
+) -> str:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {
-        "number": lambda x: f"{x:,.0f}" if 1e3 <= abs(x) < 1e7 else f"{x:.3g}",
-        "chance": lambda p: f"{p:.1g}" if p > 1e-12 else "< 1e-12",
+        "number": number,
+        "chance": chance,
+        "median": np.median,
         "point": lambda z: f"{z.real:.1f},{z.imag:.1f}",
     }
-    text = Path(__file__).with_name("page.html").read_text("utf-8")
-    strengths = [(x.cause, x.effect, x.summary.get("mean_aci", 0)) for x in links]
-    nodes, arrows = figures.ring(shown_names(study), strengths)
+    nodes, arrows = ring(study, links, clock)
     advice = *study.advice, *study.diagnosis._advice, *study.diagnosis._bands
-    return environment.from_string(text).render(
+    environment.globals |= {
+        "study": study,
+        "links": links,
+        "clock": clock,
+        "say": Writer(study, clock),
+        "paint": Painter(study, clock),
+    }
+    return environment.get_template("page.html").render(
         title=", ".join(Path(x).name for x in flags["data"]),
-        study=study,
-        when=_stamps(study.record),
         advice=[with_flags(line) for line in advice],
-        misfit=figures.misfit(study.diagnosis),
         notes=notes,
-        links=links,
         nodes=nodes,
         arrows=arrows,
         code=_code(study, links, flags),
         version=importlib.metadata.version("acijax"),
     )
-
-
-def _stamps(record: Record) -> Any:
-    """A function that names a sample by its date, no more finely than the record needs."""
-    t = np.asarray(record.t)
-    frame = record._frame
-    if frame.origin is None:
-        return lambda j: f"t = {t[j]:.8g}"
-    dates = frame.dates(t)
-    days = np.diff(dates).min() / np.timedelta64(1, "D")
-    resolutions = {"Y": 360, "M": 27, "D": 0.9, "m": 0.9 / 1440, "ms": 0}
-    resolution = next(unit for unit, least in resolutions.items() if days >= least)
-    return lambda j: str(dates[j].astype(f"datetime64[{resolution}]")).replace("T", " ")
 
 
 def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
@@ -72,26 +66,19 @@ def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
         *study.code,
     ]
     hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" if study.hidden else ""
+    given = f", given={list(study.given)}" if study.given else ""
     for approximate, model in ((False, "model"), (True, "aj.Sampled(model)")):
-        pairs = [
-            (x.cause, x.effect)
-            for x in links
-            if x.series is not None and x.approximate == approximate
-        ]
-        if pairs:
-            every = study.p_values is not None and len(pairs) == len(links)
+        own = [x for x in links if bool(x.influence and x.influence.approximate) == approximate]
+        question = f"{model}, record, cause=cause, effect=effect{hidden}"
+        if pairs := [(x.cause, x.series) for x in own if x.influence]:
             lines += [
-                f"for cause, effect in {'found.links' if every else pairs}:",
-                f"    result = aj.aci({model}, record, cause=cause, effect=effect{hidden})",
+                f"for cause, effect in {pairs}:",
+                f"    result = aj.aci({question})",
                 "    print(result, aj.cir(result))",
             ]
+        if pairs := [(x.cause, x.series) for x in own if x.history]:
+            lines += [
+                f"for cause, effect in {pairs}:",
+                f"    print(aj.coupling({question}{given}))",
+            ]
     return "\n".join(lines)
-
-
-def write(html: str, tables: list[pd.DataFrame], paths: list[Path], *, overwrite: bool) -> None:
-    for table, path in zip(tables, paths[1:], strict=True):
-        names = [key for key in ("cause", "effect", "term", "parameter") if key in table]
-        with atomic(path, overwrite=overwrite) as draft:
-            table.assign(**{x: table[x].map(as_text) for x in names}).to_csv(draft, index=False)
-    with atomic(paths[0], overwrite=overwrite) as draft:
-        draft.write_text(html, "utf-8")

@@ -1,5 +1,6 @@
 """The model that a report rests on: learned from the record, or given and fitted to it."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,19 +14,28 @@ from ..._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ..._answers.likelihood import log_likelihood
 from ..._base.arrays import arrays_of
 from ..._discovery.discover import discover
-from ..._discovery.result import Discovery, with_error
+from ..._discovery.result import term_name, with_error
 from ..._fitting.fit import fit
 from ..._inputs.even_rows import record_for
 from ..._inputs.model import Model
 from ..._inputs.record import Record
-from ..._inputs.sampled import averaged_of, errors_of, is_discrete, name_of_model, plain, sensors_of
+from ..._inputs.sampled import (
+    averaged_of,
+    errors_of,
+    is_discrete,
+    name_of_model,
+    names_of,
+    plain,
+    sensors_of,
+)
 from ..._problems.roles import reads_of
-from ...models._polynomial import AbstractPolynomial, Term
+from ...models._polynomial import AbstractPolynomial
 from .. import options
 from ..cache import is_about_cache
 from ..model_file import imports_helpers
 from ..summary import tell
 from ..wording import call, with_flags
+from .clock import Clock
 
 
 class Study(NamedTuple):
@@ -44,7 +54,46 @@ class Study(NamedTuple):
     imports: tuple[str, ...] = ()  # what `code` needs from the standard library
     doubtful: Mapping[tuple[str, str], str] = {}
     delays: Mapping[tuple[str, str], int] = {}
-    signs: Mapping[tuple[str, str], str] = {}  # where the model's lags would disagree
+
+    def uses(self, name: str) -> bool:
+        """Whether a series of this name is read."""
+        unread = self.hidden + self.model._conventions.unrecorded
+        return name in self.record and name not in unread
+
+    @property
+    def recorded(self) -> list[str]:
+        return [name for name in names_of(self.model) if self.uses(name)]
+
+    @property
+    def shown_names(self) -> tuple[str, ...]:
+        """Those that a link can join. A learned model's levels and memories are only its
+        book-keeping."""
+        model = plain(self.model)
+        if not isinstance(model, AbstractPolynomial):
+            return model.variables
+        return model.factors if self.p_values is not None else model.series + model.drivers
+
+    @property
+    def unrecorded(self) -> list[str]:
+        return [name for name in self.shown_names if not self.uses(name)]
+
+    @property
+    def windows(self) -> dict[str, int]:
+        """For each series that is explained, over how many samples to sum its forecast errors."""
+        return dict(self.diagnosis._windows)
+
+    def scale(self, name: str) -> float:
+        return options.file_unit(self.record, name)
+
+    def unit(self, name: str) -> str:
+        """As the file has the series. An undated one is in the model's units, which have no name if
+        they are scaled."""
+        frame = self.record._frame
+        return dict(frame.units).get(name, "") if self.scale(name) == frame.scale(name) else ""
+
+    def measured(self, name: str) -> np.ndarray:
+        x = np.asarray(self.record[name], float)
+        return (np.exp(x) if name in self.record._frame.logarithms else x) * self.scale(name)
 
 
 def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
@@ -52,32 +101,33 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         raise ValueError(
             f"Without --model, errors are estimated: pass --noise {stated[0].rpartition('=')[0]}."
         )
-    code = []
-    for name in flags["fill"]:
-        if name not in flags["inputs"]:
-            raise ValueError(
-                f"--fill names {name!r}, which is not in --inputs. Any other series keeps its gaps."
-            )
-        hold = name in flags["averaged"]
-        record = record.fill_gaps(name, hold=hold)
-        code.append(_filling(name, hold))
+    if others := [name for name in flags["fill"] if name not in flags["inputs"]]:
+        raise ValueError(
+            f"--fill names {others[0]!r}, which is not in --inputs. Any other series keeps its "
+            "gaps."
+        )
+    record = options.with_gaps_filled(record, flags["fill"], flags["averaged"])
     click.echo("Searching for a model ...")
     discovery = discover(record, **settings)
     for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
+    record = record_for(discovery.model, record)
+    clock = Clock(record)
+    is_shorter = record._frame.counts_years and clock.unit != "year"
+    units, unit = (clock.factor, clock.unit) if is_shorter else (1.0, None)
     return Study(
         discovery.model,
-        record_for(discovery.model, record),
+        record,
         (),
         (),
         discovery.diagnosis,
         with_flags(f"The model was learned from the record. {discovery.reason}"),
-        discovery._equations,
-        [with_flags(line) for line in discovery._remarks],
+        discovery._equations(units),
+        [with_flags(line) for line in discovery._remarks(unit)],
         discovery.terms,
         discovery.links,
         [
-            *code,
+            *(_filling(name, name in flags["averaged"]) for name in flags["fill"]),
             f"found = {call('aj.discover', 'record', settings)}",
             "print(found)",
             "model = found.model",
@@ -85,24 +135,7 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         advice=discovery._advice,
         doubtful=discovery.doubtful,
         delays=discovery.delays,
-        signs=_signs_at_delays(discovery),
     )
-
-
-def _signs_at_delays(discovery: Discovery) -> dict[tuple[str, str], str]:
-    """Of each link in discrete time that has only linear terms."""
-    model, signs = discovery._polynomial, {}
-    for (cause, effect), delay in discovery.delays.items():
-        place = model.variables.index(effect), model.factors.index(cause)
-        terms = {
-            term: float(x)
-            for (i, term), x in zip(model.terms, model.coefficients, strict=True)
-            if i == place[0] and place[1] in term.factors
-        }
-        if delay and all(len(term.factors) == 1 and not term.wave for term in terms):
-            positive = terms[Term((place[1],), back=delay - 1)] > 0
-            signs[cause, effect] = "positive" if positive else "negative"
-    return signs
 
 
 def _filling(name: str, hold: bool) -> str:
@@ -132,7 +165,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     if options.is_sampled(model, flags) or not (is_discrete(model) or _suits(model, record, roles)):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
     names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
-    rows = []
+    labels, rows = [], []
     state = "It has no parameters to fit."
     if names:
         click.echo(f"Fitting {name_of_model(model)} ...")
@@ -141,6 +174,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         model = fit_result.model
         chosen = fit_result._parameters
         values, errors = np.asarray(chosen.values), np.sqrt(np.diag(fit_result.covariance))
+        labels = [_term_label(model, label) for label in chosen.labels]
         rows = list(zip(chosen.labels, values, errors, strict=True))
         state = "It was fitted by maximum likelihood"
         state += "." if fit_result.converged else f", which did NOT converge: {fit_result.reason}."
@@ -157,13 +191,22 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         roles["given"],
         diagnosis,
         f"The model is {name_of_model(model)}. {state}",
-        {name: [with_error(value, error)] for name, value, error in rows},
+        {label: [with_error(*row[1:])] for label, row in zip(labels, rows, strict=True)},
         ["Parameters are in the model's units."] if rows else [],
         pd.DataFrame(rows, columns=["parameter", "value", "error"]),
         None,
         [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
         imports=imports,
     )
+
+
+def _term_label(model: Model, label: str) -> str:
+    """A learned model's coefficient is known by its term."""
+    equations, match = plain(model), re.fullmatch(r"coefficients\[(\d+)\]", label)
+    if match is None or not isinstance(equations, AbstractPolynomial):
+        return label
+    place, term = equations.terms[int(match[1])]
+    return f"{label}, of {term_name(equations, term) or 1} in {equations.variables[place]}"
 
 
 def _suits(model: Model, record: Record, roles: dict[str, Any]) -> bool:

@@ -45,7 +45,7 @@ class Steps(NamedTuple):
 
 
 def _usable(table: Table) -> Bool[np.ndarray, " time-1"]:
-    whole = np.isfinite(table.z).all(1)
+    whole = np.isfinite(table.z.sum(1))
     return whole[:-1] & whole[1:] & (table.dt < _OUTAGE)
 
 

@@ -4,6 +4,7 @@ from typing import NoReturn
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.trees import Layout
@@ -40,6 +41,13 @@ class GridPosterior(AbstractPosterior):
 
     def _densities(self) -> Densities:
         return self.densities
+
+    def _realised(self, focus: Focus, truth: Gaussian) -> Float[Array, " time"]:
+        """A plain model's cause is recorded exactly."""
+        grid, filter, smoother = self.densities
+        tiny = jnp.finfo(filter.dtype).tiny ** 0.5
+        ratios = jnp.log(smoother + tiny) - jnp.log(filter + tiny)
+        return jax.vmap(jnp.interp, (0, None, 0))(truth.mean[:, 0], grid, ratios)
 
     def _range_finder(self, times: Times, lags: Lags) -> RangeFinder:
         return RangeFinder(eqx.Partial(_ranges, self, lags))

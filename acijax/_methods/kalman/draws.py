@@ -15,18 +15,30 @@ from ..._numerics.filter_step import FilterElement, Moments, advance, condition,
 from ..._numerics.linalg import cholesky, mm, mv
 
 
-def drawn_paths(
-    prior: Gaussian, elements: FilterElement, keys: Key[Array, " draws"]
-) -> Float[Array, "draws time l"]:
+def _later_data(elements: FilterElement) -> Moments:
+    """h and K at each sample."""
+
     def retreat(later: Moments, element: FilterElement) -> tuple[Moments, Moments]:
         earlier, _ = advance(later, element)
         return earlier, earlier
 
-    nothing = jnp.zeros_like(prior.mean), jnp.zeros_like(prior.cov)
-    _, (h, K) = lax.scan(retreat, nothing, mirrored(elements), reverse=True)
+    nothing = jnp.zeros_like(elements.b[0]), jnp.zeros_like(elements.Q[0])
+    return lax.scan(retreat, nothing, mirrored(elements), reverse=True)[1]
 
+
+def smoothed_moments(filter: Gaussian, elements: FilterElement) -> Gaussian:
+    """Those of the paths."""
+    h, K = _later_data(elements)
+    U = condition(filter.cov, K).U
+    return Gaussian(filter.mean + mv(U, h - mv(K, filter.mean)), U)
+
+
+def drawn_paths(
+    prior: Gaussian, elements: FilterElement, keys: Key[Array, " draws"]
+) -> Float[Array, "draws time l"]:
+    h, K = _later_data(elements)
     # The step that leads to each sample. That to the first is the prior, whatever came before.
-    first = nothing[1], prior.mean, prior.cov
+    first = jnp.zeros_like(prior.cov), prior.mean, prior.cov
     A, b, Q = (
         jnp.concatenate([x[None], later[:-1]]) for x, later in zip(first, elements[:3], strict=True)
     )
@@ -40,6 +52,6 @@ def drawn_paths(
             return y, y
 
         pushes = moves[1] + mv(roots, jax.random.normal(key, b.shape))
-        return lax.scan(step, nothing[0], (moves[0], pushes))[1]
+        return lax.scan(step, jnp.zeros_like(prior.mean), (moves[0], pushes))[1]
 
     return jax.vmap(one_path)(keys)

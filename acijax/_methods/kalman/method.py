@@ -18,9 +18,9 @@ from ..._numerics.smoother_step import AnyElement
 from ..._posteriors.gaussian import ChainPosterior
 from ..._problems.base import AbstractLinearisation, AbstractProblem
 from ..._problems.start import smoothed_start_warning
-from ..closed_form import AbstractClosedForm, Read, optional_point, read_innovations
+from ..closed_form import AbstractClosedForm, Read, optional_point, read_log_densities
 from .checks import step_failures
-from .draws import drawn_paths
+from .draws import drawn_paths, smoothed_moments
 from .filtering import elements_along, run_filter
 from .scalar import scalar_posterior
 from .smoothing import smooth
@@ -96,6 +96,11 @@ class Kalman(AbstractClosedForm):
         assert forward.filter is not None
         return forward.filter, forward.linearise(forward.steps).system.element, forward.checks
 
+    def _smoother(self, problem: AbstractProblem) -> Gaussian:
+        """Its moments alone, which a problem has even if it has no cause."""
+        filter, elements, _ = self._online(problem)
+        return smoothed_moments(filter, elements)
+
     def _sample_paths(
         self, problem: AbstractProblem, keys: Key[Array, " draws"]
     ) -> tuple[Float[Array, "draws time l"], Checks]:
@@ -120,7 +125,7 @@ class Kalman(AbstractClosedForm):
             )
             return _Forward(filter, elements, outputs, [failures], steps, linearise)
 
-        with_data = read is read_innovations
+        with_data = read not in (None, read_log_densities)
         filter, linear, checks = problem.linearise_along(next_filter, with_data=with_data)
         elements = outputs = None
         if read is None:

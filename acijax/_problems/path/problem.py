@@ -17,7 +17,13 @@ from ..._inputs.stepping import scaled_noise
 from ..._numerics.filter_step import LinearStep, condition
 from ..._numerics.linalg import dot, factor, mm, mv, sandwich, sum_last, with_diagonal
 from ..._numerics.slopes import fastest_rate, value_and_slopes
-from ..base import AbstractLinearisation, AbstractProblem, LinearGaussianStep, Unobserved
+from ..base import (
+    AbstractLinearisation,
+    AbstractProblem,
+    ForecastErrors,
+    LinearGaussianStep,
+    Unobserved,
+)
 from ..precision import clock_warnings, precision_warnings
 from ..validity import parameter_checks, prior_checks
 from .coarseness import coarseness
@@ -156,13 +162,13 @@ class PathLinearisation(AbstractLinearisation):
             checks += linearity_checks(problem, self.steps, c, filter)
         return [*checks, *noise_checks(problem, c.sigma_x, self.system.variances)]
 
-    def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
+    def forecast_errors(self, filter: Gaussian | None) -> ForecastErrors:
         c, dx, dt = self.coefficients, self.steps.dx, self.steps.dt[:, None]
         mean, variance = c.f_x, sum_last(c.sigma_x.reshape(*dx.shape, -1) ** 2)
         if filter is not None:
             mean += mv(c.lambda_x, filter.mean)
             variance += dot(mm(c.lambda_x, filter.cov), c.lambda_x) * dt
-        return (dx - mean * dt) / jnp.sqrt(variance * dt)
+        return ForecastErrors.of(dx - mean * dt, variance * dt, dt > 0)
 
     def log_densities(self, filter: Gaussian | None) -> Float[Array, " time"]:
         """By factoring the smaller of two matrices. The quadratic form is a sum of squares, since

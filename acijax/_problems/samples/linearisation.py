@@ -6,18 +6,18 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._base.checks import Check, ColumnChecks
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.sampled import counts_of
 from ..._numerics.filter_step import FilterElement, LinearStep, advance_by_gain
 from ..._numerics.linalg import Factors, mm, mv, take
-from ..base import AbstractLinearisation
+from ..base import AbstractLinearisation, ForecastErrors
 from .checks import interval_checks
 from .equations import SampledEquations
 from .measurement import Measured, as_system
-from .readings import SensorScores, sensor_innovations
+from .readings import SensorScores, count_quantiles
 
 
 class SampledLinearisation(AbstractLinearisation):
@@ -97,16 +97,34 @@ class SampledLinearisation(AbstractLinearisation):
             return densities
         return densities + jnp.where(self.counted.any(-1), self.sensors.correction, 0)
 
-    def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
-        """Given the non-targets' samples, and not given each other's."""
+    def forecast_errors(self, filter: Gaussian | None) -> ForecastErrors:
         assert self.mixing is not None
         innovations, S = self._forecast(filter)
         rest = slice(self.non_targets, None)
         mixing = mm(self.mixing, S.lower)[..., rest, rest]
-        each = mv(mixing, innovations[..., rest]) / jnp.sqrt(mv(mixing**2, S.pivots[..., rest]))
-        if self.sensors is not None:
-            each = each.at[:, -len(self.counts) :].set(
-                sensor_innovations(self.sensors, self.counts)
-            )
-        each = jnp.where(self.counted[..., rest], each, jnp.nan)
-        return take(each, [i - self.non_targets for i in self.effect], 1)
+        values, variances = mv(mixing, innovations[..., rest]), mv(mixing**2, S.pivots[..., rest])
+        if (sensors := self.sensors) is not None:
+            values = self._with_sensors(values, sensors.values - sensors.mean)
+            own = jnp.where(np.array(self.counts), jnp.abs(sensors.mean), sensors.errors)
+            variances = self._with_sensors(variances, sensors.spread + own)
+        return ForecastErrors.of(
+            *map(self._of_effect, (values, variances, self.counted[..., rest]))
+        )
+
+    def innovations(self, filter: Gaussian | None) -> Float[Array, "time k"]:
+        """A count's is its quantile, as a standard normal number."""
+        innovations = super().innovations(filter)
+        if self.sensors is None or not any(self.counts):
+            return innovations
+        series = jnp.zeros_like(self.counted[:, self.non_targets :], float)
+        quantiles = self._with_sensors(series, count_quantiles(self.sensors, self.counts))
+        is_count = self._with_sensors(series, np.array(self.counts)) > 0
+        replaced = self._of_effect(is_count) & ~jnp.isnan(innovations)
+        return jnp.where(replaced, self._of_effect(quantiles), innovations)
+
+    def _with_sensors(self, x: Float[Array, "time series"], of_sensors: ArrayLike) -> Array:
+        return x.at[:, -len(self.counts) :].set(of_sensors)
+
+    def _of_effect(self, x: Array) -> Array:
+        """From an array over all the series but the non-targets."""
+        return take(x, [i - self.non_targets for i in self.effect], 1)

@@ -147,16 +147,11 @@ def _correction(at: _Regression, values: Float[Array, " m"], counts: Bool[Array,
     return jnp.where(counts.any(), jax.nn.logsumexp(ratios, b=at.weights), 0)
 
 
-def sensor_innovations(scores: SensorScores, counts: tuple[bool, ...]) -> Float[Array, "time m"]:
-    """Standard normal under a right model.
-
-    A count's is its randomised quantile in the negative binomial that has its forecast's mean and
-    variance. The draw is fixed by the record.
-    """
-    t, values, mean, spread, errors, _, _ = lax.stop_gradient(scores)
-    plain = (values - mean) / jnp.sqrt(spread + errors)
-    if not any(counts):
-        return plain
+def count_quantiles(scores: SensorScores, counts: tuple[bool, ...]) -> Float[Array, "time m"]:
+    """Each count's randomised quantile in the negative binomial that has its forecast's mean and
+    variance, as a standard normal number. The draw is fixed by the record. The columns of any other
+    sensors mean nothing."""
+    t, values, mean, spread, _, _, _ = lax.stop_gradient(scores)
     mean, y = jnp.maximum(mean, _LEAST_RATE), jnp.where(np.array(counts), values, 0)
     # The cap keeps the continued fraction short, and adds a thousandth to the variance at most.
     size = mean**2 / jnp.maximum(spread, 1e-3 * mean * jnp.minimum(mean, 1))
@@ -169,5 +164,4 @@ def sensor_innovations(scores: SensorScores, counts: tuple[bool, ...]) -> Float[
     salt = lax.bitcast_convert_type(fingerprint.astype(jnp.float32), jnp.uint32)
     draws = jax.random.uniform(jax.random.fold_in(jax.random.key(0), salt), y.shape)
     eps = jnp.finfo(mean.dtype).eps
-    quantile = ndtri(jnp.clip(below + draws * (up_to - below), eps, 1 - eps))
-    return jnp.where(np.array(counts), quantile, plain)
+    return ndtri(jnp.clip(below + draws * (up_to - below), eps, 1 - eps))

@@ -1,0 +1,63 @@
+"""The tables that are written beside the page."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._writing.records import as_text, time_index
+from .clock import Clock
+from .links import Link
+from .study import Study
+
+_OF_LINKS = (
+    "cause effect sign p_value mean_aci mean_expected median_cir cir_unit delay "
+    "steadiness p_constant push response response_lag"
+).split()
+_OF_TIMES = "cause effect aci expected cir censored chance strength strength_std".split()
+
+
+def tables(study: Study, links: list[Link], clock: Clock) -> list[pd.DataFrame]:
+    """The links, the terms, and every link's series one after another."""
+    index = time_index(study.record.t, study.record._frame)
+    series = [pd.DataFrame(_series(x, clock), index).reset_index() for x in links if x.influence]
+    columns = [index.name, *_OF_TIMES]
+    each = [
+        pd.DataFrame([_row(study, x, clock) for x in links], columns=_OF_LINKS),
+        study.terms,
+        pd.concat(series).reindex(columns=columns) if series else pd.DataFrame(columns=columns),
+    ]
+    names = "cause", "effect", "term", "parameter"
+    return [x.assign(**{key: x[key].map(as_text) for key in names if key in x}) for x in each]
+
+
+def _row(study: Study, link: Link, clock: Clock) -> dict[str, Any]:
+    response = link.response
+    row = {key: getattr(link, key) for key in ("cause", "effect", "sign", "p_value", "delay")} | {
+        "cir_unit": clock.units if clock.unit else "",
+        "push": response.push * study.scale(link.cause),
+        "response": response.each[:, response.peak].mean() * study.scale(link.effect),
+        "response_lag": response.lags[response.peak] * clock.factor,
+    }
+    if link.influence is not None:
+        row["mean_aci"], row["mean_expected"] = link.mean_aci, link.influence.expected.mean()
+        row["median_cir"] = np.median(link.influence.cir) * clock.factor
+    if link.history is not None:
+        row["steadiness"], row["p_constant"] = link.history.verdict, link.history.p_value
+    return row
+
+
+def _series(link: Link, clock: Clock) -> dict[str, Any]:
+    assert link.influence is not None
+    columns = {
+        key: getattr(link.influence, key) for key in ("aci", "expected", "censored", "chance")
+    }
+    columns |= {
+        "cause": link.cause,
+        "effect": link.effect,
+        "cir": link.influence.cir * clock.factor,
+    }
+    if link.history is not None:
+        columns["strength"] = np.asarray(link.history.path.mean[:, 0])
+        columns["strength_std"] = np.asarray(link.history.path.std[:, 0])
+    return columns
