@@ -243,6 +243,8 @@ def test_a_cause_that_is_not_recorded_is_refused(cut):
     ):
         with pytest.raises(ValueError, match="The cause 'y' is not recorded.*use `aci`"):
             aj.coupling(ROWS, unrecorded, **LINK)
+    with pytest.raises(ValueError, match="The cause 'y' is constant"):
+        aj.coupling(ROWS, record.replace({"y": np.ones(1000)}), **LINK)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "nc"])

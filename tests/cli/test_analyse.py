@@ -93,8 +93,13 @@ def test_a_page_has_delays_inputs_and_doubtful_links_and_reproduces_them(folder,
     ]
     assert links.mean_aci.isna().tolist() == [False, True]
     assert "depends on one row" in page.text["td"] and "c → b" in page.text["td"]
-    close(pd.read_csv("report/aci.csv").aci, page.reproduced().value)
+    series = pd.read_csv("report/aci.csv")
+    close(series.aci[series.cause == "b"], page.reproduced().value)
+    assert series.strength[series.cause == "a"].between(0.5, 1.5).sum() == 400
     assert "b raises c after 2 days" in page.words and "A lasting rise" in page.words
+
+    main("analyse data.csv --model report/model.npz --fit sigma --fill a --out again".split())
+    assert "a lowers b" in Page(folder / "again/index.html").words
 
 
 @pytest.mark.slow

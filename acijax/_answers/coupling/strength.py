@@ -53,6 +53,12 @@ def link_question(
             if name in others + hidden:
                 raise ValueError(f"{name!r} has two roles in this question. Give it one.")
             _require_series(record, name, role)
+    for name in causes:
+        if not is_traced(record[name]) and np.nanmin(record[name]) == np.nanmax(record[name]):
+            raise ValueError(
+                f"The cause {name!r} is constant in this record, so nothing can show how strongly "
+                "it acts. Use a record in which it varies."
+            )
     if sensors := [name for name in causes if name in sensors_of(model)]:
         raise ValueError(
             f"`cause` names the sensor {sensors[0]!r}, which drives nothing. Name a variable or an "

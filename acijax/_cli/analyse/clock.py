@@ -42,8 +42,10 @@ class Clock:
         `within` so much."""
         t = self.t[sample]
         if self.frame.origin is None:
-            places = -math.floor(math.log10(within / 3)) if within > 3 * self.spacing else 12
-            return f"t = {round(t, places):.8g}"
+            places = 2 - math.floor(math.log10(self._closest))
+            if within > 3 * self.spacing:
+                places = -math.floor(math.log10(within / 3))
+            return f"t = {np.format_float_positional(round(t, places), trim='-')}"
         days = max(self._closest, within / 2) / (self.frame.year or 1) * _YEAR
         resolution = next(unit for unit, least in _DAYS.items() if days >= least)
         date = self.frame.dates(t[None])[0].astype(f"datetime64[{resolution.replace('h', 'm')}]")

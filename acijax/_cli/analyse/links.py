@@ -79,6 +79,8 @@ def follow(study: Study) -> list[Link]:
         sign = signs.get((cause, effect), "varies")
         if delay and response.lasting:  # an input's earlier values are variables of their own
             sign = sign_of(np.diff(response.each)[:, min(delay, len(response.lags) - 1) - 1])
+        elif response.lasting and is_discrete(study.model):
+            sign = response.sign
         p_value = (study.p_values or {}).get((cause, effect))
         findings = response, influence, history, list(dict.fromkeys(notes))
         links.append(Link(cause, effect, series, sign, p_value, delay, *findings))

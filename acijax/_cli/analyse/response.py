@@ -18,7 +18,7 @@ from .signs import sign_of
 from .study import Study
 
 _STARTS = 32
-_STEPS, _ROWS = 2000, 200  # in continuous and in discrete time
+_STEPS, _ROWS = 10_000, 5000  # in continuous and in discrete time
 _SETTLED = 0.03  # of the largest response
 
 
@@ -28,6 +28,7 @@ class Response(NamedTuple):
 
     push: float
     lasting: bool
+    growing: bool  # whether it was still on its way up at the end of the run
     lags: Float[np.ndarray, " lags"]
     each: Float[np.ndarray, "starts lags"]
 
@@ -48,27 +49,29 @@ class Response(NamedTuple):
 def response_of(study: Study, cause: str, effect: str, result: ACIResult | None) -> Response:
     """`result` gives the variables that have no series, if the link has one."""
     model, t = plain(study.model), np.asarray(study.record.t, float)
-    columns, lags = model.variables + inputs_of(model), lags_of(model)
+    columns, depth = model.variables + inputs_of(model), lags_of(model)
     table = np.stack([_series(study, name, result) for name in columns], 1)
     place = columns.index(cause)
-    push = float(anomalies(study, cause, table[:, place]).std())
+    series = np.asarray(study.record[cause], float) if study.uses(cause) else table[:, place]
+    push = float(np.nanstd(anomalies(study, cause, series)))
     if result is not None and not study.uses(cause):
         push = float(np.sqrt(push**2 + np.mean(result.smoother.cov[:, 0, 0])))
 
-    rows = np.linspace(lags - 1, len(t) - 2, _STARTS).astype(int)
-    starts = t[rows], table[rows[:, None] - np.arange(lags), : len(model.variables)]
+    rows = np.linspace(depth - 1, len(t) - 2, _STARTS).astype(int)
+    starts = t[rows], table[rows[:, None] - np.arange(depth), : len(model.variables)]
     free = np.array([x == cause or x not in study.given for x in model.variables])
     forcing = _Forcing(t, table[:, len(free) :] if inputs_of(model) else None)
     pushes = push * np.eye(len(columns))[place]
     step, each = _responses(model, forcing, *map(jnp.asarray, (*starts, pushes, free)))
     each = np.asarray(each)[..., model.variables.index(effect)]
 
-    each = each[:, np.isfinite(each).all(0).cumprod() > 0]
-    (moving,) = np.nonzero(
-        np.abs(each - each[:, -1:]).mean(0) > _SETTLED * np.abs(each).mean(0).max()
-    )
+    each = each[:, (np.abs(each) < 1e100).all(0).cumprod() > 0]
+    sizes = np.abs(each).mean(0)
+    growing = sizes[-1] > (1 + _SETTLED) * sizes[: 1 + 3 * len(sizes) // 4].max()
+    (moving,) = np.nonzero(np.abs(each - each[:, -1:]).mean(0) > _SETTLED * sizes.max())
     each = each[:, : int(1.2 * moving.max(initial=0)) + 4]
-    return Response(push, cause in inputs_of(model), float(step) * np.arange(each.shape[1]), each)
+    lags = float(step) * np.arange(each.shape[1])
+    return Response(push, cause in inputs_of(model), bool(growing), lags, each)
 
 
 def anomalies(study: Study, name: str, series: Float[np.ndarray, " time"]) -> np.ndarray:

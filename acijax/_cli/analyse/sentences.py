@@ -13,6 +13,11 @@ from .study import Study
 
 _NAMED = 6  # links in a sentence of the summary
 _VERBS = {"positive": "raises", "negative": "lowers", "varies": "moves"}
+_BY_STATE = {
+    "off": "The link was off, so this is only a surprise in the effect.",
+    "faint": "The link was faint, so this is mostly a surprise in the effect.",
+    "reversed": "The link had the other sign, so the model misreads the cause here.",
+}
 
 
 def joined(phrases: list[str], most: int = _NAMED) -> str:
@@ -48,11 +53,15 @@ class Writer:
 
     def _links(self, links: list[Link]) -> str:
         searched = self.study.p_values is not None
+        if len(self.study.shown_names) < 2:
+            return "A link needs two series, and there is only one."
         if not links and searched:
             return "No firm link was found, though a weak one would need a longer record."
         if not links:
             return "The model has no link into any series that it explains."
         count = f"{len(links)} {'firm ' if searched else ''}link{'s' if len(links) > 1 else ''}"
+        if self.study.hidden or self.study.given:
+            count += " into the series that it explains"
         phrases = []
         for link in links:
             delay = f" after {self.delay(link.delay)}" if link.delay else ""
@@ -65,12 +74,12 @@ class Writer:
         steady = len(tested) - len(changing)
         if not changing:
             if len(tested) < len(links):
-                return "Each link whose cause is recorded was steady." if tested else ""
+                return "Each link that could be tested was steady." if tested else ""
             subject = {0: "", 1: "It was", 2: "Both were"}.get(steady, "All were")
             return subject and f"{subject} steady through the record."
         phrases = [f"{x.name} {self._changes(x, exactly=False)}" for x in changing]
         others = {0: "", 1: " One other was steady."}.get(steady, f" {steady} others were steady.")
-        return f"Not every link was steady: {joined(phrases)}.{others}"
+        return f"Not every link acted steadily: {joined(phrases)}.{others}"
 
     def _doubtful(self) -> str:
         phrases = [f"{a} → {b} ({why})" for (a, b), why in self.study.doubtful.items()]
@@ -105,8 +114,12 @@ class Writer:
     def _changes(self, link: Link, *, exactly: bool) -> str:
         assert link.history is not None
         changes, clock = link.history.changes, self.clock
+        if link.history.is_constant:
+            return f"was {link.history.verdict}"
         if not 0 < len(changes) <= 3:
-            return "comes and goes" if link.history.verdict == "came and went" else "varies"
+            return {"came and went": "comes and goes", "changed sign": "changes sign"}.get(
+                link.history.verdict, "varies"
+            )
         phrases = []
         for sample, earliest, latest, verb in changes:
             width = clock.t[latest] - clock.t[earliest]
@@ -120,9 +133,13 @@ class Writer:
                 return ""
             return "The cause has no series, so nothing can show whether this link came and went."
         test = _p_is(link.history.p_value)
-        if link.history.verdict == "steady":
-            return f"This link was steady: the record shows no change in its strength ({test})."
-        return f"This link was not steady ({test}). It {self._changes(link, exactly=True)}."
+        if not link.history.is_constant:
+            return f"This link was not steady ({test}). It {self._changes(link, exactly=True)}."
+        (whole,), verdict = link.history.stretches, link.history.verdict
+        sentence = f"This link was {verdict}: the record shows no change in its strength ({test})."
+        if abs(whole.strength - 1) > max(3 * whole.error, 0.1):
+            sentence += f" But that is {whole.strength:.2f} ± {whole.error:.2f} times the model's."
+        return sentence
 
     def _amount(self, name: str, change: float) -> str:
         """A change of a variable as it was measured, without its sign."""
@@ -140,6 +157,10 @@ class Writer:
     def brief_size(self, link: Link) -> str:
         response = link.response
         at_peak = response.each[:, response.peak]
+        if not at_peak.any():
+            return "noise only"
+        if response.growing:
+            return "keeps growing"
         if response.sign == "varies":
             return f"±{self._amount(link.effect, float(np.sqrt(np.mean(at_peak**2))))}"
         return self._signed(link.effect, float(at_peak.mean()))
@@ -153,6 +174,12 @@ class Writer:
         push = f"A {kind} of one standard deviation in {link.cause}"
         push += f" ({self._signed(link.cause, response.push)})"
         mean = float(response.each[:, peak].mean())
+        if response.growing:
+            return (
+                f"{push} has moved {effect} by {self._signed(effect, mean)} after "
+                f"{clock.length(response.lags[peak])}, and the response is still growing. The "
+                "model is unstable, or too slow for this record to show where it settles."
+            )
         if response.sign == "varies":
             low, high = (self._signed(effect, x) for x in response.band[:, peak])
             outcome = f"moves {effect} by {low} to {high}, depending on the state"
@@ -164,8 +191,8 @@ class Writer:
         if response.lasting:
             halfway = response.lags[np.argmax(sizes >= sizes[peak] / 2)]
             timing = f"Half of that is reached after {clock.length(halfway)}."
-        elif peak == len(sizes) - 1:
-            timing = f"The response is still growing after {clock.length(response.lags[peak])}."
+        elif sizes[-1] > 0.9 * sizes[peak]:
+            timing = "The response does not fade."
         else:
             timing = f"The response peaks after {clock.length(response.lags[peak])}."
         if {link.sign, response.sign} == {"positive", "negative"}:
@@ -194,8 +221,8 @@ class Writer:
         """How to read it, with the gravest point first."""
         assert link.influence is not None
         peak, remarks = episode.peak, []
-        if link.history is not None and link.history.had_faded_at(peak):
-            remarks.append("The link was off, so this is only a surprise in the effect.")
+        if link.history is not None and (state := link.history.state_at(peak)) in _BY_STATE:
+            remarks.append(_BY_STATE[state])
         if (wild := episode.wild) is not None:
             remarks.append(
                 f"It rests on one wild sample: at {self.clock.when(wild.sample)}, {link.series} is "

@@ -18,6 +18,7 @@ from ..._inputs.model import (
     prior_of,
 )
 from ..._inputs.sampled import lags_of, plain
+from ...models._polynomial import AbstractPolynomial
 from .study import Study
 
 
@@ -53,6 +54,11 @@ def signs_of(study: Study) -> dict[tuple[str, str], str]:
         probes = lags == study.delays[pair] - 1 if study.delays.get(pair) else slice(None)
         if i != j:
             signs[pair] = sign_of(directions[probes, j, i])
+    if isinstance(equations := plain(model), AbstractPolynomial):
+        # An input's earlier values are variables of their own, so the probes miss those links.
+        for i, term in equations.terms:
+            for name in {equations.factors[j] for j in term.factors} & {*equations.inputs}:
+                signs.setdefault((name, model.variables[i]), "varies")
     return signs
 
 
@@ -77,4 +83,10 @@ def _changes(
         jax.vmap(fn, (None, None, 0, 0))(model, t, moved, u) for fn in (mean_of, diffusion_of)
     )
     noise = noise.reshape(*drift.shape, -1)
-    return drift[:-1] - drift[-1], jnp.abs(noise[:-1] - noise[-1]).sum(2)
+    return _beyond_rounding(drift), jnp.abs(_beyond_rounding(noise)).sum(2)
+
+
+def _beyond_rounding(x: Float[Array, "changed+1 ..."]) -> Float[Array, "changed ..."]:
+    """Each entry less the last. A fused multiply-add leaves a residue even between equals."""
+    changes = x[:-1] - x[-1]
+    return jnp.where(jnp.abs(changes) > 16 * jnp.finfo(x.dtype).eps * jnp.abs(x[-1]), changes, 0)

@@ -3,9 +3,11 @@
 import itertools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._answers.coupling.scores import Scores
 from ..._answers.coupling.strength import Strength
 from ..._inputs.gaussian import Gaussian
 
@@ -17,11 +19,24 @@ class Stretch(NamedTuple):
     last: int
     strength: float  # from its own samples alone
     error: float
-    state: str  # "on", "weaker", "faint", "off" or "reversed"
+    state: str = "on"  # or "weaker", "faint", "off" or "reversed"
+
+    @classmethod
+    def of(cls, scores: Scores, first: int, end: int) -> "Stretch":
+        known = max(float(np.sum(scores.information[first:end])), 1e-12)
+        return cls(first, end - 1, 1 + float(np.sum(scores.score[first:end])) / known, known**-0.5)
+
+    def below(self, high: float) -> "Stretch":
+        """With the state that suits one that is known to be under that strength."""
+        if self.strength > high / 2:
+            return self._replace(state="weaker")
+        if abs(self.strength) < max(2 * self.error, high / 10):
+            return self._replace(state="off")
+        return self._replace(state="faint" if self.strength > 0 else "reversed")
 
     @property
     def has_faded(self) -> bool:
-        return self.state in ("faint", "off", "reversed")
+        return self.state in ("faint", "off")
 
 
 class Change(NamedTuple):
@@ -34,7 +49,7 @@ class Change(NamedTuple):
 
 
 class History(NamedTuple):
-    """A steady link has no stretches and no changes."""
+    """A link whose strength is constant has one stretch."""
 
     path: Gaussian
     p_value: float
@@ -44,9 +59,11 @@ class History(NamedTuple):
     @classmethod
     def of(cls, strength: Strength) -> "History":
         path, p_value = strength.path, float(strength.p_value)
+        mean, scores = np.asarray(path.mean[:, 0]), jax.device_get(strength.scores)
         if p_value >= LEVEL:
-            return cls(path, p_value, [], [])
-        mean, (score, information) = np.asarray(path.mean[:, 0]), map(np.asarray, strength.scores)
+            whole = Stretch.of(scores, 0, len(mean))
+            is_low = whole.strength + 3 * whole.error < 1
+            return cls(path, p_value, [whole.below(1) if is_low else whole], [])
         low, high = _two_levels(mean)
         middle, margin = (low + high) / 2, (high - low) / 4
 
@@ -58,10 +75,8 @@ class History(NamedTuple):
 
         stretches = []
         for first, end in itertools.pairwise([0, *cuts, len(mean)]):
-            known = max(information[first:end].sum(), 1e-12)
-            own, error = 1 + score[first:end].sum() / known, known**-0.5
-            state = "on" if mean[first:end].mean() > middle else _low_state(own, error, high)
-            stretches.append(Stretch(first, end - 1, own, error, state))
+            stretch = Stretch.of(scores, first, end)
+            stretches.append(stretch if mean[first:end].mean() > middle else stretch.below(high))
         changes = [
             Change(cut, *window, _verb(*pair))
             for cut, window, pair in zip(cuts, windows, itertools.pairwise(stretches), strict=True)
@@ -70,12 +85,19 @@ class History(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        if self.p_value >= LEVEL:
-            return "steady"
+        states = {stretch.state for stretch in self.stretches}
+        if self.is_constant:
+            return "steady" if states <= {"on", "weaker"} else f"{states.pop()} throughout"
+        if "reversed" in states:
+            return "changed sign"
         return "came and went" if any(x.has_faded for x in self.stretches) else "varied"
 
-    def had_faded_at(self, sample: int) -> bool:
-        return any(x.has_faded and x.first <= sample <= x.last for x in self.stretches)
+    @property
+    def is_constant(self) -> bool:
+        return self.p_value >= LEVEL
+
+    def state_at(self, sample: int) -> str:
+        return next(x.state for x in self.stretches if sample <= x.last)
 
 
 def _two_levels(path: Float[np.ndarray, " time"]) -> tuple[float, float]:
@@ -90,14 +112,6 @@ def _two_levels(path: Float[np.ndarray, " time"]) -> tuple[float, float]:
 def _best_cut(swing: Float[np.ndarray, " some"]) -> int:
     """The last place on the side of zero on which it starts, allowing for wiggles."""
     return int(np.argmax(np.cumsum(swing * np.sign(swing[0]))))
-
-
-def _low_state(strength: float, error: float, high: float) -> str:
-    if strength > high / 2:
-        return "weaker"
-    if abs(strength) < max(2 * error, high / 10):
-        return "off"
-    return "faint" if strength > 0 else "reversed"
 
 
 def _verb(before: Stretch, after: Stretch) -> str:

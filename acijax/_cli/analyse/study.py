@@ -17,7 +17,7 @@ from ..._discovery.discover import discover
 from ..._discovery.result import term_name, with_error
 from ..._fitting.fit import fit
 from ..._inputs.even_rows import record_for
-from ..._inputs.model import Model
+from ..._inputs.model import Model, inputs_of
 from ..._inputs.record import Record
 from ..._inputs.sampled import (
     averaged_of,
@@ -69,9 +69,11 @@ class Study(NamedTuple):
         """Those that a link can join. A learned model's levels and memories are only its
         book-keeping."""
         model = plain(self.model)
-        if not isinstance(model, AbstractPolynomial):
-            return model.variables
-        return model.factors if self.p_values is not None else model.series + model.drivers
+        return (
+            model.factors
+            if isinstance(model, AbstractPolynomial)
+            else model.variables + inputs_of(model)
+        )
 
     @property
     def unrecorded(self) -> list[str]:

@@ -20,7 +20,11 @@ _OF_TIMES = "cause effect aci expected cir censored chance strength strength_std
 def tables(study: Study, links: list[Link], clock: Clock) -> list[pd.DataFrame]:
     """The links, the terms, and every link's series one after another."""
     index = time_index(study.record.t, study.record._frame)
-    series = [pd.DataFrame(_series(x, clock), index).reset_index() for x in links if x.influence]
+    series = [
+        pd.DataFrame(_series(x, clock), index).reset_index()
+        for x in links
+        if x.influence or x.history
+    ]
     columns = [index.name, *_OF_TIMES]
     each = [
         pd.DataFrame([_row(study, x, clock) for x in links], columns=_OF_LINKS),
@@ -36,9 +40,10 @@ def _row(study: Study, link: Link, clock: Clock) -> dict[str, Any]:
     row = {key: getattr(link, key) for key in ("cause", "effect", "sign", "p_value", "delay")} | {
         "cir_unit": clock.units if clock.unit else "",
         "push": response.push * study.scale(link.cause),
-        "response": response.each[:, response.peak].mean() * study.scale(link.effect),
-        "response_lag": response.lags[response.peak] * clock.factor,
     }
+    if not response.growing:
+        row["response"] = response.each[:, response.peak].mean() * study.scale(link.effect)
+        row["response_lag"] = response.lags[response.peak] * clock.factor
     if link.influence is not None:
         row["mean_aci"], row["mean_expected"] = link.mean_aci, link.influence.expected.mean()
         row["median_cir"] = np.median(link.influence.cir) * clock.factor
@@ -48,15 +53,12 @@ def _row(study: Study, link: Link, clock: Clock) -> dict[str, Any]:
 
 
 def _series(link: Link, clock: Clock) -> dict[str, Any]:
-    assert link.influence is not None
-    columns = {
-        key: getattr(link.influence, key) for key in ("aci", "expected", "censored", "chance")
-    }
-    columns |= {
-        "cause": link.cause,
-        "effect": link.effect,
-        "cir": link.influence.cir * clock.factor,
-    }
+    columns: dict[str, Any] = {"cause": link.cause, "effect": link.effect}
+    if (influence := link.influence) is not None:
+        columns |= {
+            key: getattr(influence, key) for key in ("aci", "expected", "censored", "chance")
+        }
+        columns["cir"] = influence.cir * clock.factor
     if link.history is not None:
         columns["strength"] = np.asarray(link.history.path.mean[:, 0])
         columns["strength_std"] = np.asarray(link.history.path.std[:, 0])
