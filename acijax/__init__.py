@@ -37,6 +37,7 @@ from ._methods.ensemble.method import Ensemble
 from ._methods.grid.method import Grid
 from ._methods.kalman.method import Kalman
 from ._methods.kalman_bucy import KalmanBucy
+from ._methods.particles.method import Particles
 from ._posteriors.base import AbstractPosterior
 from ._reading.read import read_record
 from ._sweep.sweep import sweep
@@ -64,6 +65,7 @@ __all__ = [
     "KalmanBucy",
     "Model",
     "Network",
+    "Particles",
     "Poisson",
     "Record",
     "RelativeEntropy",

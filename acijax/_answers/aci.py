@@ -77,8 +77,8 @@ def aci(
       if no path leads from the cause to the effect, and influence through them still counts.
     - `prior`: a `Gaussian` over cause, then hidden, at the first sample. One that is over all
       the variables is always in the model's order. Defaults to `model.prior`.
-    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)`, `Ensemble(...)`, or your own
-      `AbstractMethod`.
+    - `method`: `Kalman()`, `KalmanBucy()`, `Grid(...)`, `Ensemble(...)`, `Particles(...)`, or
+      your own `AbstractMethod`.
     - `divergence`: `RelativeEntropy()`, `Hellinger()`, or your own `AbstractDivergence`.
       Lags and CIR use it too.
     - `throw`: if false, bad values give NaN and a false `ok` instead of an error.

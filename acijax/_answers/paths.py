@@ -48,7 +48,7 @@ def sample_paths(
     **Arguments:**
 
     - `hidden`, `given`, `prior`, `throw`: as for `log_likelihood`.
-    - `method`: `Kalman()`, with any of its options.
+    - `method`: `Kalman()`, with any of its options, or `Particles`.
     """
     question = Question.predictive(model, record, hidden, given, prior)
     record, roles, draws = question.record, question.roles, as_count(draws, "draws", least=1)

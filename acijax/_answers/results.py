@@ -151,6 +151,7 @@ class ACIResult(AbstractResult):
     - `expected`: what the model expects `value` to be. A mean far above it is misfit.
     - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
+    - `error`: from `Particles`, the Monte Carlo standard error of `value`. Otherwise `None`.
     - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
     """
 
@@ -179,6 +180,10 @@ class ACIResult(AbstractResult):
         return self._parts.expected if expected is None else expected
 
     @property
+    def error(self) -> Float[Array, " time"] | None:
+        return self._posterior._error()
+
+    @property
     def _times(self) -> Times:
         return Times(self.t, self._residual)
 
@@ -199,7 +204,10 @@ class ACIResult(AbstractResult):
             return self._summary("ACI", self.value)
         with eval_context():
             expected = np.asarray(self.expected).mean()
-        return self._summary("ACI", self.value, f"expected mean {expected:.3g}")
+        more = [f"expected mean {expected:.3g}"]
+        if self.error is not None:
+            more.append(f"typical error {np.sqrt(np.mean(np.asarray(self.error) ** 2)):.2g}")
+        return self._summary("ACI", self.value, *more)
 
 
 def unobserved_part(path: Gaussian, uncertain: int, unobserved: int) -> Gaussian:

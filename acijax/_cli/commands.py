@@ -19,6 +19,7 @@ from .._reading.read import read_record
 from .._storage.atomic import write_together
 from .._writing.models import save_model
 from . import options, shared_flags
+from .second_opinion import is_worth_checking, second_opinion
 from .summary import analyse, draw, status, tell
 
 _hidden = shared_flags.names("--hidden", "Unobserved variables to integrate out.")
@@ -44,7 +45,11 @@ Examples:
     help="For aci.csv and aci.png. Default: results.",
 )
 @shared_flags.overwrite
-@click.option("--max-lag", type=click.IntRange(0), help="The most samples that CIR looks ahead.")
+@click.option(
+    "--max-lag",
+    type=click.IntRange(0),
+    help="The most samples that CIR, and --method particles, look ahead.",
+)
 @shared_flags.method_flags
 @shared_flags.data_flags
 def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
@@ -55,7 +60,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     """
     table, figure = (out.expanduser() / name for name in ("aci.csv", "aci.png"))
     options.claim(overwrite, table, figure, inputs=options.data_files(flags))
-    method = options.method_from(flags)
+    method, size = options.method_from(flags | {"max_lag": max_lag}), options.particle_count(flags)
     model, record = options.model_and_record(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
     is_path = not (is_sampled(model) or is_discrete(model))
@@ -76,6 +81,10 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
         )
     question = {key: flags[key] for key in ("cause", "effect", "hidden", "adjust")}
     result, ranges = analyse(model, record, max_lag, method=method, **question)
+    if size and is_worth_checking(model, record, method, question):
+        status("Checking the Gaussian approximation")
+        opinion = second_opinion(model, record, question, size, method=method)
+        click.echo(f"  {opinion.sentence}{' Use --method particles.' if opinion.is_poor else ''}")
     writers = {
         table: functools.partial(result.save, ranges=ranges),
         figure: functools.partial(draw, record, [(result, ranges)]),

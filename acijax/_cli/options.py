@@ -22,6 +22,7 @@ from .._methods.ensemble.method import Ensemble
 from .._methods.grid.method import Grid
 from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
+from .._methods.particles.method import Particles
 from .._reading.read import read_record
 from .._storage.atomic import check_writable, refuse_to_overwrite
 from .._writing.models import load_model
@@ -198,6 +199,13 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
     }
 
 
+def particle_count(flags: dict[str, Any]) -> int:
+    count = 10_000 if flags["particles"] is None else flags["particles"]
+    if count < 100 and (count or flags.get("method") == "particles"):
+        raise ValueError(f"--particles must be at least 100, not {count}.")
+    return count
+
+
 def method_from(flags: dict[str, Any]) -> AbstractMethod:
     if flags["method"]:
         name = flags["method"]
@@ -217,6 +225,9 @@ def method_from(flags: dict[str, Any]) -> AbstractMethod:
         if flags["grid"] is None:
             raise ValueError("--method grid needs --grid LOWER UPPER POINTS, in the model's units.")
         return Grid(*flags["grid"])
+    if name == "particles":
+        max_lag = flags.get("max_lag") or None
+        return Particles(particle_count(flags), jax.random.key(flags["seed"]), max_lag=max_lag)
     if name == "ensemble":
         return Ensemble(flags["members"] or 500, jax.random.key(flags["seed"]))
     return (Kalman if name == "kalman" else KalmanBucy)(linearize_at=flags["linearize_at"])

@@ -84,10 +84,16 @@ data_flags = group(
     ),
     reader_flags,
 )
+particles = click.option(
+    "--particles",
+    type=click.IntRange(0),
+    help="For --method particles. Otherwise, for the check of a small nonlinear model's Gaussian "
+    "answer, which 0 turns off. Default: 10,000.",
+)
 method_flags = group(
     click.option(
         "--method",
-        type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble"]),
+        type=click.Choice(["kalman", "kalman-bucy", "grid", "ensemble", "particles"]),
         help="Default: kalman.",
     ),
     click.option(
@@ -100,7 +106,8 @@ method_flags = group(
         help="For --method grid, in model units.",
     ),
     click.option("--members", type=click.IntRange(2), help="For --method ensemble. Default: 500."),
-    click.option("--seed", default=0, help="For --method ensemble."),
+    particles,
+    click.option("--seed", default=0, help="For --method ensemble or particles."),
 )
 
 

@@ -24,13 +24,14 @@ _FLAGS = {
     r"`(degree|lags)=(\d+)`": lambda m: f"--{m[1]} {m[2]}",
     r"`(lags|drivers|cycles|log|forbid|require)`": lambda m: f"--{m[1]}",
     r"`(averaged|noise|linearize_at|degree|alpha)`": lambda m: f"--{m[1].replace('_', '-')}",
+    r"`Particles` a (shorter )?`max_lag`": lambda m: f"a {m[1] or ''}--max-lag",
     r"`adjust=True`": "--adjust",
     r"`record\.fill_gaps\('(.*?)'\)`": lambda m: f"--fill {m[1]}",
     r"as `inputs`": "with --inputs",
     r"(?<=out of )`inputs`(?=\.$)|^`inputs`": "--inputs",
     r"the `Sampled` likelihood": "the Sampled likelihood",
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
-    r"`(Grid|Ensemble|Kalman)(\(\))?`": lambda m: f"--method {m[1].lower()}",
+    r"`(Grid|Ensemble|Kalman|Particles)(\(\))?`": lambda m: f"--method {m[1].lower()}",
     r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden|seasonal|direction"
     r"|table|first_line|names|skip)(=\[?(.*?)\]?)?`": (
         lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()

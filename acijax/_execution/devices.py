@@ -1,7 +1,10 @@
 """Which device the work will run on, and how many threads can share it."""
 
+import contextlib
 import contextvars
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -36,6 +39,20 @@ def local_devices() -> list[Any]:
     if _default_device() is None:
         return jax.local_devices()
     return jax.local_devices(backend=platform_of())
+
+
+def memory_of(platform: str) -> int | None:
+    """The bytes that a program on such a device can hope for, or `None` if that is not known."""
+    if platform != "cpu":
+        return (jax.local_devices(backend=platform)[0].memory_stats() or {}).get("bytes_limit")
+    try:
+        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    except (AttributeError, ValueError):  # as on Windows
+        return None
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 def useful_threads() -> int:

@@ -69,6 +69,7 @@ class Tuning(NamedTuple):
 
     # It uses the tuned kernels, and a step of zero length changes nothing, so it may be padded.
     closed_form: bool = False
+    particles: bool = False  # whether each small matrix is one of very many
     parallel: bool | None = None  # a user's choice of the associative scan
 
 
@@ -129,8 +130,8 @@ class Plan:
             one_loop=eager and kernel == "scalar",
             whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
-            compact=sizes.integrated > 0,
-            options=_options(sizes, target) if tuning.closed_form else (),
+            compact=sizes.integrated > 0 and not tuning.particles,
+            options=_options(sizes, target, tuning),
         )
 
     def schedule_for(self, steps: int) -> Schedule:
@@ -200,10 +201,10 @@ def _kernel(state: int, schedule: str) -> Literal["scalar", "general", "large"]:
     return "general"
 
 
-def _options(sizes: Sizes, target: Target) -> tuple[str, ...]:
-    if not target.takes_options:
+def _options(sizes: Sizes, target: Target, tuning: Tuning) -> tuple[str, ...]:
+    if not (target.takes_options and (tuning.closed_form or tuning.particles)):
         return ()
-    if sizes.unobserved <= SMALL:
+    if sizes.unobserved <= SMALL or tuning.particles:
         return (QUICK_EMITTERS,)
     if target.call != "eager" or sizes.integrated:
         return ()

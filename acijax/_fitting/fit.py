@@ -113,6 +113,8 @@ def fit(
     chosen.check_start()
     questions = predictive_questions(model, record, hidden, given, prior)
     check_optimizer(optimizer, max_steps)
+    if isinstance(method, AbstractMethod):  # anything else is refused with the question
+        method._check_fit()
 
     search = Search(questions, chosen, method, optimizer, max_steps, progress)
     with questions[0].aliases.restoring():

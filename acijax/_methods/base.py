@@ -47,12 +47,15 @@ class AbstractMethod(eqx.Module):
     ) -> tuple[Float[Array, "draws time l"], Checks]:
         """A path of the state from the smoother, for each key. This one is compiled."""
         raise ValueError(
-            f"{type(self).__name__} cannot draw paths. Use `Kalman()`, with `Sampled(model)` if "
-            "the model is not conditionally Gaussian."
+            f"{type(self).__name__} cannot draw paths. Use `Kalman()`, or if the model is not "
+            "conditionally Gaussian, `Particles`."
         )
 
     def _check_problem(self, problem: AbstractProblem) -> None:
         """Raise if this kind of problem is beyond the method, and say which method takes it."""
+
+    def _check_fit(self) -> None:
+        """Raise if its likelihood is too rough for a line search."""
 
     def _takes_any_order(self) -> bool:
         """Whether its answer is the same in whatever order the model lists its variables. Random

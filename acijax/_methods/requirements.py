@@ -17,7 +17,7 @@ def require_path(method: AbstractMethod, problem: AbstractProblem) -> PathProble
         raise ValueError(
             f"`{type(method).__name__}` needs a fine, exact record in continuous time, so it "
             "cannot treat a `Sampled` or a discrete model. Use `Kalman()`, which takes any "
-            "nonlinearity here."
+            "nonlinearity here, or `Particles`."
         )
     return problem
 

@@ -105,6 +105,10 @@ class AbstractPosterior(eqx.Module):
         """What the model expects the relative entropy to be, if the method found that."""
         return None
 
+    def _error(self) -> Float[Array, " time"] | None:
+        """ACI's Monte Carlo standard error, if the method knows it."""
+        return None
+
     def _densities(self) -> Any:
         return None
 

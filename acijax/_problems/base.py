@@ -17,6 +17,7 @@ from .._execution.padding import padded
 from .._execution.plan import Plan, Sizes
 from .._inputs.gaussian import Gaussian
 from .._numerics.filter_step import LinearStep, Moments
+from .proposals.base import AbstractProposal
 from .start import Samples, prior_from_data
 from .timeline import Timeline
 
@@ -157,6 +158,12 @@ class AbstractProblem(Timeline):
         """If `linearises_ahead` is false: run the filter with `update`, and linearise each step
         about it. `with_data` asks for steps that keep their observations beside their elements."""
         raise TypeError(f"A {type(self).__name__} is always linearised ahead.")
+
+    # For particles, which are moved many at a time.
+
+    @abc.abstractmethod
+    def proposal(self) -> AbstractProposal:
+        """How to draw each step given its observation, which may be exact."""
 
     # For the code that asks a method its question.
 

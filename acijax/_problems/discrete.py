@@ -22,6 +22,7 @@ from .._numerics.linalg import cholesky, diagonal, dot, mm, mv, take, with_diago
 from .._numerics.slopes import value_and_slopes
 from .._numerics.structure import Dependence, dependence
 from .base import LinearGaussianStep, Unobserved, Update
+from .proposals.discrete import DiscreteProposal
 from .samples.equations import Instant, Intervals
 from .samples.flow import Flow, Forcing
 from .samples.linearisation import SampledLinearisation
@@ -218,6 +219,9 @@ class DiscreteProblem(AbstractRowProblem):
         steps = self.steps.only(jnp.arange(self.samples) >= first)
         _, states = lax.scan(advance, state, (steps, jax.random.split(key, self.samples)))
         return self.in_models_order(states)
+
+    def proposal(self) -> DiscreteProposal:
+        return DiscreteProposal(self)
 
     # For the Kalman filter.
 

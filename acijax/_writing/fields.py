@@ -52,7 +52,7 @@ def fields_of(about: About) -> dict[str, Field]:
     density = Field(
         ("grid",), 1 / frame.scale(about.cause[0]), [product([(frame.unit(about.cause[0]), -1)])]
     )
-    fields = dict.fromkeys(("aci", "expected", "signal", "dispersion", "peak"), strength)
+    fields = dict.fromkeys(("aci", "expected", "signal", "dispersion", "peak", "error"), strength)
     fields |= dict.fromkeys(("cir_objective", "cir_approximate", "error_bound"), span)
     for path in ("filter", "smoother", "online", "joint_filter", "joint_smoother"):
         dims = chain if path.startswith("joint") else own
@@ -60,6 +60,8 @@ def fields_of(about: About) -> dict[str, Field]:
         fields |= {f"{path}_cov": by(dims, 1, 1), f"{path}_density": density}
     return fields | {
         "cir_subjective": span._replace(dims=("threshold",)),
+        "delta": strength._replace(dims=("knot",)),
+        "delta_lag": Field(("knot",), 1.0, ["1"]),  # in samples
         "censored": Field((), None, [""]),
         "gain": by(chain, 1, -1),
         "transfer": by(chain, -1, 1),

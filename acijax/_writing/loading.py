@@ -18,6 +18,7 @@ from .._posteriors.base import AbstractPosterior
 from .._posteriors.chain import Chain, LowRankChain
 from .._posteriors.gaussian import ChainPosterior
 from .._posteriors.stored import StoredPosterior
+from .._posteriors.tabulated import TabulatedPosterior
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
 from . import couplings, files, networks
@@ -99,6 +100,7 @@ class _Stored:
         self.labels: dict[str, Any] = labels_of(about) | {
             "threshold": header.get("thresholds", []),
             "rank": range(header.get("rank", 0)),
+            "knot": range(header.get("knots", 0)),
         }
         self.times = files.times_of(np.asarray(source["t"], float), header["samples"])
 
@@ -136,6 +138,9 @@ def _aci(stored: _Stored, about: About) -> ACIResult:
     adjoint_form = stored.header.get("form") == "adjoint"
     if (adjoint_form or stored.has("gain")) and about.divergence in BUILT_IN:
         posterior = _chain_posterior(stored, about, *state, Measures(value, expected))
+    elif "knots" in stored.header:
+        table = map(stored.read, ("expected", "error", "delta_lag", "delta"))
+        posterior = TabulatedPosterior(*state, value, *table)
     else:
         densities = None
         if stored.has("filter_density"):

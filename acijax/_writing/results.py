@@ -128,6 +128,9 @@ def to_xarray(results: Sequence[Any]) -> "xr.Dataset":
     if "adjoint_root" in variables:
         header["rank"] = variables["adjoint_root"][1].shape[1]
         coords["rank"] = np.arange(header["rank"])
+    if "delta" in variables:
+        header["knots"] = variables["delta"][1].shape[1]
+        coords["knot"] = np.arange(header["knots"])
     coords = {key: x for key, x in coords.items() if len(x)}
     return xr.Dataset(
         variables, coords, {"question": str(about), "acijax": files.described(header)}
@@ -145,9 +148,8 @@ def to_pandas(results: Sequence[Any], *, whole: bool = False) -> "pd.DataFrame":
     if index.name != "t":
         columns["t"] = data["t"].to_numpy()
     for name, variable in data.data_vars.items():
-        if "grid" not in variable.dims and (
-            whole or (variable.ndim < 3 and "joint_" not in str(name))
-        ):
+        is_plain = variable.ndim < 3 and "joint_" not in str(name) and "knot" not in variable.dims
+        if "grid" not in variable.dims and (whole or is_plain):
             headings = headings_of(str(name), [data[dim].to_numpy() for dim in variable.dims[1:]])
             if len({*headings, *columns}) < len(headings) + len(columns):
                 raise ValueError(

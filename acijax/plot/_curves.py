@@ -81,11 +81,14 @@ def aci(
     result: ACIResult, *, ax: Axes | None = None, parts: bool = False, band: Band | None = None
 ) -> Axes:
     """ACI beside what the model expects; with `parts` over its signal stacked on its dispersion,
-    and with a `band` its limits."""
+    and with a `band` its limits. Any Monte Carlo error is shaded."""
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
         _band(ax, x, np.asarray(band.aci), band.level)
+    if result.error is not None:
+        low, high = (np.asarray(result.value + sign * 2 * result.error) for sign in (-1, 1))
+        style.ribbon(ax, x, low, high, color=style.GREY, alpha=0.5, label="± 2 errors")
     if parts:
         low, high = np.asarray(result.dispersion), np.asarray(result.dispersion + result.signal)
         style.ribbon(ax, x, 0, high, color=style.ORANGE, alpha=1, label="signal")

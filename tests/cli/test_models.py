@@ -11,6 +11,7 @@ import pytest
 import acijax as aj
 from acijax._cli import main
 
+from .. import far_from_gaussian
 from ..oracles import close
 
 pytestmark = pytest.mark.slow
@@ -84,3 +85,20 @@ def test_a_saved_var_needs_no_code():
     main("run --model var.npz --data var.csv --cause y --effect x".split())
     record = aj.simulate(var, t1=50, dt=1, key=jax.random.key(0))
     close(aj.load_result("results/aci.csv").value, aj.aci(var, record, cause="y", effect="x").value)
+
+
+@pytest.mark.slow
+def test_a_poor_gaussian_answer_is_told_and_particles_mend_it(
+    tmp_path, monkeypatch, capsys, optimised
+):
+    monkeypatch.chdir(tmp_path)
+    model = aj.Sampled(far_from_gaussian.Square(), noise={"x": 0.2})
+    aj.simulate(model, t1=25.0, dt=0.25, key=jax.random.key(0)).to_pandas()[["x"]].to_csv("x.csv")
+    spec = f"--model {far_from_gaussian.__file__}:Square --noise x=0.2"
+    main(f"run {spec} --data x.csv --cause y --effect x".split())
+    printed = capsys.readouterr().out
+    assert "is POOR here" in printed and "--method particles" in printed
+    main(f"run {spec} --data x.csv --cause y --effect x --method particles --overwrite".split())
+    assert "POOR" not in capsys.readouterr().out and aj.load_result("results/aci.csv").error.any()
+    main(f"analyse x.csv {spec} --fit noise".split())
+    assert "is POOR here" in (tmp_path / "report/index.html").read_text("utf-8")

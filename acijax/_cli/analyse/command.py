@@ -63,6 +63,7 @@ Examples:
     "--hidden", "With --model, series not to use. Those that the file lacks are hidden."
 )
 @shared_flags.names("--given", "With --model, the series that act as forcing only.")
+@shared_flags.particles
 @shared_flags.sampled
 @shared_flags.fill
 @shared_flags.reader_flags
@@ -83,6 +84,7 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
         way = "with" if flags["model"] else "without"
         raise ValueError(f"--{unused[0]} has no effect {way} --model. Leave it out.")
 
+    particles = options.particle_count(flags)
     with noted() as notes:
         record = options.read(flags, "keep")
         click.echo(f"Read {record}")
@@ -90,7 +92,7 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
             analysis = study.fitted(record, flags, paths[-1])
         else:
             analysis = study.discovered(record, flags, _search_settings(flags))
-    all_links, clock = links.follow(analysis), Clock(analysis.record)
+    all_links, clock = links.follow(analysis, particles), Clock(analysis.record)
     html = page.render(analysis, all_links, clock, notes, flags)
     writers = [
         lambda path: path.write_text(html, "utf-8"),

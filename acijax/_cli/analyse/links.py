@@ -13,13 +13,17 @@ from ..._answers.pairs import Pairs
 from ..._answers.results import ACIResult, CIRResult
 from ..._inputs.model import Model, inputs_of
 from ..._inputs.sampled import Sampled, is_discrete, is_sampled
+from ..._methods.kalman.method import Kalman
 from ..._problems.roles import reads_of
+from ..second_opinion import Opinion, is_worth_checking, second_opinion
 from ..wording import noted, with_flags
 from .episodes import Episode, chance_level, episodes_of
 from .response import Response, response_of
 from .signs import sign_of, signs_of
 from .stretches import History
 from .study import Study
+
+_CHECKED = 4  # links, since each compiles anew
 
 
 class Influence(NamedTuple):
@@ -47,6 +51,7 @@ class Link:
     influence: Influence | None  # `None` for an input, and for a link that could not be treated
     history: History | None  # `None` unless the cause is recorded
     notes: list[str]
+    opinion: Opinion | None = None  # of a Gaussian approximation
 
     @property
     def name(self) -> str:
@@ -57,8 +62,9 @@ class Link:
         return np.nan if self.influence is None else float(self.influence.aci.mean())
 
 
-def follow(study: Study) -> list[Link]:
-    """The strongest first."""
+def follow(study: Study, particles: int) -> list[Link]:
+    """The strongest first. So many `particles` check any Gaussian approximation in the first
+    few."""
     signs = signs_of(study)
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
@@ -84,7 +90,23 @@ def follow(study: Study) -> list[Link]:
         p_value = (study.p_values or {}).get((cause, effect))
         findings = response, influence, history, list(dict.fromkeys(notes))
         links.append(Link(cause, effect, series, sign, p_value, delay, *findings))
-    return sorted(links, key=lambda x: -np.nan_to_num(x.mean_aci, nan=-1))
+    links.sort(key=lambda x: -np.nan_to_num(x.mean_aci, nan=-1))
+    for link in links[:_CHECKED] if particles else []:
+        link.opinion = _opinion(study, link, particles)
+    return links
+
+
+def _opinion(study: Study, link: Link, particles: int) -> Opinion | None:
+    if link.influence is None:
+        return None
+    hidden = [name for name in study.hidden if name != link.cause]
+    question = {"cause": link.cause, "effect": link.series, "hidden": hidden}
+    stand_in = Sampled(study.model) if link.influence.approximate else None
+    if not is_worth_checking(stand_in or study.model, study.record, Kalman(), question):
+        return None
+    opinion = second_opinion(study.model, study.record, question, particles, stand_in=stand_in)
+    click.echo(f"{link.name}: {opinion.sentence}")
+    return opinion
 
 
 def _seen_as(study: Study, variable: str) -> str:

@@ -49,7 +49,17 @@ class Writer:
     def summary(self, links: list[Link]) -> list[str]:
         """The links, when they acted, the doubtful ones, and any hidden driver."""
         rest = f"{self._doubtful()} {self._hidden()}".strip()
-        return [x for x in (self._links(links), self._timing(links), rest) if x]
+        sentences = self._links(links), self._timing(links), rest, self._approximation(links)
+        return [sentence for sentence in sentences if sentence]
+
+    def _approximation(self, links: list[Link]) -> str:
+        if not (poor := [x.name for x in links if x.opinion and x.opinion.is_poor]):
+            return ""
+        return (
+            f"ACI for {joined(poor)} is a Gaussian approximation, and a poor one. For the exact "
+            "answer, add method=aj.Particles(100_000, jax.random.key(0)) to aj.aci in the Python "
+            "below."
+        )
 
     def _links(self, links: list[Link]) -> str:
         searched = self.study.p_values is not None
@@ -215,6 +225,8 @@ class Writer:
         ]
         if influence.approximate:
             sentences.append("The cause acts nonlinearly, so these are a Gaussian approximation.")
+        if link.opinion is not None:
+            sentences.append(link.opinion.sentence)
         return " ".join(sentences)
 
     def episode(self, link: Link, episode: Episode) -> list[str]:

@@ -20,10 +20,13 @@ def table_ranges(
     max_lag: int | None,
     every: int,
     tolerances: Tolerances,
+    *,
+    reach: int | None = None,
 ) -> Ranges:
-    """Nothing is known of the tail, so each row takes every lag up to `max_lag`."""
+    """Each row takes every lag up to `max_lag`, or up to a `reach` from which δ is known to be
+    zero."""
     last = len(t) - 1
-    horizon = last if max_lag is None else min(max_lag, last)
+    horizon = min(x for x in (last, max_lag, reach) if x is not None)
     w, lags = jnp.pad(steps(t, residual), (1, 0)), jnp.arange(horizon + 1)
     time_left = lax.cumsum(jnp.pad(w[1:], (0, 1)), reverse=True)
 
@@ -35,7 +38,7 @@ def table_ranges(
         totals = Totals(envelope[0], (weights * envelope).sum(), (weights * delta).sum(), above)
         objective, approximate = totals.ranges(tolerances.floor)
 
-        cut = j + horizon < last
+        cut = (j + horizon < last) & (horizon != reach)
         bound = jnp.where(cut, time_left[jnp.minimum(j + horizon, last)], 0)
         # If δ decays exponentially, its share halfway to the end is the root of its share there.
         halfway = envelope[jnp.minimum((last - j) // 2, horizon)]

@@ -25,6 +25,7 @@ from ..base import (
     Unobserved,
 )
 from ..precision import clock_warnings, precision_warnings
+from ..proposals.path import PathProposal
 from ..validity import parameter_checks, prior_checks
 from .coarseness import coarseness
 from .coefficients import Coefficients, Noise, coefficients, discretise, noise_checks
@@ -65,9 +66,15 @@ class PathProblem(Equations, AbstractProblem):
     def log_density(
         self, step: Increments, state: Float[Array, " l"], next_state: Float[Array, " l"]
     ) -> Float[Array, ""]:
-        f_x, _, sigma_x, sigma_y = self.at_each(step, state[None])
+        return self.log_densities(step, state[None])[0]
+
+    def log_densities(self, step: Increments, y: Float[Array, "many l"]) -> Float[Array, " many"]:
+        f_x, _, sigma_x, sigma_y = self.at_each(step, y)
         noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
-        return noise.log_density(step.dx - f_x * step.dt, step.dt)[0]
+        return noise.log_density(step.dx - f_x * step.dt, step.dt)
+
+    def proposal(self) -> PathProposal:
+        return PathProposal(self)
 
     @property
     def linearises_ahead(self) -> bool:

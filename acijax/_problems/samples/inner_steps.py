@@ -4,6 +4,7 @@ The steps follow from values alone, so they are the same under any transformatio
 the loop's length must be known beforehand, and may be too long at no great cost.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,31 +26,39 @@ def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
     A linear model's is small enough to leave errors near 1e-7. Any other's is as large as
     the Gaussian approximation's own errors allow.
     """
-    linear, steady = equations.structure()
-    equations = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, equations)
-    intervals, z = equations.intervals(), equations.typical_states()
-
-    def slopes(when: Instant, z: Float[Array, " n"]) -> Matrix:
-        def level(z: Float[Array, " n"]) -> Float[Array, " n"]:
-            return jnp.abs(equations.diffusion(when, z)).reshape(len(z), -1).sum(1)
-
-        A, noise = Rates.at(equations, when, z).A, value_and_slopes(level, z)[1]
-        return jnp.abs(A) + jnp.diag(jnp.diag(noise) ** 2 / 2)
-
-    rates = fastest_rate(jax.vmap(slopes)(equations.start_of(intervals), z))
+    equations = _constant(equations)
+    when, z = equations.start_of(equations.intervals()), equations.typical_states()
+    rates = fastest_rate(jax.vmap(functools.partial(absolute_slopes, equations))(when, z))
     # A slope can be huge over a stretch too short to matter, as a root's is at zero.
     usable = jnp.isfinite(rates) & equations.real_samples
     typical = jnp.sqrt(rates).mean(where=usable) ** 2
     rate = jnp.minimum(rates.max(where=usable, initial=0), 8 * jnp.nan_to_num(typical))
-    if not steady:
-        rate = jnp.maximum(rate, _frequency(equations, z))
+    rate, linear = jnp.maximum(rate, forcing_frequency(equations)), equations.structure().linear
     # One of a few values, so that a small change in a parameter seldom changes it.
     step = jnp.exp2(jnp.floor(2 * jnp.log2((0.03 if linear else 0.6) / rate)) / 2)
     return jnp.minimum(step, equations.model.step or jnp.inf)
 
 
-def _frequency(equations: SampledEquations, z: Float[Array, "time n"]) -> Float[Array, ""]:
+def _constant(equations: SampledEquations) -> SampledEquations:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, equations)
+
+
+def absolute_slopes(equations: SampledEquations, when: Instant, z: Float[Array, " n"]) -> Matrix:
+    """Those of the drift, with the rate at which each noise changes its own level."""
+
+    def level(z: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.abs(equations.diffusion(when, z)).reshape(len(z), -1).sum(1)
+
+    A, noise = Rates.at(equations, when, z).A, value_and_slopes(level, z)[1]
+    return jnp.abs(A) + jnp.diag(jnp.diag(noise) ** 2 / 2)
+
+
+def forcing_frequency(equations: SampledEquations) -> Float[Array, ""]:
     """How fast the equations turn in time, from their second differences within intervals."""
+    if equations.structure().steady:
+        return jnp.zeros(())
+    equations = _constant(equations)
+    z = equations.typical_states()
     some, intervals = equations.some_steps(31), equations.intervals()
     real = equations.real_samples[:, None]
     # The shortest intervals that are typical, since a long one would alias a fast cycle.

@@ -15,13 +15,14 @@ from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import clipped, mv
 from ..base import AbstractProblem, LinearGaussianStep, Update
+from ..proposals.bridge import BridgeProposal
 from .checks import long_steps, out_of_room
 from .constant import constant_flows
 from .draws import drawn_flow, drawn_steps, forecast_by_inner_steps, single_pass
 from .equations import Intervals
 from .flow import Flow
 from .forms import WholeGaussian, form_for
-from .inner_steps import InnerSteps, longest_inner_step, steps_in
+from .inner_steps import InnerSteps, forcing_frequency, longest_inner_step, steps_in
 from .linearisation import SampledLinearisation
 from .loop import follow
 from .measurement import measure
@@ -121,6 +122,9 @@ class SampledProblem(AbstractRowProblem):
         if self.room.step is None:
             return super().forecast_checks()
         return [*super().forecast_checks(), out_of_room(single_pass(self).length > self.room.turns)]
+
+    def proposal(self) -> BridgeProposal:
+        return BridgeProposal(self, forcing_frequency(self))
 
     # For the Kalman filter.
 

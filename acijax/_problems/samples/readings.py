@@ -63,6 +63,23 @@ def log_poisson(counts: Float[Array, "..."], rates: Float[Array, "..."]) -> Floa
     return jnp.where(counts < 100, counts * jnp.log(rates) - rates - gammaln(counts + 1), large)
 
 
+def log_readings(
+    equations: SampledEquations,
+    names: tuple[str, ...],
+    values: Float[Array, " k"],
+    means: Float[Array, "*batch k"],
+    seen: Bool[Array, " k"],
+) -> Float[Array, "*batch k"]:
+    """The log density of each of these series' samples about its mean, or zero for a gap."""
+    counts = np.isin(names, counts_of(equations.model))
+    errors = equations.errors[np.array([equations.series.index(name) for name in names])]
+    variances = jnp.where(seen & ~counts, errors, 1)
+    terms = -((values - means) ** 2 / variances + jnp.log(2 * math.pi * variances)) / 2
+    if counts.any():
+        terms = jnp.where(counts, log_poisson(values, jnp.where(counts, means, 1)), terms)
+    return jnp.where(seen, terms, 0)
+
+
 def weighted_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Sigma points and their weights. For up to three variables they have the Gaussian's fourth
     moment along each axis, without which a square would seem to have no spread."""

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -36,7 +35,7 @@ from .checks import (
 from .equations import Intervals, SampledEquations
 from .linearisation import SampledLinearisation
 from .measurement import first_filter
-from .readings import log_poisson
+from .readings import log_readings
 
 
 class AbstractRowProblem(SampledEquations, AbstractProblem):
@@ -132,11 +131,7 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
         means = next_state[: len(self.observed)]
         if self.roles.sensors:
             means = jnp.concatenate([means, self.readings(self.end_of(step), next_state)])
-        counts = np.isin(self.series, counts_of(self.model))
-        variances = jnp.where(step.seen & ~counts, self.errors, 1)
-        normal = -((step.values - means) ** 2 / variances + jnp.log(2 * math.pi * variances)) / 2
-        terms = jnp.where(counts, log_poisson(step.values, jnp.where(counts, means, 1)), normal)
-        return jnp.where(step.seen, terms, 0).sum()
+        return log_readings(self, self.series, step.values, means, step.seen).sum()
 
     def _require_densities(self, member: str) -> None:
         exact = {*self.roles.effect} - {*self.model.noise, *counts_of(self.model)}

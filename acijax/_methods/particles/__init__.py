@@ -1,0 +1,1 @@
+"""A particle filter and fixed-lag smoother, for any model."""
