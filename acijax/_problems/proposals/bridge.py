@@ -21,6 +21,7 @@ from ..samples.inner_steps import absolute_slopes, steps_in
 from ..samples.readings import approximate_readings
 from .base import Cloud, Positions, paired_normals
 from .conditioning import Samples, conditioned
+from .non_targets import Bridges
 from .rows import AbstractRowProposal, LastMove
 from .steps import Roughness, step_share, usable_mean
 
@@ -60,7 +61,7 @@ class _Passage(NamedTuple):
     h: Float[Array, ""]
     A: Float[Array, "w w"]  # the cloud's mean slopes
     flow: _Flow  # through one inner step
-    levels: Float[Array, " others"]  # of the non-targets' noise
+    bridges: Bridges | None  # of any non-targets
     curvature: Float[Array, " w"]  # the drift's mean squared second difference over the interval
 
 
@@ -107,12 +108,14 @@ class BridgeProposal(AbstractRowProposal):
         at_end = interval.seen[:k] & (np.arange(_PROBES) % 2 > 0)[:, None]
         probes = probes.at[:, :k].set(jnp.where(at_end, interval.values[:k], probes[:, :k]))
 
-        def at(z: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-            A = value_and_slopes(lambda z: problem.drift(when, z), z)[1]
+        def at(z: Float[Array, " n"]) -> tuple[Array, ...]:
+            drift, A = value_and_slopes(lambda z: problem.drift(when, z), z)
             levels = sum_last(problem.diffusion(when, z).reshape(len(z), -1) ** 2)[:b]
-            return A, levels, fastest_rate(absolute_slopes(problem, when, z))
+            return drift, A, levels, fastest_rate(absolute_slopes(problem, when, z))
 
-        A, variances, rates = jax.vmap(at)(probes)
+        drifts, A, variances, rates = jax.vmap(at)(probes)
+        A, variances = usable_mean(A), usable_mean(variances)
+        bridges = Bridges.of(probes, drifts, A, variances, interval.guide, dt) if b else None
         roughness = lax.stop_gradient(Roughness.of(problem, when, probes, dt))
         rate = jnp.sort(jnp.where(jnp.isfinite(rates), rates, 0))[-4]
         rate = jnp.stack([rate, self.frequency, roughness.time_scales(dt, k) / dt]).max()
@@ -123,11 +126,10 @@ class BridgeProposal(AbstractRowProposal):
         n, means = z.shape[1], len(problem.averaged)
         sums = np.zeros((n + means, n + means))
         sums[np.arange(n, n + means), problem.averaged] = 1
-        A = jnp.pad(usable_mean(A).at[:b].set(0), (0, means)) + sums / dt
-        levels = jnp.sqrt(usable_mean(variances))
+        A = jnp.pad(A.at[:b].set(0), (0, means)) + sums / dt
         curvature = jnp.pad(roughness.curvature.at[:b].set(0), (0, means))
         h = dt / steps
-        return _Passage(interval, steps, h, A, _Flow.of(A, h), levels, curvature)
+        return _Passage(interval, steps, h, A, _Flow.of(A, h), bridges, curvature)
 
     def _sensors_as_linear(self, passage: _Passage, z: Positions) -> Samples:
         """About a rough Gaussian forecast of the cloud. Their errors are doubled, for caution."""
@@ -161,12 +163,12 @@ class BridgeProposal(AbstractRowProposal):
         return self.problem.within(passage.interval, i * passage.h)
 
     def _rate(self, passage: _Passage, i: Array, w: W) -> W:
-        """At the start of inner step i. A non-target heads straight for its sample."""
+        """At the start of inner step i. A non-target heads for its sample."""
         problem, n, b = self.problem, len(self.problem.variables), len(self.problem.non_targets)
         rate = problem.drift(self._instant(passage, i), w[:n])
-        if b:
-            left = jnp.maximum(passage.steps - i, 1) * passage.h
-            rate = jnp.concatenate([(passage.interval.guide - w[:b]) / left, rate[b:]])
+        if passage.bridges is not None:
+            after = jnp.maximum(passage.steps - i - 1, 0) * passage.h
+            rate = jnp.concatenate([passage.bridges.rate(w[:b], passage.h, after), rate[b:]])
         if problem.averaged:
             rate = jnp.concatenate(
                 [rate, take(w, problem.averaged, 0) / (passage.steps * passage.h)]
@@ -189,7 +191,7 @@ class BridgeProposal(AbstractRowProposal):
         self, passage: _Passage, i: Array, w: Positions, samples: Samples, key: PRNGKeyArray
     ) -> Cloud:
         """Inner step i, which is not the last."""
-        h, b = passage.h, len(self.problem.non_targets)
+        h, b, bridges = passage.h, len(self.problem.non_targets), passage.bridges
         after = (passage.steps - i - 1) * h
         is_near = after * fastest_rate(passage.A) < _HORIZON
         samples = samples.only(is_near)
@@ -201,15 +203,17 @@ class BridgeProposal(AbstractRowProposal):
         to_push, to_rate = ([mm(samples.H, flow[part]) for flow in flows] for part in (0, 1))
         by_rate = mm(samples.H, passage.flow.then(flows[-1]).integral)
         by_noise = mm(to_push[-1], passage.flow.integral) / jnp.sqrt(h)
-        bridging = passage.levels * jnp.sqrt(h * after / (after + h))
 
         def still_to_come(reaches: list[Array]) -> Float[Array, "k k"]:
             return after * total(x * mm(y, y.T) for x, y in zip(_SIMPSON, reaches, strict=True))
 
-        # The forecast also misses the drift's curvature, and the non-targets' wandering.
+        # The forecast also misses the drift's curvature.
         doubt = mv(to_rate[-1] ** 2, passage.curvature) * (after / (passage.steps * h)) ** 2 / 4
-        if b:
-            doubt += diagonal(still_to_come([x[:, :b] * passage.levels / 2 for x in to_push]))
+        if bridges is not None:
+            pushes = [bridges.noise * bridges.lasting(after * part / 4) for part in range(5)]
+            doubt += diagonal(
+                still_to_come([x[:, :b] * y for x, y in zip(to_push, pushes, strict=True)])
+            )
 
         def one(w: W, draws: Float[Array, " d+others"]) -> tuple[W, Float[Array, ""]]:
             rate, noise = self._rate(passage, i, w), self._noise(passage, i, w)
@@ -221,15 +225,20 @@ class BridgeProposal(AbstractRowProposal):
                 links = mm(jnp.nan_to_num(links), mm(flows[1].growth, noise))
                 reaches = [x + mm(y, links) for x, y in zip(reaches, to_rate, strict=True)]
                 G = G + mm(to_rate[-1] + by_rate, links) * jnp.sqrt(h) / 2
+            steady = rate
+            if bridges is not None:
+                pushed = bridges.spread(h, after) * bridges.lasting(after)
+                G = jnp.hstack([by_noise[:, :b] * pushed / jnp.sqrt(h), G])
+                steady = jnp.concatenate([bridges.steady_rate(w[:b], h + after), rate[b:]])
             rest = still_to_come(reaches)
             # A little more doubt keeps the draw's density positive everywhere.
             least = 1e-3 * (diagonal(rest) + sum_last(G**2))
-            miss = samples.values - mv(samples.H, w) - mv(by_rate, rate)
+            miss = samples.values - mv(samples.H, w) - mv(by_rate, steady)
             rest = with_diagonal(rest, samples.errors + doubt + least)
-            own, _, log_ratio = conditioned(draws[b:], G, miss, rest)
-            kick = mv(noise, own) * jnp.sqrt(h)
-            if b:
-                kick = jnp.concatenate([bridging * draws[:b], kick[b:]])
+            own, _, log_ratio = conditioned(draws, G, miss, rest)
+            kick = mv(noise, own[b:]) * jnp.sqrt(h)
+            if bridges is not None:
+                kick = jnp.concatenate([bridges.spread(h, after) * own[:b], kick[b:]])
             return self._heun(passage, i, w, rate, kick), log_ratio
 
         noises = jax.eval_shape(self._noise, passage, i, w[:, 0]).shape[1]
