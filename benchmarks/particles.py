@@ -15,7 +15,7 @@ from .harness import Row, first_call, race
 from .sampled import data_folder
 
 _SIZE, _KEY = 100_000, jax.random.key(0)
-_HEUN_STEPS = 10  # in the peer, between samples. `Particles` takes 9 or 10 on average.
+_HEUN_STEPS = 10  # in the peer, between samples
 
 
 def particles_exact() -> Iterator[Row]:

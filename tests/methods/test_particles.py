@@ -77,12 +77,14 @@ def linear_case(name):
         inputs = aj.Record(np.arange(40) / 2, {"u": np.cos(np.arange(40))})
         record = simulated(model, inputs=inputs)
         return model, aj.Record(record.t, {x: record[x] for x in "su"}), ASK | {"effect": "s"}
+    smooth = aj.models.Linear(np.array(trio.A)[:2, :2], [[0, 0], [0, 1.0]], ("x", "y"))
     model, question = {
         "three unobserved": (three, {"hidden": ("g", "h")}),
         "adjusted": (aj.Sampled(trio), {"hidden": "h", "adjust": True}),
         "non-target": (aj.Sampled(trio), {}),
         "means": (aj.Sampled(shared, averaged="x"), {}),
         "exact with gaps": (aj.Sampled(shared), {}),
+        "no noise in the effect": (aj.Sampled(smooth), {}),
         "lags": (lagged, {}),
         "path": (shared, {}),
     }[name]
@@ -99,6 +101,7 @@ def linear_case(name):
         "non-target",
         "means",
         "exact with gaps",
+        "no noise in the effect",
         "lags",
         "sensor",
         "path",
@@ -106,7 +109,8 @@ def linear_case(name):
 )
 def test_a_linear_model_gives_kalmans_answers(name, optimised):
     model, record, question = linear_case(name)
-    method = aj.Particles(40_000, KEY)
+    # A fine record has δ at each of the first lags only if `max_lag` makes each step a leg.
+    method = aj.Particles(40_000, KEY, max_lag=128 if name == "path" else None)
     exact, found = (aj.aci(model, record, **question, method=x) for x in (aj.Kalman(), method))
     miss, error, whole = map(np.linalg.norm, (found.value - exact.value, found.error, exact.value))
     assert (
@@ -158,6 +162,67 @@ def test_a_fine_record_gives_the_grids_answer(name, optimised):
         for x in (aj.Grid(-5, 5, 501), aj.Particles(20_000, KEY))
     )
     assert relative_l2(found.value, grid.value) < 0.1
+
+
+class Curved(aj.Model):
+    """It is slow, and its link bends within the distance that y's noise goes in an interval."""
+
+    variables = ("x", "y")
+    square: jax.Array = aj.parameter(0.0)
+
+    def link(self, y):
+        return (1 - self.square) * jnp.tanh(y) + self.square * y**2
+
+    def drift(self, t, z):
+        return jnp.stack([self.link(z[1]) - 0.1 * z[0], -0.1 * z[1]])
+
+    def diffusion(self, t, z):
+        return jnp.array([0.2, 1.0])
+
+
+@slow
+@pytest.mark.parametrize(("square", "dt", "sample"), [(0.0, 2.0, 0.0), (1.0, 1.0, 3.0)])
+def test_a_curved_link_gives_what_many_fine_paths_give(square, dt, sample, optimised):
+    model, random, h = Curved(square), np.random.default_rng(0), dt / 100
+    starts = np.linspace(-4.5, 4.5, 46)
+    y, mean = starts[:, None] + np.zeros(4000), 0.0
+    for _ in range(100):
+        later = y - 0.1 * y * h + h**0.5 * random.normal(size=4000)
+        y, mean = later, mean + h * ((model.link(y) + model.link(later)) / 2 - 0.1 * mean)
+    # Given y's path, x is Gaussian.
+    spread = (0.2 * -np.expm1(-0.2 * dt)) ** 0.5
+    likelihoods = jax.scipy.stats.norm.pdf(sample, mean, spread).mean(1) + 1e-300
+    prior = np.exp(-(starts**2) / 2) / np.exp(-(starts**2) / 2).sum()
+    ratios = likelihoods / (prior @ likelihoods)
+
+    record = aj.Record([0, dt], {"x": [0, sample]})
+    found = aj.aci(aj.Sampled(model), record, **ASK, method=aj.Particles(20_000, KEY))
+    assert abs(found.value[0] / (prior @ (ratios * np.log(ratios))) - 1) < 0.15
+
+
+@slow
+def test_a_long_gap_does_not_use_up_the_lag(optimised):
+    c, s = 0.98 * np.cos(1.2), 0.98 * np.sin(1.2)
+    model = aj.models.VAR([[[0, 1, 0], [0, c, s], [0, -s, c]]], [1, 0.2, 0.2], ("x", "y", "h"))
+    record = simulated(model, dt=1.0)
+    record = aj.Record(record.t, {"x": record["x"].at[3:33].set(np.nan)})
+    exact, found = (
+        aj.aci(model, record, **ASK, hidden="h", method=x).value[:10]
+        for x in (aj.Kalman(), aj.Particles(10_000, KEY))
+    )
+    assert relative_l2(found, exact) < 0.15
+
+
+@slow
+def test_a_fast_non_target_keeps_its_damping_between_samples(optimised):
+    A = [[-1, 1.5, 2], [0, -1, 0], [0, 2, -10]]
+    model = aj.Sampled(aj.models.Linear(A, [0.5, 1, 2], ("x", "y", "h")))
+    record = simulated(aj.Sampled(model.model, step=0.005), 20, 1.0)
+    exact, found = (
+        aj.aci(model, record, **ASK, method=x).value
+        for x in (aj.Kalman(), aj.Particles(10_000, KEY))
+    )
+    assert relative_l2(found, exact) < 0.2
 
 
 @slow
@@ -236,7 +301,7 @@ def test_the_likelihoods_gradient_is_kalmans_and_others_are_refused(optimised):
 
 
 @slow
-def test_a_sweep_a_file_and_float32_give_the_same(tmp_path, request):
+def test_a_sweep_a_file_and_float32_give_the_same(tmp_path):
     record, method = simulated(NOISY, 20), aj.Particles(2000, KEY)
     found = aj.aci(NOISY, record, **ASK, method=method)
 
