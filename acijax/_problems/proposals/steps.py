@@ -58,7 +58,7 @@ class Roughness(NamedTuple):
             )
 
         shape = len(probes), jax.eval_shape(noise_at, probes[0]).shape[1]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
+        signs = jnp.asarray(np.random.default_rng(0).choice([-1.0, 1.0], shape))
         return cls(*map(usable_mean, jax.vmap(at)(probes, signs)))
 
     def time_scales(self, dt: Array, observed: int) -> Float[Array, ""]:
