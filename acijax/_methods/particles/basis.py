@@ -25,7 +25,7 @@ class Basis:
     @classmethod
     def for_size(cls, size: int, variables: int, given: int) -> "Basis":
         """More particles can fix more functions, so the error of both falls together."""
-        most = 2.3 * size**0.2
+        most = 2.6 * size**0.2
         degrees = range(3, int(math.log10(size) + 1e-9) + 2)
         affordable = [d for d in degrees if math.comb(variables + d, d) - 1 <= most]
         return cls(variables, given, max(affordable, default=2))
