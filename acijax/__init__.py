@@ -12,6 +12,8 @@ from ._answers.coupling.result import Coupling
 from ._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ._answers.lags import lag_divergence, lagged_smoother
 from ._answers.likelihood import log_likelihood
+from ._answers.maps.aci_map import aci_map
+from ._answers.maps.result import ACIMap
 from ._answers.network import Network, network
 from ._answers.paths import sample_paths
 from ._answers.results import ACIResult, BackwardCIRResult, CIRResult
@@ -25,6 +27,7 @@ from ._fitting.band import uncertainty_band
 from ._fitting.calibrate import CalibrationResult, calibrate
 from ._fitting.fit import FitResult, fit
 from ._fitting.sensitivity import sensitivity
+from ._inputs.field import Field
 from ._inputs.gaussian import Gaussian
 from ._inputs.model import DiscreteModel, Model, parameter
 from ._inputs.record import Record
@@ -37,6 +40,7 @@ from ._methods.ensemble.method import Ensemble
 from ._methods.grid.method import Grid
 from ._methods.kalman.method import Kalman
 from ._methods.kalman_bucy import KalmanBucy
+from ._methods.matrix_free.method import MatrixFree
 from ._methods.particles.method import Particles
 from ._posteriors.base import AbstractPosterior
 from ._reading.read import read_record
@@ -45,6 +49,7 @@ from ._writing.loading import load_result
 from ._writing.models import load_model, save_model
 
 __all__ = [
+    "ACIMap",
     "ACIResult",
     "AbstractDivergence",
     "AbstractMethod",
@@ -57,12 +62,14 @@ __all__ = [
     "Discovery",
     "DiscreteModel",
     "Ensemble",
+    "Field",
     "FitResult",
     "Gaussian",
     "Grid",
     "Hellinger",
     "Kalman",
     "KalmanBucy",
+    "MatrixFree",
     "Model",
     "Network",
     "Particles",
@@ -72,6 +79,7 @@ __all__ = [
     "Sampled",
     "Stream",
     "aci",
+    "aci_map",
     "backward_cir",
     "calibrate",
     "cir",

@@ -151,7 +151,8 @@ class ACIResult(AbstractResult):
     - `expected`: what the model expects `value` to be. A mean far above it is misfit.
     - `filter`, `smoother`: Gaussian paths over the cause, then the hidden variables.
     - `ok`: false if a check failed under `throw=False`; the numbers are then NaN.
-    - `error`: from `Particles`, the Monte Carlo standard error of `value`. Otherwise `None`.
+    - `error`: from `Particles`, or from `Ensemble` on real samples, the Monte Carlo standard error
+      of `value`. Otherwise `None`.
     - `densities`: from `Grid`, the `grid` and the `filter` and `smoother` on it.
     """
 

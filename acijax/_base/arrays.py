@@ -53,6 +53,11 @@ def as_float(value: Any, what: str = "A parameter") -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def stacked(arrays: Sequence[Any]) -> Float[Array, "count ..."]:
+    """Concrete ones are joined on the host, since thousands would take XLA long to compile."""
+    return as_float(jnp.stack(arrays) if is_traced(arrays) else np.array(arrays, float))
+
+
 def as_count(value: Any, what: str, least: int = 0) -> int:
     """A whole number that fixes the shape of an array."""
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)

@@ -15,13 +15,13 @@ def as_names(names: Names, role: str) -> tuple[str, ...]:
     unordered = isinstance(names, set | frozenset)
     if unordered or not isinstance(names, Iterable):
         raise ValueError(f"`{role}` must be a name or a list of names, not {names!r}.")
-    checked: list[str] = []
+    checked: dict[str, None] = {}
     for name in names:
         if not isinstance(name, str):
             raise ValueError(f"`{role}` must hold names (strings), not {name!r}.")
         if name in checked:
             raise ValueError(f"`{role}` names {name!r} twice. Give each name once.")
-        checked.append(str(name))
+        checked[str(name)] = None
     return tuple(checked)
 
 

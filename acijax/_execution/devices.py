@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
@@ -53,6 +54,16 @@ def memory_of(platform: str) -> int | None:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Refuse work that would hold so many floats at once, if those cannot fit."""
+    needed = numbers * np.dtype(jax.dtypes.canonicalize_dtype(float)).itemsize
+    if needed > 2**28 and needed > (available := memory_of(platform_of()) or np.inf):
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and there is "
+            f"{available / 1e9:,.0f} GB. {remedy}"
+        )
 
 
 def useful_threads() -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.checks import WarningCheck
-from .model import Inputs, Model, diffusion_of, drift_of
+from .model import Inputs, Model, drift_of, noise_of
 
 
 def rounded_time(
@@ -24,7 +24,8 @@ def rounded_time(
     t = jax.lax.stop_gradient(t)
 
     def equations(t: Float[Array, ""], z: Float[Array, " n"], u: Inputs) -> Float[Array, "2 n"]:
-        noise = diffusion_of(model, t, z, u).reshape(len(z), -1)
+        noise = noise_of(model, t, z, u)
+        noise = (noise(jnp.ones_like(z)) if callable(noise) else noise).reshape(len(z), -1)
         return jnp.stack([drift_of(model, t, z, u), jnp.abs(noise).sum(1)])
 
     def at(t: Float[Array, " some"]) -> Float[Array, "some 2 rows"]:

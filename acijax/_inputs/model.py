@@ -63,6 +63,12 @@ class _Default:
 Inputs = Float[Array, " inputs"] | None
 
 
+# Levels, a matrix, or a linear function from n independent noises to the variables' own.
+Noise = (
+    Float[Array, " n"] | Float[Array, "n d"] | Callable[[Float[Array, " n"]], Float[Array, " n"]]
+)
+
+
 class Conventions(NamedTuple):
     """How a learned model is to meet a record."""
 
@@ -84,6 +90,7 @@ class Model(eqx.Module):
     - `time_unit`: the length of one unit of t, such as "2 months" or "6 hours". With
       it, t = 0 is a 1 January.
     - `step`: a time step that resolves the model, which the command line defaults to.
+    - `fields`: a `Field` for each run of variables that lies on a grid.
     """
 
     variables: AbstractVar[tuple[str, ...]]
@@ -108,10 +115,9 @@ class Model(eqx.Module):
         """The deterministic rate of change of each variable."""
 
     @abc.abstractmethod
-    def diffusion(
-        self, t: Float[Array, ""], z: Float[Array, " n"]
-    ) -> Float[Array, " n"] | Float[Array, "n d"]:
-        """One independent noise level for each variable, or a matrix of d noises."""
+    def diffusion(self, t: Float[Array, ""], z: Float[Array, " n"]) -> Noise:
+        """One independent noise level for each variable, or a matrix of d noises. In place of a
+        large square matrix, it may be the function that multiplies a vector by it."""
 
 
 class DiscreteModel(Model):
@@ -163,8 +169,9 @@ def variables_of(model: Model) -> tuple[str, ...]:
         )
     if isinstance(model, DiscreteModel):
         as_count(model.lags, f"{type(model).__name__}.lags", least=1)
+    known = {*variables, *inputs}
     for name in (*model.units, *model.scales):
-        if name not in variables + inputs:
+        if name not in known:
             raise ValueError(
                 f"{type(model).__name__} gives a unit or scale to {name!r}, which is "
                 f"not one of its variables. {suggest(name, variables + inputs)}"
@@ -209,11 +216,15 @@ def evaluated(fn: Callable[..., Any], name: str, *arguments: Any) -> Float[Array
         return as_float(fn(*arguments), name)
 
 
-def _called(model: Model, member: str, t: Array, z: Array, u: Inputs) -> Float[Array, "..."]:
+def _called(model: Model, member: str, t: Array, z: Array, u: Inputs) -> Any:
     fn, name = getattr(model, member), f"{type(model).__name__}.{member}"
     arguments = (t, z) if u is None else (t, z, u)
     try:
-        return evaluated(fn, name, *arguments)
+        with jax.default_matmul_precision("highest"):  # as in `evaluated`
+            returned = fn(*arguments)
+        return (
+            returned if member == "diffusion" and callable(returned) else as_float(returned, name)
+        )
     except TypeError:
         if accepts(fn, len(arguments)):
             raise
@@ -241,7 +252,7 @@ def _check_one_each(model: Model, member: str, what: str, returned: Array) -> No
     if returned.shape != shape:
         raise ValueError(
             f"{type(model).__name__}.{member} returned shape {returned.shape}. Return one {what} "
-            f"for each of the variables {model.variables}: shape {shape}."
+            f"for each of the variables ({listing(model.variables)}): shape {shape}."
         )
 
 
@@ -263,17 +274,33 @@ def advance_of(
     return mean
 
 
-def diffusion_of(
+def noise_of(
     model: Model, t: Float[Array, ""], z: Float[Array, "*lags n"], u: Inputs = None
-) -> Float[Array, " n"] | Float[Array, "n d"]:
+) -> Noise:
     """`model.diffusion`, with its arguments and shape checked."""
-    n = z.shape[-1]
+    n, name = z.shape[-1], f"{type(model).__name__}.diffusion"
     if isinstance(model, DiscreteModel):
         z = _with_lags(model, z)
     noise = _called(model, "diffusion", t, z, u)
+    if callable(noise):
+
+        def applied(draws: Float[Array, " n"]) -> Float[Array, " n"]:
+            mixed = evaluated(noise, f"The function from {name}", draws)
+            _check_one_each(model, "diffusion's function", "noise", mixed)
+            return mixed
+
+        return applied
     if noise.ndim not in (1, 2) or len(noise) != n or noise.size == 0:
         raise ValueError(
-            f"{type(model).__name__}.diffusion returned shape {noise.shape}. Return shape ({n},) "
-            f"for independent noises on {model.variables}, or ({n}, d) for d shared ones."
+            f"{name} returned shape {noise.shape}. Return shape ({n},) for independent noises on "
+            f"({listing(model.variables)}), or ({n}, d) for d shared ones."
         )
     return noise
+
+
+def diffusion_of(
+    model: Model, t: Float[Array, ""], z: Float[Array, "*lags n"], u: Inputs = None
+) -> Float[Array, " n"] | Float[Array, "n d"]:
+    """The same, with a matrix for a function."""
+    noise = noise_of(model, t, z, u)
+    return jax.vmap(noise, out_axes=1)(jnp.eye(z.shape[-1])) if callable(noise) else noise

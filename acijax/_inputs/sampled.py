@@ -11,7 +11,16 @@ from jaxtyping import Array, Float
 from .._base.arrays import arrays_of, as_float, is_traced, replaced
 from .._base.names import Names, as_names, suggest
 from .gaussian import Gaussian
-from .model import Conventions, DiscreteModel, Inputs, Model, inputs_of, prior_of, variables_of
+from .model import (
+    Conventions,
+    DiscreteModel,
+    Inputs,
+    Model,
+    Noise,
+    inputs_of,
+    prior_of,
+    variables_of,
+)
 from .sensors import Poisson, Sensor, as_tree
 
 
@@ -98,9 +107,7 @@ class Sampled(Model):
     def drift(self, t: Float[Array, ""], z: Float[Array, " n"], *u: Inputs) -> Float[Array, " n"]:
         return self.model.drift(t, z, *u)
 
-    def diffusion(
-        self, t: Float[Array, ""], z: Float[Array, " n"], *u: Inputs
-    ) -> Float[Array, " n"] | Float[Array, "n d"]:
+    def diffusion(self, t: Float[Array, ""], z: Float[Array, " n"], *u: Inputs) -> Noise:
         return self.model.diffusion(t, z, *u)
 
 
@@ -127,12 +134,12 @@ def _sensors(model: Model, sensors: Any) -> dict[str, Sensor]:
 def _check_instrument(
     model: Model, noise: Mapping[str, Any], averaged: Names, sensors: dict[str, Sensor]
 ) -> None:
-    known = names_of(model) + tuple(sensors)
+    known = dict.fromkeys((*names_of(model), *sensors))
     for role, names in (("noise", noise), ("averaged", averaged)):
         if unknown := [name for name in names if name not in known]:
             raise ValueError(
                 f"`{role}` names {unknown[0]!r}, an unknown variable for "
-                f"{type(model).__name__}. {suggest(unknown[0], known)}"
+                f"{type(model).__name__}. {suggest(unknown[0], [*known])}"
             )
     for name in noise:
         if name in inputs_of(model):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_float, as_key, is_traced
+from .._base.arrays import as_float, as_key, is_traced, stacked
 from .._base.checks import Check, Report, Verdict, WarningCheck
 from .._base.names import Aliases, listing
 from .._execution.execute import execute
@@ -34,11 +34,14 @@ from .sampled import (
     sensors_of,
 )
 from .sensors import negative_rate, reading_of
-from .stepping import Clock, continuous_path, discrete_path, normals
+from .simulate_large import solve_large
+from .stepping import Clock, coarseness, continuous_path, discrete_path, normals
 from .times import even_times, locator
 
 if TYPE_CHECKING:
     import diffrax
+
+_MANY = 100  # variables
 
 
 def simulate(
@@ -88,7 +91,9 @@ def simulate(
     if z0 is not None:
         z0 = as_float(z0, "`z0`")
         if z0.shape not in shapes:
-            raise ValueError(f"`z0` needs one value for each of {variables}, not shape {z0.shape}.")
+            raise ValueError(
+                f"`z0` needs one value for each of ({listing(variables)}), not shape {z0.shape}."
+            )
     clock = Clock(as_float(t0), as_float(dt / substeps), len(t), substeps)
     aliases, frame, table = Aliases(names_of(model)), Frame.of(model), None
     if inputs_of(model) or inputs is not None:
@@ -97,11 +102,32 @@ def simulate(
         table = InputTable.of(inputs, inputs_of(model), averaged_of(model), t[0], t[-1])
         gaps = Verdict(table.checks(inputs_of(model)), len(inputs.t))
         table = gaps.enforce(table, locator(inputs.t, frame)) if throw else gaps.blank(table)
+    if _is_large(model, solver):
+        arguments = equations, sensors_of(model), _errors(model, aliases), clock, z0, table
+        rows, report = execute(solve_large, None, *arguments, as_key(key))
+        rows = report.deliver(rows, locator(t, frame), aliases, throw=throw)
+        rows = rows if is_traced(rows) else np.asarray(rows)
+        return framed(Record(t, dict(zip(aliases.names, rows, strict=True))), frame)
     with aliases.restoring():
         arguments = anonymous(model, aliases), solver, clock, z0, table, as_key(key)
         series, report = execute(_solve, None, *arguments)
     series = report.deliver(series, locator(t, frame), aliases, throw=throw)
     return framed(Record(t, {name: series[aliases.of(name)] for name in aliases.names}), frame)
+
+
+def _is_large(model: Model, solver: Any) -> bool:
+    """Whether to take the variables as one array. Otherwise the program grows with them."""
+    is_euler = solver is None or type(solver).__name__ == "Euler"
+    has_means = {*averaged_of(model)} - {*inputs_of(model)}
+    return len(model.variables) > _MANY and is_euler and not (has_means or counts_of(model))
+
+
+def _errors(model: Model, aliases: Aliases) -> tuple[np.ndarray, Float[Array, " noisy"]] | None:
+    if not is_sampled(model):
+        return None
+    levels = errors_of(model)
+    places = [i for i, name in enumerate(aliases.names) if name in levels]
+    return np.array(places, np.int32), stacked([levels[aliases.names[i]] for i in places])
 
 
 def _solver_and_substeps(model: Model, solver: Any, dt: float) -> tuple[Any, int]:
@@ -161,7 +187,7 @@ def _solve(
 
     def path_of(model: Model) -> list[Float[Array, " time"]]:
         if isinstance(equations, DiscreteModel):
-            return discrete_path(equations, clock, z0, u, key)
+            return list(discrete_path(equations, clock, z0, u, key).T)
         assert solver is not None
         return continuous_path(model, solver, clock, z0, inputs, key)
 
@@ -227,11 +253,7 @@ def _coarseness(
     def slopes(t: Float[Array, ""], z: Float[Array, " n"], u: Inputs) -> Float[Array, "n n"]:
         return value_and_slopes(lambda z: drift_of(model, t, z, u), z)[1]
 
-    message = (
-        "The inner steps are {value:.2g} of the model's fastest time scale, which biases the "
-        "path's statistics by about as much. Give `Sampled` a shorter `step`."
-    )
-    return WarningCheck(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z, u))), 0.05, message)
+    return coarseness(dt * jnp.nanmedian(fastest_rate(jax.vmap(slopes)(t, z, u))))
 
 
 def _divergence(model: Model, series: list[Float[Array, " time"]]) -> list[Check]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.checks import WarningCheck
 from .._numerics.linalg import mm, mv
 from .input_series import InputTable
-from .model import DiscreteModel, Inputs, Model, advance_of, diffusion_of, drift_of
+from .model import DiscreteModel, Inputs, Model, Noise, advance_of, diffusion_of, drift_of, noise_of
 from .sampled import averaged_of
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 # Noise is drawn this many steps at a time, so that it stays in cache. Changing the
 # number would change the path that a key gives.
-_CHUNK = 1024
+CHUNK = 1024
 
 
 class Clock(NamedTuple):
@@ -36,17 +37,31 @@ class Clock(NamedTuple):
 
 def normals(key: PRNGKeyArray, count: int, *shape: int) -> Float[Array, "count ..."]:
     """Of which a larger count extends a smaller."""
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(math.ceil(count / _CHUNK)))
-    chunks = jax.vmap(lambda key: jax.random.normal(key, (_CHUNK, *shape)))(keys)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(math.ceil(count / CHUNK)))
+    chunks = jax.vmap(lambda key: jax.random.normal(key, (CHUNK, *shape)))(keys)
     return chunks.reshape(-1, *shape)[:count]
 
 
-def scaled_noise(diffusion: Float[Array, "n *d"], draws: Float[Array, " d"]) -> Float[Array, " n"]:
+def noise_count(diffusion: Noise, variables: int) -> int:
+    return variables if callable(diffusion) else diffusion.shape[-1]
+
+
+def scaled_noise(diffusion: Noise, draws: Float[Array, " d"]) -> Float[Array, " n"]:
+    if callable(diffusion):
+        return diffusion(draws)
     return diffusion * draws if diffusion.ndim == 1 else mv(diffusion, draws)
 
 
 def noise_rate(diffusion: Float[Array, "n *d"]) -> Float[Array, "n n"]:
     return jnp.diag(diffusion**2) if diffusion.ndim == 1 else mm(diffusion, diffusion.T)
+
+
+def coarseness(share: Float[Array, ""]) -> WarningCheck:
+    message = (
+        "The inner steps are {value:.2g} of the model's fastest time scale, which biases the "
+        "path's statistics by about as much. Give `Sampled` a shorter `step`."
+    )
+    return WarningCheck(share, 0.05, message)
 
 
 def discrete_path(
@@ -55,19 +70,19 @@ def discrete_path(
     z0: Float[Array, "*lags n"],
     u: Float[Array, "samples inputs"] | None,
     key: PRNGKeyArray,
-) -> list[Float[Array, " samples"]]:
-    """Each variable's series. Its first `lags` rows are the start."""
+) -> Float[Array, "samples n"]:
+    """Its first `lags` rows are the start."""
     lags, start = model.lags, jnp.broadcast_to(z0, (model.lags, z0.shape[-1]))
     t, u = jax.tree.map(lambda x: x[lags - 1 : -1], (clock.times, u))
-    noises = jax.eval_shape(lambda: diffusion_of(model, t[0], start, None if u is None else u[0]))
+    noises = noise_count(noise_of(model, t[0], start, None if u is None else u[0]), start.shape[1])
 
     def step(z: Array, now: tuple[Array, Inputs, Array]) -> tuple[Array, Array]:
         t, u, draws = now
-        row = advance_of(model, t, z, u) + scaled_noise(diffusion_of(model, t, z, u), draws)
+        row = advance_of(model, t, z, u) + scaled_noise(noise_of(model, t, z, u), draws)
         return jnp.concatenate([row[None], z[:-1]]), row
 
-    _, rows = lax.scan(step, start, (t, u, normals(key, len(t), noises.shape[-1])))
-    return list(jnp.concatenate([start[::-1], rows]).T)
+    _, rows = lax.scan(step, start, (t, u, normals(key, len(t), noises)))
+    return jnp.concatenate([start[::-1], rows])
 
 
 def continuous_path(
@@ -119,15 +134,15 @@ def continuous_path(
         return jnp.where(active, solver.step(terms, zero, dt, z, args, state, False)[0], z), z
 
     def chunk(z: Array, number: Array) -> tuple[Array, list[Array]]:
-        dW = jax.random.normal(jax.random.fold_in(key, number), (_CHUNK, noises))
-        index = number * _CHUNK + jnp.arange(_CHUNK)
+        dW = jax.random.normal(jax.random.fold_in(key, number), (CHUNK, noises))
+        index = number * CHUNK + jnp.arange(CHUNK)
         elapsed = dt * jnp.minimum(index, points - 2)
         args = t0 + elapsed, inputs_at(elapsed)
         z, path = lax.scan(step, z, (args, dW * jnp.sqrt(dt), index < points - 1))
         return z, list(path.T)
 
     # So many chunks make a whole number of samples, to which they are then reduced.
-    group = min(substeps // math.gcd(substeps, _CHUNK), math.ceil(points / _CHUNK))
+    group = min(substeps // math.gcd(substeps, CHUNK), math.ceil(points / CHUNK))
 
     def recorded(z: Array, number: Array) -> tuple[Array, list[Array]]:
         z, paths = lax.scan(chunk, z, number * group + jnp.arange(group))
@@ -138,6 +153,6 @@ def continuous_path(
             samples_of_each.append(means if name in averaged else x[:-1:substeps])
         return z, samples_of_each
 
-    groups = jnp.arange(math.ceil(points / _CHUNK / group))
+    groups = jnp.arange(math.ceil(points / CHUNK / group))
     _, parts = lax.scan(chunk if substeps == 1 and not averaged else recorded, z0, groups)
     return [x.reshape(-1)[:samples] for x in parts]

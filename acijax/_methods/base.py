@@ -9,7 +9,9 @@ from jaxtyping import Array, Float, Key
 from .._base.checks import Checks
 from .._execution.plan import Tuning
 from .._posteriors.base import AbstractPosterior
+from .._posteriors.marginals import Mapped, MapRequest
 from .._problems.base import AbstractProblem
+from .._problems.large import LargeProblem
 
 
 class AbstractMethod(eqx.Module):
@@ -69,3 +71,15 @@ class AbstractMethod(eqx.Module):
         """With any shape fixed that depends on the problem's values. With `slack` it also suits
         models whose noise is that many times larger."""
         return self
+
+
+class AbstractLargeMethod(AbstractMethod):
+    """A method that maps a state of any size, since it forms no covariance. It is private."""
+
+    @abc.abstractmethod
+    def _for_large(self, problem: LargeProblem) -> "AbstractLargeMethod":
+        """With any shape fixed that depends on the problem's values."""
+
+    @abc.abstractmethod
+    def _large_map(self, problem: LargeProblem, request: MapRequest) -> tuple[Mapped, Checks]:
+        """For all the variables. This one is compiled."""

@@ -1,13 +1,14 @@
 """What several methods need of a problem, and the errors when that is lacking."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._base.checks import Check
+from .._base.checks import Check, WarningCheck
 from .._base.names import listing
 from .._numerics.linalg import diagonal, factor
 from .._problems.base import AbstractProblem
 from .._problems.path.problem import PathProblem
+from .._problems.start import FAR
 from .base import AbstractMethod
 
 
@@ -33,3 +34,30 @@ def singular_filter(
         "of them noise and prior variance of its own."
     )
     return Check((jnp.abs(factor(cov).pivots) <= floor).any(1), message)
+
+
+def blown_up(failed: Bool[Array, " time"]) -> Check:
+    return Check(
+        failed,
+        "The forecast is not finite {where}: the model is unstable or undefined there. Check the "
+        "parameters, the units and that the prior is not too wide. If the model is stiff, give "
+        "`Sampled` a shorter `step`.",
+    )
+
+
+def impossible_sample(failed: Bool[Array, " time"]) -> Check:
+    return Check(
+        failed,
+        "The model finds a sample of the effect impossible {where}: no noise reaches it, or only "
+        "that of other series. Give it measurement error, with `Sampled(model, noise=...)`.",
+    )
+
+
+def far_start(innovations: Float[Array, "time k"], seen: Bool[Array, "time k"]) -> WarningCheck:
+    first = seen.any(1).argmax()
+    return WarningCheck(
+        jnp.sqrt((innovations[first] ** 2).sum() / jnp.maximum(seen[first].sum(), 1)),
+        FAR,
+        "The record starts {value:.3g} standard deviations from the prior, so the early part of "
+        "the map is off. Pass a `prior` that suits the record, or give the model one.",
+    )

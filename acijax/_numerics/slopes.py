@@ -101,3 +101,16 @@ def _capped(equation: core.JaxprEqn) -> Callable[..., Array]:
 def fastest_rate(A: Matrix) -> Float[Array, "*batch"]:
     """A bound on A's eigenvalues that hardly depends on units: the 128th root of ‖|A|¹²⁸‖."""
     return root_of_power(jnp.abs(A), lambda x: x.max((-2, -1)), 7)
+
+
+def largest_growth(fn: Callable[[Point], Point], at: Point) -> Float[Array, ""]:
+    """About the size of the largest eigenvalue of `fn`'s Jacobian, without forming that."""
+    slope = jax.linearize(fn, at)[1]
+
+    def power(x: Point, _: None) -> tuple[Point, Float[Array, ""]]:
+        x = slope(x)
+        size = jnp.linalg.norm(x) + jnp.finfo(x.dtype).tiny
+        return x / size, jnp.log(size)
+
+    start = jax.random.normal(jax.random.key(0), at.shape, at.dtype)
+    return jnp.exp(lax.scan(power, start, length=32)[1][8:].mean())

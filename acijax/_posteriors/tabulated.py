@@ -60,7 +60,7 @@ class TabulatedPosterior(AbstractPosterior):
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(
-            f"`{what}` needs more than `Particles` keeps, which is the moments, ACI and δ. Use "
+            f"`{what}` needs more than this method keeps, which is the moments, ACI and δ. Use "
             "`cir` or `lag_divergence`, or ask again with `Kalman()`."
         )
 

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from .._base.names import Aliases, Names, listing
+from .._base.names import Aliases, Names, as_names, listing
 from .._divergences.base import AbstractDivergence, check_divergence
 from .._divergences.focus import Focus
 from .._divergences.relative_entropy import RelativeEntropy
+from .._execution.devices import require_memory
 from .._execution.plan import Plan
 from .._inputs.anonymous import anonymous
 from .._inputs.even_rows import record_for
@@ -23,6 +24,16 @@ from .path.problem import PathProblem
 from .roles import Roles
 from .samples.problem import SampledProblem
 from .start import may_start_far
+
+
+def require_dense_memory(state: int, samples: int) -> None:
+    """A smoother holds at least four matrices for each sample."""
+    require_memory(
+        4 * samples * state**2,
+        f"The covariances of {state:,} unobserved variables",
+        "Call `aci_map` with `MatrixFree(size, key)`, or for many effects, with "
+        "`Ensemble(size, key)`. Those form none.",
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +69,8 @@ class Question:
         """Whether `cause` drives `effect`."""
         check_divergence(divergence)
         record = record_for(model, record)
+        unobserved = as_names(cause, "cause") + as_names(hidden, "hidden")
+        require_dense_memory(len(unobserved), record.t.shape[-1])
         roles = Roles.causal(model, cause, effect, hidden, record)
         return cls(model, record, roles, prior, divergence, roles.adjusts(hidden, adjust))
 
@@ -67,6 +80,7 @@ class Question:
     ) -> "Question":
         """How well the model forecasts all but `hidden` and `given`."""
         record = record_for(model, record)
+        require_dense_memory(len(as_names(hidden, "hidden")), min(record.t.shape[-1], 8))
         return cls(model, record, Roles.predictive(model, hidden, given, record), prior)
 
     def __post_init__(self) -> None:

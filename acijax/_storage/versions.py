@@ -6,7 +6,7 @@ from typing import Any
 from .atomic import PathLike
 
 # Raise a number only together with a reader, and a test, for the versions before it.
-VERSIONS = {"coupling": 1, "model": 5, "network": 1, "result": 5, "stream": 2, "sweep": 3}
+VERSIONS = {"coupling": 1, "map": 1, "model": 5, "network": 1, "result": 5, "stream": 2, "sweep": 3}
 
 
 def stamp(kind: str) -> dict[str, Any]:

@@ -21,25 +21,31 @@ from .._posteriors.stored import StoredPosterior
 from .._posteriors.tabulated import TabulatedPosterior
 from .._storage.atomic import PathLike
 from .._storage.versions import check_stamp
-from . import couplings, files, networks
+from . import couplings, files, maps, networks
 from .fields import fields_of, headings_of, labels_of
 
 
 def load_result(path: PathLike, *, ranges: bool = False) -> Any:
-    """A saved result, network or coupling. With `ranges`, the CIR that was saved beside an ACI
-    result."""
+    """A saved result, network, coupling or map. With `ranges`, the CIR that was saved beside an
+    ACI result."""
     path = Path(path).expanduser()
     header, source, netcdf = files.read(path)
-    kinds = {"acijax-network": "network", "acijax-coupling": "coupling"}
+    kinds = {f"acijax-{kind}": kind for kind in ("network", "coupling", "map")}
     kind = kinds.get(str(header.get("format")), "result")
     check_stamp(header, kind, path)
     if ranges and kind == "coupling":
         raise ValueError(f"{path} holds a coupling, which has no CIR. Load it without `ranges`.")
+    if ranges and kind == "map":
+        raise ValueError(
+            f"{path} holds a map, whose ranges are its `cir`. Load it without `ranges`."
+        )
     if ranges and kind == "result" and "cir" not in header["kinds"]:
         raise ValueError(f"{path} holds no CIR. Load it without `ranges`, and call `cir`.")
     try:
         if kind == "network":
             return networks.rebuild(header, source, netcdf)
+        if kind == "map":
+            return maps.rebuild(header, source)
         if kind == "coupling":
             return couplings.rebuild(header, source)
         return _rebuild("cir" if ranges else header["kinds"][0], header, source, netcdf)

@@ -111,9 +111,11 @@ def _equations(
                 f"{path} holds a {name}, whose code is not in the file. Pass an instance "
                 f"of that class: `load_model(path, like={name}(...))`."
             )
-        sizes = dict.fromkeys(("Linear", "VAR"), {"variables": variables}) | {
+        sizes: dict[str, Any] = dict.fromkeys(("Linear", "VAR"), {"variables": variables}) | {
             "Lorenz96": {"n": len(variables)}
         }
+        if name == "Advection":  # the last cell's name has its row and column
+            sizes[name] = {"shape": [int(i) + 1 for i in variables[-1][1:].split("_")]}
         return getattr(models, name)(**numbers, **sizes.get(name, {}))
 
     odd = _differences(numbers, numbers_of(like))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_count, as_float
+from .._inputs.field import Field
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model, parameter
 
@@ -35,6 +36,10 @@ class Lorenz96(Model):
     @property
     def prior(self) -> Gaussian:
         return Gaussian(jnp.full(len(self.variables), self.forcing), 0.1)
+
+    @property
+    def fields(self) -> tuple[Field]:
+        return (Field("z", {"site": range(len(self.variables))}, periodic="site"),)
 
     @property
     def distances(self) -> Float[np.ndarray, "n n"]:

@@ -8,12 +8,14 @@ from ._couplings import coupling, realised
 from ._curves import aci, cir, overview, posterior, series
 from ._diagnosis import diagnosis
 from ._enso import enso_events, hovmoller
+from ._fields import aci_map
 from ._fits import fit
 from ._maps import divergence, subjective
 from ._networks import network
 
 __all__ = [
     "aci",
+    "aci_map",
     "cir",
     "coupling",
     "diagnosis",

@@ -63,7 +63,7 @@ CASES = {
     ),
     r"`KalmanBucy` needs a fine.*`Kalman\(\)`": lambda: ask(method=aj.KalmanBucy()),
     r"`Grid` needs a fine": lambda: ask(method=aj.Grid(-1, 1, 9)),
-    r"`Ensemble` needs a fine": lambda: ask(method=aj.Ensemble(9, KEY)),
+    r"A `radius` is for `aci_map`": lambda: ask(method=aj.Ensemble(9, KEY, radius=2)),
     r"`linearize_at` has no meaning": lambda: ask(method=aj.Kalman(linearize_at=0.0)),
     r"`KalmanBucy` needs a fine, exact record": lambda: aj.Stream(
         aj.Sampled(PAIR), cause="y", effect="x", lag=1, method=aj.KalmanBucy()

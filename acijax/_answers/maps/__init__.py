@@ -1,0 +1,1 @@
+"""The ACI of every variable at once."""
