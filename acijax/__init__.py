@@ -43,6 +43,7 @@ from ._methods.kalman_bucy import KalmanBucy
 from ._methods.matrix_free.method import MatrixFree
 from ._methods.particles.method import Particles
 from ._posteriors.base import AbstractPosterior
+from ._precursors.precursor_map import precursor_map
 from ._reading.read import read_record
 from ._sweep.sweep import sweep
 from ._writing.loading import load_result
@@ -97,6 +98,7 @@ __all__ = [
     "models",
     "network",
     "parameter",
+    "precursor_map",
     "read_record",
     "sample_paths",
     "save_model",

@@ -13,6 +13,7 @@ from .analyse.command import analyse
 from .cache import keep_compiled_code
 from .commands import fit, run, simulate
 from .demo import demo
+from .map.command import map_command
 from .wording import with_flags
 
 
@@ -21,11 +22,12 @@ from .wording import with_flags
     epilog="""\b
 Examples:
   acijax analyse indices.csv --out report/
+  acijax map sst.nc --box lat=-5:5,lon=190:240
   acijax demo
   acijax run --model enso --data monthly.csv --sampled --cause h_W --effect T_E --out results/
   acijax simulate --model dyad --t1 200 --dt 0.005 --out path.csv
   acijax fit --model dyad --data path.csv --hidden y --fit gamma --out fitted.npz""",
-    commands=[analyse, demo, run, simulate, fit],
+    commands=[analyse, map_command, demo, run, simulate, fit],
 )
 @click.version_option(package_name="acijax")
 @click.option(

@@ -22,7 +22,7 @@ _FLAGS = {
     r"`Sampled` a (short|shorter|longer) `step`": lambda m: f"a {m[1]} --dt",
     r"`log=\[(.*?)\]`": lambda m: f"--log {shlex.quote(','.join(ast.literal_eval(f'[{m[1]}]')))}",
     r"`(degree|lags)=(\d+)`": lambda m: f"--{m[1]} {m[2]}",
-    r"`(lags|drivers|cycles|log|forbid|require)`": lambda m: f"--{m[1]}",
+    r"`(modes|level|lags|drivers|cycles|log|forbid|require)`": lambda m: f"--{m[1]}",
     r"`(averaged|noise|linearize_at|degree|alpha)`": lambda m: f"--{m[1].replace('_', '-')}",
     r"`Particles` a (shorter )?`max_lag`": lambda m: f"a {m[1] or ''}--max-lag",
     r"`adjust=True`": "--adjust",
