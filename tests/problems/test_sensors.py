@@ -155,7 +155,7 @@ def ask(sensor, values=np.ones(12), **options):
             ),
             "rate of the count 'n' is negative",
         ),
-        (lambda: ask(first, method=aj.Ensemble(9, KEY)), r"Use `Kalman\(\)`"),
+        (lambda: ask(first, method=aj.KalmanBucy()), r"Use `Kalman\(\)`"),
         (lambda: aj.Sampled(PAIR, sensors={"x": first}), "name of a variable"),
         (lambda: aj.Sampled(PAIR, sensors={"s": first}, averaged="s"), "at an instant"),
         (

@@ -146,8 +146,8 @@ def test_a_csv_is_plain_text_and_damage_is_noticed(dated, tmp_path):
     dated[1].save(path)
     text = path.read_text()
     assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(text)) for cell in row)
-    path.write_text(text.replace('""version"": 4', '""version"": 5'))
-    with pytest.raises(ValueError, match="version 5"):
+    path.write_text(text.replace('""version"": 5', '""version"": 6'))
+    with pytest.raises(ValueError, match="version 6"):
         aj.load_result(path)
     path.write_text("".join(text.splitlines(keepends=True)[:50]))
     with pytest.raises(ValueError, match="49 of its 100 rows"):
