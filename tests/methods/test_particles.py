@@ -110,7 +110,9 @@ def linear_case(name):
 def test_a_linear_model_gives_kalmans_answers(name, optimised):
     model, record, question = linear_case(name)
     # A fine record has δ at each of the first lags only if `max_lag` makes each step a leg.
-    method = aj.Particles(40_000, KEY, max_lag=128 if name == "path" else None)
+    # Means give a small ACI, which needs more particles to resolve.
+    size = 100_000 if name == "means" else 40_000
+    method = aj.Particles(size, KEY, max_lag=128 if name == "path" else None)
     exact, found = (aj.aci(model, record, **question, method=x) for x in (aj.Kalman(), method))
     miss, error, whole = map(np.linalg.norm, (found.value - exact.value, found.error, exact.value))
     assert (

@@ -1,6 +1,7 @@
 """Noiseless variables, known starts and vague priors, against dense conditioning."""
 
 import decimal
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,9 @@ def answers(model, record, question):
 @pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.core
 def test_singular_noise_and_priors_match_dense_conditioning(shape, bits):
+    if (shape, bits) == ("large", 32):
+        # Its first case is at this warning's limit, so rounding decides whether it is given.
+        warnings.filterwarnings("ignore", ".*so nearly determine each other")
     l, tol = SHAPES[shape]["l"], {32: 5e-3, 64: 1e-7}[bits]
     for seed, (noises, rank) in enumerate(
         [(0, l), (0, l), (1, 0), (1, l), (0, 1), (l // 2, 0), (0, 0)]
