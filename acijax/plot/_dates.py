@@ -24,9 +24,8 @@ class DateLocator(Locator):
         ends = DECIMAL_YEARS.dates(np.clip(sorted([vmin, vmax]), *YEARS))
         rounded = matplotlib.dates.AutoDateLocator(minticks=3).tick_values(*ends.tolist())
         days = np.asarray(rounded, float)
-        dates = np.datetime64(matplotlib.dates.get_epoch(), "ms") + np.rint(days * 864e5).astype(
-            int
-        )
+        elapsed = np.rint(days * 864e5).astype("timedelta64[ms]")
+        dates = np.datetime64(matplotlib.dates.get_epoch(), "ms") + elapsed
         dates = dates[(ends[0] <= dates) & (dates <= ends[1])]
         return DECIMAL_YEARS.times(dates[:: max(1, -(-len(dates) // most))])
 
