@@ -82,6 +82,11 @@ def choose(which: Bool[Array, ""], first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), first, second)
 
 
+def held_constant(tree: T) -> T:
+    """With no derivative through its arrays. Its other leaves stay as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
 def replaced(module: T, **changes: Any) -> T:
     """A copy of a module with some fields changed, static ones too; no `__init__`."""
     copy = object.__new__(type(module))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import is_eager, is_traced, replaced, stacked
+from .._base.arrays import held_constant, is_eager, is_traced, replaced, stacked
 from .._base.checks import Check, Checks, WarningCheck, not_finite
 from .._base.names import listing
 from .._execution.execute import execute
@@ -38,6 +38,7 @@ from .._inputs.stepping import noise_count, scaled_noise
 from .._inputs.times import steps
 from .._numerics.linalg import cholesky, mv
 from .._numerics.slopes import largest_growth
+from .samples.flow import RUNGE_KUTTA
 from .validity import prior_checks
 
 State = Float[Array, " n"]
@@ -173,7 +174,7 @@ class LargeProblem(eqx.Module):
                 slope = change(share + row[0] / count, both[0])
                 return (z + row[2] * slope, both[1] + row[1] * slope), None
 
-            return lax.scan(stage, (z, z), jnp.asarray(_RUNGE_KUTTA, z.dtype))[0][1], None
+            return lax.scan(stage, (z, z), jnp.asarray(RUNGE_KUTTA, z.dtype).T)[0][1], None
 
         weights = np.array([1, *[4, 2] * (count // 2 - 1), 4, 1]) / (3 * count)
         noises = noises * jnp.sqrt(weights * dt)[:, None]
@@ -243,8 +244,7 @@ class LargeProblem(eqx.Module):
         horizon = min(self.samples - 1, max(_HORIZON, 2 * lag))
         if lag >= horizon:
             return jnp.zeros(()), jnp.array(True)
-        constant = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, self)
-        older = _older_shares(constant, horizon)
+        older = _older_shares(held_constant(self), horizon)
         return jnp.nan_to_num(older[lag], nan=1.0), older[3 * horizon // 4] < 0.3
 
     def memory(self, tolerance: float, most: int) -> int:
@@ -257,10 +257,6 @@ class LargeProblem(eqx.Module):
         faded = np.flatnonzero(older < tolerance)
         # One of a few lengths, so that other values seldom recompile.
         return min(4 * math.ceil((faded[0] + 1) / 4), most) if len(faded) else most
-
-
-# For each stage: its time and its weight, and how far its slope carries the next stage's state.
-_RUNGE_KUTTA = (0, 1 / 6, 1 / 2), (1 / 2, 1 / 3, 1 / 2), (1 / 2, 1 / 3, 1), (1, 1 / 6, 0)
 
 
 def check_large(model: Model, effect: tuple[str, ...], given: tuple[str, ...], method: str) -> None:

@@ -23,7 +23,8 @@ from ..._problems.samples.rows import AbstractRowProblem
 from ..requirements import blown_up, far_start, impossible_sample
 from .serial import Run, Scores, SerialSmoother, centred
 
-FORGOTTEN, LONGEST = 1e-3, 24  # the share of a variance that a default lag may miss
+FORGOTTEN = 1e-3  # the share of a variance that a default lag may miss
+LONGEST = 24  # samples, in a default lag
 
 
 def as_large(problem: AbstractRowProblem) -> LargeProblem:

@@ -16,7 +16,8 @@ from ..base import AbstractLargeMethod
 from ..requirements import blown_up, far_start, impossible_sample
 from .smoothing import Innovations, Smoother
 
-_FORGOTTEN, _LONGEST = 1e-6, 128  # the share of a variance that a default window may miss
+_FORGOTTEN = 1e-6  # the share of a variance that a default window may miss
+_LONGEST = 128  # samples, in a default window
 
 
 class MatrixFree(AbstractLargeMethod):

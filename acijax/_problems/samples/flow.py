@@ -151,7 +151,7 @@ class MomentEquations(NamedTuple):
                 rates.A,
             ), None
 
-        table = tuple(jnp.asarray(x, h.dtype) for x in _RUNGE_KUTTA)
+        table = tuple(jnp.asarray(x, h.dtype) for x in RUNGE_KUTTA)
         n = flow.Phi.shape[1]
         stage = jax.checkpoint(stage, prevent_cse=False)  # each stored residual is a kernel
         (_, flow, A), _ = lax.scan(stage, (flow, flow, jnp.zeros((n, n), h.dtype)), table)
@@ -160,4 +160,4 @@ class MomentEquations(NamedTuple):
 
 
 # For each stage: its time and its weight, and how far its slope carries the next stage's state.
-_RUNGE_KUTTA = (0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1, 0)
+RUNGE_KUTTA = (0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1, 0)

@@ -7,12 +7,11 @@ the loop's length must be known beforehand, and may be too long at no great cost
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import held_constant
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import Matrix
 from ..._numerics.slopes import fastest_rate, value_and_slopes
@@ -26,7 +25,7 @@ def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
     A linear model's is small enough to leave errors near 1e-7. Any other's is as large as
     the Gaussian approximation's own errors allow.
     """
-    equations = _constant(equations)
+    equations = held_constant(equations)
     when, z = equations.start_of(equations.intervals()), equations.typical_states()
     rates = fastest_rate(jax.vmap(functools.partial(absolute_slopes, equations))(when, z))
     # A slope can be huge over a stretch too short to matter, as a root's is at zero.
@@ -37,10 +36,6 @@ def longest_inner_step(equations: SampledEquations) -> Float[Array, ""]:
     # One of a few values, so that a small change in a parameter seldom changes it.
     step = jnp.exp2(jnp.floor(2 * jnp.log2((0.03 if linear else 0.6) / rate)) / 2)
     return jnp.minimum(step, equations.model.step or jnp.inf)
-
-
-def _constant(equations: SampledEquations) -> SampledEquations:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, equations)
 
 
 def absolute_slopes(equations: SampledEquations, when: Instant, z: Float[Array, " n"]) -> Matrix:
@@ -57,7 +52,7 @@ def forcing_frequency(equations: SampledEquations) -> Float[Array, ""]:
     """How fast the equations turn in time, from their second differences within intervals."""
     if equations.structure().steady:
         return jnp.zeros(())
-    equations = _constant(equations)
+    equations = held_constant(equations)
     z = equations.typical_states()
     some, intervals = equations.some_steps(31), equations.intervals()
     real = equations.real_samples[:, None]
