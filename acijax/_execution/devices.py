@@ -56,10 +56,10 @@ def memory_of(platform: str) -> int | None:
     return min(limits)
 
 
-def require_memory(numbers: float, what: str, remedy: str) -> None:
+def require_memory(numbers: float, what: str, remedy: str, platform: str | None = None) -> None:
     """Refuse work that would hold so many floats at once, if those cannot fit."""
     needed = numbers * np.dtype(jax.dtypes.canonicalize_dtype(float)).itemsize
-    if needed > 2**28 and needed > (available := memory_of(platform_of()) or np.inf):
+    if needed > 2**28 and needed > (available := memory_of(platform or platform_of()) or np.inf):
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.0f} GB of memory, and there is "
             f"{available / 1e9:,.0f} GB. {remedy}"

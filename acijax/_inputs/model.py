@@ -209,19 +209,23 @@ def accepts(fn: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def evaluated(fn: Callable[..., Any], name: str, *arguments: Any) -> Float[Array, "..."]:
-    """A user's function. Some GPUs round float32 products to ten bits unless told otherwise, after
-    which `A @ z` is not affine."""
+def _in_full_precision(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """Some GPUs round float32 products to ten bits unless told otherwise, after which a user's
+    `A @ z` is not affine."""
     with jax.default_matmul_precision("highest"):
-        return as_float(fn(*arguments), name)
+        return fn(*arguments)
+
+
+def evaluated(fn: Callable[..., Any], name: str, *arguments: Any) -> Float[Array, "..."]:
+    """The value of a user's function."""
+    return as_float(_in_full_precision(fn, *arguments), name)
 
 
 def _called(model: Model, member: str, t: Array, z: Array, u: Inputs) -> Any:
     fn, name = getattr(model, member), f"{type(model).__name__}.{member}"
     arguments = (t, z) if u is None else (t, z, u)
     try:
-        with jax.default_matmul_precision("highest"):  # as in `evaluated`
-            returned = fn(*arguments)
+        returned = _in_full_precision(fn, *arguments)
         return (
             returned if member == "diffusion" and callable(returned) else as_float(returned, name)
         )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._base.arrays import held_constant
 from .._base.checks import WarningCheck
 from .._base.names import listing
 from .._inputs.gaussian import Gaussian
@@ -28,9 +29,7 @@ def no_path_warnings(
     marginalised = roles.hidden or any(name not in roles.cause for name, _ in problem.earlier)
     if focus.after or not marginalised:
         return []
-    problem, smoother = jax.tree.map(
-        lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, (problem, smoother)
-    )
+    problem, smoother = held_constant((problem, smoother))
     what = "a hidden variable" if roles.hidden else "an earlier value that is uncertain"
     message = (
         f"No path leads from {listing(roles.cause)} to {listing(roles.effect)} in this question, "

@@ -108,11 +108,11 @@ class Ensemble(AbstractLargeMethod):
     key: PRNGKeyArray
     inflation: Float[Array, ""]
     localization: Float[Array, "n n"] | None
-    radius: float | None = eqx.field(static=True)
-    max_lag: int | None = eqx.field(static=True)
+    radius: float | None = eqx.field(static=True, default=None)
+    max_lag: int | None = eqx.field(static=True, default=None)
     # These follow from the problem.
-    _patches: Patches | None = eqx.field(repr=False)
-    _inner_steps: int | None = eqx.field(static=True, repr=False)
+    _patches: Patches | None = eqx.field(repr=False, default=None)
+    _inner_steps: int | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.checks import Check, Checks, WarningCheck
-from ..._execution.devices import memory_of
+from ..._execution.devices import memory_of, require_memory
 from .basis import Basis
 from .filtering import Health
 from .smoothing import Smoothed
@@ -19,13 +19,10 @@ _MORE = (
 
 def check_memory(size: int, numbers: int, platform: str) -> None:
     """`numbers` is about how many are held at once for each particle."""
-    each, available = numbers * jnp.result_type(float).itemsize, memory_of(platform)
-    if available is not None and size * each > available:
-        raise ValueError(
-            f"{size:,} particles would need about {size * each / 1e9:,.0f} GB of memory for this "
-            f"question, and there is {available / 1e9:,.0f} GB. Use at most "
-            f"{float(f'{0.5 * available / each:.1g}'):,.0f}."
-        )
+    each = numbers * jnp.result_type(float).itemsize
+    most = float(f"{0.5 * (memory_of(platform) or 0) / each:.1g}")
+    what = f"For this question, {size:,} particles"
+    require_memory(size * numbers, what, f"Use at most {most:,.0f}.", platform)
 
 
 def filter_checks(health: Health, size: int) -> Checks:
