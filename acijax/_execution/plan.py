@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .._base.arrays import is_eager
 from .._numerics.linalg import SMALL
-from .compiler import OWN_PRODUCTS, QUICK_EMITTERS, can_fuse_loops, takes_options
+from .compiler import OWN_PRODUCTS, QUICK_EMITTERS, can_fuse_loops, known_options
 from .devices import platform_of
 from .schedules import Schedule
 
@@ -46,10 +46,10 @@ class Target(NamedTuple):
     def on_cpu(self) -> bool:
         return self.platform == "cpu"
 
-    @property
-    def takes_options(self) -> bool:
+    def allowed(self, *options: str) -> tuple[str, ...]:
         """Only a program that is compiled alone can be given options for the compiler."""
-        return self.call != "traced" and takes_options(self.platform)
+        known = () if self.call == "traced" else known_options(self.platform)
+        return tuple(option for option in options if option in known)
 
 
 class Sizes(NamedTuple):
@@ -90,6 +90,7 @@ class Plan:
     - `compact`: whether small matrix operations stay whole, rather than written out by entry.
     - `settles_after`: the steps after which the filter's gain is held, if every step is alike. The
       caller sees that it had settled by then, and otherwise runs again without.
+    - `shares_flows`: whether intervals of equal length share one matrix exponential.
     - `options`: for XLA's compiler.
     """
 
@@ -104,6 +105,7 @@ class Plan:
     defer_fallback: bool = False
     compact: bool = False
     settles_after: int | None = None
+    shares_flows: bool = False
     options: tuple[str, ...] = ()
 
     @classmethod
@@ -131,7 +133,8 @@ class Plan:
             whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
-            options=_options(sizes, target, tuning),
+            shares_flows=target.on_cpu,
+            options=target.allowed(*_options(sizes, target, tuning)),
         )
 
     def schedule_for(self, steps: int) -> Schedule:
@@ -186,11 +189,10 @@ def _schedule(
     # A scalar loop is one kernel as it is, and large matrices hide the cost of each operation.
     if not 1 < sizes.state <= SMALL:
         return "sequential"
-    if sizes.integrated:
-        return "lanes" if length >= _LONG_IF_SAMPLED else "sequential"
-    if eager and can_fuse_loops(target.platform):  # a fused loop has no derivative
+    alone = eager or (target.call == "fit" and tuning.closed_form)
+    if alone and can_fuse_loops(target.platform, with_derivatives=not eager):
         return "fused"
-    return "lanes" if length > _LONG else "sequential"
+    return "lanes" if length > (_LONG_IF_SAMPLED if sizes.integrated else _LONG) else "sequential"
 
 
 def _kernel(state: int, schedule: str) -> Literal["scalar", "general", "large"]:
@@ -202,8 +204,12 @@ def _kernel(state: int, schedule: str) -> Literal["scalar", "general", "large"]:
 
 
 def _options(sizes: Sizes, target: Target, tuning: Tuning) -> tuple[str, ...]:
-    if not (target.takes_options and (tuning.closed_form or tuning.particles)):
+    if not (tuning.closed_form or tuning.particles):
         return ()
+    # A large parameter, such as a network's weights, is better left to a library.
+    small_model = sizes.largest_parameter <= (2 * _OWN_PRODUCT_ROWS) ** 2
+    if tuning.closed_form and 0 < sizes.integrated <= SMALL and small_model:
+        return QUICK_EMITTERS, OWN_PRODUCTS  # a library would be given every compact product
     if sizes.unobserved <= SMALL or tuning.particles:
         return (QUICK_EMITTERS,)
     if target.call != "eager" or sizes.integrated:
@@ -212,8 +218,6 @@ def _options(sizes: Sizes, target: Target, tuning: Tuning) -> tuple[str, ...]:
     # The quick emitters are slow to run a large elimination, which many causes or effects need.
     if max(sizes.causes, sizes.observations) <= SMALL:
         options.append(QUICK_EMITTERS)
-    # A large parameter, such as a network's weights, is better left to a library.
-    small_model = sizes.largest_parameter <= (2 * _OWN_PRODUCT_ROWS) ** 2
     if max(sizes.state, sizes.observations) <= _OWN_PRODUCT_ROWS and small_model:
         options.append(OWN_PRODUCTS)
     return tuple(options)
@@ -263,7 +267,6 @@ class ChainPlan:
         if max_lag is not None:
             max_lag = min(max_lag, length - 1)
             block = min(block, max(1, max_lag))
-        quick = target.takes_options and sizes.state <= SMALL
         return cls(
             platform=target.platform,
             length=length,
@@ -273,7 +276,7 @@ class ChainPlan:
             cells=_cells(sizes),
             block=block,
             width=_width(length, block, every, numbers, target),
-            options=(QUICK_EMITTERS,) if quick else (),
+            options=target.allowed(QUICK_EMITTERS) if sizes.state <= SMALL else (),
         )
 
 

@@ -13,11 +13,12 @@ from .frame import Frame
 
 
 def steps(
-    t: Float[Array, " time"], residual: Float[Array, " time"] | None
+    t: Float[Array, " time"], residual: Float[Array, " time"] | None, *, xp: Any = jnp
 ) -> Float[Array, " steps"]:
-    """The differences of the times, accurate even where float32 times are not."""
-    dt = jnp.diff(jnp.asarray(t, jnp.result_type(float)))
-    return dt if residual is None else dt + jnp.diff(residual)
+    """The differences of the times, accurate even where float32 times are not. With NumPy as `xp`,
+    the same numbers are found on the host."""
+    dt = xp.diff(xp.asarray(t, jnp.result_type(float)))
+    return dt if residual is None else dt + xp.diff(xp.asarray(residual, dt.dtype))
 
 
 def exact_times(

@@ -20,9 +20,10 @@ from .scalar import scalar_filter
 
 
 def run_filter(
-    kernel: str, schedule: Schedule, start: Moments, system: LinearStep
-) -> tuple[Moments, Moments, AnyElement]:
-    """The filter after all the steps; and before each, with that step's smoother element."""
+    kernel: str, schedule: Schedule, start: Moments, system: LinearStep, *, smoothing: bool = True
+) -> tuple[Moments, Moments, AnyElement | None]:
+    """The filter after all the steps; and before each, with that step's smoother element if that
+    is wanted."""
     if kernel == "scalar":
         end, path = scalar_filter(start, system.element)
         return end, path, advance(path, system.element)[1]
@@ -32,22 +33,30 @@ def run_filter(
     by_gain = _goes_by_gain(system)
     # Unless a loop is one kernel, each operation in it costs a dispatch. So what the elements need
     # is kept, and they are found afterwards.
-    afterwards = by_gain and not schedule.fused
+    afterwards = by_gain and smoothing and not schedule.fused
 
     def single(now: Moments, system: LinearStep) -> tuple[Moments, tuple[Moments, Any]]:
-        if not by_gain:
-            ahead, element = advance(now, system.element)
-            return ahead, (now, element)
-        ahead, update = advance_by_gain(now, system)
-        return ahead, (now, update if afterwards else _element(*update, system))
+        if by_gain:
+            ahead, update = advance_by_gain(now, system)
+            kept = update if afterwards else _element(*update, system)
+        else:
+            ahead, kept = advance(now, system.element)
+        return ahead, (now, kept if smoothing else None)
 
     if schedule.lanes == 1:
-        end, (path, kept) = schedule.scan(single, start, system)
+        end, (path, kept) = schedule.scan(single, start, _what_is_read(system, by_gain))
     else:
         runs = Recursion(advance, join, FilterElement.idle(start[1]))
         end, edges = schedule.edges(runs, start, system.element)
         path, kept = schedule.along_lanes(single, edges, system)
     return end, path, _element(kept[0], kept[1], system) if afterwards else kept
+
+
+def _what_is_read(system: LinearStep, by_gain: bool) -> LinearStep:
+    """A fused loop would have the rest computed and copied too."""
+    if by_gain:
+        return system._replace(element=system.element._replace(eta=None, J=None))
+    return LinearStep.of_element(system.element)
 
 
 def elements_along(path: Moments, system: LinearStep) -> AnyElement:

@@ -16,6 +16,7 @@ from ..._base.arrays import choose
 from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import mm, mv, sandwich
+from ..._problems.samples.alike import by_kind
 from ..._problems.samples.equations import Intervals
 from ..._problems.samples.flow import Flow
 from ..._problems.samples.measurement import Conditioned, condition_on_samples, measured_rows
@@ -43,7 +44,9 @@ def one_step_forecasts(
     steps, prior = problem.steps, problem.prior
     steps = steps._replace(dt=jnp.where(restarts, 0, steps.dt))
     kinds = jnp.zeros(len(restarts), int) if alike is None else alike[0]
-    flows, forced = (None, None) if alike is None else _shared_flows(problem, steps, *alike)
+    flows = forced = None
+    if alike is not None:
+        flows, forced = by_kind(problem.flows_from_zero, steps, kinds, gather(steps, alike[1]))
 
     def conditioned(now: Moments, row: _Row) -> Conditioned:
         mean, R = now
@@ -87,24 +90,3 @@ def _with_gain_held(
     drives = offsets[:, :n] + misses @ settled.gain.T
     _, means = lax.scan(lambda x, drive: (A @ x + drive, x), mean, drives)
     return (misses - means @ H.T) @ S.lower_inverse.T, jnp.broadcast_to(S.pivots, values.shape)
-
-
-def _shared_flows(
-    problem: SampledProblem,
-    steps: Intervals,
-    kinds: Int[Array, " time"],
-    examples: Int[Array, " kinds"],
-) -> tuple[Flow, Float[Array, "time w"] | None]:
-    """The flow of each kind of interval without inputs, and what those add in each interval."""
-    some = gather(steps, examples)
-    if steps.u is None or steps.u_next is None:
-        return problem.flows_from_zero(some), None
-
-    def flows_under(ends: Float[Array, "2 inputs"]) -> tuple[Array, Flow]:
-        u, u_next = (jnp.broadcast_to(x, (len(examples), len(x))) for x in ends)
-        flows = problem.flows_from_zero(some._replace(u=u, u_next=u_next))
-        return flows.mean, flows
-
-    ends = jnp.stack([steps.u, steps.u_next], 1)
-    responses, flows = jax.jacfwd(flows_under, has_aux=True)(jnp.zeros_like(ends[0]))
-    return flows, (responses[kinds] * ends[:, None]).sum((2, 3))

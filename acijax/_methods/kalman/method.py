@@ -155,7 +155,9 @@ def _some_steps(
     linear = linearise(steps.only(active))
     end, filter, elements, outputs = start, None, None, None
     if problem.state:
-        end, (mean, cov), elements = run_filter(problem.plan.kernel, schedule, start, linear.system)
+        end, (mean, cov), elements = run_filter(
+            problem.plan.kernel, schedule, start, linear.system, smoothing=read is None
+        )
         filter = Gaussian(mean, cov if len(problem.state) == 1 else clipped(cov))
     failures = step_failures(problem, linear, filter, len(active))
     if read is not None:

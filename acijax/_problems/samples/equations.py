@@ -166,13 +166,13 @@ class SampledEquations(Timeline):
             for fn in (self.drift, self.diffusion)
         )
         linear, steady = drift[1] <= Dependence.AFFINE and not noise[1], not (drift[0] or noise[0])
-        return Structure(linear, steady and self._is_affine_in_inputs())
+        return Structure(linear, steady and self.is_affine_in_inputs(self.is_held))
 
-    def _is_affine_in_inputs(self) -> bool:
-        """Jointly with the state. An input that is held is a constant, and may enter in any way."""
-        if self.is_held.all():
+    def is_affine_in_inputs(self, held: Bool[np.ndarray, " inputs"]) -> bool:
+        """Jointly with the state. One that is `held` is a constant, and may enter in any way."""
+        if held.all():
             return True
-        n, held = len(self.present), self.is_held
+        n = len(self.present)
 
         def on_both(fn: Callable[[Instant, Array], Array], both: Array) -> Array:
             u = jnp.stack([jnp.zeros(()) if held[i] else both[n + i] for i in range(len(held))])
@@ -230,7 +230,7 @@ class SampledEquations(Timeline):
         values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
         seen = ~jnp.isnan(values) & (self.real_steps & (dt > 0))[:, None]
         values = jnp.where(seen, values, 0)
-        if look_ahead:
+        if look_ahead and b:
             bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
             guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
         else:

@@ -1,10 +1,12 @@
 """The state-space problem of a `Sampled` model in continuous time."""
 
 import dataclasses
+import functools
 from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -16,6 +18,7 @@ from ..._numerics.indexing import gather
 from ..._numerics.linalg import clipped, mv
 from ..base import AbstractProblem, LinearGaussianStep, Update
 from ..proposals.bridge import BridgeProposal
+from .alike import by_length
 from .checks import long_steps, out_of_room
 from .constant import constant_flows
 from .draws import drawn_flow, drawn_steps, forecast_by_inner_steps, single_pass
@@ -72,6 +75,14 @@ class SampledProblem(AbstractRowProblem):
         (flow, step), (mean, cov) = row, now
         flow = flow._replace(mean=flow.mean + mv(flow.Phi, mean))
         return SampledLinearisation.of(self, measure(self, flow, step, R=cov), mean)
+
+    def _constant_flows(self, steps: Intervals) -> Flow:
+        each, few = functools.partial(constant_flows, self), self.room.few_lengths
+        if not self.plan.shares_flows or few is False:
+            return each(steps)
+        if not self.is_affine_in_inputs(np.zeros_like(self.is_held)):
+            return each(steps)
+        return by_length(each, steps, surely_few=bool(few))
 
     def flow(self, step: Intervals, now: Moments) -> Flow:
         """Through one interval, from a Gaussian over all the variables, by inner steps. Their loop
@@ -139,14 +150,14 @@ class SampledProblem(AbstractRowProblem):
             origin = jnp.zeros(len(self.variables))
             return SampledLinearisation.of(self, measure(self, flow, step), origin)
 
-        return self._for_state(jax.vmap(one)(constant_flows(self, steps), steps), steps)
+        return self._for_state(jax.vmap(one)(self._constant_flows(steps), steps), steps)
 
     def linearise_along(
         self, update: Update, *, with_data: bool
     ) -> tuple[Gaussian, SampledLinearisation, Checks]:
         form, room, steps = form_for(self, with_data=with_data), self.room, self.steps
         if form is None:
-            return self._row_by_row(self._from_zero, (constant_flows(self, steps), steps), update)
+            return self._row_by_row(self._from_zero, (self._constant_flows(steps), steps), update)
         assert room.step is not None
         inner_steps = InnerSteps.of(self, room.step, room.most or form.steps_in_turn, form.passes)
         start = self._start

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from ..._base.arrays import is_traced
 from ..._execution.execute import execute
+from ..._inputs.times import steps
+from .alike import has_few_lengths
 from .equations import SampledEquations
 from .forms import form_for
 from .inner_steps import InnerSteps, longest_inner_step
@@ -26,11 +28,13 @@ class Room(eqx.Module):
     - `step`: the longest inner step, once that is known.
     - `turns`: the length of the loop.
     - `most`: the steps in a turn, if those are not the form's own.
+    - `few_lengths`: whether the intervals have few lengths, or `None` if the times are traced.
     """
 
     step: Float[Array, ""] | None = None
     turns: int = eqx.field(static=True, default=0)
     most: int | None = eqx.field(static=True, default=None)
+    few_lengths: bool | None = eqx.field(static=True, default=None)
 
 
 def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> Room:
@@ -39,7 +43,7 @@ def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> R
     if is_traced((problem, needs)):
         return _room_when_traced(problem)
     if needs is None:
-        return Room()
+        return _closed_form(problem)
     step, inner_steps = needs[0], jax.device_get(needs[1])
     if inner_steps.length > _MOST_TURNS + 2 * problem.samples:
         raise ValueError(
@@ -59,6 +63,14 @@ def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> R
     return Room(step, problem.samples * 2 ** max(0, doublings), most)
 
 
+def _closed_form(problem: SampledEquations) -> Room:
+    t, residual = problem.record.t, problem.record._residual
+    if is_traced((t, residual)):
+        return Room()
+    dt = steps(t, residual, xp=np)
+    return Room(few_lengths=has_few_lengths(dt[dt != 0]))
+
+
 def _needs(problem: "SampledProblem") -> tuple[Float[Array, ""], InnerSteps] | None:
     """The inner step and the turns that it takes, unless there is a closed form."""
     form = form_for(problem)
@@ -72,7 +84,7 @@ def _room_when_traced(problem: SampledEquations) -> Room:
     """The turns that a stated `step` needs, and up to eight for each interval."""
     form, t, step = form_for(problem), problem.record.t, problem.model.step
     if form is None:
-        return Room()
+        return _closed_form(problem)
     stated = 0
     if step is not None and not is_traced(t):
         stated = math.ceil(float(np.ptp(np.asarray(t))) / step / form.steps_in_turn)
