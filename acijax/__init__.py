@@ -25,7 +25,8 @@ from ._divergences.hellinger import Hellinger
 from ._divergences.relative_entropy import RelativeEntropy
 from ._fitting.band import uncertainty_band
 from ._fitting.calibrate import CalibrationResult, calibrate
-from ._fitting.fit import FitResult, fit
+from ._fitting.fit import fit
+from ._fitting.result import FitResult
 from ._fitting.sensitivity import sensitivity
 from ._inputs.field import Field
 from ._inputs.gaussian import Gaussian

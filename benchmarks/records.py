@@ -100,6 +100,31 @@ def linear_fit() -> Iterator[Row]:
     yield Row(f"{label}: a first call", measure, first / other, most=5, detail=f"{first:.1f} s")
 
 
+def many_fits() -> Iterator[Row]:
+    count, rows = 1024, 300
+
+    def simulate(key: jax.Array) -> jax.Array:
+        return aj.simulate(TRUTH, t1=(rows - 1) * 0.25, dt=0.25, key=key)["x"]
+
+    series = aj.sweep(simulate, jax.random.split(jax.random.key(0), count), progress=False)
+    t = 0.25 * np.arange(rows)
+    records = [with_gaps(aj.Record(t, {"x": x}), i) for i, x in enumerate(np.asarray(series))]
+
+    def together() -> aj.FitResult:
+        return aj.sweep(_fitted, records, progress=False)
+
+    def some_in_turn() -> list[aj.FitResult]:
+        with warnings.catch_warnings(action="ignore"):
+            return [_fitted(record) for record in records[::32]]
+
+    first, fits = seconds(together), together()
+    agree(fits.losses[::32, -1], [x.losses.min() for x in some_in_turn()], 1e-4)
+    mine, loop = race(together, some_in_turn, rounds=3)
+    detail = f"{mine:.1f} s; first call {first:.0f} s; {fits.converged.mean():.1%} converged"
+    label = f"`sweep` of {count:,} such fits, {rows} rows each"
+    yield Row(label, "times faster than a loop of `fit`", 32 * loop / mine, least=10, detail=detail)
+
+
 def short_record() -> Iterator[Row]:
     model = aj.models.Dyad()
     record = simulated(model, 500, 1e-2)
@@ -124,4 +149,4 @@ def cir_growth() -> Iterator[Row]:
     yield Row(label, "times the time of 30,000", more / less, most=13, detail=detail)
 
 
-WORKLOADS = [sampled_likelihood, linear_fit, short_record, cir_growth]
+WORKLOADS = [sampled_likelihood, linear_fit, many_fits, short_record, cir_growth]

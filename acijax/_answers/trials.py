@@ -35,6 +35,7 @@ from .._problems.question import Question
 from .job import Job, prepare
 
 Work = Callable[[AbstractProblem, AbstractMethod], tuple[T, Report]]
+Run = tuple[Any, Report, Int[Array, ""] | None]
 Records = Record | Sequence[Record]
 
 
@@ -133,7 +134,7 @@ class Trials(eqx.Module):
     def is_lone(self) -> bool:
         return len(self.calendars) == 1
 
-    def run(self, work: Work[T]) -> list[tuple[T, Report, Int[Array, ""] | None]]:
+    def run(self, work: Work[T]) -> list[Run]:
         """For each job: the outputs for all its members; and one report, which has the error of
         the first that failed, and the worst of each warning; and which member that first is."""
         if self.is_lone:
@@ -145,6 +146,9 @@ class Trials(eqx.Module):
         """Each job's outputs, once its errors and warnings have been given."""
         with aliases.restoring():
             runs = self.run(work)
+        return self.deliver(runs, aliases, throw=throw)
+
+    def deliver(self, runs: list[Run], aliases: Aliases, *, throw: bool = True) -> list[Any]:
         answers = []
         for job, members, (outputs, report, failed) in zip(
             self.jobs, self.members, runs, strict=True

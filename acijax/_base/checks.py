@@ -230,9 +230,11 @@ class Report(eqx.Module):
         self, tree: T, where: Callable[[int], str], aliases: Aliases, *, throw: bool = True
     ) -> T:
         """`tree`, once any error has been raised and any warning given."""
-        if throw:
+        traced = is_traced(self.ok)
+        passed = not traced and bool(self.ok)
+        if throw and not passed:
             tree = self.verdict.enforce(tree, where, aliases)
-        if is_traced(self.ok) or bool(self.ok):
+        if traced or passed:
             warn(self.warning_checks, aliases)
         return tree
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata, xla_metadata_call
+from jax.extend import core
 from jaxtyping import Array
 
 QUICK_EMITTERS, OWN_PRODUCTS = "quick emitters", "own products"
@@ -48,6 +49,12 @@ def can_fuse_loops(platform: str, *, with_derivatives: bool = False) -> bool:
     """Whether `fused_scan` is safe. Where it fails, XLA 0.10 aborts the process."""
     tested = _STEPS_TESTED if with_derivatives else _STEPS_TESTED | _WHOLE_LOOPS_TESTED
     return platform == "cpu" and (host.system(), host.machine(), _release()) in tested
+
+
+def has_fused_loop(jaxpr: core.Jaxpr) -> bool:
+    """Under `vmap` its arrays are no longer small, so it is faster on one member at a time."""
+    own = any(x.primitive.name == "xla_metadata_call" for x in jaxpr.eqns)
+    return own or any(map(has_fused_loop, core.subjaxprs(jaxpr)))
 
 
 def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: bool) -> Any:

@@ -36,17 +36,15 @@ def trimmed(tree: T, length: int, every: int = 1) -> T:
 
 def _each(change: Callable[[Any], Any], tree: T) -> T:
     """On a CPU, NumPy shares an array's memory, and has nothing to compile for each length."""
-    leaves = jax.tree.leaves(tree)
-    if platform_of(leaves) != "cpu" or is_traced(leaves):
-        return jax.tree.map(change, tree)
-
-    def one(x: Any) -> Any:
-        if isinstance(x, np.ndarray):  # without `jax_enable_x64`, only NumPy holds exact times
-            return change(x)
-        place = x.sharding if x.committed else None
-        return jax.device_put(change(np.asarray(x)), place, may_alias=True)
-
-    # An array that stands twice in the tree stays one array.
-    changed = {id(x): x for x in leaves}
-    changed = {identity: one(x) for identity, x in changed.items()}
-    return jax.tree.map(lambda x: changed[id(x)], tree)
+    leaves, structure = jax.tree.flatten(tree)
+    distinct = {id(x): x for x in leaves}  # an array that stands twice in the tree stays one array
+    if is_traced(leaves) or platform_of(leaves) != "cpu":
+        changed = {identity: change(x) for identity, x in distinct.items()}
+    else:
+        changed = {identity: change(np.asarray(x)) for identity, x in distinct.items()}
+        # Without `jax_enable_x64`, only NumPy holds exact times, so its arrays stay as they are.
+        moved = [identity for identity, x in distinct.items() if not isinstance(x, np.ndarray)]
+        places = [distinct[i].sharding if distinct[i].committed else None for i in moved]
+        arrays = jax.device_put([changed[i] for i in moved], places, may_alias=True)
+        changed.update(zip(moved, arrays, strict=True))
+    return structure.unflatten([changed[id(x)] for x in leaves])

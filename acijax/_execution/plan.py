@@ -18,6 +18,7 @@ from .devices import platform_of
 from .schedules import Schedule
 
 _LONG = 1024  # samples. A shorter record is done before a parallel schedule would have compiled.
+_LONG_OFF_CPU = 64  # the same where each turn of a loop launches its kernels anew
 _LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a model that is followed between its samples
 _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a library's
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
@@ -91,6 +92,8 @@ class Plan:
     - `settles_after`: the steps after which the filter's gain is held, if every step is alike. The
       caller sees that it had settled by then, and otherwise runs again without.
     - `shares_flows`: whether intervals of equal length share one matrix exponential.
+    - `branches`: whether a loop over the samples may skip idle work by a branch. On a GPU the host
+      must wait to read each one, so there that work is done and thrown away.
     - `options`: for XLA's compiler.
     """
 
@@ -106,6 +109,7 @@ class Plan:
     compact: bool = False
     settles_after: int | None = None
     shares_flows: bool = False
+    branches: bool = True
     options: tuple[str, ...] = ()
 
     @classmethod
@@ -121,7 +125,7 @@ class Plan:
         if eager:
             length = padded_length(sizes.samples, max(1, sizes.state, sizes.integrated))
         schedule = _schedule(sizes, target, tuning, length, eager)
-        kernel = _kernel(sizes.state, schedule)
+        kernel = _kernel(sizes.state, schedule, target)
         return cls(
             platform=target.platform,
             length=length,
@@ -134,6 +138,7 @@ class Plan:
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
             shares_flows=target.on_cpu,
+            branches=target.on_cpu,
             options=target.allowed(*_options(sizes, target, tuning)),
         )
 
@@ -185,20 +190,19 @@ def _schedule(
     if sizes.state == 0:
         return "sequential"
     if not target.on_cpu:
-        return "associative" if length > _LONG else "sequential"
+        return "associative" if length > _LONG_OFF_CPU else "sequential"
     # A scalar loop is one kernel as it is, and large matrices hide the cost of each operation.
     if not 1 < sizes.state <= SMALL:
         return "sequential"
-    alone = eager or (target.call == "fit" and tuning.closed_form)
-    if alone and can_fuse_loops(target.platform, with_derivatives=not eager):
+    if tuning.closed_form and can_fuse_loops(target.platform, with_derivatives=not eager):
         return "fused"
     return "lanes" if length > (_LONG_IF_SAMPLED if sizes.integrated else _LONG) else "sequential"
 
 
-def _kernel(state: int, schedule: str) -> Literal["scalar", "general", "large"]:
+def _kernel(state: int, schedule: str, target: Target) -> Literal["scalar", "general", "large"]:
     if schedule == "sequential" and state == 1:
         return "scalar"
-    if schedule == "sequential" and state > SMALL:
+    if schedule == "sequential" and state > SMALL and target.on_cpu:  # its loop has a branch
         return "large"
     return "general"
 

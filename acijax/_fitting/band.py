@@ -18,7 +18,7 @@ from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
 from .._problems.question import Question
 from .._sweep.sweep import sweep
-from .fit import FitResult
+from .result import FitResult
 
 
 class Band(eqx.Module):

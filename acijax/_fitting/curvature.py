@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -21,6 +22,11 @@ class Curvature(NamedTuple):
     at_bound: Bool[np.ndarray, " p"]  # held back by a bound
     gain: float  # the log-likelihood that a Newton step would add
     hessian: Float[np.ndarray, "p p"]  # in the unbounded coordinates
+
+
+def flatness() -> float:
+    """The curvature below which a direction is flat, where each parameter's own is 1."""
+    return max(1e-5, float(jnp.finfo(float).eps) ** 0.5)
 
 
 def _product(objective: Objective, values: Flat, direction: Flat) -> Flat:
@@ -73,7 +79,7 @@ def curvature(
             np.inf,
             np.zeros((count, count)),
         )
-    tolerance = max(1e-5, float(np.finfo(values.dtype).eps) ** 0.5)
+    tolerance = flatness()
     covariance, flat, _ = _invert(hessian, tolerance)
 
     # Convergence is judged in the unbounded coordinates, where a bound is a minimum too.

@@ -3,88 +3,33 @@
 import warnings
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float
 
 from .._answers.diagnosis.smoothness import may_be_smoothed, smoothness_doubts
 from .._answers.hidden import smooth_hidden
 from .._answers.trials import Records, predictive_questions
-from .._base.arrays import as_count, as_float, as_key
+from .._base.arrays import as_float, is_eager
 from .._base.checks import warn
 from .._base.names import Names, listing
-from .._base.printing import prints_anywhere
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
-from .._inputs.sampled import is_discrete, is_sampled, name_of_model
+from .._inputs.sampled import is_discrete, is_sampled
 from .._methods.base import AbstractMethod
 from .._methods.kalman.method import Kalman
-from .._numerics.linalg import cholesky
 from .curvature import Curvature
 from .descent import check_optimizer, conclude
 from .freer_prior import with_fair_prior
 from .maximum import Maximum
 from .parameters import Parameters
+from .result import FitResult
 from .search import Search
 from .spectrum import Spectrum
 from .time_scales import among_aliases, forgetfulness, from_other_time_scales, spacings_of
+from .traced import traced_fit
 
 if TYPE_CHECKING:
     import optax
-
-
-class FitResult(eqx.Module):
-    """A maximum-likelihood fit.
-
-    - `model`: the best model found.
-    - `losses`: the negative log-likelihood at each step.
-    - `converged`, `reason`: whether that model is a maximum, and why the fit stopped.
-    - `standard_errors`: by name; infinite for parameters that the record cannot tell apart.
-    - `covariance`: the inverse Hessian, over the parameters in the order named, flattened.
-    """
-
-    model: Model
-    losses: Float[Array, " steps"]
-    covariance: Float[Array, "p p"]
-    converged: bool = eqx.field(static=True)
-    reason: str = eqx.field(static=True)
-    _names: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def _parameters(self) -> Parameters:
-        return Parameters(self.model, self._names)
-
-    @property
-    def standard_errors(self) -> dict[str, PyTree]:
-        return self._parameters.by_name(jnp.sqrt(jnp.diag(self.covariance)))
-
-    def sample(self, key: PRNGKeyArray, draws: int) -> Model:
-        """A batch of models for `sweep`, drawn from the estimate's Gaussian.
-
-        A draw that passes a bound is reflected in it.
-        """
-        draws, chosen = as_count(draws, "draws", least=1), self._parameters
-        if not np.isfinite(self.covariance).all():
-            raise ValueError(
-                "Some standard errors are infinite, so there is no distribution to draw "
-                "from. Fit again without those parameters."
-            )
-        (lower, upper), root = map(as_float, chosen.bounds), cholesky(self.covariance).root
-        x = chosen.values + jax.random.normal(as_key(key), (draws, len(root))) @ root.T
-        x = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
-        return eqx.filter_vmap(chosen.at)(jnp.clip(x, lower, upper))
-
-    @prints_anywhere
-    def __repr__(self) -> str:
-        chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
-        rows = zip(chosen.labels, np.asarray(chosen.values), errors, strict=True)
-        lines = [f"  {name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
-        if len(lines) > 20:
-            lines = [*lines[:20], "  ..."]
-        head = f"FitResult({name_of_model(self.model)}, {len(self.losses)} steps: {self.reason})"
-        return "\n".join([head, *lines])
 
 
 def fit(
@@ -102,6 +47,9 @@ def fit(
 ) -> FitResult:
     """Estimate the named parameters by maximum likelihood, within their bounds.
 
+    Inside `jit`, `vmap` or `sweep` it is one compiled descent from the start, so that many records
+    can be fitted at once. That cannot warn or try other starts, so read its `converged`.
+
     **Arguments:**
 
     - `model`: holds the starting values, and the values of all other parameters.
@@ -110,11 +58,18 @@ def fit(
     - `optimizer`: any Optax optimiser. The default, L-BFGS, needs no tuning.
     """
     chosen = Parameters(model, parameters)
-    chosen.check_start()
+    if is_eager():
+        chosen.check_start()
     questions = predictive_questions(model, record, hidden, given, prior)
     check_optimizer(optimizer, max_steps)
     if isinstance(method, AbstractMethod):  # anything else is refused with the question
         method._check_fit()
+    if not is_eager():
+        if optimizer is not None:
+            raise ValueError(
+                "Inside `jit`, `vmap` or `sweep`, `fit` has its own descent. Leave `optimizer` out."
+            )
+        return traced_fit(questions, chosen, method, max_steps)
 
     search = Search(questions, chosen, method, optimizer, max_steps, progress)
     with questions[0].aliases.restoring():

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # A fit has converged when less log-likelihood than this is left to gain, which puts it
 # within a seventh of a standard error of the maximum.
-_CONVERGED = 0.01
+CONVERGED = 0.01
 
 
 class Maximum(NamedTuple):
@@ -62,7 +62,7 @@ def maximise(
     def outgrown(free: Flat, so_far: list[float]) -> bool:
         """Whether the model now needs settings that give another loss, so that the last digits of
         this one would be wasted. Starting afresh costs a Hessian, so the descent must be long."""
-        if len(so_far) <= len(free) or so_far[-2] - so_far[-1] >= _CONVERGED:
+        if len(so_far) <= len(free) or so_far[-2] - so_far[-1] >= CONVERGED:
             return False
         here = coordinates.constrain(free)
         other = near(chosen.at(here))
@@ -70,7 +70,7 @@ def maximise(
         if any(eqx.tree_equal(settings, x) for x in tried):
             return False
         tried.append(settings)
-        return abs(other.evaluate(here)[0] - so_far[-1]) > _CONVERGED
+        return abs(other.evaluate(here)[0] - so_far[-1]) > CONVERGED
 
     while True:
         if at_best is not None and optimizer is None:
@@ -93,12 +93,12 @@ def maximise(
         at_best = curvature(objective, coordinates, descent.best, threads)
         if descent.reason == CUT_SHORT:
             continue
-        if not descent.broke and at_best.gain < _CONVERGED:
+        if not descent.broke and at_best.gain < CONVERGED:
             return Maximum(objective, values, losses, at_best, None)
         if descent.broke or len(losses) == max_steps:
             return Maximum(objective, values, losses, at_best, descent.reason)
         before, values = values, freed(chosen, values, objective.evaluate)
         if (values != before).any():
             at_best = curvature(objective, coordinates, coordinates.release(values), threads)
-        elif descent.losses[0] - min(descent.losses) <= _CONVERGED:
+        elif descent.losses[0] - min(descent.losses) <= CONVERGED:
             return Maximum(objective, before, losses, at_best, descent.reason)

@@ -120,7 +120,8 @@ class Parameters(eqx.Module):
             for side, bound, free in zip(sides, declared, (-np.inf, np.inf), strict=True):
                 bound = free if bound is None else bound
                 side.append(np.broadcast_to(bound, arrays[path].shape).ravel())
-        lower, upper = (np.asarray(as_float(np.concatenate(side)), float) for side in sides)
+        working = jnp.result_type(float)
+        lower, upper = (np.concatenate(side).astype(working).astype(float) for side in sides)
         return lower, upper
 
     @property
@@ -131,7 +132,7 @@ class Parameters(eqx.Module):
 
     def check_start(self) -> None:
         if is_traced(self.model):
-            raise ValueError("Fitting runs its own loop: call it outside `jit` and `vmap`.")
+            raise ValueError("This runs its own loop: call it outside `jit` and `vmap`.")
         (lower, upper), values = self.bounds, np.asarray(self.values)
         for i in np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values))):
             raise ValueError(

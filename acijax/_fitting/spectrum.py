@@ -34,7 +34,7 @@ class Spectrum:
         self._at = as_float(np.asarray(record.t)[0]), as_float(state), as_float(u) if u else None
 
     def _linear(self, values: Flat) -> tuple[np.ndarray, np.ndarray]:
-        A, D = execute(_slopes_and_noise, None, self._anonymous, values, *self._at)
+        A, D = execute(slopes_and_noise, None, self._anonymous, values, *self._at)
         return np.nan_to_num(np.asarray(A, float)), np.nan_to_num(np.asarray(D, float))
 
     def eigenvalues(self, values: Flat) -> Eigenvalues:
@@ -93,7 +93,7 @@ class Spectrum:
         return moved, bool(gaps.max() < _REACHED * scale)
 
 
-def _slopes_and_noise(
+def slopes_and_noise(
     chosen: Parameters, values: Flat, t: Float[Array, ""], z: Float[Array, " n"], u: Inputs
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     model = chosen.at(values)

@@ -86,7 +86,7 @@ def _packed(x: Square, floor: float | None) -> Square:
         return row, jnp.where(i > k, column, 0) / pivot
 
     def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
-        if x.size <= _FEW or n <= _BRIEF:
+        if x.size <= _FEW or n <= _BRIEF or jax.default_backend() != "cpu":
             row, multiplier = edges(k, x)
         else:
             # The branch is always taken. It keeps these reads out of the update's kernel, which

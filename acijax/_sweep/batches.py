@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._execution.compiler import has_fused_loop
 from .._execution.devices import for_threads, local_devices, platform_of, useful_threads
 from .._execution.execute import execute
 from .member import Member, blank
@@ -68,6 +69,7 @@ class Batching(NamedTuple):
             each = _even_part(each, min(room, 4096))
         if platform_of() == "cpu":
             room = min(room, max(1, _CACHE_BYTES // member.largest_bytes), 64)
+            room = 1 if has_fused_loop(member.jaxpr) else room
         # A few spare members cost less than a count with no divisor, which cannot be vectorised.
         together = _even_part(each, room)
         return cls(shares, together * math.ceil(each / together), together)

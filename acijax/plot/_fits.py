@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._fitting.calibrate import CalibrationResult
-from .._fitting.fit import FitResult
+from .._fitting.result import FitResult
 from . import _style as style
 
 

@@ -51,7 +51,8 @@ def by_length(flows_of: FlowsOf, steps: Intervals, *, surely_few: bool) -> Flow:
     if surely_few:
         return shared()
     apart = (kinds == _KINDS).any() | _is_differentiated(steps.dt)
-    return lax.cond(eqxi.unvmap_any(apart), lambda: flows_of(steps), shared)
+    # Without the checkpoint, a gradient would fill in what the branch that is not taken needs.
+    return lax.cond(eqxi.unvmap_any(apart), jax.checkpoint(lambda: flows_of(steps)), shared)
 
 
 @jax.custom_jvp

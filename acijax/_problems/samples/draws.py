@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +14,7 @@ from .equations import Intervals, SampledEquations
 from .flow import Flow
 from .forms import form_for
 from .inner_steps import InnerSteps, Turns
-from .loop import repeat
+from .loop import repeat, through_turns
 
 if TYPE_CHECKING:
     from .problem import SampledProblem
@@ -70,21 +69,19 @@ def forecast_by_inner_steps(
 ) -> Float[Array, "time n"]:
     """The state at each row. It stays as it is through the intervals that are empty."""
     inner_steps = single_pass(problem)
+    branches = problem.plan.branches
 
-    def take_turn(z: State, turn: Turns) -> tuple[State, State]:
-        interval, own_key = gather(intervals, turn.interval), jax.random.fold_in(key, turn.interval)
+    def take_turn(z: State, turn: Turns, interval: Intervals) -> tuple[State, State]:
+        own_key = jax.random.fold_in(key, turn.interval)
 
         def inner_step(z: State, i: Int[Array, ""]) -> State:
             return drawn_steps(problem, interval, turn.done + i, turn.h, z, own_key)
 
         count = jnp.where(interval.dt > 0, turn.steps, 0)
-        z = lax.cond(
-            eqxi.unvmap_any(count > 0),
-            lambda: repeat(inner_step, z, count, inner_steps.most),
-            lambda: z,
-        )
+        z = repeat(inner_step, z, count, inner_steps.most, branches=branches)
         return z, z
 
     turns = inner_steps.laid_out(intervals.dt, problem.room.turns)
-    _, each_turn = lax.scan(jax.checkpoint(take_turn, prevent_cse=False), z, turns)
+    inputs = gather(intervals, turns.interval)
+    each_turn = through_turns(take_turn, z, turns, inputs, branches=branches)
     return jnp.concatenate([z[None], each_turn[inner_steps.last_turns[:-1]]])

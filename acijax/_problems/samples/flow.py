@@ -155,8 +155,13 @@ class MomentEquations(NamedTuple):
         n = flow.Phi.shape[1]
         stage = jax.checkpoint(stage, prevent_cse=False)  # each stored residual is a kernel
         (_, flow, A), _ = lax.scan(stage, (flow, flow, jnp.zeros((n, n), h.dtype)), table)
-        A = lax.stop_gradient(A)
-        return flow, lax.stop_gradient(h) * jnp.sqrt(sum_last(jnp.abs(A * A.T)).max())
+        return flow, step_share(A, h)
+
+
+def step_share(A: Float[Array, "n n"], h: Float[Array, ""]) -> Float[Array, ""]:
+    """A step's length, over the fastest time scale of these slopes."""
+    A, h = lax.stop_gradient((A, h))
+    return h * jnp.sqrt(sum_last(jnp.abs(A * A.T)).max())
 
 
 # For each stage: its time and its weight, and how far its slope carries the next stage's state.

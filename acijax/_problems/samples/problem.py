@@ -18,6 +18,7 @@ from ..._numerics.indexing import gather
 from ..._numerics.linalg import clipped, mv
 from ..base import AbstractProblem, LinearGaussianStep, Update
 from ..proposals.bridge import BridgeProposal
+from . import side_by_side
 from .alike import by_length
 from .checks import long_steps, out_of_room
 from .constant import constant_flows
@@ -57,6 +58,16 @@ class SampledProblem(AbstractRowProblem):
             problem = dataclasses.replace(problem, room=room)
         return problem, warning_checks
 
+    def input_checks(self) -> Checks:
+        if self.room.step is None or not self.room.side_by_side:
+            return super().input_checks()
+        return [*super().input_checks(), side_by_side.room_check(self, self.room.step)]
+
+    def step_warnings(self, about: Float[Array, " #l"] | None) -> list[WarningCheck]:
+        if self.room.step is None or not self.room.side_by_side:
+            return super().step_warnings(about)
+        return [side_by_side.step_warning(self, self.room.step)]
+
     # For every method.
 
     def linearise(self, step: Intervals, belief: Gaussian) -> LinearGaussianStep:
@@ -76,7 +87,11 @@ class SampledProblem(AbstractRowProblem):
         flow = flow._replace(mean=flow.mean + mv(flow.Phi, mean))
         return SampledLinearisation.of(self, measure(self, flow, step, R=cov), mean)
 
-    def _constant_flows(self, steps: Intervals) -> Flow:
+    def _flows_ahead(self, steps: Intervals) -> Flow:
+        """Of a linear model, from a state of zero."""
+        if self.room.side_by_side:
+            assert self.room.step is not None
+            return side_by_side.varying_flows(self, steps, self.room.step)
         each, few = functools.partial(constant_flows, self), self.room.few_lengths
         if not self.plan.shares_flows or few is False:
             return each(steps)
@@ -141,7 +156,7 @@ class SampledProblem(AbstractRowProblem):
 
     @property
     def linearises_ahead(self) -> bool:
-        return form_for(self) is None and self.has_linear_sensors
+        return self.room.side_by_side or (form_for(self) is None and self.has_linear_sensors)
 
     def linearise_ahead(
         self, about: Float[Array, " #l"] | None, steps: Intervals
@@ -150,18 +165,20 @@ class SampledProblem(AbstractRowProblem):
             origin = jnp.zeros(len(self.variables))
             return SampledLinearisation.of(self, measure(self, flow, step), origin)
 
-        return self._for_state(jax.vmap(one)(self._constant_flows(steps), steps), steps)
+        return self._for_state(jax.vmap(one)(self._flows_ahead(steps), steps), steps)
 
     def linearise_along(
         self, update: Update, *, with_data: bool
     ) -> tuple[Gaussian, SampledLinearisation, Checks]:
         form, room, steps = form_for(self, with_data=with_data), self.room, self.steps
         if form is None:
-            return self._row_by_row(self._from_zero, (self._constant_flows(steps), steps), update)
+            return self._row_by_row(self._from_zero, (self._flows_ahead(steps), steps), update)
         assert room.step is not None
         inner_steps = InnerSteps.of(self, room.step, room.most or form.steps_in_turn, form.passes)
         start = self._start
-        ends, linear, shares = follow(form, update, start, steps, inner_steps, room.turns)
+        ends, linear, shares = follow(
+            form, update, start, steps, inner_steps, room.turns, branches=self.plan.branches
+        )
         mean, cov = jax.tree.map(
             lambda x, later: jnp.concatenate([x[None], later[:-1]]), start, ends
         )

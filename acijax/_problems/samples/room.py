@@ -15,6 +15,7 @@ from .alike import has_few_lengths
 from .equations import SampledEquations
 from .forms import form_for
 from .inner_steps import InnerSteps, longest_inner_step
+from .side_by_side import MOST_STEPS
 
 if TYPE_CHECKING:
     from .problem import SampledProblem
@@ -29,12 +30,14 @@ class Room(eqx.Module):
     - `turns`: the length of the loop.
     - `most`: the steps in a turn, if those are not the form's own.
     - `few_lengths`: whether the intervals have few lengths, or `None` if the times are traced.
+    - `side_by_side`: whether all the intervals of a linear model are crossed at once.
     """
 
     step: Float[Array, ""] | None = None
     turns: int = eqx.field(static=True, default=0)
     most: int | None = eqx.field(static=True, default=None)
     few_lengths: bool | None = eqx.field(static=True, default=None)
+    side_by_side: bool = eqx.field(static=True, default=False)
 
 
 def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> Room:
@@ -51,16 +54,34 @@ def room_for(problem: "SampledProblem", slack: float, earlier: Room | None) -> R
             "time and the parameters, cut the record at its longest gaps, or give `Sampled` a "
             "longer `step` if it has one."
         )
+    side_by_side = _may_go_side_by_side(problem) and bool(inner_steps.steps.max() <= MOST_STEPS)
     if earlier is not None:
         if inner_steps.in_turns_of(earlier.most or int(inner_steps.most)).length <= earlier.turns:
-            return Room(step, earlier.turns, earlier.most)
+            return Room(step, earlier.turns, earlier.most, side_by_side=side_by_side)
+    most = _steps_in_turn(inner_steps, slack, problem.plan.branches)
+    if most is not None:
+        inner_steps = inner_steps.in_turns_of(most)
     # One of a few lengths, so that other values seldom recompile.
     doublings = math.ceil(math.log2(slack * float(inner_steps.length) / problem.samples))
-    # A gradient pays for every step of a turn, taken or not, so `slack` halves them if it can.
-    # Shorter still, and a fit would recompile whenever its model stiffened.
-    half = int(inner_steps.most) // 2
-    most = half if slack > 1 and inner_steps.steps.max() <= half else None
-    return Room(step, problem.samples * 2 ** max(0, doublings), most)
+    return Room(step, problem.samples * 2 ** max(0, doublings), most, side_by_side=side_by_side)
+
+
+def _steps_in_turn(inner_steps: InnerSteps, slack: float, branches: bool) -> int | None:
+    """Fewer than the form's own, where every step of a turn is paid for whether it is taken or not.
+    That is so in a gradient, and without branches."""
+    own = int(inner_steps.most)
+    if not branches:
+        usual = float(np.median(inner_steps.steps[inner_steps.turns > 0]))
+        return min(own, 2 ** math.ceil(math.log2(usual)))
+    # Shorter than half, and a fit would recompile whenever its model stiffened.
+    return own // 2 if slack > 1 and inner_steps.steps.max() <= own // 2 else None
+
+
+def _may_go_side_by_side(problem: "SampledProblem") -> bool:
+    """The noise that stands for a non-target depends on the filter, as does a curved sensor."""
+    if problem.plan.schedule != "associative" or problem.plan.branches:
+        return False
+    return problem.structure().linear and problem.has_linear_sensors and not problem.non_targets
 
 
 def _closed_form(problem: SampledEquations) -> Room:
@@ -80,7 +101,7 @@ def _needs(problem: "SampledProblem") -> tuple[Float[Array, ""], InnerSteps] | N
     return step, InnerSteps.of(problem, step, form.steps_in_turn, form.passes)
 
 
-def _room_when_traced(problem: SampledEquations) -> Room:
+def _room_when_traced(problem: "SampledProblem") -> Room:
     """The turns that a stated `step` needs, and up to eight for each interval."""
     form, t, step = form_for(problem), problem.record.t, problem.model.step
     if form is None:
@@ -88,4 +109,8 @@ def _room_when_traced(problem: SampledEquations) -> Room:
     stated = 0
     if step is not None and not is_traced(t):
         stated = math.ceil(float(np.ptp(np.asarray(t))) / step / form.steps_in_turn)
-    return Room(turns=form.passes * (len(t) + max(stated, min(7 * len(t), 2**14)) + 256))
+    turns = form.passes * (len(t) + max(stated, min(7 * len(t), 2**14)) + 256)
+    if problem.plan.branches:
+        return Room(turns=turns)
+    most, side_by_side = form.steps_in_turn // 4, _may_go_side_by_side(problem)
+    return Room(turns=4 * turns, most=most, side_by_side=side_by_side)
