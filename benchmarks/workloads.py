@@ -6,6 +6,7 @@ from . import (
     accuracy,
     coupling,
     discovery,
+    gpu,
     links,
     maps,
     misfit,
@@ -37,6 +38,7 @@ WORKLOADS = {
         links,
         discovery,
         reading,
+        gpu,
     )
     for fn in module.WORKLOADS
 }

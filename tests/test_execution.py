@@ -40,6 +40,8 @@ def test_loops_are_fused_only_where_that_was_tested(platform):
     assert Plan.choose(sizes(3), EAGER, KALMAN).schedule == "fused"
     for target in (Target("cpu", "traced"), Target("cpu", "fit"), Target("gpu", "eager")):
         assert Plan.choose(sizes(3), target, KALMAN).schedule != "fused"
+    platform(release="0.12.2")
+    assert Plan.choose(sizes(3), Target("cpu", "traced"), KALMAN).schedule == "fused"
     for other in ({"system": "Darwin"}, {"machine": "aarch64"}, {"release": "0.10.3"}):
         platform(**other)
         assert Plan.choose(sizes(3), EAGER, KALMAN).schedule == "lanes"
@@ -61,7 +63,7 @@ def test_options_go_only_to_programs_that_they_suit(problem, options, platform):
     assert list(Plan.choose(problem, EAGER, KALMAN).options) == options
     assert not Plan.choose(problem, Target("cpu", "traced"), KALMAN).options
     assert Plan.choose(problem, EAGER, Tuning()).options == ()
-    platform(release="0.12.1")
+    platform(release="0.13.0")
     assert not Plan.choose(problem, EAGER, KALMAN).options
 
 

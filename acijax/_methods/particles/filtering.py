@@ -1,5 +1,6 @@
 """The particle filter."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._base.arrays import T
-from ..._problems.proposals.base import AbstractProposal, Cloud
+from ..._base.arrays import T, choose
+from ..._problems.base import AbstractProblem
+from ..._problems.proposals.base import Cloud
 
 RESAMPLE_BELOW = 0.5  # the effective share of the particles
 
@@ -72,14 +74,14 @@ def equal_weights(size: int) -> Float[Array, " size"]:
 
 
 def run_filter(
-    proposal: AbstractProposal,
-    steps: Any,
+    problem: AbstractProblem,
     size: int,
     keys: Keys,
     read: Callable[[Cloud, Any, PRNGKeyArray, Int[Array, " size"]], T],
 ) -> tuple[Float[Array, " time"], Health, T]:
     """Each step's log density and health, and what is `read` from the filter at its start, the
     step, a key, and each particle's parent at the step before."""
+    proposal, steps = problem.proposal(), problem.steps
     unchanged = jnp.arange(size, dtype=jnp.int32)
 
     def resampled(cloud: Cloud, key: PRNGKeyArray) -> tuple[Cloud, Int[Array, " size"]]:
@@ -91,11 +93,12 @@ def run_filter(
 
     def advance(now: tuple[Cloud, Array], numbered: tuple[Array, Any]) -> tuple[Any, Any]:
         (cloud, effective), (j, step) = now, numbered
-        cloud, parents = lax.cond(
-            effective < RESAMPLE_BELOW * size,
-            lambda: resampled(cloud, keys.at(j - 1)[1]),
-            lambda: (cloud, unchanged),
-        )
+        uneven = effective < RESAMPLE_BELOW * size
+        renew = functools.partial(resampled, cloud, keys.at(j - 1)[1])
+        if problem.plan.branches:
+            cloud, parents = lax.cond(uneven, renew, lambda: (cloud, unchanged))
+        else:
+            cloud, parents = choose(uneven, renew(), (cloud, unchanged))
         key = keys.at(j)[0]
         ahead, density, health = weighted(cloud.log_weights, proposal.move(step, cloud.z, key))
         outputs = read(cloud, step, jax.random.fold_in(key, 1), parents)

@@ -17,7 +17,7 @@ from ..._execution.plan import Tuning
 from ..._inputs.sampled import lags_of
 from ..._posteriors.tabulated import TabulatedPosterior
 from ..._problems.base import AbstractProblem
-from ..._problems.proposals.base import AbstractProposal, Cloud
+from ..._problems.proposals.base import Cloud
 from ..base import AbstractMethod
 from .basis import MOST_VARIABLES, Basis
 from .checks import check_memory, filter_checks, smoother_warnings
@@ -110,9 +110,7 @@ class Particles(AbstractMethod):
 
         def run(arguments: tuple[AbstractProblem, PRNGKeyArray]) -> tuple[Array, Health]:
             problem, key = arguments
-            return run_filter(
-                problem.proposal(), problem.steps, self.size, Keys(key), lambda *_: None
-            )[:2]
+            return run_filter(problem, self.size, Keys(key), lambda *_: None)[:2]
 
         densities, health = by_forward_mode(run, (problem, self.key))
         return densities, self._checks(problem, health)
@@ -137,9 +135,7 @@ class Particles(AbstractMethod):
             beyond = ((chance < least) | (chance > 1 - least)) & (jnp.abs(plain) > jnp.abs(score))
             return jnp.where(seen, jnp.where(beyond, plain, score), jnp.nan)
 
-        _, health, innovations = run_filter(
-            proposal, problem.steps, self.size, Keys(self.key), read
-        )
+        _, health, innovations = run_filter(problem, self.size, Keys(self.key), read)
         return innovations, self._checks(problem, health)
 
     def _sample_paths(
@@ -153,9 +149,8 @@ class Particles(AbstractMethod):
 
         def run(arguments: tuple[AbstractProblem, Key[Array, " draws"]]) -> tuple[Array, Health]:
             problem, keys = arguments
-            proposal, steps = problem.proposal(), problem.steps
             return lax.map(
-                lambda key: _one_path(proposal, steps, size, key), keys, batch_size=_DRAWS_AT_ONCE
+                lambda key: _one_path(problem, size, key), keys, batch_size=_DRAWS_AT_ONCE
             )
 
         paths, health = without_derivative("a drawn path", run, (problem, keys))
@@ -164,12 +159,14 @@ class Particles(AbstractMethod):
 
 
 def _one_path(
-    proposal: AbstractProposal, steps: Any, size: int, key: PRNGKeyArray
+    problem: AbstractProblem, size: int, key: PRNGKeyArray
 ) -> tuple[Float[Array, "time l"], Health]:
+    proposal = problem.proposal()
+
     def read(cloud: Cloud, step: Any, key: PRNGKeyArray, parents: Array) -> tuple[Array, ...]:
         return proposal.state(cloud.z), parents, jax.random.categorical(key, cloud.log_weights)
 
-    _, health, (states, parents, choices) = run_filter(proposal, steps, size, Keys(key), read)
+    _, health, (states, parents, choices) = run_filter(problem, size, Keys(key), read)
 
     def back(i: Int[Array, ""], row: tuple[Array, Array]) -> tuple[Array, Float[Array, " l"]]:
         return row[1][i], row[0][i]
