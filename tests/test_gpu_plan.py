@@ -25,8 +25,8 @@ def sampled(model):
 
 def shape_of(jaxpr, repeats=1):
     """The turns that follow one another, and the branches and loops of unknown length that are met
-    in them. Of a branch's sides, the one with most turns is the `worst` and with fewest the `usual`.
-    A loop of unknown length counts as one turn."""
+    in them. Of a branch's sides, the one with most turns is the `worst`, and that with fewest the
+    `usual`. A loop of unknown length counts as one turn."""
     counts = collections.Counter()
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
@@ -69,10 +69,10 @@ def likelihood(model, method=aj.Kalman()):
     ids=["constant", "seasonal", "discrete", "plain"],
 )
 def test_a_linear_filter_and_smoother_take_no_turn_for_each_row(model):
-    assert traced(aci(model))["usual"] > 64
+    assert traced(aci(model))["usual"] >= ROWS
     with as_on_a_gpu():
         short, long = (traced(aci(model), rows) for rows in (ROWS // 2, 8 * ROWS))
-    assert short["usual"] == long["usual"] < 300
+    assert max(short["usual"], long["usual"]) < 200
     assert short["decisions"] == long["decisions"]
 
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.extend import core
 from jaxtyping import Array, Bool, PyTree
 
@@ -31,7 +32,7 @@ class Member(eqx.Module):
     def trace(cls, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> tuple["Member", Layout]:
         """Also gives the means to rebuild `fn`'s output from its arrays."""
         arrays, layout = flatten(inputs)
-        one = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
+        one = [jax.ShapeDtypeStruct(x.shape[1:], canonicalize_dtype(x.dtype)) for x in arrays]
         # A new function each time, since anything that `fn` reads may have changed.
         trace = jax.make_jaxpr(lambda arrays: _flagged(fn, layout(arrays)), return_shape=True)
         closed, (_, _, rebuild) = trace(one)
