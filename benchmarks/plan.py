@@ -10,10 +10,10 @@ import numpy as np
 
 import acijax as aj
 from acijax._execution import execute
-from acijax._execution.compiler import QUICK_EMITTERS
+from acijax._execution.compiler import known_options
 from acijax._execution.plan import ChainPlan, Plan
 
-from . import systems
+from . import records, systems
 from .harness import Call, Row, agree, race
 from .links import as_record, discovered
 from .speed import JOINT, linear, simulated
@@ -77,12 +77,20 @@ def plan_warm() -> Iterator[Row]:
         ("A fused loop", "ENSO", enso, {"schedule": "lanes"}),
         ("The large kernel", "one of 20", twenty, {"kernel": "general"}),
         ("Chunks", "one of 20", twenty, {"chunk": None}),
-        ("XLA's own products", "one of 20", twenty, {"options": (QUICK_EMITTERS,)}),
+        ("XLA's own products", "one of 20", twenty, {"options": known_options("cpu")[:-1]}),
         ("The whole-state formula", "all of 20", all_twenty, {"whole_state": False}),
         ("One scalar loop", "dyad", dyad, {"one_loop": False}),
     ):
         yield _gain(choice, work, call, _with_plan(call, Plan, **undone))
     yield _gain("Lanes", "ENSO", in_lanes, _with_plan(enso, Plan, schedule="sequential"))
+
+    likelihood = records.gappy_likelihood()[0]
+    for choice, undone in (
+        ("Shared flows", {"shares_flows": False}),
+        ("XLA's own products", {"options": ()}),
+    ):
+        changed = _with_plan(likelihood, Plan, **undone)
+        yield _gain(choice, "a sampled likelihood", likelihood, changed)
 
     model = aj.models.ENSO()
     result = aj.aci(model, simulated(model, 10_000, 5e-3), **JOINT)

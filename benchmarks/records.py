@@ -10,7 +10,7 @@ import scipy.linalg
 
 import acijax as aj
 
-from .harness import Row, agree, race, seconds
+from .harness import Call, Row, agree, race, seconds
 from .sampled import Driven, with_gaps
 from .speed import linear, simulated
 
@@ -41,7 +41,8 @@ def _state_space(
     return peer
 
 
-def sampled_likelihood() -> Iterator[Row]:
+def gappy_likelihood() -> tuple[Call, Call]:
+    """Ours, and statsmodels'."""
     equations, dt = linear(5), 0.1
     model = aj.Sampled(equations, noise=dict.fromkeys(equations.variables, 0.2))
     whole = aj.simulate(model, t1=4999 * dt, dt=dt, key=jax.random.key(0))
@@ -55,12 +56,14 @@ def sampled_likelihood() -> Iterator[Row]:
 
     peer = _state_space(table, dt, system, np.array(model.prior.cov))
 
-    def ours() -> jax.Array:
-        return aj.log_likelihood(model, record, hidden=())
+    return lambda: aj.log_likelihood(model, record, hidden=()), lambda: peer.loglike(A)
 
+
+def sampled_likelihood() -> Iterator[Row]:
+    ours, peer = gappy_likelihood()
     first = seconds(ours)
-    agree(ours(), peer.loglike(A), 1e-8)
-    mine, theirs = race(ours, lambda: peer.loglike(A), repeats=5)
+    agree(ours(), peer(), 1e-8)
+    mine, theirs = race(ours, peer, repeats=5)
     label = "`log_likelihood`, sampled linear, 5 series, 5,000 rows, a tenth missing"
     detail = f"{mine * 1e3:.1f} ms; first call {first:.1f} s"
     yield Row(label, "times the time of statsmodels", mine / theirs, most=2, detail=detail)

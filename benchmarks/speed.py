@@ -45,7 +45,7 @@ def _against_dynamax(
 def aci_dyad() -> Iterator[Row]:
     model, label = aj.models.Dyad(), "`aci`, dyad, 300,000 steps"
     record = simulated(model, 300_000, 1e-3)
-    yield _against_dynamax(label, model, record, 30, ["y"], ["x"])
+    yield _against_dynamax(label, model, record, 60, ["y"], ["x"])
     from . import peers
 
     def ours() -> aj.ACIResult:
@@ -68,19 +68,23 @@ def aci_enso() -> Iterator[Row]:
     yield _against_dynamax(label, model, simulated(model, 43_200, 5e-3), 7, **JOINT)
 
 
-def aci_linear() -> Iterator[Row]:
-    for unobserved, causes, observed, steps, least in (
-        (20, 1, 2, 10_000, 1.2),
-        (60, 1, 2, 2000, 1.2),
-        (20, 20, 2, 10_000, 1),
-        (20, 20, 20, 10_000, 1),
-    ):
-        model = linear(unobserved + observed)
-        names, record = model.variables, simulated(model, steps, 1e-2)
-        which = "one" if causes == 1 else "all"
-        label = f"`aci`, linear, {which} of {unobserved} unobserved, {observed} effects"
-        roles = names[:causes], names[unobserved:], names[causes:unobserved]
-        yield _against_dynamax(f"{label}, {steps:,} steps", model, record, least, *roles)
+def _linear_row(unobserved: int, causes: int, observed: int, steps: int, least: float) -> Row:
+    model = linear(unobserved + observed)
+    names, record = model.variables, simulated(model, steps, 1e-2)
+    which = "one" if causes == 1 else "all"
+    label = f"`aci`, linear, {which} of {unobserved} unobserved, {observed} effects"
+    roles = names[:causes], names[unobserved:], names[causes:unobserved]
+    return _against_dynamax(f"{label}, {steps:,} steps", model, record, least, *roles)
+
+
+def aci_twenty() -> Iterator[Row]:
+    yield _linear_row(20, 1, 2, 10_000, 1.2)
+    yield _linear_row(20, 20, 2, 10_000, 1)
+    yield _linear_row(20, 20, 20, 10_000, 1)
+
+
+def aci_sixty() -> Iterator[Row]:
+    yield _linear_row(60, 1, 2, 2000, 1.2)
 
 
 def _gains_and_gaps(result: aj.ACIResult) -> list[np.ndarray]:
@@ -196,7 +200,8 @@ def simulate_enso() -> Iterator[Row]:
 WORKLOADS = [
     aci_dyad,
     aci_enso,
-    aci_linear,
+    aci_twenty,
+    aci_sixty,
     cir_dyad,
     cir_every,
     cir_enso,

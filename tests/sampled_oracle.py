@@ -91,7 +91,8 @@ def transitions(model, t):
 class DenseSamples:
     """The joint Gaussian of the state at every time, and of every sample."""
 
-    def __init__(self, model, record, *, cause, effect, hidden, prior):
+    def __init__(self, model, record, *, cause, effect, hidden, prior, spans=None):
+        """`spans` has the rows that each value is a mean over, if that is not one."""
         names, t = list(model.variables), np.asarray(record.t)
         n, self.cause, self.effect = (
             len(names),
@@ -101,12 +102,21 @@ class DenseSamples:
         fresh = np.split(np.eye(3 * n * len(t)), len(t))
         mean, load = np.asarray(prior.mean), root_of(prior.cov) @ fresh[0][:n]
         self.states, self.counts, samples = [], [], []
+        means = []
         for j, move in enumerate([None, *transitions(model.model, t)]):
             if move is not None:
                 (F, Q), both = move, slice(2 * n)
                 mean = F[both, :n] @ mean[:n] + F[both, -1]
                 load = F[both, :n] @ load[:n] + root_of(Q[both, both]) @ fresh[j][both]
+                means.append((t[j] - t[j - 1]) * np.c_[load[n:], mean[n:]])
             for name, i in zip(effect, self.effect, strict=True):
+                if name in (spans or {}):
+                    ending = (np.arange(len(t)) + spans[name] == j) & np.isfinite(record[name])
+                    for start in np.flatnonzero(ending):
+                        whole = sum(means[start:j])[i] / (t[j] - t[start])
+                        error = float(model.noise.get(name, 0)) * fresh[j][2 * n + i]
+                        samples.append((whole[:-1] + error, record[name][start] - whole[-1]))
+                    continue
                 late = name in model.averaged
                 if j >= late and np.isfinite(value := float(record[name][j - late])):
                     error = float(model.noise.get(name, 0)) * fresh[j][2 * n + i]

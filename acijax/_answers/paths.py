@@ -65,7 +65,8 @@ def sample_paths(
         batch, (record.t, record._residual, [record[name] for name in roles.inputs])
     )
     names = roles.variables + roles.inputs
-    return replaced(record, t=t, _residual=residual, _series=(*paths, *inputs), variables=names)
+    series = (*paths, *inputs)
+    return replaced(record, t=t, _residual=residual, _series=series, variables=names, _spans=None)
 
 
 def _paths(

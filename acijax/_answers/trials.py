@@ -6,7 +6,7 @@ The records are padded to a common length and stacked, and the program is mapped
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -36,7 +36,7 @@ from .job import Job, prepare
 
 Work = Callable[[AbstractProblem, AbstractMethod], tuple[T, Report]]
 Run = tuple[Any, Report, Int[Array, ""] | None]
-Records = Record | Sequence[Record]
+Records = Record | Sequence[Record] | Mapping[Any, Record]
 
 
 @contextlib.contextmanager
@@ -52,6 +52,8 @@ def naming(trial: int, count: int) -> Iterator[None]:
 
 def listed(records: Records) -> list[Any]:
     """One record or several, as a list. Its entries are not checked."""
+    if isinstance(records, Mapping) and all(isinstance(x, Record) for x in records.values()):
+        records = list(records.values())
     each = list(records) if isinstance(records, list | tuple) else [records]
     if not each:
         raise ValueError("`record` is an empty list. Pass at least one record.")
@@ -106,7 +108,7 @@ class Trials(eqx.Module):
     ) -> "Trials":
         """The arguments are as for one question."""
         frames = (question.record._frame for question in questions)
-        calendars = tuple(Frame(frame.time_unit, frame.origin) for frame in frames)
+        calendars = tuple(Frame(x.time_unit, x.origin, calendar=x.calendar) for x in frames)
         first = earlier and earlier.jobs[0]
         if len(questions) == 1:
             job = prepare(questions[0], method, call=call, slack=slack, earlier=first)

@@ -25,6 +25,7 @@ from .errors import with_errors
 from .judging import judge
 from .levels import short_record_advice, with_levels_if_better
 from .limits import obstacle_to
+from .periods import on_longest_periods
 from .request import Link, Period, Request, as_records
 from .result import Discovery, Finding
 from .series import better_as_logarithms
@@ -88,6 +89,8 @@ def discover(
         averaged=averaged,
         alpha=alpha,
     )
+    records, averaged = on_longest_periods(records, request.averaged)
+    request = dataclasses.replace(request, averaged=averaged)
     table = Table.of(records, request)
     candidates = Candidates(len(table.names), request.degree, request.seasonal, len(table.inputs))
     if obstacle := obstacle_to(candidates, table):

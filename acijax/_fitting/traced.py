@@ -49,7 +49,7 @@ def traced_fit(
     free = _descend(evaluate, start, rows, max_steps)
 
     # One loop serves the start, the estimate, and central differences about that.
-    moves = float(jnp.finfo(float).eps) ** (1 / 3) * identity(free)
+    moves = float(jnp.finfo(float).eps) ** 0.25 * identity(free)
     points = jnp.concatenate([jnp.stack([start, free]), free + moves, free - moves])
     (losses, runs), gradients = lax.map(evaluate, points)
     # A start that fails a check is never left, so it is there that the reason is found.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from .calendars import CALENDARS, Calendar, finely
 from .model import Model
 
 # Months count as equal twelfths of a year, so that monthly data are evenly spaced and
@@ -37,7 +38,8 @@ class Frame:
     One unit of t lasts `time_unit`, and t = 0 is 1 January of the year `origin`; an
     undated record has no origin. A stored value times its scale is in its unit, unless it is
     among the `logarithms`, when its exponential is. A `foreign` record comes from a file or table,
-    so its names may be in any letter case.
+    so its names may be in any letter case. A `calendar` is one of `CALENDARS`, whose years are
+    all alike, and `None` is the usual one.
     """
 
     time_unit: str | None = None
@@ -46,6 +48,7 @@ class Frame:
     units: tuple[tuple[str, str], ...] = ()
     foreign: bool = False
     logarithms: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    calendar: str | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def of(cls, model: Model, origin: int | None = None) -> "Frame":
@@ -65,7 +68,8 @@ class Frame:
         """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
         scales, units = (tuple(map(tuple, fields[key])) for key in ("scales", "units"))
         logarithms = tuple(fields.get("logarithms", ()))
-        return cls(fields["time_unit"], fields["origin"], scales, units, logarithms=logarithms)
+        time = fields["time_unit"], fields["origin"]
+        return cls(*time, scales, units, logarithms=logarithms, calendar=fields.get("calendar"))
 
     def scale(self, name: str) -> float:
         return dict(self.scales).get(name, 1.0)
@@ -86,7 +90,11 @@ class Frame:
         dates. A model's own unit of time is kept."""
         if not self.counts_years:
             return self.duration()
-        counts = {x: Frame(x).year or 1 for x in (*_MONTHS, *_SECONDS) if x != "week"}
+        counts = {
+            x: Frame(x, calendar=self.calendar).year or 1
+            for x in (*_MONTHS, *_SECONDS)
+            if x != "week"
+        }
         word = next((x for x, count in counts.items() if spacing * count > 0.9), "second")
         return counts[word], word
 
@@ -98,31 +106,47 @@ class Frame:
     def year(self) -> float | None:
         """The length of a year in units of t, if those are known."""
         count, word = self.duration()
-        lengths = {x: 12 / y for x, y in _MONTHS.items()} | {
-            x: _YEAR / y for x, y in _SECONDS.items()
-        }
+        seconds = _YEAR if self.calendar is None else 86400 * sum(CALENDARS[self.calendar])
+        lengths = {x: 12 / y for x, y in _MONTHS.items()}
+        lengths |= {x: seconds / y for x, y in _SECONDS.items()}
         return lengths[word] / count if word else None
 
     def dates(self, t: Float[np.ndarray, " time"]) -> Shaped[np.ndarray, " time"]:
-        """The times of a dated record as `datetime64[ms]`."""
+        """The times of a dated record as `datetime64`: in milliseconds, or if those are too coarse
+        for its steps, in microseconds."""
         count, word = self.duration()
         elapsed, start = np.asarray(t, np.float64) * count, self._start()
+        if self.calendar is not None:
+            calendar = Calendar(self.calendar)
+            if word in _SECONDS:
+                days = calendar.days(12.0 * (self.origin or 0)) + elapsed * _SECONDS[word] / 86400
+            else:
+                days = calendar.days(12.0 * (self.origin or 0) + elapsed * _MONTHS[word])
+            return calendar.dates(days)
         if word in _SECONDS:
-            return start + np.rint(elapsed * _SECONDS[word] * 1e3) * _MILLISECOND
+            return finely(start, elapsed * _SECONDS[word] * 1e3)
         whole, part = np.divmod(elapsed * _MONTHS[word], 1.0)
         month = start + whole.astype("timedelta64[M]")
-        return month + np.rint(part * _length(month)) * _MILLISECOND
+        return finely(month, part * _length(month))
 
     def times(self, dates: Shaped[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
         """The inverse of `dates`."""
         count, word = self.duration()
-        dates, start = np.asarray(dates, "datetime64[ms]"), self._start()
+        dates, start = np.asarray(dates), self._start()
+        is_fine = dates.dtype.kind == "M" and np.datetime_data(dates.dtype)[0] in ("us", "ns")
+        dates = dates.astype("datetime64[us]" if is_fine else "datetime64[ms]", copy=False)
+        if self.calendar is not None:
+            calendar, first = Calendar(self.calendar), 12.0 * (self.origin or 0)
+            days = calendar.days_at(dates)
+            if word in _SECONDS:
+                return (days - calendar.days(first)) * 86400 / (_SECONDS[word] * count)
+            return (calendar.months(days) - first) / (_MONTHS[word] * count)
         if word in _SECONDS:
             return (dates - start) / _MILLISECOND / (1e3 * _SECONDS[word] * count)
         # A search among the months is far faster than a calendar's arithmetic on each date.
         known = dates[~np.isnat(dates)]
         first, last = np.array([known.min(), known.max()] if known.size else [start] * 2, "M8[M]")
-        edges = np.arange(first, last + 2 * _MONTH).astype("datetime64[ms]").view(np.int64)
+        edges = np.arange(first, last + 2 * _MONTH).astype(dates.dtype).view(np.int64)
         month = np.searchsorted(edges, ticks := dates.view(np.int64), "right") - 1
         part = np.where(np.isnat(dates), np.nan, (ticks - edges[month]) / np.diff(edges)[month])
         return (month + (first - start).astype(np.int64) + part) / (_MONTHS[word] * count)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -43,6 +43,8 @@ class Record(eqx.Module):
     _residual: Float[Array, " time"] | None
     variables: tuple[str, ...] = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
+    # For each series that has periods of its own: how many rows each value is for, if it is a mean.
+    _spans: dict[str, Float[Array, " time"]] | None = None
 
     def __init__(self, t: Any, values: Mapping[str, Any]):
         if not hasattr(values, "keys"):
@@ -158,7 +160,8 @@ class Record(eqx.Module):
         if old.origin is None:
             return _converted(self, new)
         units = tuple((dict(old.units) | dict(new.units)).items())
-        new = dataclasses.replace(new, time_unit=new.time_unit or old.time_unit, units=units)
+        time_unit = new.time_unit or old.time_unit
+        new = dataclasses.replace(new, time_unit=time_unit, units=units, calendar=old.calendar)
         if new.duration() != old.duration() and model._conventions.epoch is None:
             year = int(_dates(self)[0].astype("datetime64[Y]").astype(np.int64)) + 1970
             new = dataclasses.replace(new, origin=year)
@@ -218,7 +221,7 @@ def _converted(record: Record, new: Frame) -> Record:
             x = logarithm(x, name, locator(record.t, old))
         series.append(x)
     if dated and (new.duration(), new.origin) != (old.duration(), old.origin):
-        record = Record(new.times(_dates(record)), record.values)
+        record = with_spans(Record(new.times(_dates(record)), record.values), record._spans)
     return replaced(record, _series=tuple(series), _frame=new)
 
 
@@ -254,14 +257,18 @@ def _adopted(record: Record, model: Model) -> Record:
                 f"{expected!r}. Convert it first, if those differ.",
                 stacklevel=2,
             )
-    if record._frame.origin is None and (model.scales or model.time_unit):
+    elapsed = record._frame.origin is None and record._frame.year and Frame.of(model).year
+    if elapsed:
+        t = exact_times(record.t, record._residual) * (elapsed / (record._frame.year or 1))
+        record = replaced(record, **dict(zip(("t", "_residual"), checked_times(t), strict=True)))
+    if record._frame.origin is None and (model.scales or (model.time_unit and not elapsed)):
         warnings.warn(
             f"The record has no dates, so it is taken to be in {name_of_model(model)}'s own "
             "time and scales already. If it is in physical units, give it dates or decimal years.",
             stacklevel=2,
         )
     frame = dataclasses.replace(record._frame, units=units, foreign=False)
-    return replaced(record, variables=tuple(new.values()), _frame=frame)
+    return framed(renamed(record, tuple(new.values())), frame)
 
 
 def check_record(record: Record) -> None:
@@ -287,15 +294,28 @@ def unchecked(t: Float[np.ndarray, " time"], values: Mapping[str, np.ndarray]) -
     """A record whose times may repeat, so that some steps have zero length."""
     times, residual = split_times(t)
     series = tuple(x.astype(jnp.result_type(float)) for x in values.values())
-    fields = {"_residual": residual, "_series": series, "_frame": Frame()}
+    fields = {"_residual": residual, "_series": series, "_frame": Frame(), "_spans": None}
     return replaced(object.__new__(Record), t=times, variables=tuple(values), **fields)
 
 
-def only(record: Record, names: tuple[str, ...]) -> Record:
+def with_spans(record: Record, spans: Mapping[str, Any] | None) -> Record:
+    return replaced(record, _spans=dict(spans or {}) or None)
+
+
+def spans_of(record: Record, averaged: Sequence[str]) -> dict[str, Float[Array, " time"]]:
+    """For those of these series whose means are over periods of their own, and not to the next
+    row."""
+    return {name: x for name, x in (record._spans or {}).items() if name in averaged}
+
+
+def only(record: Record, names: tuple[str, ...], averaged: Sequence[str]) -> Record:
     """Just these series and no frame: all that compiled code should depend on."""
     series = tuple(record[name] for name in names)
-    return replaced(record, _series=series, variables=names, _frame=Frame())
+    spans = spans_of(record, [name for name in averaged if name in names]) or None
+    return replaced(record, _series=series, variables=names, _frame=Frame(), _spans=spans)
 
 
 def renamed(record: Record, names: tuple[str, ...]) -> Record:
-    return replaced(record, variables=names)
+    new = dict(zip(record.variables, names, strict=True))
+    spans = record._spans and {new[name]: x for name, x in record._spans.items()}
+    return replaced(record, variables=names, _spans=spans)

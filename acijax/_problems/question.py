@@ -16,7 +16,7 @@ from .._inputs.gaussian import Gaussian
 from .._inputs.input_series import require_inputs
 from .._inputs.model import Model, stated_prior_of
 from .._inputs.record import Record, only, renamed
-from .._inputs.sampled import Sampled, is_discrete, is_sampled, names_of, plain
+from .._inputs.sampled import Sampled, averaged_of, is_discrete, is_sampled, names_of, plain
 from .._inputs.times import locator
 from .base import AbstractProblem
 from .discrete import DiscreteProblem, Spacing
@@ -135,7 +135,7 @@ class Question:
         """With the plainest plan. Each kind of model has its line here."""
         aliases, roles, prior = self.aliases, self.roles, self.prior
         series = tuple(name for name in aliases.names if name in roles.series)
-        record = renamed(only(self.record, series), aliases.of_all(series))
+        record = renamed(only(self.record, series, averaged_of(self.model)), aliases.of_all(series))
         focus = Focus(self.divergence, len(roles.cause))
         model, plan = self.anonymous_model, Plan(platform="any", length=len(record.t))
         parts = record, prior, None, roles.under(aliases), focus, plan

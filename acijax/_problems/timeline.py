@@ -12,7 +12,7 @@ from .._base.checks import Check
 from .._inputs.gaussian import Gaussian
 from .._inputs.input_series import input_gap
 from .._inputs.model import Model
-from .._inputs.record import Record
+from .._inputs.record import Record, spans_of
 from .._inputs.sampled import averaged_of
 from .._inputs.times import steps
 from .roles import Roles
@@ -85,10 +85,11 @@ class Timeline(eqx.Module):
         return [times, *(input_gap(name, self.record[name]) for name in self.roles.inputs)]
 
     def up_to_last_sample(self) -> Self:
-        """With the rows of gaps at its end turned into padding. A mean needs the row after it."""
+        """With the rows of gaps at its end turned into padding. A mean needs its last row."""
         row, averaged = jnp.arange(self.samples, dtype=jnp.int32), averaged_of(self.model)
+        spans = dict.fromkeys(averaged, 1) | spans_of(self.record, averaged)
         needed = [
-            jnp.where(jnp.isnan(self.record[name]), 0, row + (name in averaged)).max()
+            jnp.where(jnp.isnan(self.record[name]), 0, row + spans.get(name, 0)).max()
             for name in self.roles.recorded + self.roles.sensors
         ]
         last = jnp.minimum(jnp.stack(needed).max(), self.last).astype(jnp.int32)

@@ -18,7 +18,7 @@ from ..._execution.plan import Plan, Target
 from ..._inputs.frame import Frame
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model, stated_prior_of
-from ..._inputs.record import Record, framed, unchecked
+from ..._inputs.record import Record, framed, spans_of, unchecked
 from ..._inputs.sampled import (
     averaged_of,
     counts_of,
@@ -246,6 +246,11 @@ class Stream(eqx.Module):
         if isinstance(t, Record):
             logarithms = ()  # which the conversion takes
             record = t.to_model_units(model)
+            for name in spans_of(record, averaged_of(model)):
+                raise ValueError(
+                    f"A stream takes means from one row to the next, but those of {name!r} are "
+                    "over several rows. Call `aci` on the whole record."
+                )
             stream = self if seen else replaced(self, _frame=record._frame)
             t, values = exact_times(record.t, record._residual), record.values
             if record._frame.origin is not None and record._frame != stream._frame:

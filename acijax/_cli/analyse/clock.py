@@ -18,7 +18,8 @@ class Clock:
         self.t, self.frame = np.asarray(record.t, float), record._frame
         self.spacing = float(np.median(np.diff(self.t)))
         self.factor, self.unit = self.frame.duration_for(self.spacing)
-        if self.frame.origin is not None and self.unit not in ("month", "year"):
+        is_dated = self.frame.origin is not None and self.frame.calendar in (None, "noleap")
+        if is_dated and self.unit not in ("month", "year"):
             # Where t counts equal months, its days differ in length.
             days = np.median(np.diff(self.frame.dates(self.t))) / np.timedelta64(1, "D")
             self.spacing = float(days * (self.frame.year or 1) / _YEAR)

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check, WarningCheck, not_finite
+from ..._inputs.record import spans_of
 from ..._inputs.sampled import bad_noise, counts_of, is_discrete
 from ..._inputs.sensors import negative_rate, series_checks
 from ..._numerics.filter_step import FilterElement
 from ..._numerics.indexing import gather
 from ..start import contradiction
 from .equations import SampledEquations
+from .periods import overlap_check
 
 _SHORTER = "Give `Sampled` a shorter `step`"
 
@@ -38,6 +40,8 @@ def record_checks(equations: SampledEquations) -> list[Check]:
         checks.append(Check(~((level >= 0) & jnp.isfinite(level)), bad_noise(name)))
     for i, name in enumerate(equations.series):
         checks += series_checks(name, table[:, i], is_count=name in counts_of(equations.model))
+    for name, spans in spans_of(equations.record, equations.summed).items():
+        checks.append(overlap_check(equations, name, spans))
     return checks
 
 
@@ -123,6 +127,8 @@ def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
     rows, real = equations.last + 1, equations.real_steps
     for i in equations.averaged:
         name, seen = equations.observed[i], intervals.seen[:-1, i]
+        if name in equations.summed:
+            continue
         count, adjacent = seen.sum(), (seen[1:] & seen[:-1]).sum()
         sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), rows / count, 0)
         lengths = intervals.dt / jnp.median(intervals.dt[some])
@@ -134,7 +140,7 @@ def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
                 1.0,
                 f"The averaged series {name!r} has a value only every {{value:.2g}} rows, but each "
                 "is taken as the mean up to the very next row. If they are means over a longer "
-                "period, average the other series over it too.",
+                "period, read the table with `read_record` or `Record.from_pandas`, which keep it.",
             ),
             WarningCheck(
                 longest,

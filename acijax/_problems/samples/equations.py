@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.names import lagged
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Inputs, diffusion_of, drift_of, prior_of
+from ..._inputs.record import spans_of
 from ..._inputs.sampled import Sampled, counts_of
 from ..._inputs.sensors import reading_of
 from ..._numerics.filter_step import Moments
@@ -18,6 +20,7 @@ from ..._numerics.indexing import gather
 from ..._numerics.linalg import take
 from ..._numerics.structure import Dependence, dependence
 from ..timeline import Timeline
+from .periods import Periods
 
 
 class Instant(NamedTuple):
@@ -48,6 +51,7 @@ class Intervals(NamedTuple):
     u: Float[Array, "time inputs"] | None  # the inputs in its first row
     u_next: Float[Array, "time inputs"] | None  # and in its last
     from_prior: Bool[Array, " time"] | None = None  # for the rows that begin a model with lags
+    periods: Periods | None = None  # of the series that are `summed`
 
     def only(self, active: Bool[Array, " time"]) -> "Intervals":
         """With the other intervals made empty."""
@@ -83,12 +87,27 @@ class SampledEquations(Timeline):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """All of z. A model with lags has earlier values after the present ones."""
-        return self.present
+        """All of z. After the present values come any sums, or a model's lags."""
+        return self.present + tuple(lagged(name, 1) for name in self.summed)
+
+    @property
+    def summed(self) -> tuple[str, ...]:
+        """The series whose means are over periods of several rows."""
+        spans = spans_of(self.record, self.model.averaged)
+        return tuple(name for name in self.observed if name in spans)
+
+    def _with_sums(self, x: Array, z: Float[Array, " n"]) -> Array:
+        """A drift or a noise, with zeros for any sums that z has."""
+        sums = len(z) - len(self.present)
+        return jnp.pad(x, [(0, sums)] + [(0, 0)] * (x.ndim - 1)) if sums else x
 
     def extended(self, present: Moments) -> Moments:
         """A Gaussian over z at the first row, from one over the present values."""
-        return present
+        if not self.summed:
+            return present
+        return jnp.pad(present[0], (0, len(self.summed))), jnp.pad(
+            present[1], (0, len(self.summed))
+        )
 
     @property
     def averaged(self) -> list[int]:
@@ -143,10 +162,12 @@ class SampledEquations(Timeline):
     # The model.
 
     def drift(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.ordered(drift_of(self.model.model, when.t, self._as_in_model(z), when.u))
+        drift = drift_of(self.model.model, when.t, self._as_in_model(z), when.u)
+        return self._with_sums(self.ordered(drift), z)
 
     def diffusion(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, "n *d"]:
-        return self.ordered(diffusion_of(self.model.model, when.t, self._as_in_model(z), when.u))
+        noise = diffusion_of(self.model.model, when.t, self._as_in_model(z), when.u)
+        return self._with_sums(self.ordered(noise), z)
 
     def readings(self, when: Instant, z: Float[Array, " n"]) -> Float[Array, " sensors"]:
         z, sensors = self._as_in_model(z), self.model.sensors
@@ -228,11 +249,19 @@ class SampledEquations(Timeline):
         table, dt, b, k = self.table, self.dt, len(self.non_targets), len(self.observed)
         values = jnp.where(self.is_mean, table[:-1], table[1:])
         values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=jnp.nan)
+        periods, lengths = None, jnp.broadcast_to(dt[:, None], table.shape)
+        if self.summed:
+            spans = spans_of(self.record, self.summed)
+            each = [Periods.of(self, name, spans[name]) for name in self.summed]
+            periods = Periods(*(jnp.stack(x, 1) for x in zip(*each, strict=True)))
+            places = np.array([self.series.index(name) for name in self.summed])
+            values = values.at[:, places].set(periods.values)
+            lengths = lengths.at[:, places].set(periods.length)
         seen = ~jnp.isnan(values) & (self.real_steps & (dt > 0))[:, None]
         values = jnp.where(seen, values, 0)
         if look_ahead and b:
             bridged = jnp.cumsum(seen[::-1, :b], 0)[::-1] > 0
-            guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b])
+            guide, spacing = _bridged(table[:, :b], dt, self.is_mean[:b], lengths[:, :b])
         else:
             bridged, guide, spacing = seen[:, :b], values[:, :b], jnp.tile(dt[:, None], b)
         u = self.inputs
@@ -247,6 +276,7 @@ class SampledEquations(Timeline):
             start=jnp.where(jnp.isnan(table), 0, table)[:, :k],
             u=u,
             u_next=None if u is None else jnp.concatenate([u[1:], u[-1:]]),
+            periods=periods,
         )
 
     def typical_states(self) -> Float[Array, "time n"]:
@@ -260,16 +290,25 @@ class SampledEquations(Timeline):
 
 
 def _bridged(
-    table: Float[Array, "time others"], dt: Float[Array, " time"], is_mean: np.ndarray
+    table: Float[Array, "time others"],
+    dt: Float[Array, " time"],
+    is_mean: np.ndarray,
+    periods: Float[Array, "time others"],
 ) -> tuple[Float[Array, "time others"], Float[Array, "time others"]]:
     """Each series at the end of each interval, by linear interpolation with a mean at the
     middle of its period; and the time between the samples on either side."""
     dt = dt[:, None]
     ends, rows = jnp.cumsum(dt, 0), jnp.arange(len(dt), dtype=jnp.int32)[:, None]
-    times, seen = ends - jnp.where(is_mean, dt / 2, dt), ~jnp.isnan(table) & ~(is_mean & (dt == 0))
+    times = ends - jnp.where(is_mean, dt - periods / 2, dt)
+    seen = ~jnp.isnan(table) & ~(is_mean & (dt == 0))
     before = lax.cummax(jnp.where(seen, rows, -1))
     after = jnp.pad(jnp.where(seen, rows, len(dt))[1:], ((0, 1), (0, 0)), constant_values=len(dt))
     after = lax.cummin(after, reverse=True)
+    if is_mean.any():  # until the middle of a period of several rows, its mean is still ahead
+        early = (before >= 0) & (ends < jnp.take_along_axis(times, before, 0, mode="clip"))
+        previous = jnp.take_along_axis(before, before - 1, 0, mode="clip")
+        previous = jnp.where(before > 0, previous, -1)
+        before, after = jnp.where(early, previous, before), jnp.where(early, before, after)
     # Beyond its first and last samples, a series stays as it is there.
     before, after = jnp.where(before < 0, after, before), jnp.where(after == len(dt), before, after)
 
@@ -280,4 +319,4 @@ def _bridged(
     share = jnp.where(span > 0, (ends - at(times, before)) / jnp.where(span > 0, span, 1), 0)
     share = jnp.where((after == rows + 1) & ~is_mean, 1, share)
     guide = (1 - share) * at(values, before) + share * at(values, after)
-    return guide, jnp.where(is_mean, dt, jnp.maximum(span, dt))
+    return guide, jnp.where(is_mean, periods, jnp.maximum(span, dt))

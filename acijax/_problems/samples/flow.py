@@ -20,7 +20,9 @@ from ..._numerics.linalg import (
     Matrix,
     cholesky,
     diagonal,
+    identity,
     mm,
+    mv,
     sandwich,
     sum_last,
     take,
@@ -55,6 +57,22 @@ class Rates(NamedTuple):
         return cls(f, A, noise_rate(equations.diffusion(when, z)))
 
 
+def with_sums(equations: SampledEquations, flow: Flow, interval: Intervals) -> Flow:
+    """With the interval's means added to the sums of their periods, which then stand in their
+    place. See `periods`."""
+    if interval.periods is None:
+        return flow
+    n = len(equations.variables)
+    sums = np.arange(len(equations.present), n)
+    places = map(equations.observed.index, equations.summed)
+    means = n + np.array([equations.averaged.index(place) for place in places])
+    is_empty, unit = ~(interval.dt > 0), identity(flow.Q)
+    kept, share = interval.periods.continues | is_empty, interval.periods.share * ~is_empty
+    rows = kept[:, None] * unit[sums] + share[:, None] * unit[means]
+    L = unit.at[sums].set(rows).at[means].set(rows)
+    return Flow(mv(L, flow.mean), mm(L, flow.Phi), sandwich(L, flow.Q))
+
+
 def sigma_points(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "2*n n"]:
     """Of equal weight. Their mean of any cubic is the Gaussian's."""
     offsets = math.sqrt(len(mean)) * cholesky(cov).root.T
@@ -75,7 +93,8 @@ class Forcing(NamedTuple):
     ) -> "Forcing":
         b, span = len(equations.non_targets), jnp.where(interval.dt > 0, interval.dt, 1)
         bulge = interval.values[:b] - (mean[:b] + interval.guide) / 2
-        bulge = jnp.where(interval.seen[:b] & equations.is_mean[:b], bulge, 0)
+        of_one_row = equations.is_mean[:b] & ~np.isin(equations.non_targets, equations.summed)
+        bulge = jnp.where(interval.seen[:b] & of_one_row, bulge, 0)
         which = equations.silent(equations.start_of(interval), mean) & interval.bridged
         return cls(which, (interval.guide - mean[:b] + 6 * bulge) / span, -12 * bulge / span**2)
 

@@ -25,7 +25,7 @@ from ..._numerics.linalg import (
     with_diagonal,
 )
 from .equations import Intervals, SampledEquations
-from .flow import Flow, Forcing
+from .flow import Flow, Forcing, with_sums
 from .readings import SensorScores, approximate_readings, linear_readings
 
 
@@ -131,6 +131,7 @@ def measure(
     """The same update for a known state at the interval's start, with its slopes in that state.
     Only a sensor that is not linear needs the filter's covariance R there."""
     n, k, errors = flow.Phi.shape[1], len(equations.observed), equations.errors
+    flow = with_sums(equations, flow, interval)
     forced, scores = jnp.zeros(len(errors), bool), None
     if forcing is not None:
         forced = jnp.pad(forcing.which, (0, len(errors) - len(forcing.which)))

@@ -150,6 +150,11 @@ class SampledProblem(AbstractRowProblem):
         return [*super().forecast_checks(), out_of_room(single_pass(self).length > self.room.turns)]
 
     def proposal(self) -> BridgeProposal:
+        if self.summed:
+            raise ValueError(
+                f"`Particles` takes means from one row to the next, but those of "
+                f"{self.summed[0]!r} are over several rows. Use `Kalman()`."
+            )
         return BridgeProposal(self, forcing_frequency(self))
 
     # For the Kalman filter.

@@ -65,6 +65,11 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
         return tuple(name for name in self.observed if name not in self.known)
 
     @property
+    def earlier(self) -> tuple[tuple[str, int], ...]:
+        """The sum of a series over its period so far stands for its earlier values."""
+        return tuple((name, 1) for name in self.summed)
+
+    @property
     def sizes(self) -> Sizes:
         sizes = super().sizes
         return sizes._replace(observations=len(self.series), integrated=len(self.variables))
@@ -83,7 +88,8 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
     def _known_values(self, steps: Intervals) -> Float[Array, "*time n"]:
         """At the start of each step, with zero for the state."""
         values = steps.start * np.isin(self.observed, self.known)
-        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(self.roles.unobserved))])
+        rest = len(self.variables) - len(self.observed)
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, rest)])
 
     def _of_all(self, step: Intervals, belief: Gaussian) -> Moments:
         kept = np.array(self._kept)
