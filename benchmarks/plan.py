@@ -10,7 +10,7 @@ import numpy as np
 
 import acijax as aj
 from acijax._execution import execute
-from acijax._execution.compiler import known_options
+from acijax._execution.compiler import joins_any_tiny_loop, known_options
 from acijax._execution.plan import ChainPlan, Plan
 
 from . import records, systems
@@ -79,9 +79,10 @@ def plan_warm() -> Iterator[Row]:
         ("Chunks", "one of 20", twenty, {"chunk": None}),
         ("XLA's own products", "one of 20", twenty, {"options": known_options("cpu")[:-1]}),
         ("The whole-state formula", "all of 20", all_twenty, {"whole_state": False}),
-        ("One scalar loop", "dyad", dyad, {"one_loop": False}),
     ):
         yield _gain(choice, work, call, _with_plan(call, Plan, **undone))
+    if joins_any_tiny_loop("cpu"):
+        yield _gain("One scalar loop", "dyad", dyad, _with_plan(dyad, Plan, one_loop=False))
     yield _gain("Lanes", "ENSO", in_lanes, _with_plan(enso, Plan, schedule="sequential"))
 
     likelihood = records.gappy_likelihood()[0]

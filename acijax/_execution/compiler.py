@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata, xla_metadata_call
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jaxtyping import Array
 
@@ -51,6 +51,11 @@ def can_fuse_loops(platform: str, *, with_derivatives: bool = False) -> bool:
     return platform == "cpu" and (host.system(), host.machine(), _release()) in tested
 
 
+def joins_any_tiny_loop(platform: str) -> bool:
+    """After 0.10, XLA makes one kernel of a tiny loop only if its body has at most eight."""
+    return platform == "cpu" and _release().startswith("0.10.")
+
+
 def has_fused_loop(jaxpr: core.Jaxpr) -> bool:
     """Under `vmap` its arrays are no longer small, so it is faster on one member at a time."""
     own = any(x.primitive.name == "xla_metadata_call" for x in jaxpr.eqns)
@@ -75,6 +80,9 @@ def _as_a_whole(step: Callable[..., Any], state: Any, elements: Any, reverse: bo
 def _by_steps(step: Callable[..., Any], state: Any, elements: Any, reverse: bool) -> Any:
     """XLA joins a loop's kernels only if they are few, or touch no large array. So the step is one
     call on small arrays, and around it a few kernels move whole rows."""
+    # JAX 0.10 does not have this.
+    from jax.experimental.xla_metadata import xla_metadata_call  # pyright: ignore
+
     step = jax.jit(step)  # so that it is traced once
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), elements)
     outputs = jax.eval_shape(step, state, first)[1]

@@ -13,7 +13,13 @@ from jaxtyping import PyTree
 
 from .._base.arrays import is_eager
 from .._numerics.linalg import SMALL
-from .compiler import OWN_PRODUCTS, QUICK_EMITTERS, can_fuse_loops, known_options
+from .compiler import (
+    OWN_PRODUCTS,
+    QUICK_EMITTERS,
+    can_fuse_loops,
+    joins_any_tiny_loop,
+    known_options,
+)
 from .devices import platform_of
 from .schedules import Schedule
 
@@ -133,7 +139,7 @@ class Plan:
             chunk=_chunk(sizes.state, target) if sizes.state > 1 else None,
             schedule=schedule,
             kernel=kernel,
-            one_loop=eager and kernel == "scalar",
+            one_loop=eager and kernel == "scalar" and joins_any_tiny_loop(target.platform),
             whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
