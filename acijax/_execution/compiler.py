@@ -80,9 +80,6 @@ def _as_a_whole(step: Callable[..., Any], state: Any, elements: Any, reverse: bo
 def _by_steps(step: Callable[..., Any], state: Any, elements: Any, reverse: bool) -> Any:
     """XLA joins a loop's kernels only if they are few, or touch no large array. So the step is one
     call on small arrays, and around it a few kernels move whole rows."""
-    # JAX 0.10 does not have this.
-    from jax.experimental.xla_metadata import xla_metadata_call  # pyright: ignore
-
     step = jax.jit(step)  # so that it is traced once
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), elements)
     outputs = jax.eval_shape(step, state, first)[1]
@@ -91,10 +88,28 @@ def _by_steps(step: Callable[..., Any], state: Any, elements: Any, reverse: bool
         ahead, output = step(_unpacked(now, state), _unpacked(row, first))
         return _packed(ahead, 0), _packed(output, 0)
 
-    # With the checkpoint inside the call, the reverse pass is one kernel too.
-    body = xla_metadata_call(jax.checkpoint(on_rows, prevent_cse=False), **_ONE_KERNEL)
+    body = _one_kernel(on_rows)
     end, rows = lax.scan(body, _packed(state, 0), _packed(elements, 1), reverse=reverse)
     return _unpacked(end, state), _unpacked(rows, outputs)
+
+
+def _one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` as a call of its own, and likewise each of its derivatives. JAX cannot split such a call
+    into its value and its tangent, so the rule makes them two."""
+    # JAX 0.10 does not have this.
+    from jax.experimental.xla_metadata import xla_metadata_call  # pyright: ignore
+
+    @jax.custom_jvp
+    def call(*arguments: Any) -> Any:
+        # With the checkpoint, a reverse pass finds what it needs again inside its own kernel.
+        return xla_metadata_call(jax.checkpoint(fn, prevent_cse=False), **_ONE_KERNEL)(*arguments)
+
+    @call.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        slope = _one_kernel(lambda *both: jax.jvp(fn, *both)[1])
+        return call(*primals), slope(primals, tangents)
+
+    return call
 
 
 def _groups(sizes: list[int], itemsize: int) -> list[list[int]]:

@@ -91,6 +91,7 @@ class Plan:
     - `kernel`: the form of the filter's step.
     - `one_loop`: whether the scalar kernel's filter and smoother share a loop, which suits neither
       batches nor derivatives.
+    - `fused_derivative`: whether the scalar kernel's loops are fused when they are differentiated.
     - `whole_state`: whether ACI is on all of a large state, and so has a cheaper formula.
     - `defer_fallback`: whether the smoother's branch for a vague filter is compiled only once a
       run has shown that it is needed.
@@ -110,6 +111,7 @@ class Plan:
     schedule: Literal["sequential", "fused", "lanes", "associative"] = "sequential"
     kernel: Literal["scalar", "general", "large"] = "general"
     one_loop: bool = False
+    fused_derivative: bool = False
     whole_state: bool = False
     defer_fallback: bool = False
     compact: bool = False
@@ -132,6 +134,7 @@ class Plan:
             length = padded_length(sizes.samples, max(1, sizes.state, sizes.integrated))
         schedule = _schedule(sizes, target, tuning, length, eager)
         kernel = _kernel(sizes.state, schedule, target)
+        can_differentiate = can_fuse_loops(target.platform, with_derivatives=True)
         return cls(
             platform=target.platform,
             length=length,
@@ -140,6 +143,7 @@ class Plan:
             schedule=schedule,
             kernel=kernel,
             one_loop=eager and kernel == "scalar" and joins_any_tiny_loop(target.platform),
+            fused_derivative=kernel == "scalar" and not eager and can_differentiate,
             whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
@@ -154,7 +158,8 @@ class Plan:
             return Schedule(steps, lanes=min(max(steps // 8, 2), 1024), associative=True)
         if self.schedule == "lanes":
             return Schedule(steps, lanes=64)
-        return Schedule(steps, fused=self.schedule == "fused")
+        fused = self.schedule == "fused"
+        return Schedule(steps, fused=fused, fused_derivative=self.fused_derivative)
 
 
 def padded_length(samples: int, state: int) -> int:

@@ -1,5 +1,6 @@
 """Ways to run a recursion over time, given how two of its steps join into one."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._base.arrays import T
+from .._numerics.indexing import batch_first
 from .compiler import fused_scan
 
 
@@ -28,13 +30,15 @@ class Schedule(NamedTuple):
 
     With lanes, each stretch is first joined into one element. Those give the state at
     every stretch's edge, one after another or by an associative scan, and from there
-    all stretches advance together. A `fused` loop is compiled as one kernel.
+    all stretches advance together. A `fused` loop is compiled as one kernel. A scalar loop is one
+    already, but may need a `fused_derivative`.
     """
 
     length: int
     lanes: int = 1
     associative: bool = False
     fused: bool = False
+    fused_derivative: bool = False
 
     @property
     def depth(self) -> int:
@@ -74,6 +78,8 @@ class Schedule(NamedTuple):
         self, advance: Callable[..., Any], state: Any, elements: Any, *, reverse: bool = False
     ) -> tuple[Any, Any]:
         """`lax.scan`."""
+        if self.fused_derivative:
+            return _with_fused_derivative(advance, reverse, state, elements)
         return (fused_scan if self.fused else lax.scan)(advance, state, elements, reverse=reverse)
 
     def edges(
@@ -98,6 +104,18 @@ class Schedule(NamedTuple):
 
     def _by_lane(self, elements: T) -> T:
         return jax.tree.map(lambda x: x.reshape(self.depth, self.lanes, *x.shape[1:]), elements)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_fused_derivative(advance: Any, reverse: bool, state: Any, elements: Any) -> Any:
+    return batch_first(lax.scan(advance, state, elements, reverse=reverse))
+
+
+@_with_fused_derivative.defjvp
+def _(advance: Any, reverse: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return jax.jvp(
+        lambda *x: batch_first(fused_scan(advance, *x, reverse=reverse)), primals, tangents
+    )
 
 
 def _chained(recursion: Recursion, state: Any, elements: Any, reverse: bool) -> tuple[Any, Any]:

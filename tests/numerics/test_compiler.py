@@ -74,7 +74,8 @@ def test_the_one_scalar_loop_is_the_two_plain_ones(samples, kind, element):
 
     def both():
         steps, (one, zero) = FilterElement(*jnp.asarray(numbers, kind)), jnp.array([1, 0], kind)
-        plain = scalar._forward((one, one), steps)[1], scalar._backward((zero, zero), steps)
+        forward = scalar._forward((one, one), steps, Schedule(samples))[1]
+        plain = forward, scalar._backward((zero, zero), steps, Schedule(samples))
         return scalar._both_at_once((one, one), (zero, zero), steps), plain
 
     close(*map(np.array, jax.jit(both)()), 1e-6 if kind == "f" else 1e-14)

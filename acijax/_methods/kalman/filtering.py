@@ -25,7 +25,7 @@ def run_filter(
     """The filter after all the steps; and before each, with that step's smoother element if that
     is wanted."""
     if kernel == "scalar":
-        end, path = scalar_filter(start, system.element)
+        end, path = scalar_filter(start, system.element, schedule)
         return end, path, advance(path, system.element)[1]
     if kernel == "large":
         return large_filter(start, system)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._divergences.focus import Measures
+from ..._execution.schedules import Schedule
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import FilterElement, Moments, mirrored
 from ..._numerics.logarithm import log_excess
@@ -40,15 +41,15 @@ def _retreating(step: FilterElement) -> FilterElement:
     )
 
 
-def _forward(first: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
-    return lax.scan(lambda now, step: (_step(now, step), now), first, steps)
+def _forward(first: Pair, steps: FilterElement, schedule: Schedule) -> tuple[Pair, Pair]:
+    return schedule.scan(lambda now, step: (_step(now, step), now), first, steps)
 
 
-def _backward(nothing: Pair, steps: FilterElement) -> Pair:
+def _backward(nothing: Pair, steps: FilterElement, schedule: Schedule) -> Pair:
     def retreat(later: Pair, step: FilterElement) -> tuple[Pair, Pair]:
         return (now := _step(later, _retreating(step))), now
 
-    return lax.scan(retreat, nothing, steps, reverse=True)[1]
+    return schedule.scan(retreat, nothing, steps, reverse=True)[1]
 
 
 def _both_at_once(first: Pair, nothing: Pair, steps: FilterElement) -> tuple[Pair, Pair]:
@@ -76,9 +77,11 @@ def _written(path: Pair, now: Pair, at: Array) -> Pair:
     )
 
 
-def scalar_filter(start: Moments, steps: FilterElement) -> tuple[Moments, Moments]:
+def scalar_filter(
+    start: Moments, steps: FilterElement, schedule: Schedule
+) -> tuple[Moments, Moments]:
     """The filter after all the steps, and before each."""
-    end, path = _forward((start[0][0], start[1][0, 0]), _flat(steps))
+    end, path = _forward((start[0][0], start[1][0, 0]), _flat(steps), schedule)
     return (end[0][None], end[1][None, None]), (path[0][:, None], path[1][:, None, None])
 
 
@@ -88,8 +91,9 @@ def scalar_posterior(problem: AbstractProblem, steps: FilterElement) -> ChainPos
     if problem.plan.one_loop:
         (mean, R), (h, K) = _both_at_once(first, (zero, zero), flat)
     else:
-        mean, R = _forward(first, flat)[1]
-        h, K = _backward((zero, zero), flat)
+        schedule = problem.plan.schedule_for(problem.samples)
+        mean, R = _forward(first, flat, schedule)[1]
+        h, K = _backward((zero, zero), flat, schedule)
 
     growth = 1 + R * K
     vector, matrix = (h - K * mean) / growth, K / growth
