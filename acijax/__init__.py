@@ -45,7 +45,7 @@ from ._methods.matrix_free.method import MatrixFree
 from ._methods.particles.method import Particles
 from ._posteriors.base import AbstractPosterior
 from ._precursors.precursor_map import precursor_map
-from ._reading.read import read_record
+from ._reading.read import read_record, read_records
 from ._sweep.sweep import sweep
 from ._writing.loading import load_result
 from ._writing.models import load_model, save_model
@@ -101,6 +101,7 @@ __all__ = [
     "parameter",
     "precursor_map",
     "read_record",
+    "read_records",
     "sample_paths",
     "save_model",
     "sensitivity",

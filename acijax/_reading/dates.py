@@ -21,7 +21,8 @@ _DATE = re.compile(
     | ([a-z]+,?\s)? (\d{{1,4}}[a-z]{{0,2}} [-/.\s]*)? {_MONTH}   # Mon, 1st March 1982
       ([-/.,\s]* \d{{1,4}}[a-z]{{0,2}}){{1,2}} (,?[\st]\d+:.*)?$"""
 )
-_ISO = re.compile(rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,3})?)?Z?")
+_ISO = re.compile(rb"\d{4}-\d\d-\d\d([ T][\d:]{5,8}(\.\d{1,9})?)?Z?")
+ELAPSED = re.compile(r"(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?(?: ?- ?\d\d?:\d\d)?$")
 _CLOCK = r"^(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
 _RESPELT = {  # a date with colons, and a time of day without
     r"^(\d\d):(\d\d):(\d{4})$": r"\1-\2-\3",
@@ -47,7 +48,12 @@ def holds_dates(column: Column) -> bool:
 
 
 def after(seconds: Any) -> np.ndarray:
+    """To the millisecond, since a fraction of a day is seldom written more closely."""
     return np.rint(1e3 * seconds).astype(np.int64).astype("timedelta64[ms]")
+
+
+def exactly_after(seconds: Any) -> np.ndarray:
+    return np.rint(1e6 * seconds).astype(np.int64).astype("timedelta64[us]")
 
 
 def note_century(years: np.ndarray, options: Options) -> None:
@@ -63,7 +69,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     if text.dtype.kind == "S" and _ISO.fullmatch(text[0]) and np.ptp(np.char.str_len(text)) == 0:
         bare = np.char.rstrip(text, b"Z") if text[0].endswith(b"Z") else text
         # NumPy crashes on a bad date in an array long enough for it to free the GIL.
-        parts = (bare[i : i + 500].astype("datetime64[ms]") for i in range(0, len(bare), 500))
+        parts = (bare[i : i + 500].astype("datetime64[us]") for i in range(0, len(bare), 500))
         with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
             return np.concatenate(list(parts))
     cells = [tidy(x.decode() if isinstance(x, bytes) else str(x)) for x in text.tolist()]
@@ -72,7 +78,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     if re.search(r"(?i)week|^wk", column.name) and re.fullmatch(r"\d{4}\W\d\d?", cells[0]):
         options.note("read as months what may be weeks (else pass `time='rows'`)")
     days = [x.partition(":")[0].rstrip("0123456789") if ":" in x else x for x in cells]
-    clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)])
+    clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)], options)
     codes, distinct = pd.factorize(np.array(days, object))
     written = [re.sub(_WEEKDAYS_AND_SUFFIXES, "", x.lower()) for x in distinct]
     days = [re.sub(_MONTH, r"-\1-", x) for x in written]
@@ -124,15 +130,30 @@ def _monthly(dates: np.ndarray) -> bool:
     return len(dates) > 13 and bool(np.mean(steps == 1) > 0.9)
 
 
-def times_of_day(column: Column, cells: Any) -> np.ndarray:
+def times_of_day(column: Column, cells: Any, options: Options) -> np.ndarray:
     """From those parts of a column's cells: in UTC, or zero for a blank."""
     codes, distinct = pd.factorize(np.array(cells, object))
-    parts = (text := pd.Series(distinct, dtype=object).str.strip().str.lower()).str.extract(_CLOCK)
+    text = pd.Series(distinct, dtype=object).str.strip().str.lower()
+    parts = (
+        text.str.replace(" - ", "-").str.replace(r"-(?=\d:)", "-0", regex=True).str.extract(_CLOCK)
+    )
     h, m, s, zone, zone_m = parts[[0, 1, 2, 4, 5]].astype(float).fillna(0).to_numpy().T
     good = np.asarray(parts[0].notna() | (text == "")) & (h <= 24) & (m < 60)
     column.require(good[codes], "a time of day", OTHER_TIMES)
-    # In 01:00-02:00, 02:00-03:00 and so on, the second is the end of a span and no offset.
-    if len(set(h)) > 2 and np.ptp((60 * (h + zone) + m - zone_m) % 1440) == 0:
+    if parts[5].notna().all() and _are_spans(60 * h + m, zone_m - 60 * zone, parts, options):
         zone = zone_m = 0
     h = np.where(parts[3].isna(), h, h % 12 + 12 * (parts[3] == "pm"))
-    return after((60 * (h - zone) + m - np.copysign(zone_m, zone)) * 60 + s)[codes]
+    return exactly_after((60 * (h - zone) + m - np.copysign(zone_m, zone)) * 60 + s)[codes]
+
+
+def _are_spans(starts: np.ndarray, ends: np.ndarray, parts: pd.DataFrame, options: Options) -> bool:
+    """Whether the second time in 09:00-10:00 ends a span, and is no offset from UTC. Both are in
+    minutes. A place has at most two offsets, and none is below -12:00."""
+    if not parts[4].str.startswith("-").all():
+        return False
+    if len(set(ends)) > 2 or ends.max() > 12 * 60:
+        return True
+    if parts[2].notna().any() or not ((0 < starts) & (starts < ends)).all():
+        return False
+    options.note("took times such as 09:00-10:00 for spans (if that is an offset, add the seconds)")
+    return True

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .clocks import is_time_name, part_of
-from .dates import is_date
+from .dates import ELAPSED, is_date
 from .numbers import is_empty, is_number
 from .rows import Row, Sheet, is_datum
 from .series import Options
@@ -40,7 +40,7 @@ def table_of(sheet: Sheet, options: Options) -> Table:
     """The one table, or that which `table=` picks. Every other run of data is too slight."""
     merged = list[Table]()
     strays = list[Row]()
-    for table in _runs(sheet, options):
+    for table in _runs(sheet, options) or _under_one_heading(sheet, options):
         known = [row.filled for row in merged[-1].above] if merged else []
         fresh = [row for row in table.above if not (row.comment or row.filled in known)]
         if not merged or _is_another(merged[-1], table, fresh):
@@ -87,6 +87,16 @@ def _runs(sheet: Sheet, options: Options) -> list[Table]:
     return runs
 
 
+def _under_one_heading(sheet: Sheet, options: Options) -> list[Table]:
+    """Rows that are all as long as the first, though most of their cells are words."""
+    rows = sheet[0]
+    if options.first_line or len(rows) < 4 or len({len(row.cells) for row in rows}) > 1:
+        return []
+    if any(map(is_datum, rows[0].cells)):
+        return []
+    return _runs(sheet, options.but(first_line=rows[1].line))
+
+
 def _shape(row: Row) -> tuple[int, ...]:
     """Alike for rows of one table, however few of their cells are numbers. With none, unique."""
     lead = next((i for i, cell in enumerate(row.cells) if is_datum(cell)), None)
@@ -98,7 +108,9 @@ def _is_data(row: Row) -> bool:
     count = sum(map(is_datum, cells))
     if count == 0 or row.comment or len(row.cells) < 2 or is_time_name(cells[0]):
         return False
-    return 2 * count >= len(cells) or is_datum(cells[0]) or (count > 1 and any(map(is_date, cells)))
+    if 2 * count >= len(cells) or is_datum(cells[0]) or ELAPSED.match(cells[0]):
+        return True
+    return count > 1 and any(map(is_date, cells))
 
 
 def _is_another(table: Table, new: Table, fresh: list[Row]) -> bool:
@@ -142,6 +154,8 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
         if not (re.match(r"\W?\d", opening) or is_datum(opening)) and is_datum(usual.filled[0]):
             return True
         rest = [cell for cell in rest if not is_empty(cell)]
+        if 2 * row.length <= usual.length and not all(map(is_datum, rest)) and row is body[0]:
+            return not is_date(opening)  # as a site's position and height are
         wordy = 2 * sum(map(is_datum, rest)) < len(rest) and row.length != usual.length
         count, usual_count = (sum(map(is_datum, x.cells)) for x in (row, usual))
         return wordy and (count <= usual_count if row.text else count < usual_count)

@@ -47,13 +47,14 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
             remedy = f"Mend it, or leave it out with `skip=[{row.line}]`."
             raise ValueError(f"Line {row.line} is not a year and twelve months. {remedy}")
     cells = np.array([cell for row in body for cell in (row.cells + [""] * 12)[1:13]], object)
-    decimal = options.decimal or decimal_mark(cells, options.missing)
+    decimal = options.decimal or decimal_mark([cells], options.missing)
     lines = np.repeat([x.line for x in body], 12)
     values = checked(Column(name, "", typed(cells, decimal, options.missing), lines))
     footer = [row.cells[0] for row in rows if row.line > body[-1].line and row.length == 1]
     if footer and is_number(footer[0]):  # PSL's code for a gap
         values[values == to_number(footer[0], decimal)] = np.nan
-    return Series(name, "", values, np.add.outer(12 * years, range(12)).ravel() / 12, True)
+    t = np.add.outer(12 * years, range(12)).ravel() / 12
+    return Series(name, "", values, t, True, lines=lines)
 
 
 def _without_climatology(table: Table) -> Table:

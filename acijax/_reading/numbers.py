@@ -37,9 +37,10 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
-def decimal_mark(cells: Iterable[str], missing: Any) -> str:
+def decimal_mark(columns: Iterable[Iterable[str]], missing: Any) -> str:
     """The mark that the cells prove, both if they prove both, or else the point."""
-    numbers = [*filter(is_number, dict.fromkeys(cells))]
+    by_column = [[*filter(is_number, dict.fromkeys(cells))] for cells in columns]
+    numbers = [x for column in by_column for x in column]
     gaps = [*np.ravel(missing).astype(str)]
     proven = "".join(m for m in ".," if any(m in x and not _GROUPS[m](x) for x in numbers))
     both = (x for x in numbers if x not in gaps and (_GROUPS["."](x) or _GROUPS[","](x)))
@@ -47,8 +48,9 @@ def decimal_mark(cells: Iterable[str], missing: Any) -> str:
         remedy = "Use one throughout, or if neither separates thousands, pass `decimal='.,'`."
         raise ValueError(f"It mixes decimal marks, so {cell!r} is ambiguous. {remedy}")
     unclear = [x for x in numbers if x.count(",") == 1]
-    if not any("," in x for x in numbers) and any(re.fullmatch(r"[5-9]\d\d", x) for x in numbers):
-        unclear = [x for x in numbers if "." in x]  # as in 998 and 1.001
+    if not any("," in x for x in numbers):  # as in a column of 998 and 1.001
+        hundreds = [xs for xs in by_column if any(re.fullmatch(r"[5-9]\d\d", x) for x in xs)]
+        unclear = [x for column in hundreds for x in column if "." in x]
     if unclear and not proven:
         remedy = "Settle it with `decimal='.'` or `decimal=','`."
         what = f"The {'comma' if ',' in unclear[0] else 'point'} in {unclear[0]!r}"

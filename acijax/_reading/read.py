@@ -5,15 +5,25 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from .._base.checks import warn_user
+from .._base.names import Names, as_names
 from .._inputs.record import Record
 from .._storage.atomic import PathLike
 from .series import Options, Series, admit
 
+if TYPE_CHECKING:
+    from .rows import Sheet
+
+Files = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
+Stamp = Literal["start", "middle", "end", "instant"]
+
+_MOST_NOTES = 20
+
 
 def read_record(
-    path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+    path: Files,
     *,
     time: Any = None,
     columns: Mapping[str, str] | Sequence[str | tuple[str, str]] | None = None,
@@ -31,8 +41,13 @@ def read_record(
     first_line: int | None = None,
     names: Sequence[str] | None = None,
     skip: Sequence[int] = (),
+    stamps: Stamp | Mapping[str, Stamp] | None = None,
+    long: str | None = None,
+    member: str | None = None,
+    group: str | None = None,
 ) -> Record:
-    """Read delimited text, a NOAA year-by-month table, NetCDF, .mat, .npz or .xlsx.
+    """Read delimited text, a NOAA year-by-month table, NetCDF, Parquet, .mat, .npz or .xlsx. The
+    file may be packed in .gz or .zip.
 
     Dates become decimal years and values stay in the file's units; `aci` and `fit`
     convert both to the model's. Whatever was trimmed, interpolated or left out is
@@ -56,69 +71,146 @@ def read_record(
     - `decimal`, `encoding`, `sheet`, `table`: for when the file does not settle them.
     - `first_line`, `names`, `skip`: the data's first line, a name for every column, and lines
       to leave out. Lines and tables count from 1.
+    - `stamps`: where in its period each mean is stamped, which is "start", "middle" or "end"; or
+      "instant" for values that are no means. A mapping gives that for each series that it names.
+    - `long`: in a long table, the column that says which series each row is of.
+    - `member`, `group`: which file of a .zip, and which group of a NetCDF file.
     """
     options = Options(**{key: x for key, x in locals().items() if key != "path"})
-    from .assemble import assemble  # which loads pandas, so not before it is needed
+    return _from_files(path, options)[None]
 
+
+def read_records(path: Any, *, by: Names, **options: Any) -> dict[Any, Record]:
+    """Read a table that stacks several subjects, sites or trials, as a record for each.
+
+    `fit`, `diagnose` and `discover` take the result as it is.
+
+    **Arguments:**
+
+    - `path`: as for `read_record`, or a pandas `DataFrame`.
+    - `by`: the column that says whose each row is, or a dimension of a NetCDF file. The result's
+      keys are its labels, as text. With several columns they are tuples.
+    - `options`: those of `read_record`. With `time="rows"`, each record counts its own.
+    """
+    if not (by := as_names(by, "by")):
+        raise ValueError("`by` must name a column. For a single record, call `read_record`.")
+    if hasattr(path, "iloc"):
+        return _from_memory(path, "table", _options(options, by))
+    return _from_files(path, _options(options, by))
+
+
+def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, Any]) -> Record:
+    return _from_memory(data, kind, _options(given))[None]
+
+
+def _options(given: dict[str, Any], by: tuple[str, ...] = ()) -> Options:
+    if unknown := set(given) - set(defaults := read_record.__kwdefaults__ or {}):
+        raise TypeError(f"There is no option {min(unknown)!r}. See those of `read_record`.")
+    return Options(**defaults | given, by=by)
+
+
+def _from_files(path: Files, options: Options) -> dict[Any, Record]:
     paths = [path] if isinstance(path, str | os.PathLike) else path
     files = list(paths.items()) if isinstance(paths, Mapping) else [(None, x) for x in paths]
-    source = ", ".join(str(file) for _, file in files)
+    being_read = source = ", ".join(str(file) for _, file in files)
     all_series = []
     try:
         for name, being_read in files:
             all_series += (
-                _series(being_read, options) if name is None else [_one(name, being_read, options)]
+                _series(being_read, options) if name is None else _one(name, being_read, options)
             )
-        return assemble(all_series, options, being_read := source)
+        being_read = source
+        return _records(all_series, options, source)
     except ValueError as error:
-        raise ValueError(f"Cannot read {being_read}. {error}") from None  # pyright: ignore
+        raise ValueError(f"Cannot read {being_read}. {error}") from None
 
 
-def from_memory(data: Any, kind: Literal["table", "dataset"], given: dict[str, Any]) -> Record:
-    from . import assemble, containers
+def _from_memory(data: Any, kind: str, options: Options) -> dict[Any, Record]:
+    from .containers import pandas_series
+    from .netcdf import xarray_series
 
-    if unknown := set(given) - set(defaults := read_record.__kwdefaults__ or {}):
-        raise TypeError(f"There is no option {min(unknown)!r}. See those of `read_record`.")
-    read = containers.pandas_series if kind == "table" else containers.xarray_series
-    options = Options(**defaults | given)
-    return assemble.assemble(read(data, options), options, f"the {kind}")
+    read = pandas_series if kind == "table" else xarray_series
+    return _records(read(data, options), options, f"the {kind}")
 
 
-def _one(name: str, path: PathLike, options: Options) -> Series:
+def _records(all_series: list[Series], options: Options, source: str) -> dict[Any, Record]:
+    """One for each group, after one warning that lists everything done to the data."""
+    from .assemble import assemble  # which loads pandas, so not before it is needed
+
+    groups: dict[Any, list[Series]] = {}
+    for series in all_series:
+        groups.setdefault(series.group, []).append(series)
+    records = {}
+    for label, own in groups.items() or [(None, [])]:
+        whose = f"{', '.join(options.by)} {label!r}"
+        if len(groups) > 1 and max(len(x.t) for x in own) < 2:
+            options.note(f"left out {whose}, which has only one row")
+            continue
+        try:
+            records[label] = assemble(own, options)
+        except ValueError as error:
+            raise ValueError(f"In {whose}: {error}" if label else str(error)) from None
+    if not records:
+        raise ValueError(f"Each {', '.join(options.by)} has only one row. Name another with `by=`.")
+    if notes := [*dict.fromkeys(options.notes)]:
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more such changes"]
+        warn_user(f"Reading {source}: {'; '.join(notes)}.")
+    return records
+
+
+def _one(name: str, path: PathLike, options: Options) -> list[Series]:
+    """The file's one series, or that of this name, in each group."""
     all_series = _series(path, options.but(columns=None))
-    named = (
-        all_series
-        if len(all_series) == 1
-        else [x for x in all_series if x.name.lower() == name.lower()]
-    )
+    names = [x.name for x in all_series if x.group == all_series[0].group]
+    named = names if len(names) == 1 else [x for x in names if x.lower() == name.lower()]
     if len(named) != 1:
         remedy = "Pass a list of files, and rename with `columns=`."
-        raise ValueError(
-            f"It has {[x.name for x in all_series]}, not the one series {name!r}. {remedy}"
-        )
-    return named[0]._replace(name=name)
+        raise ValueError(f"It has {names}, not the one series {name!r}. {remedy}")
+    return [x._replace(name=name) for x in all_series if x.name == named[0]]
 
 
 def _series(path: PathLike, options: Options) -> list[Series]:
-    """By what the file is, whatever it is called."""
-    from . import rows, tables
+    from .archives import unpacked
+    from .tables import sheet_series
 
     if not (path := Path(path).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    with path.open("rb") as file:
-        if (head := file.read(8)).startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     try:
-        zipped = zipfile.ZipFile(path).infolist() if head.startswith(b"PK\x03\x04") else []
-        admit(max(path.stat().st_size, sum(x.file_size for x in zipped)))
-        npz = zipped and all(x.filename.endswith(".npy") for x in zipped)
-        if npz or re.match(rb"MATLAB.\d|\x89HDF|CDF[\x01\x02]", head):
-            from .containers import file_series  # which loads xarray and h5py
-
-            return file_series(path, head, options)
-        sheet = (rows.workbook_sheet if zipped else rows.text_sheet)(path, options)
+        with unpacked(path, options) as path:
+            content = _content(path, options)
     except (ValueError, PermissionError):
         raise
     except Exception as error:  # each library has its own kinds for a broken file
         raise ValueError(f"It is damaged or of no known kind ({error!r}). Save it again.") from None
-    return tables.sheet_series(sheet, path.stem, options)
+    return content if isinstance(content, list) else sheet_series(content, path.stem, options)
+
+
+def _content(path: Path, options: Options) -> "list[Series] | Sheet":
+    """By what the file is, whatever it is called. Each kind loads its own libraries."""
+    from . import rows
+
+    admit(path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(8)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    members = []
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+        admit(sum(x.file_size for x in members))
+    is_npz = members and all(x.filename.endswith(".npy") for x in members)
+    if is_npz or re.match(rb"MATLAB.\d", head):
+        from .containers import array_file_series
+
+        return array_file_series(path, head, options)
+    if re.match(rb"\x89HDF|CDF[\x01\x02]", head):
+        from .netcdf import netcdf_series
+
+        return netcdf_series(path, options)
+    if head.startswith(b"PAR1\x15"):
+        from .containers import parquet_series
+
+        return parquet_series(path, options)
+    return (rows.workbook_sheet if members else rows.text_sheet)(path, options)

@@ -40,7 +40,9 @@ def is_datum(cell: str) -> bool:
 def text_sheet(path: Path, options: Options) -> Sheet:
     data = _as_utf8(path.read_bytes(), options).rstrip(b"\x1a\0")
     if re.search(rb"[\x00-\x08]", data[:65536]):
-        raise ValueError("It is not text, NetCDF, .mat, .npz or .xlsx. Unpack it, or save it so.")
+        raise ValueError(
+            "It is not text, NetCDF, .mat, .npz or .xlsx, nor Parquet. Save it as one of those."
+        )
     data = re.sub(rb"\r+\n?", b"\n", data.replace(b"\r\n", b"\n")) if b"\r" in data else data
     head, tail = (x.decode(errors="ignore").split("\n") for x in (data[:200_000], data[-10_000:]))
     head = head[(options.first_line or 1) - 1 :][:1500]
@@ -95,15 +97,17 @@ def split(lines: list[tuple[int, str]], mark: str) -> Iterator[Row]:
 
 def _fitness(rows: Iterable[Row], tabs: bool = False) -> float:
     """How much like a table of data these rows are. Even `tabs` outrank the spaces within cells."""
-    unsplit = re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d")
+    unsplit = re.compile(r"[;|\t]|,$|^\S*\d[-/]\d+,|\.\d+[, ]+[-+]?\d*\.\d|^\d{4} +\d\d? +\d\d?\b")
     score = 0
     widths = set()
+    spaced_dates = False
     for row in (x for x in rows if len(x.cells) > 1 and not x.comment):
         alone = [is_datum(x) and not unsplit.search(x) for x in row.cells if not is_empty(x)]
         if any(alone):
             score = score + sum(alone) / len(alone)
             widths = widths | {len(row.cells)}
-    return round(score, 6) * (1.5 if tabs and len(widths) == 1 else 1)
+            spaced_dates |= is_number(row.cells[0]) and not alone[0]
+    return round(score, 6) * (1.5 if tabs and len(widths) == 1 and not spaced_dates else 1)
 
 
 def workbook_sheet(path: Path, options: Options) -> Sheet:
@@ -133,6 +137,9 @@ def _as_text(value: Any) -> str:
         if value % 1 == 0:
             return f"{value:.0f}"
         return repr(value) if "e" in repr(value) else f"{value!r}e0"
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "" if value is None else tidy(str(value))

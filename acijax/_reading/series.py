@@ -10,14 +10,22 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import as_count
 from .._base.names import listing, match_name, suggest
+from .._inputs.frame import Frame
 
-Times = tuple[Float[np.ndarray, " time"], bool]  # and whether they are dates, as decimal years
+STAMPS = ("start", "middle", "end", "instant")
 _CHOICES = {
     "gaps": ("interpolate", "keep"),
     "duplicates": ("first", "last", "mean", None),
     "direction": ("forward", "backward", None),
     "decimal": (".", ",", ".,", None),
 }
+
+
+class Times(NamedTuple):
+    t: Float[np.ndarray, " time"]
+    dated: bool  # whether they are dates, as decimal years
+    calendar: str | None = None  # if that is a climate model's
+    unit: str | None = None  # of elapsed times
 
 
 class Column(NamedTuple):
@@ -29,6 +37,9 @@ class Column(NamedTuple):
     @property
     def numeric(self) -> bool:
         return self.values.dtype.kind in "fiu"
+
+    def rows(self, which: np.ndarray) -> "Column":
+        return self._replace(values=self.values[which], lines=self.lines[which])
 
     def require(self, good: Bool[np.ndarray, " rows"], what: str, others: str = "") -> None:
         """Refuse the first cell that is not `good`. `{cell}` stands for it in the `others`."""
@@ -48,13 +59,38 @@ class Series(NamedTuple):
     values: Float[np.ndarray, " time"]
     t: Float[np.ndarray, " time"]
     dated: bool
+    calendar: str | None = None
+    time_unit: str | None = None
+    lines: Int[np.ndarray, " time"] | None = None
+    group: Any = None  # the subject, site or trial that it is of
+    is_mean: bool | None = None  # if that is known
+    ends: Float[np.ndarray, " time"] | None = None  # of the periods that begin at `t`
+
+    def rows(self, which: Any) -> "Series":
+        arrays = {key: getattr(self, key) for key in ("values", "t", "lines", "ends")}
+        return self._replace(**{key: x[which] for key, x in arrays.items() if x is not None})
+
+    @property
+    def frame(self) -> Frame:
+        return Frame("year", 0, calendar=self.calendar) if self.dated else Frame(self.time_unit)
+
+    def when(self, t: float) -> str:
+        """For a message."""
+        if not self.dated:
+            return f"t = {t:.10g}"
+        return (
+            str(self.frame.dates(np.array([t]))[0]).removesuffix(".000").removesuffix("T00:00:00")
+        )
 
 
 class Options(types.SimpleNamespace):
     """The keywords of `read_record`, and the `notes` that the user will be told."""
 
     def __init__(self, **given: Any):
-        super().__init__(**{"notes": [], **given})
+        super().__init__(**{"notes": [], "by": (), **given})
+        stamps = self.stamps.values() if isinstance(self.stamps, Mapping) else [self.stamps]
+        for stamp in (x for x in stamps if x not in (*STAMPS, None)):
+            raise ValueError(f"`stamps` must be one of {listing(STAMPS)}, not {stamp!r}.")
         for key, choices in _CHOICES.items():
             if given[key] not in choices:
                 raise ValueError(f"`{key}` must be one of {listing(choices)}, not {given[key]!r}.")
@@ -96,8 +132,9 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (heading, "")
 
 
-def admit(size: float) -> None:
+def admit(size: float, *, at_least: bool = False) -> None:
     """Before anything is parsed. The limit is some ten million rows of five series as text."""
     if size > 1e9:
         remedy = "Cut it down to the series that you need, or feed it in chunks to a `Stream`."
-        raise ValueError(f"It holds {size / 1e9:.1f} GB, over the limit of 1 GB. {remedy}")
+        holds = "unpacks to a size" if at_least else f"holds {size / 1e9:.1f} GB,"
+        raise ValueError(f"It {holds} over the limit of 1 GB. {remedy}")

@@ -1,10 +1,13 @@
 """Series from a table with one column for each variable."""
 
+import itertools
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .across import series_across
 from .clocks import clock_columns, first_column, is_age, part_of
 from .dates import is_date
 from .headings import headings
@@ -13,7 +16,7 @@ from .monthly import monthly_series
 from .numbers import checked, decimal_mark, is_number, typed
 from .rows import Row, Sheet
 from .series import Column, Options, Series
-from .times import times_of
+from .stacked import Stack, key_places
 
 Cells = list[tuple[str, ...]]  # by column
 _FLAG = re.compile(r"(?i)flag|(\b|_)(qc|qa|qn_\d|qual\w*)(\b|_)|_cd$")
@@ -25,30 +28,39 @@ _BP = re.compile(r"\b(BP|b2k|ka|kyrs?|[Bb]efore [Pp]resent)\b")
 
 def sheet_series(sheet: Sheet, stem: str, options: Options) -> list[Series]:
     """`stem` names a series that has no heading."""
+    if across := series_across(sheet, options):
+        return across
     table = table_of(sheet, options)
-    if options.names is None and (monthly := monthly_series(table, sheet, stem, options)):
+    is_plain = options.names is None and not options.by and options.long is None
+    if is_plain and (monthly := monthly_series(table, sheet, stem, options)):
         return [monthly]
     heads = headings(table, options)
-    cells = _cells(table, [name for name, _ in heads], options)
-    values, lines = _values(sheet, table, cells, options)
+    names = [name for name, _ in heads]
+    cells = _cells(table, names, options)
+    values, lines = _values(sheet, table, cells, key_places(names, options), options)
     heads += [("", "")] * len(cells)
     columns = [Column(*head, x, lines) for head, x in zip(heads, values, strict=False)]
-    named = clock_columns(columns, options)
-    clock = first_column(columns, options) if named is None else named
-    if len(clock) == 1 and not options.direction:
-        _check_direction(columns[clock[0]], table, named is None, options)
-    times = times_of([columns[i] for i in clock], len(lines), options)
-    all_series = []
+
+    def find_clock(columns: Sequence[Column]) -> list[int]:
+        named = clock_columns(columns, options)
+        clock = first_column(columns, options) if named is None else named
+        if len(clock) == 1 and not options.direction:
+            _check_direction(columns[clock[0]], table, named is None, options)
+        return clock
+
+    stack, numbers = Stack(columns, find_clock, options), []
     # An unheaded column before the time holds row numbers, as pandas and R write them.
-    start = min(clock, default=0) if any(x.name for x in columns) else 0
+    start = min(stack.clock or [0]) if any(names) else 0
     data = [i for i, x in enumerate(columns) if x.name or (i >= start and any(cells[i]))]
-    for i in (data := [i for i in data if i not in clock]):
+    data = [i for i in data if i not in stack.used]
+    for i in data:
         name = columns[i].name or (stem if len(data) == 1 else f"column{i + 1}")
-        if what := _no_series(column := columns[i]._replace(name=name), cells[i], options):
+        column = columns[i]._replace(name=name)
+        if what := _no_series(column, cells[i], options):
             options.leave_out([name], what)
-        elif column.numeric or options.wants(name):
-            all_series.append(Series(name, column.unit, checked(column), *times))
-    return all_series
+        elif column.numeric or options.wants(name) or stack.is_long:
+            numbers.append((i, column._replace(values=checked(column))))
+    return stack.series(numbers)
 
 
 def _check_direction(time: Column, table: Table, guessed: bool, options: Options) -> None:
@@ -90,7 +102,7 @@ def _is_text(cells: tuple[str, ...]) -> bool:
     """Whether they are dates or times of day, 03.1982 among them."""
     head = [cell for cell in cells[:50] if cell][:5]
     dotted = head and all(re.fullmatch(r"\d\d\.(1[789]|20)\d\d", cell) for cell in cells)
-    return bool(dotted) or any(is_date(cell) or re.match(r"\d\d?:\d\d", cell) for cell in head)
+    return bool(dotted) or any(is_date(cell) or re.match(r"\d+:\d\d", cell) for cell in head)
 
 
 def _cells(table: Table, names: list[str], options: Options) -> Cells:
@@ -132,11 +144,14 @@ def _by_position(row: Row, full: list[Row], width: int) -> list[str] | None:
     return row.cells if worded or not full[0].line <= row.line <= full[-1].line else None
 
 
-def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple[list, np.ndarray]:
-    """Every column, with the bulk's rows among the others; and the line of each row."""
+def _values(
+    sheet: Sheet, table: Table, cells: Cells, labels: list[int], options: Options
+) -> tuple[list, np.ndarray]:
+    """Every column, with the bulk's rows among the others; and the line of each row. The `labels`
+    stay as they are written."""
     lines = np.array([x.line for x in table.body])
     own = [np.array(x, object) for x in cells]
-    text = [i for i, x in enumerate(cells) if _is_text(x)]
+    text = [i for i, x in enumerate(cells) if _is_text(x) or i in labels]
     bulk = sheet[1]
     rows = lines[0] + np.flatnonzero(bulk.like[lines[0] : lines[-1]] if bulk else ())
     rows = rows[~np.isin(rows + 1, options.skip)]
@@ -147,8 +162,9 @@ def _values(sheet: Sheet, table: Table, cells: Cells, options: Options) -> tuple
         return list(zip(own, *bulk_columns, strict=True))
 
     def mark(parts: list[Any]) -> str:
-        words = [x for i, xs in enumerate(parts) if i not in text for x in xs if x.dtype == object]
-        return options.decimal or decimal_mark(np.concatenate([[""], *words]), options.missing)
+        numeric = (pieces for i, pieces in enumerate(parts) if i not in text)
+        words = (itertools.chain(*(x for x in pieces if x.dtype == object)) for pieces in numeric)
+        return options.decimal or decimal_mark(words, options.missing)
 
     parts = read(decimal := mark([[x] for x in own]))
     if pieces and mark(parts) != decimal:  # then what pandas took for numbers may be ambiguous

@@ -7,9 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inputs.calendars import CALENDARS
 from .._inputs.frame import DECIMAL_YEARS
-from .clocks import PARTS, is_age, is_depth, part_of
-from .dates import MONTHS, OTHER_TIMES, after, from_text, holds_dates, note_century, times_of_day
+from .clocks import PARTS, holds_elapsed, is_age, is_depth, is_hhmm, part_of
+from .dates import (
+    MONTHS,
+    OTHER_TIMES,
+    after,
+    exactly_after,
+    from_text,
+    holds_dates,
+    note_century,
+    times_of_day,
+)
+from .elapsed import counts_from_the_start, counts_hours, from_clock, in_a_fitting_unit
 from .numbers import tidy, typed
 from .series import Column, Options, Times
 
@@ -23,18 +34,21 @@ _SERIALS = (  # who counts days so, the count on 1970-01-01, its usual range, an
 )
 
 
-def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
-    """From no column, one of times, dates and hours, or year, month, day and so on."""
-    if not columns:
-        return np.arange(rows, dtype=float), False
+def times_of(columns: Sequence[Column], options: Options) -> Times:
+    """From a column of times; from dates and hours; or from year, month, day and so on."""
     first, *rest = columns
     values = columns[0].values
     if options.direction == "backward" and (rest or holds_dates(first)):
         raise ValueError("Its times are dates, which run forward. Leave `direction` out.")
     if hasattr(values[0], "calendar") and hasattr(values[0], "daysinmonth"):
-        return np.array([_year_in_its_calendar(x) for x in values]), True
+        return _in_their_calendar(values)
     if values.dtype.kind == "m":
-        raise ValueError("Its times are durations. Divide them by a unit, or add a first date.")
+        first.require(~np.isnat(values), "a time")
+        return in_a_fitting_unit(values / np.timedelta64(1, "s"), options)
+    if not rest and holds_elapsed(first) and not re.match("(?i)dat(e|um)$|period", first.name):
+        return from_clock(first, options)
+    if rest and counts_from_the_start(columns):
+        return _from_counts(columns, options)
     if holds_dates(first):
         dates = values if values.dtype.kind == "M" else from_text(first, options)
     elif not rest:
@@ -43,23 +57,27 @@ def times_of(columns: Sequence[Column], rows: int, options: Options) -> Times:
         dates = DECIMAL_YEARS.dates(_from_numbers(first._replace(name="date"), options)[0])
     else:
         return _from_parts(columns, options)
-    return _from_dates(_at_hours(dates, rest, asked=options.time is not None) if rest else dates)
+    return _from_dates(_at_hours(dates, rest, options) if rest else dates)
 
 
-def _at_hours(dates: np.ndarray, columns: Sequence[Column], asked: bool) -> np.ndarray:
+def _at_hours(dates: np.ndarray, columns: Sequence[Column], options: Options) -> np.ndarray:
     """Dates that tell their own time of day are not given it twice, nor another unasked."""
     own = (dates - dates.astype("datetime64[D]")) / (hour := np.timedelta64(1, "h"))
-    if not asked and np.diff(np.unique(own)).tolist() not in ([], [1], [23]):  # as summer time does
+    if options.time is None and np.diff(np.unique(own)).tolist() not in (
+        [],
+        [1],
+        [23],
+    ):  # as summer time does
         return dates
-    hours = _hours(columns)
+    hours = _hours(columns, options)
     return dates if own.any() and (own // 1 == hours / hour // 1).all() else dates + hours
 
 
 def _from_dates(dates: np.ndarray) -> Times:
-    if (absent := np.isnat(dates := np.asarray(dates, "datetime64[ms]"))).any():
+    if (absent := np.isnat(dates)).any():
         raise ValueError(f"The date of sample {absent.argmax()} is missing. Remove that row.")
     parts = np.array_split(dates, 1 + len(dates) // 2**16)  # which bounds the memory on the way
-    return np.concatenate([DECIMAL_YEARS.times(x) for x in parts]), True
+    return Times(np.concatenate([DECIMAL_YEARS.times(x) for x in parts]), True)
 
 
 def _numbers(column: Column, what: str, least: float = -1e300, most: Any = 1e300) -> np.ndarray:
@@ -69,15 +87,33 @@ def _numbers(column: Column, what: str, least: float = -1e300, most: Any = 1e300
     return x
 
 
-def _hours(columns: Sequence[Column]) -> Any:
+def _hours(columns: Sequence[Column], options: Options) -> Any:
     """From a time of day, as 13:30 or 1330, or from hours, minutes and seconds."""
     if len(columns) == 1 and ":" in "".join(columns[0].values[:50].astype(str)):
-        return times_of_day(columns[0], columns[0].values.astype(str))
+        return times_of_day(columns[0], columns[0].values.astype(str), options)
     if len(columns) == 1 and (only := columns[0]).numeric:
-        if only.name.lower() == "hhmm" or np.mean(only.values >= 1000) > 0.25:
-            return times_of_day(only, [f"{x // 100:.0f}:{x % 100:02g}" for x in only.values])
+        if is_hhmm(only) or np.mean(only.values >= 1000) > 0.25:
+            clocks = [f"{x // 100:.0f}:{x % 100:02g}" for x in only.values]
+            return times_of_day(only, clocks, options)
     parts = zip(columns, (3600, 60, 1), ("an hour", "a minute", "a second"), strict=False)
-    return after(sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts))
+    seconds = sum(n * _numbers(x, what, 0, 24 if n > 60 else 60) for x, n, what in parts)
+    return exactly_after(seconds) if len(columns) > 2 else after(seconds)
+
+
+def _from_counts(columns: Sequence[Column], options: Options) -> Times:
+    """From a day's number and a time within it, or from hours and their minutes."""
+    first, *rest = columns
+    count = _numbers(first, "a time")
+    if counts_hours(first):
+        within = _hours([first._replace(values=0 * count), *rest], options)
+        return in_a_fitting_unit(3600 * count + within / np.timedelta64(1, "s"), options)
+    if holds_elapsed(rest[0]) or is_hhmm(rest[0]) or part_of(rest[0].name) == "hour":
+        return Times(count + _hours(rest, options) / np.timedelta64(1, "D"), False, unit="day")
+    if rest[1:]:
+        raise ValueError("After a day's number, `time=` takes its time of day or one more count.")
+    within = _numbers(rest[0], "a count")
+    options.note(f"spread each day's {rest[0].name!r} evenly over it, the night included")
+    return Times(count + (within - within.min()) / (np.ptp(within) + 1), False, unit="day")
 
 
 def _from_parts(columns: Sequence[Column], options: Options) -> Times:
@@ -114,14 +150,23 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
     end = start + np.timedelta64(1, "M" if by_month else "Y")
     days = (end.astype("datetime64[D]") - start).astype(int)
     day = _numbers(rest[0], "a day", 1, days + 1 - 1e-9) if rest else 1
-    dates = start + after(86400 * (day - 1)) + _hours(rest[1:])
+    dates = start + after(86400 * (day - 1)) + _hours(rest[1:], options)
     if yearless:
-        return (dates - dates.min().astype("datetime64[Y]")) / np.timedelta64(1, "D"), False
+        return Times((dates - dates.min().astype("datetime64[Y]")) / np.timedelta64(1, "D"), False)
     return _from_dates(dates)
 
 
+def _in_their_calendar(dates: np.ndarray) -> Times:
+    """From cftime's dates. Months are alike in all calendars, so only shorter steps need one."""
+    t = np.array([_year_in_its_calendar(x) for x in dates])
+    name = {"365_day": "noleap", "366_day": "all_leap"}.get(dates[0].calendar, dates[0].calendar)
+    has_days = name in CALENDARS and len(t) > 1 and np.median(np.abs(np.diff(t))) < 0.07
+    return Times(t, True, name if has_days else None)
+
+
 def _year_in_its_calendar(date: Any) -> float:
-    day = date.day - 1 + (date.hour + (date.minute + date.second / 60) / 60) / 24
+    seconds = date.second + date.microsecond / 1e6
+    day = date.day - 1 + (date.hour + (date.minute + seconds / 60) / 60) / 24
     return (12 * date.year + date.month - 1 + day / date.daysinmonth) / 12
 
 
@@ -140,16 +185,16 @@ def _from_numbers(column: Column, options: Options) -> Times:
     elif unstated and is_depth(name):
         options.note(f"took the depth {name!r} to grow with time (else `direction=`)")
     if age or options.direction == "backward":
-        return 0 - t, False
+        return Times(0 - t, False)
     elapsed = re.search(r"\s(s|sec|seconds|min|minutes|h|hours|d|days)$", heading)
     plain = elapsed or is_age(name) or is_depth(name) or options.decimal_years is False
     if plain and not options.decimal_years:
-        return t, False
+        return Times(t, False)
     yearly = re.search(r"(year|\byr\b|jahr)(?!.*(bp|ago))", heading) and 1 <= low and high < 1e4
     if options.decimal_years or yearly or (1700 <= low and high <= 2400):
         if not (options.decimal_years or yearly or re.search("time|dat|day|month", heading)):
             options.note("took the times for decimal years (else `decimal_years=False`)")
-        return _years(t, guess=options.decimal_years is None), True
+        return Times(_years(t, guess=options.decimal_years is None), True)
 
     remedy = "pass `decimal_years=False` if the times are plain numbers, "
     fraction = t % 1
@@ -163,9 +208,24 @@ def _from_numbers(column: Column, options: Options) -> Times:
         if re.search(names, heading) and least <= low and high < most:
             options.note(f"read the numbers under {heading!r} as {kind}'s serial dates")
             return _from_dates(np.datetime64("1970-01-01") + after(86400 * (t - epoch)))
+    if heading in ("time", "timestamp", "zeit") and _are_excel_days(t):
+        options.note(
+            f"read the numbers under {heading!r} as Excel's serial dates (else pass "
+            "`decimal_years=False`)"
+        )
+        return _from_dates(np.datetime64("1899-12-30") + after(86400 * t))
     if heading.startswith("dat"):
         raise ValueError(f"{t[0]:.10g} is no date. Either {remedy}or write them as YYYY-MM-DD.")
-    return t, False
+    return Times(t, False)
+
+
+def _are_excel_days(t: np.ndarray) -> bool:
+    """From 1970 to 2036, at a step that a calendar or a clock has."""
+    if len(t) < 2 or not (25_569 <= t.min() and t.max() < 50_000):
+        return False
+    days = np.median(np.abs(np.diff(t)))
+    minutes = np.array([1, 5, 10, 15, 30, 60, 180, 360, 720, 1440, 7 * 1440])
+    return 28 <= days <= 31 or 365 <= days <= 366 or np.isclose(1440 * days, minutes, 0.02).any()
 
 
 def _years(t: np.ndarray, guess: bool) -> np.ndarray:

@@ -1,0 +1,171 @@
+"""Series from NetCDF and xarray, by the CF conventions."""
+
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from .._base.names import listing
+from .containers import admit_hdf5, stated_times, vector_series
+from .series import Column, Options, Series, admit, find
+from .times import times_of
+
+_MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", re.I)
+_AS_STORED = {"decode_times": False, "decode_timedelta": False}
+
+
+def netcdf_series(path: Path, options: Options) -> list[Series]:
+    # Opening NetCDF loads every coordinate. Only HDF5 can declare more than it stores.
+    names = admit_hdf5(path) if h5py.is_hdf5(path) else []
+    if options.group is None and not any("/" in name for name in names):
+        with xr.open_dataset(path, engine="h5netcdf" if names else "scipy", **_AS_STORED) as data:
+            return xarray_series(data, options)
+    if not names:
+        raise ValueError("It is NetCDF 3, which has no groups. Leave `group` out.")
+    groups = xr.open_groups(path, engine="h5netcdf", **_AS_STORED)
+    try:
+        return xarray_series(_chosen_group(groups, options), options)
+    finally:
+        for group in groups.values():
+            group.close()
+
+
+def _chosen_group(groups: dict[str, xr.Dataset], options: Options) -> xr.Dataset:
+    """With the coordinates that it inherits."""
+    groups = {name.strip("/"): group for name, group in groups.items()}
+    full = [name for name, x in groups.items() if any(y.size > 1 for y in x.data_vars.values())]
+    if options.group is not None:
+        name = [*groups][find(options.group.strip("/"), [*groups], "group")]
+    elif "" in full or len(full) < 2:
+        name = min(full, default="")
+        options.leave_out((x for x in full if x != name), "a group (else pass `group=`)")
+    else:
+        raise ValueError(
+            f"It has the groups {listing(full)}. Choose one, as with `group={full[0]!r}`."
+        )
+    data = groups[name]
+    while name:
+        parent = groups[name := name.rpartition("/")[0]]
+        data = data.assign_coords(
+            {x: parent[x] for x in data.dims if x in parent and x not in data}
+        )
+    return data
+
+
+def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Series]:
+    data = data.to_dataset(name=data.name or "series") if isinstance(data, xr.DataArray) else data
+    if len(options.by) == 1 and (dimension := options.by[0]) in data.dims:
+        return [
+            series._replace(group=str(label))
+            for i, label in enumerate(data[dimension].to_numpy().astype(str))
+            for series in xarray_series(data.isel({dimension: i}), options.but(by=()))
+        ]
+    data = data.squeeze(drop=True)
+    all_series = []
+    stated = stated_times(names := list(map(str, data.variables)), options)
+    for dimension in map(str, data.dims):
+        along = {name: data[name] for name in names if data[name].dims == (dimension,)}
+        if along and set(stated) <= set(along):
+            admit(8.0 * sum(x.size for x in along.values()))
+            all_series += _series_along(data, dimension, along, options.but(time=stated or None))
+    if not (all_series := [x for x in all_series if x.name not in data.coords]):
+        raise ValueError(f"None of {names} is in time alone. Average over space, or pass `time=`.")
+    fields = (str(name) for name, x in data.data_vars.items() if x.ndim > 1)
+    options.leave_out(name for name in fields if not re.search("_?b(ou)?nds$", name))
+    return all_series
+
+
+def _series_along(
+    data: xr.Dataset, dimension: str, along: dict[str, xr.DataArray], options: Options
+) -> list[Series]:
+    units = {name: str(x.attrs.get("units", "")) for name, x in along.items()}
+    arrays = {name: _decoded(_valid(x, options), x.attrs) for name, x in along.items()}
+    # A dimension's own dates outrank any others along it.
+    if options.time is None and "since" in units.get(dimension, "").lower():
+        options = options.but(time=dimension)
+    units |= {name: "year" for name, unit in units.items() if _MONTHS_SINCE.match(unit)}
+    all_series = vector_series(arrays, units, options)
+    clock = np.atleast_1d(options.time or dimension)[0]
+    periods = _periods(data, along[clock], options) if clock in along else None
+    return [
+        _as_described(x, along[x.name], {dimension, clock}, periods, options)
+        if x.name in along
+        else x
+        for x in all_series
+    ]
+
+
+def _periods(data: xr.Dataset, time: xr.DataArray, options: Options) -> np.ndarray | None:
+    """The start and the end of each row, from the time's `bounds`."""
+    name = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if name not in data.variables or data[name].size != 2 * time.size:
+        return None
+    bounds = data[name].transpose(*time.dims, ...)
+    sides = (_decoded(bounds[:, side], time.attrs) for side in (0, 1))
+    unit = "year" if _MONTHS_SINCE.match(str(time.attrs.get("units"))) else ""
+    lines = 1 + np.arange(time.size)
+    edges = [times_of([Column(str(time.name), unit, x, lines)], options).t for x in sides]
+    return np.sort(edges, 0) if np.not_equal(*edges).all() else None
+
+
+def _as_described(
+    series: Series,
+    variable: xr.DataArray,
+    clocks: set,
+    periods: np.ndarray | None,
+    options: Options,
+) -> Series:
+    """By its `cell_methods`. Without those, bounds of a month or more are taken for a mean's."""
+    methods = re.findall(r"((?:\w+: +)+)(\w+)", str(variable.attrs.get("cell_methods", "")))
+    in_time = [x for axes, x in methods if {*axes.replace(":", "").split()} & {"time", *clocks}]
+    is_mean = in_time[-1] != "point" if in_time else None
+    if periods is None or series.lines is None or is_mean is False:
+        return series._replace(is_mean=is_mean)
+    starts, ends = periods[:, series.lines - 1]
+    if not (is_mean or (series.dated and np.median(ends - starts) > 0.07)):
+        return series
+    if not np.allclose(starts, series.t, 0, 1e-3 * (ends - starts).min()):
+        options.note("moved each mean to the start of its period, by the time's bounds")
+    return series._replace(t=starts, ends=ends, is_mean=True)
+
+
+def _valid(variable: xr.DataArray, options: Options) -> xr.DataArray:
+    """With NaN outside its `valid_range`, which is in packed units if it has their type."""
+    about, encoding = variable.attrs, variable.encoding
+    low, high = np.ravel(about.get("valid_range", (np.nan, np.nan)))[[0, -1]]
+    limits = [np.ravel(x)[0] for x in (about.get("valid_min", low), about.get("valid_max", high))]
+    try:
+        bounds = np.array(limits, float)
+    except ValueError:
+        return variable
+    if variable.dtype.kind not in "fiu" or np.isnan(bounds).all() or variable.name in variable.dims:
+        return variable
+    if encoding.get("dtype") in [np.result_type(x) for x in limits if x == x]:
+        scale = float(encoding.get("scale_factor", 1))
+        bounds = (bounds * scale + float(encoding.get("add_offset", 0)))[:: 1 if scale > 0 else -1]
+    slack = 1e-6 * np.abs(bounds)  # for a limit that was rounded to float32
+    outside = (variable < bounds[0] - slack[0]) | (variable > bounds[1] + slack[1])
+    if count := int(outside.sum()):
+        options.note(f"took {count} values of {variable.name!r} outside its valid range for gaps")
+        return variable.where(~outside)
+    return variable
+
+
+def _decoded(variable: xr.DataArray, about: dict) -> np.ndarray:
+    """Its values, as dates or decimal years if they count from a date."""
+    values, units = variable.to_numpy(), str(about.get("units", ""))
+    unit, *since = re.split("(?i) since ", units, maxsplit=1)
+    if not since or values.dtype.kind not in "fiu":
+        return values
+    if not (known := np.isfinite(values)).all():
+        raise ValueError(f"{variable.name!r} has no time for sample {known.argmin()}. Remove it.")
+    if match := _MONTHS_SINCE.match(units):
+        start = 12 * int(match[2]) + int(match[3] or 1) - 1 + (int(match[4] or 1) - 1) / 31
+        return (start + values.astype(float) * (1 if match[1].lower() == "month" else 12)) / 12
+    unit = unit.lower()
+    if unit.startswith("nano"):  # which cftime does not count
+        unit, values = "microseconds", np.rint(values / 1000).astype(np.int64)
+    about = {**about, "units": f"{unit} since {since[0]}"}
+    return xr.coders.CFDatetimeCoder(use_cftime=True).decode(xr.Variable("t", values, about)).values
