@@ -61,7 +61,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     table, figure = (out.expanduser() / name for name in ("aci.csv", "aci.png"))
     options.claim(overwrite, table, figure, inputs=options.data_files(flags))
     method, size = options.method_from(flags | {"max_lag": max_lag}), options.particle_count(flags)
-    model, record = options.model_and_record(flags)
+    model, (record,) = options.model_and_records(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
     is_path = not (is_sampled(model) or is_discrete(model))
     if (
@@ -154,6 +154,7 @@ Example:
 @_hidden
 @shared_flags.names("--given", "Observed variables that act as forcing only.")
 @click.option("--trials", is_flag=True, help="Take each --data file as an independent record.")
+@shared_flags.by
 @click.option("--max-steps", default=500, help="The most steps of the optimiser.")
 @click.option("--out", type=Path, metavar="FILE", help="Save the fitted model, for --fitted.")
 @shared_flags.overwrite
@@ -165,9 +166,8 @@ def fit(out: Path | None, overwrite: bool, **flags: Any) -> None:
         options.claim(overwrite, out, inputs=options.data_files(flags))
     method = options.method_from(flags)
     files = [(x,) for x in flags["data"]] if flags["trials"] else [flags["data"]]
-    (model, *_), records = zip(
-        *(options.model_and_record(flags | {"data": x}) for x in files), strict=True
-    )
+    each = [options.model_and_records(flags | {"data": x}) for x in files]
+    model, records = each[0][0], [record for _, own in each for record in own]
     settings = {key: flags[key] for key in ("hidden", "given", "max_steps")}
     fitted = fitting.fit(model, records, parameters=flags["fit"], method=method, **settings)
     click.echo(repr(fitted))

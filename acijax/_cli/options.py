@@ -23,7 +23,7 @@ from .._methods.grid.method import Grid
 from .._methods.kalman.method import Kalman
 from .._methods.kalman_bucy import KalmanBucy
 from .._methods.particles.method import Particles
-from .._reading.read import read_record
+from .._reading.read import read_record, read_records
 from .._storage.atomic import check_writable, refuse_to_overwrite
 from .._writing.models import load_model
 from .model_file import run_model_file
@@ -113,16 +113,18 @@ def defined(file: str, name: str) -> Model | Callable[[], Model]:
     return usable[name]
 
 
-def model_and_record(flags: dict[str, Any]) -> tuple[Model, Record]:
-    """The record is in the model's units, and on the step that was asked for, if one was."""
+def model_and_records(flags: dict[str, Any]) -> tuple[Model, list[Record]]:
+    """The records are in the model's units, and on the step that was asked for, if one was. There
+    is just one, unless --by is given."""
     model = model_from(flags)
     if is_discrete(model) and flags["dt"] is not None:
         raise ValueError("A discrete model takes one step for each row, so --dt has no meaning.")
     if not (is_sampled(model, flags) or is_discrete(model)):
-        record = filled(model, read(flags, "keep" if flags["fill"] else "interpolate"), flags)
-        return model, record if flags["dt"] is None else record.resample(flags["dt"])
-    record = filled(model, read(flags, "keep"), flags)
-    return as_sampled(model, record, flags) if is_sampled(model, flags) else model, record
+        records = read(flags, "keep" if flags["fill"] else "interpolate").values()
+        records = [filled(model, record, flags) for record in records]
+        return model, [x if flags["dt"] is None else x.resample(flags["dt"]) for x in records]
+    records = [filled(model, record, flags) for record in read(flags, "keep").values()]
+    return as_sampled(model, records[0], flags) if is_sampled(model, flags) else model, records
 
 
 def filled(model: Model, record: Record, flags: dict[str, Any]) -> Record:
@@ -171,9 +173,12 @@ def file_unit(record: Record, name: str) -> float:
     return 1.0 if record._frame.origin is None else record._frame.scale(name)
 
 
-def read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> Record:
+def read(flags: dict[str, Any], gaps: Literal["interpolate", "keep"]) -> dict[Any, Record]:
+    """By their labels. Without --by there is one, whose label is `None`."""
     path, settings = reading(flags, gaps)
-    return read_record(path, **settings)
+    if flags.get("by"):
+        return read_records(path, by=flags["by"], **settings)
+    return {None: read_record(path, **settings)}
 
 
 def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
@@ -185,7 +190,10 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
     if not flags["only"] and all(isinstance(x, tuple) for x in columns):
         columns = dict(columns)
     keys = "max_gap duplicates direction dayfirst decimal_years decimal encoding sheet".split()
-    keys += ["table", "first_line"]
+    keys += ["table", "first_line", "long", "member", "group"]
+    stamps: Any = dict(x.rpartition("=")[::2] for x in flags["stamps"])
+    if "" in stamps and len(flags["stamps"]) > 1:
+        raise ValueError("--stamps takes one word for all series, or NAME=WORD for each.")
     time, skip = ([int(x) if x.isdecimal() else x for x in flags[key]] for key in ("time", "skip"))
     path = [file for _, file in files] if files[0][0] is None else dict(files)  # pyright: ignore
     return path, {
@@ -194,6 +202,7 @@ def reading(flags: dict[str, Any], gaps: str) -> tuple[Any, dict[str, Any]]:
         "gaps": gaps,
         "missing": list(flags["missing"]) or None,
         "names": flags["names"] or None,
+        "stamps": stamps.get("", stamps or None),
         **({"skip": skip} if skip else {}),
         **{key: flags[key] for key in keys},
     }

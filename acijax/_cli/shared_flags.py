@@ -33,6 +33,7 @@ sampled = click.option(
 fill = names(
     "--fill", "The inputs whose gaps to fill: by a line, or if averaged, by the last value."
 )
+by = names("--by", "The column that names the subject, site or trial of each row.")
 reader_flags = group(
     names(
         "--time", "The time's column, or those of year, month and day: names, or numbers from 0."
@@ -64,6 +65,10 @@ reader_flags = group(
     click.option("--first-line", type=int, help="The line on which the data start, from 1."),
     names("--names", "A name for every column, in place of the file's."),
     names("--skip", "The numbers of lines to leave out."),
+    names("--stamps", "Where means are stamped: start, middle, end or instant; or NAME=end."),
+    click.option("--long", metavar="COLUMN", help="In a long table, what names each row's series."),
+    click.option("--member", help="Which file of a .zip."),
+    click.option("--group", help="Which group of a NetCDF file."),
 )
 data_flags = group(
     click.option(

@@ -11,6 +11,9 @@ from typing import Any
 from .cache import is_about_cache
 
 _FLAGS = {
+    r"call `read_records` with": "run `acijax analyse` or `acijax fit` with",
+    r"to `read_records` as `by=`": "as --by",
+    r"`by=\[(.*?)\]`": lambda m: f"--by {shlex.quote(','.join(ast.literal_eval(f'[{m[1]}]')))}",
     r"Run `diagnose`": "Read the diagnosis",
     r"`dayfirst=True`": "--day-first",
     r"`dayfirst=False`": "--month-first",
@@ -33,7 +36,7 @@ _FLAGS = {
     r"`Kalman\(linearize_at=\.\.\.\)`": "--linearize-at",
     r"`(Grid|Ensemble|Kalman|Particles)(\(\))?`": lambda m: f"--method {m[1].lower()}",
     r"`(time|columns|max_gap|missing|duplicates|decimal|encoding|sheet|hidden|seasonal|direction"
-    r"|table|first_line|names|skip)(=\[?(.*?)\]?)?`": (
+    r"|table|first_line|names|skip|stamps|long|member|group|by)(=\[?(.*?)\]?)?`": (
         lambda m: f"--{m[1].replace('_', '-')} {m[3] or ''}".strip()
     ),
 }
@@ -50,6 +53,11 @@ def with_flags(message: object) -> str:
 def number(x: float, digits: int = 3) -> str:
     """To so many digits, or as a whole number if it has more."""
     return f"{x:,.0f}" if 10**digits - 0.5 <= abs(x) < 1e7 else f"{x:.{digits}g}"
+
+
+def label_text(label: Any) -> str:
+    """Of one of the records that --by makes."""
+    return ",".join(label) if isinstance(label, tuple) else str(label)
 
 
 def call(function: str, first: str, settings: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Columns of numbers that are no series: counters, labels, and other spellings of the time."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def why_no_series(place: int, column: Column, clock: list[int], times: Times) ->
     # After a bare date, whole numbers that count up are more likely to be data.
     if among_the_clock and place > max(clock) and (whole or len(clock) < 4):
         return ""
-    if times.dated and any(np.abs(x - part).max() < within for part, within in _parts(t)):
+    if times.dated and any(np.abs(x - part).max() < within for part, within in _parts(name, t)):
         return "a part of the date"
     if name and whole and not clock and _counts_up(x):
         return "which tells the time too"
@@ -50,16 +51,28 @@ def why_no_series(place: int, column: Column, clock: list[int], times: Times) ->
     return ""
 
 
-def _parts(t: np.ndarray) -> list[tuple[np.ndarray, float]]:
-    """Each that a date has, and how closely a column must agree with it."""
+def _parts(name: str, t: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Those of the dates that this heading could name, and how closely a column must agree."""
     dates = pd.Series(DECIMAL_YEARS.dates(t)).dt
-    hours = dates.hour + dates.minute / 60 + dates.second / 3600
-    exact = [dates.year, dates.quarter, dates.month, dates.day, dates.day_of_year, dates.hour]
-    exact += [dates.minute, dates.second, 100 * dates.hour + dates.minute, dates.isocalendar().week]
-    exact += [dates.day_of_week, dates.day_of_week + 1, (dates.day_of_week + 1) % 7]
-    exact += [(dates.day_of_week + 1) % 7 + 1, dates.day_of_year - 1]
-    rounded = [(hours, 0.011), (dates.day_of_year + hours / 24, 0.011), (t, 0.09)]
-    return [(np.asarray(x, float), y) for x, y in [*((x, 1e-9) for x in exact), *rounded]]
+    hours, weekday = dates.hour + dates.minute / 60 + dates.second / 3600, dates.day_of_week
+    day = dates.day_of_year
+    parts = {
+        "year|yr|yyyy": [(dates.year, 1e-9), (t, 0.09)],
+        "quarter|qtr": [(dates.quarter, 1e-9)],
+        "mo|mnth": [(dates.month, 1e-9)],
+        "week|wk": [(dates.isocalendar().week, 1e-9)],
+        "day|dy|dd|doy": [(dates.day, 1e-9), (day, 1e-9), (day + hours / 24, 0.011)],
+        "dow|day": [
+            ((weekday + sunday) % 7 + first, 1e-9) for sunday in (0, 1) for first in (0, 1)
+        ],
+        "hour|hr|hh|time": [(dates.hour, 1e-9), (hours, 0.011)],
+        "hhmm|time": [(100 * dates.hour + dates.minute, 1e-9)],
+        "minute": [(dates.minute, 1e-9)],
+        "second": [(dates.second, 1e-9)],
+    }
+    for words, readings in parts.items():
+        if not name or re.search(words, name.lower()):
+            yield from ((np.asarray(x, float), within) for x, within in readings)
 
 
 def _counts_up(x: np.ndarray) -> bool:

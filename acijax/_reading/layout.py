@@ -151,6 +151,9 @@ def _trimmed(table: Table, strays: list[Row], options: Options) -> Table:
 
     def is_prose(row: Row) -> bool:
         opening, *rest = row.filled
+        dates = [[i for i, cell in enumerate(x.cells) if is_date(cell)] for x in (row, usual)]
+        if row.length == usual.length and dates[0] == dates[1] != []:
+            return False  # whatever label comes before its date
         if not (re.match(r"\W?\d", opening) or is_datum(opening)) and is_datum(usual.filled[0]):
             return True
         rest = [cell for cell in rest if not is_empty(cell)]

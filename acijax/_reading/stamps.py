@@ -183,7 +183,7 @@ def spans_on(t: Numbers, series: Series) -> Numbers | None:
     # Some files end a period on its last day, and not on the first of the next.
     following = np.append(starts[1:], len(t))
     meets = np.append(known.t[1:], np.inf) - known.ends < 0.04 * (known.ends - known.t)
-    past_the_end = known.ends - t[-1] > 0.04 * (known.ends - known.t)
+    past_the_end = known.ends - t[-1] > 1e-3 * (known.ends - known.t)
     spans = np.ones(len(t))
     spans[starts] = np.maximum(np.where(meets, following, ends + past_the_end) - starts, 1)
     return spans if (spans > 1).any() else None

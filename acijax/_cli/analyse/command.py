@@ -7,10 +7,12 @@ from typing import Any
 
 import click
 
+from ..._base.names import suggest
+from ..._inputs.record import Record
 from ..._storage.atomic import write_together
 from ..._writing.models import save_model
 from .. import options, shared_flags
-from ..wording import noted
+from ..wording import label_text, noted
 from .clock import Clock
 
 _FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
@@ -25,6 +27,7 @@ Examples:
   acijax analyse indices.csv --out report/
   acijax analyse indices.nc --columns Nino34,WWV,IOB --averaged Nino34,WWV,IOB --seasonal 1
   acijax analyse rivers.csv --log --inputs rain --forbid 'mouth>source'
+  acijax analyse diary.csv --by subject --time rows
   acijax analyse path.csv --model dyad --fit gamma,sigma_x --hidden y"""
 )
 @click.argument("data", nargs=-1, required=True, metavar="[NAME=]FILE...")
@@ -63,6 +66,10 @@ Examples:
     "--hidden", "With --model, series not to use. Those that the file lacks are hidden."
 )
 @shared_flags.names("--given", "With --model, the series that act as forcing only.")
+@shared_flags.by
+@click.option(
+    "--show", metavar="LABEL", help="With --by, whose record to draw. Default: the longest."
+)
 @shared_flags.particles
 @shared_flags.sampled
 @shared_flags.fill
@@ -86,12 +93,14 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
 
     particles = options.particle_count(flags)
     with noted() as notes:
-        record = options.read(flags, "keep")
-        click.echo(f"Read {record}")
+        records = options.read(flags, "keep")
+        shown = _shown(records, flags)
+        others = f", and {len(records) - 1} more" if len(records) > 1 else ""
+        click.echo(f"Read {records[shown]}{others}")
         if flags["model"]:
-            analysis = study.fitted(record, flags, paths[-1])
+            analysis = study.fitted(records, shown, flags, paths[-1])
         else:
-            analysis = study.discovered(record, flags, _search_settings(flags))
+            analysis = study.discovered(records, shown, flags, _search_settings(flags))
     all_links, clock = links.follow(analysis, particles), Clock(analysis.record)
     html = page.render(analysis, all_links, clock, notes, flags)
     writers = [
@@ -104,6 +113,17 @@ def analyse(out: Path, overwrite: bool, **flags: Any) -> None:
     ]
     write_together(dict(zip(paths, writers, strict=True)), overwrite=overwrite)
     click.echo(f"Wrote {paths[0]}, and beside it {', '.join(_FILES[1:])}")
+
+
+def _shown(records: dict[Any, Record], flags: dict[str, Any]) -> Any:
+    if flags["show"] is None:
+        return max(records, key=lambda label: len(records[label].t))
+    if not flags["by"]:
+        raise ValueError("--show has no effect without --by. Leave it out.")
+    labels = {label_text(label): label for label in records}
+    if flags["show"] not in labels:
+        raise ValueError(f"--show names no record. {suggest(flags['show'], list(labels))}")
+    return labels[flags["show"]]
 
 
 def _is_given(value: Any) -> bool:

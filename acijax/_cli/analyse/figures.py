@@ -99,7 +99,7 @@ class Painter:
 
     def innovations(self, name: str) -> Panel:
         e, window = (
-            self.study.diagnosis.innovations[name],
+            self.study.innovations(name),
             dict(self.study.diagnosis._windows)[name],
         )
         seen = ~np.isnan(e)

@@ -1,7 +1,8 @@
 """All that a report finds out about each of a model's firm links."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -69,9 +70,7 @@ def follow(study: Study, particles: int) -> list[Link]:
     observed = [x for x in study.model.variables if x not in study.hidden + study.given]
     wanted = study.p_values if study.p_values is not None else dict.fromkeys(signs)
     wanted = [pair for pair in wanted if pair[1] in observed and {*pair} <= {*study.shown_names}]
-    models = [study.model]
-    if not (is_sampled(study.model) or is_discrete(study.model)):
-        models.append(Sampled(study.model))
+    models = _models(study)
     solvers = [Pairs(model, study.record, study.hidden) for model in models]
 
     links = []
@@ -94,6 +93,22 @@ def follow(study: Study, particles: int) -> list[Link]:
     for link in links[:_CHECKED] if particles else []:
         link.opinion = _opinion(study, link, particles)
     return links
+
+
+def in_other_records(study: Study, links: list[Link]) -> Iterator[tuple[Any, Link]]:
+    """Each link's ACI in each record that the page does not draw."""
+    for label in (x for x in study.records if x != study.shown):
+        other = study._replace(shown=label)
+        solvers = [Pairs(model, other.record, study.hidden) for model in _models(study)]
+        for link in (x for x in links if x.influence is not None):
+            _, influence = _influence(other, solvers, link.cause, link.series, link.delay or 0, [])
+            yield label, dataclasses.replace(link, influence=influence, history=None)
+
+
+def _models(study: Study) -> list[Model]:
+    """The model, and a stand-in for the questions that a plain one refuses."""
+    is_plain = not (is_sampled(study.model) or is_discrete(study.model))
+    return [study.model, Sampled(study.model)] if is_plain else [study.model]
 
 
 def _opinion(study: Study, link: Link, particles: int) -> Opinion | None:
@@ -129,7 +144,7 @@ def _influence(
             if solver is solvers[-1]:
                 _note_failure(notes, "This link's ACI could not be found.", error)
         else:
-            episodes = episodes_of(result, ranges, study.diagnosis.innovations[series], delay)
+            episodes = episodes_of(result, ranges, study.innovations(series), delay)
             return result, _kept(result, ranges, episodes, approximate=solver is not solvers[0])
     return None, None
 

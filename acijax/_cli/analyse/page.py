@@ -4,11 +4,11 @@ import importlib.metadata
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from .. import options
-from ..wording import call, number, with_flags
+from ..pages import templates
+from ..wording import call, label_text, number, with_flags
 from .clock import Clock
 from .figures import Painter
 from .links import Link
@@ -20,13 +20,7 @@ from .study import Study
 def render(
     study: Study, links: list[Link], clock: Clock, notes: list[str], flags: dict[str, Any]
 ) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates(Path(__file__).with_name("templates"))
     environment.filters |= {
         "number": number,
         "chance": chance,
@@ -46,6 +40,7 @@ def render(
         title=", ".join(Path(x).name for x in flags["data"]),
         advice=[with_flags(line) for line in advice],
         notes=notes,
+        shown=f"{', '.join(flags['by'])} {label_text(study.shown)}",
         nodes=nodes,
         arrows=arrows,
         code=_code(study, links, flags),
@@ -62,9 +57,12 @@ def _code(study: Study, links: list[Link], flags: dict[str, Any]) -> str:
     lines = [
         f"import {', '.join([*study.imports, 'jax'])}, acijax as aj\n",
         'jax.config.update("jax_enable_x64", True)',
-        f"record = {call('aj.read_record', repr(path), settings)}",
-        *study.code,
     ]
+    if flags["by"]:
+        reading = call("aj.read_records", repr(path), {"by": flags["by"]} | settings)
+        lines += [f"records = {reading}", *study.code, f"record = records[{study.shown!r}]"]
+    else:
+        lines += [f"record = {call('aj.read_record', repr(path), settings)}", *study.code]
     hidden = f", hidden=[x for x in {list(study.hidden)} if x != cause]" if study.hidden else ""
     given = f", given={list(study.given)}" if study.given else ""
     for approximate, model in ((False, "model"), (True, "aj.Sampled(model)")):

@@ -14,15 +14,17 @@ from ..._answers.diagnosis.diagnose import Diagnosis, diagnose
 from ..._answers.likelihood import log_likelihood
 from ..._base.arrays import arrays_of
 from ..._discovery.discover import discover
+from ..._discovery.periods import on_longest_periods
 from ..._discovery.result import term_name, with_error
 from ..._fitting.fit import fit
 from ..._inputs.even_rows import record_for
 from ..._inputs.model import Model, inputs_of
-from ..._inputs.record import Record
+from ..._inputs.record import Record, spans_of
 from ..._inputs.sampled import (
     averaged_of,
     errors_of,
     is_discrete,
+    lags_of,
     name_of_model,
     names_of,
     plain,
@@ -40,7 +42,8 @@ from .clock import Clock
 
 class Study(NamedTuple):
     model: Model
-    record: Record  # in the model's units
+    records: dict[Any, Record]  # by label, in the model's units
+    shown: Any  # the label of the one that the page draws
     hidden: tuple[str, ...]
     given: tuple[str, ...]
     diagnosis: Diagnosis
@@ -54,6 +57,16 @@ class Study(NamedTuple):
     imports: tuple[str, ...] = ()  # what `code` needs from the standard library
     doubtful: Mapping[tuple[str, str], str] = {}
     delays: Mapping[tuple[str, str], int] = {}
+
+    @property
+    def record(self) -> Record:
+        return self.records[self.shown]
+
+    def innovations(self, name: str) -> np.ndarray:
+        """In the record that is shown."""
+        lengths = [len(record.t) for record in self.records.values()]
+        each = np.split(self.diagnosis.innovations[name], np.cumsum(lengths))
+        return each[list(self.records).index(self.shown)]
 
     def uses(self, name: str) -> bool:
         """Whether a series of this name is read."""
@@ -98,7 +111,10 @@ class Study(NamedTuple):
         return (np.exp(x) if name in self.record._frame.logarithms else x) * self.scale(name)
 
 
-def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) -> Study:
+def discovered(
+    records: dict[Any, Record], shown: Any, flags: dict[str, Any], settings: dict[str, Any]
+) -> Study:
+    record, source = records[shown], _source(flags)
     if stated := [x for x in flags["noise"] if "=" in x and x not in record]:
         raise ValueError(
             f"Without --model, errors are estimated: pass --noise {stated[0].rpartition('=')[0]}."
@@ -108,18 +124,30 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
             f"--fill names {others[0]!r}, which is not in --inputs. Any other series keeps its "
             "gaps."
         )
-    record = options.with_gaps_filled(record, flags["fill"], flags["averaged"])
+    each = [options.with_gaps_filled(x, flags["fill"], flags["averaged"]) for x in records.values()]
     click.echo("Searching for a model ...")
-    discovery = discover(record, **settings)
+    discovery = discover(each, **settings)
     for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
-    record = record_for(discovery.model, record)
+    if any(spans_of(x, flags["averaged"]) for x in each):
+        with warnings.catch_warnings(action="ignore"):  # as the search has done and said
+            each = on_longest_periods(each, tuple(flags["averaged"]))[0]
+    lags = lags_of(discovery.model)
+    records = {
+        label: record_for(discovery.model, x)
+        for label, x in zip(records, each, strict=True)
+        if len(x.t) > lags
+    }
+    if shown not in records:
+        raise ValueError("That record is too short for the model's lags. Pick another with --show.")
+    record = records[shown]
     clock = Clock(record)
     is_shorter = record._frame.counts_years and clock.unit != "year"
     units, unit = (clock.factor, clock.unit) if is_shorter else (1.0, None)
     return Study(
         discovery.model,
-        record,
+        records,
+        shown,
         (),
         (),
         discovery.diagnosis,
@@ -129,8 +157,8 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
         discovery.terms,
         discovery.links,
         [
-            *(_filling(name, name in flags["averaged"]) for name in flags["fill"]),
-            f"found = {call('aj.discover', 'record', settings)}",
+            *(_filling(name, name in flags["averaged"], source) for name in flags["fill"]),
+            f"found = {call('aj.discover', source, settings)}",
             "print(found)",
             "model = found.model",
         ],
@@ -140,13 +168,22 @@ def discovered(record: Record, flags: dict[str, Any], settings: dict[str, Any]) 
     )
 
 
-def _filling(name: str, hold: bool) -> str:
-    return f"record = record.fill_gaps({name!r}{', hold=True' if hold else ''})"
+def _source(flags: dict[str, Any]) -> str:
+    """What the page's Python calls the data."""
+    return "records" if flags["by"] else "record"
 
 
-def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
+def _filling(name: str, hold: bool, source: str) -> str:
+    filled = f"fill_gaps({name!r}{', hold=True' if hold else ''})"
+    if source == "record":
+        return f"record = record.{filled}"
+    return f"records = {{label: x.{filled} for label, x in records.items()}}"
+
+
+def fitted(records: dict[Any, Record], shown: Any, flags: dict[str, Any], saved: Path) -> Study:
     model = options.model_from(flags)
-    record = options.filled(model, record, flags)
+    records = {label: options.filled(model, x, flags) for label, x in records.items()}
+    record, source = records[shown], _source(flags)
     # A variable that a recorded sensor reads needs no series.
     read = {x for sensor, names in reads_of(model).items() if sensor in record for x in names}
     explained = (*model.variables, *sensors_of(model))
@@ -164,14 +201,16 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
     unknown = [name for name in flags["noise"] if "=" not in name]
     starts = [f"{x}={np.nanstd(record[x]) * options.file_unit(record, x) / 10}" for x in unknown]
     noise = [x for x in flags["noise"] if "=" in x] + starts
-    if options.is_sampled(model, flags) or not (is_discrete(model) or _suits(model, record, roles)):
+    if options.is_sampled(model, flags) or not (
+        is_discrete(model) or all(_suits(model, x, roles) for x in records.values())
+    ):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})
     names = list(dict.fromkeys((flags["fit"] or _all(model)) + [f"noise.{x}" for x in unknown]))
     labels, rows = [], []
     state = "It has no parameters to fit."
     if names:
         click.echo(f"Fitting {name_of_model(model)} ...")
-        fit_result = fit(model, record, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
+        fit_result = fit(model, records, parameters=names, **roles)  # pyright: ignore[reportArgumentType]
         click.echo(repr(fit_result))
         model = fit_result.model
         chosen = fit_result._parameters
@@ -181,14 +220,16 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         state = "It was fitted by maximum likelihood"
         state += "." if fit_result.converged else f", which did NOT converge: {fit_result.reason}."
     with warnings.catch_warnings(action="ignore" if names else None):  # as the fit's
-        tell(diagnosis := diagnose(model, record, **roles))  # pyright: ignore[reportArgumentType]
+        tell(diagnosis := diagnose(model, records, **roles))  # pyright: ignore[reportArgumentType]
     code, imports = _loading(flags["model"], saved)
-    code += [_filling(name, name in averaged_of(model)) for name in flags["fill"]]
+    code += [_filling(name, name in averaged_of(model), source) for name in flags["fill"]]
     if names:
-        code.append(f"print({call('aj.fit', 'model, record', roles | {'parameters': names})})")
+        fitting = call("aj.fit", f"model, {source}", roles | {"parameters": names})
+        code.append(f"print({fitting})")
     return Study(
         model,
-        record,
+        records,
+        shown,
         roles["hidden"],
         roles["given"],
         diagnosis,
@@ -197,7 +238,7 @@ def fitted(record: Record, flags: dict[str, Any], saved: Path) -> Study:
         ["Parameters are in the model's units."] if rows else [],
         pd.DataFrame(rows, columns=["parameter", "value", "error"]),
         None,
-        [*code, f"print({call('aj.diagnose', 'model, record', roles)})"],
+        [*code, f"print({call('aj.diagnose', f'model, {source}', roles)})"],
         imports=imports,
     )
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..._writing.records import as_text, time_index
+from ..wording import label_text
 from .clock import Clock
-from .links import Link
+from .links import Link, in_other_records
 from .study import Study
 
 _OF_LINKS = (
@@ -20,18 +21,21 @@ _OF_TIMES = "cause effect aci expected cir censored chance strength strength_std
 def tables(study: Study, links: list[Link], clock: Clock) -> list[pd.DataFrame]:
     """The links, the terms, and every link's series one after another."""
     index = time_index(study.record.t, study.record._frame)
-    series = [
-        pd.DataFrame(_series(x, clock), index).reset_index()
-        for x in links
-        if x.influence or x.history
-    ]
-    columns = [index.name, *_OF_TIMES]
+    series = []
+    for label, link in [*((study.shown, x) for x in links), *in_other_records(study, links)]:
+        record = study.records[label]
+        if link.influence or link.history:
+            table = pd.DataFrame(_series(link, clock), time_index(record.t, record._frame))
+            series.append(table.reset_index().assign(record=label_text(label)))
+    columns = (
+        [index.name, *_OF_TIMES] if study.shown is None else ["record", index.name, *_OF_TIMES]
+    )
     each = [
         pd.DataFrame([_row(study, x, clock) for x in links], columns=_OF_LINKS),
         study.terms,
         pd.concat(series).reindex(columns=columns) if series else pd.DataFrame(columns=columns),
     ]
-    names = "cause", "effect", "term", "parameter"
+    names = "cause", "effect", "term", "parameter", "record"
     return [x.assign(**{key: x[key].map(as_text) for key in names if key in x}) for x in each]
 
 

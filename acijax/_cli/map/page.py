@@ -6,7 +6,6 @@ import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from ..._precursors.times import Times
 from ...plot import _style as style
 from ...plot._fields import shade
+from ..pages import templates
 
 _EVENTS = 3
 
@@ -47,15 +47,7 @@ class Report(NamedTuple):
         ]
 
     def render(self) -> str:
-        folders = [
-            Path(__file__).with_name("templates"),
-            Path(__file__).parents[1] / "analyse/templates",
-        ]
-        environment = jinja2.Environment(
-            loader=jinja2.FileSystemLoader(folders),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-        )
+        environment = templates(Path(__file__).with_name("templates"))
         found, peaks = self.found, self._peaks()
         return environment.get_template("map.html").render(
             report=self,
