@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from .._base.names import listing
 from .series import Options, admit, find
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_BESIDE_THE_DATA = re.compile(r"(?i)readme|metadata|(licen[cs]e|citation)(\.|$)")
 _PIECE = 2**24  # bytes
 
 
@@ -62,8 +64,7 @@ def _chosen(members: list[zipfile.ZipInfo], options: Options) -> str:
     if options.member is not None:
         return names[find(options.member, names, "member")]
     names = [x for x in names if not PurePosixPath(x).name.startswith(".")] or names
-    beside = ("readme", "licen", "metadata", "citation")
-    data = [x for x in names if not PurePosixPath(x).name.lower().startswith(beside)] or names
+    data = [x for x in names if not _BESIDE_THE_DATA.match(PurePosixPath(x).name)] or names
     if len(data) > 1:
         raise ValueError(f"It holds {listing(data)}. Choose one, as with `member={data[0]!r}`.")
     options.leave_out((x for x in names if x != data[0]), "which is not data")

@@ -76,7 +76,10 @@ def _named(all_series: list[Series], options: Options) -> list[Series]:
     new = {find(old, names, "columns"): name for old, name in options.renames.items()}
     new = new if options.selects else dict(enumerate(names)) | new
     if not new:
-        raise ValueError("It holds times but no series of numbers. Check `time=` and `names=`.")
+        why = "".join(f" The reader {x}." for x in options.notes[:5] if x.startswith("left out"))
+        raise ValueError(
+            f"It holds times but no series of numbers.{why} Check `time=` and `names=`."
+        )
     wanted = list(filter(options.wants, names))
     if repeated := sorted(
         {x for group in (wanted, [*new.values()]) for x in group if group.count(x) > 1}

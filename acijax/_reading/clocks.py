@@ -104,6 +104,14 @@ def holds_elapsed(column: Column) -> bool:
     return all(ELAPSED.match(cell) for cell in column.values[:3].astype(str))
 
 
+def _runs_on(column: Column) -> bool:
+    """Whether its hours and minutes mostly grow, as a clock's do and durations do not."""
+    cells = [[*map(int, re.findall(r"\d+", x)[:3])] for x in column.values[:500].astype(str)]
+    back = sum(later < earlier for earlier, later in itertools.pairwise(cells))
+    on = sum(later > earlier for earlier, later in itertools.pairwise(cells))
+    return back <= min(on, max(1, 0.4 * on))
+
+
 def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | None:
     """Those that `time=` picks, or that plainly are the time. `None` if none is."""
     if not columns or len(columns[0].values) == 0:
@@ -138,6 +146,10 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
         others = [i for i in others if not _ends_the_rows(columns[i], first)]
         return _only(names, [dated[0], *others], "dates") + (hours[:1] or run(*order[3:]))
     named = time_column(names)
+    if named is not None and holds_elapsed(columns[named]) and not _runs_on(columns[named]):
+        # Beside a year, "Time" may be that of a race.
+        other = time_column([x.name if _monotonic(x) else "" for x in columns])
+        named = named if other is None else other
     yearless = run(*order[1:]) if named is None or kinds[named] else []
     for calendar in (run(*order), run("year", *order[2:]), yearless):
         if len(calendar) > 1:
@@ -154,14 +166,16 @@ def clock_columns(columns: Sequence[Column], options: Options) -> list[int] | No
     ages = [i for i in ages if not (_monotonic(columns[0]) and _wanders(columns[i]))]
     if ages := _only(names, ages, "ages"):
         return ages
-    elapsed = [i for i, column in enumerate(columns) if holds_elapsed(column)]
+    elapsed = [i for i, x in enumerate(columns) if holds_elapsed(x) and _runs_on(x)]
+    if _monotonic(columns[0]):
+        elapsed = [i for i in elapsed if re.search(f"{_HOURS}|elapsed|clock", _plain(names[i]))]
     return elapsed[:1] or (None if any(names) else _bare_calendar(columns))
 
 
 def _ends_the_rows(column: Column, starts: np.ndarray) -> bool:
     """Whether it is headed as an end, and each of its dates comes by the next row's start."""
     ends, starts = column.values[:50].astype(str), starts[:50].astype(str)
-    return bool(END.fullmatch(column.name)) and np.mean(ends[:-1] <= starts[1:]) > 0.8
+    return bool(END.fullmatch(column.name) and np.mean(ends[:-1] <= starts[1:]) > 0.8)
 
 
 def _days_and_hours(columns: Sequence[Column], kinds: list[str], run: Any) -> list[int]:

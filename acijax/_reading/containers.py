@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from .._base.names import match_name
 from .clocks import clock_columns, time_column
 from .numbers import tidy
 from .series import Column, Options, Series, admit, find, name_and_unit
@@ -132,7 +133,13 @@ def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Ser
     frame = frame.to_frame(frame.name or "series") if isinstance(frame, pd.Series) else frame
     headings = [name_and_unit(tidy(str(x))) for x in frame.columns]
     levels = frame.index.names
-    columns = {name: _values(frame.iloc[:, i]) for i, (name, _) in enumerate(headings)}
+    keys = [*options.by, *filter(None, [options.long])]
+
+    def values(name: Any, column: Any) -> np.ndarray:
+        """Labels stay as they are, since 1.1 and 1.10 may be different subjects."""
+        return np.asarray(column, object) if match_name(str(name), keys) else _values(column)
+
+    columns = {name: values(name, frame.iloc[:, i]) for i, (name, _) in enumerate(headings)}
     if len(columns) < len(headings):
         raise ValueError("Two columns have the same name. Rename one of them.")
     units = frame.attrs.get("units", {}) | {name: unit for name, unit in headings if unit}
@@ -142,7 +149,7 @@ def pandas_series(frame: pd.DataFrame | pd.Series, options: Options) -> list[Ser
         return all_series
     if labels and isinstance(frame.index, pd.RangeIndex):
         raise ValueError(f"None of {[*columns]} is plainly the time. Pass `time=`, or index by it.")
-    index = [(name, _values(frame.index.get_level_values(i))) for i, name in enumerate(levels)]
+    index = [(name, values(name, frame.index.get_level_values(i))) for i, name in enumerate(levels)]
     labelled = {*options.by, options.long} & {*levels} - {None}
     if options.time is not None or labelled:
         arrays = {str(name or "time"): x for name, x in index if name or labelled}

@@ -14,7 +14,7 @@ _COUNTER = re.compile(
     r"no|nr|num(ber)?|counter|id)\.?[ _]?(no|nr|num(ber)?|id|#)?\.?"
 )
 END = re.compile(r"(?i)(.*[ _])?(end|stop)([ _]?(time|date).*)?|(time|date)[ _]?(end|stop|to)")
-_OF_THE_TIME = re.compile(
+OF_THE_TIME = re.compile(
     r"(?i)(dec(imal)?|frac|iso|julian|unix|epoch|elapsed)?[ _.]?(time|date|datetime|(time)?stamp|"
     r"year|yr|yyyy|quarter|qtr|month|mnth|mon|mo|week|wk|day|dy|dd|doy|j?day|dow|weekday|"
     r"day[ _]?of[ _]?(year|week|month)|hour|hr|hh|hhmm|minute|second|beep)s?[ _.]?(no|nr|num(ber)?|"
@@ -30,14 +30,15 @@ def why_no_series(place: int, column: Column, clock: list[int], times: Times) ->
     if len(x) < 3 or np.isnan(x).any():
         return ""
     whole, steps = (x == np.round(x)).all(), np.diff(x)
-    if _COUNTER.fullmatch(name) and whole and np.mean(np.abs(steps) == 1) > 0.8:
+    if _COUNTER.fullmatch(name) and whole and max(np.mean(steps == 1), np.mean(steps == -1)) > 0.8:
         return "which counts the rows"
     if END.fullmatch(name) and (steps >= 0).mean() > 0.8 and steps.any():
-        return "which tells when each row ends"
+        if re.search(r"(?i)time|date|stamp|^(end|stop)$", name) or _keeps_step(x, t):
+            return "which tells when each row ends"
     among_the_clock = not name and len(clock) > 1 and place <= max(clock) + 1
     if among_the_clock and place < min(clock) and not steps.any():
         return "a label"
-    if not (among_the_clock or _OF_THE_TIME.fullmatch(name)):
+    if not (among_the_clock or OF_THE_TIME.fullmatch(name)):
         return ""
     # After a bare date, whole numbers that count up are more likely to be data.
     if among_the_clock and place > max(clock) and (whole or len(clock) < 4):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._base.names import listing
-from .clocks import SUBJECT, NoTime
-from .extras import why_no_series
+from .clocks import SUBJECT, NoTime, holds_elapsed
+from .extras import OF_THE_TIME, why_no_series
 from .series import Column, Options, Series, Times, find
 from .times import times_of
 
@@ -18,6 +18,7 @@ _VARIABLE = re.compile(
     r"(?i)(param(eter)?|variable|indicator|element|analyte)s?([ _]?(name|code))?"
 )
 _NAME = re.compile(r"(?i)name|series|measure|item|key|sensor|channel|metric|var")
+_SITTING = re.compile(r"(?i)trial|run|session")  # of which one subject may have several in a row
 _VALUE = re.compile(r"(?i)(obs_?|data_?)?val(ue)?s?|result|wert|valeur|valor")
 
 # The columns that tell the time, or `None` if the caller has another place to look.
@@ -38,15 +39,19 @@ class Stack:
     """
 
     def __init__(self, columns: Sequence[Column], find_clock: FindClock, options: Options):
-        self.columns, self.options = columns, options
         keys = key_places([x.name for x in columns], options)
+        columns = [_unmerged(x, options) if i in keys else x for i, x in enumerate(columns)]
+        self.columns, self.options = columns, options
         self._by, self._long = keys[: len(options.by)], None if options.long is None else keys[-1]
-        if self._long is None and (place := _plainly_long(columns, keys, _VARIABLE)) is not None:
+        # Numbers under "indicator" are more likely a series, unless the times turn out to repeat.
+        place = _plainly_long(columns, keys, _VARIABLE)
+        if self._long is None and place is not None and not columns[place].numeric:
             self._long = place
         self.clock = self._find(find_clock)
         if self.clock is not None:
             self.times = self._times(self.clock)
             self._require_one_record(self.clock)
+            self._note_joined()
 
     @property
     def _keys(self) -> list[int]:
@@ -85,18 +90,31 @@ class Stack:
             raise
 
     def _times(self, clock: list[int]) -> Times:
-        if clock:
-            if len(clock) > 1 and SUBJECT.fullmatch(name := self.columns[clock[0]].name):
-                raise ValueError(f"{name!r} is no part of a time. {_one_for_each([name])}.")
-            return times_of([self.columns[i] for i in clock], self.options)
-        self._refuse_restarts()
-        codes = pd.Series(self._codes(self._keys))
-        return Times(codes.groupby(codes).cumcount().to_numpy(float), False)
+        if not clock:
+            self._refuse_restarts()
+            codes = pd.Series(self._codes(self._keys))
+            return Times(codes.groupby(codes).cumcount().to_numpy(float), False)
+        first = self.columns[clock[0]]
+        if len(clock) > 1 and SUBJECT.fullmatch(name := first.name.strip()):
+            raise ValueError(f"{name!r} is no part of a time. {_one_for_each([name])}.")
+        if not first.name and first.numeric and (np.diff(first.values) == 1).all():
+            self._refuse_restarts()  # since these only count the rows, as pandas and R write them
+        clocks = self._own_clocks() if holds_elapsed(first) else None
+        return times_of([self.columns[i] for i in clock], self.options, clocks)
 
-    def _labels(self) -> Iterator[int]:
+    def _own_clocks(self) -> np.ndarray:
+        """A number for each row, which is alike where one clock has timed them in turn."""
+        places = [*self._by, *self._labels(SUBJECT)]
+        if self._long is not None and _in_runs(self._codes([*places, self._long])):
+            places.append(self._long)
+        return self._codes(places)
+
+    def _labels(self, heading: re.Pattern = re.compile(".*")) -> Iterator[int]:
         """The columns that could say what a row is of: they have a few values, each many times."""
         for i, column in enumerate(self.columns):
             if i in self._keys or column.values.dtype.kind in "mM":
+                continue
+            if not heading.fullmatch(column.name):
                 continue
             if column.numeric and (column.values != np.round(column.values)).any():
                 continue
@@ -112,14 +130,13 @@ class Stack:
     def _refuse_restarts(self) -> None:
         """If a label changes just as another column starts again, there are several records."""
         own = self._codes(self._keys)
-        for i in self._labels():
+        for i in self._labels(SUBJECT):
             name = self.columns[i].name
             changes = (np.diff(self._codes([i])) != 0) & (np.diff(own) == 0)
-            if not (changes.any() and changes.mean() < 0.4 and SUBJECT.fullmatch(name)):
+            if not changes.any() or changes.mean() >= 0.4:
                 continue
             clocks = [x for j, x in enumerate(self.columns) if j != i and _starts_again(x, changes)]
-            if not clocks:
-                self.options.note(f"joined the rows of each {name!r} (else pass `by={name!r}`)")
+            if not clocks or (str(self.options.time) == "rows" and _SITTING.match(name)):
                 continue
             steady = [x.name for x in clocks if (np.diff(_as_numbers(x))[~changes] > 0).all()]
             time = "rows"
@@ -131,6 +148,25 @@ class Stack:
                 f"{_one_for_each([*self.options.by, name], time)}."
             )
 
+    def _note_joined(self) -> None:
+        """Different things may also take turns, or follow each other, and never share a time."""
+        if self.options.duplicates is not None:
+            return
+        if self._long is None:
+            place = _plainly_long(self.columns, self.used, _NAME)
+            if place in [*self._labels(_NAME)] and not self.columns[place].numeric:
+                if not _in_runs(self._codes([*self._by, place])):
+                    self._long = place
+        for i in [*self._labels(SUBJECT), *self._labels(_NAME)]:
+            if (
+                i not in self.used
+                and self._codes([*self._keys, i]).max() > self._codes(self._keys).max()
+            ):
+                remedy = _one_for_each([*self.options.by, name := self.columns[i].name])
+                self.options.note(
+                    f"joined the rows of every {name!r} ({remedy[0].lower()}{remedy[1:]})"
+                )
+
     def _require_one_record(self, clock: list[int]) -> None:
         """Times that repeat or go back where a label changes are those of different things."""
         t = self.times.t
@@ -140,10 +176,13 @@ class Stack:
         table = pd.DataFrame({"key": self._codes(self._keys), "t": t})
         repeats = table.duplicated().sum()
         if repeats and self._long is None:
-            place = _plainly_long(self.columns, self.used, _NAME)
-            if place is not None and not table.assign(name=self._codes([place])).duplicated().any():
-                self._long = place
-                return
+            for place in (_plainly_long(self.columns, self.used, x) for x in (_VARIABLE, _NAME)):
+                if (
+                    place is not None
+                    and not table.assign(x=self._codes([place])).duplicated().any()
+                ):
+                    self._long = place
+                    return
         if self.options.duplicates is not None:
             return
         labels = [i for i in self._labels() if i not in clock]
@@ -163,6 +202,15 @@ class Stack:
                 "Its times start again where a column without a heading changes. Give every "
                 "column's name in `names=`, and pass that one to `read_records` as `by=`."
             )
+        parts = [x for x in names if OF_THE_TIME.fullmatch(x) or x.lower() in ("q", "period")]
+        if parts == names:
+            raise ValueError(
+                f"Its times repeat, and only {listing(parts)} tells those rows apart. Give a full "
+                "time on each row, or if the rows are evenly spaced, pass `time='rows'`."
+            )
+        if parts:
+            others = [*self.options.by, *(x for x in names if x not in parts)]
+            raise ValueError(f"Its times repeat. {_one_for_each(others, 'rows')}.")
         remedy = _one_for_each([*self.options.by, *names])
         if len(names) == 1 and self._long is None:
             remedy += f", or to have them side by side in one record, pass `long={names[0]!r}`"
@@ -203,6 +251,17 @@ class Stack:
         ]
 
 
+def _unmerged(column: Column, options: Options) -> Column:
+    """Merged cells leave a label on the first of its rows only."""
+    cells = pd.Series(column.values)
+    blank = (cells.isna() | cells.isin(["", b""])).to_numpy()
+    labels = column.values[~blank]
+    if blank[:1].any() or 2 * len(labels) > len(blank) or len(pd.unique(labels)) < len(labels):
+        return column
+    options.note(f"took each {column.name!r} to hold until the next one")
+    return column._replace(values=labels[np.cumsum(~blank) - 1])
+
+
 def _plainly_long(columns: Sequence[Column], used: list[int], kind: re.Pattern) -> int | None:
     """The column that names the variable whose value is in another."""
     if not any(_VALUE.fullmatch(x.name) for x in columns):
@@ -241,7 +300,10 @@ def _rows_by_label(columns: Sequence[Column]) -> dict[Any, np.ndarray]:
 def _as_text(column: Column) -> np.ndarray:
     codes, distinct = pd.factorize(column.values, use_na_sentinel=False)
     texts = [x.decode() if isinstance(x, bytes) else str(x) for x in distinct]
-    texts = [x.removesuffix(".0") if column.numeric else x.strip() for x in texts]
+    texts = [
+        x.removesuffix(".0") if isinstance(y, float) else x.strip()
+        for x, y in zip(texts, distinct, strict=True)
+    ]
     cells = np.array(texts, object)[codes]
-    column.require(~np.isin(cells, ["", "nan", "None"]), f"a label for {column.name!r}")
+    column.require(~np.isin(cells, ["", "nan", "None", "<NA>"]), f"a label for {column.name!r}")
     return cells

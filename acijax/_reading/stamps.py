@@ -42,7 +42,9 @@ class _Rhythm(NamedTuple):
             return _from_elapsed(series, starts), _from_elapsed(series, starts + self.step)
         if stamp == "start":
             return series.t, series.t + self.step / 12
-        starts = np.round(12 * series.t - before)
+        starts = 12 * series.t - before
+        if np.abs(starts - starts.round()).max() < 0.2:  # as on the 15th, or the last working day
+            starts = starts.round()
         return starts / 12, (starts + self.step) / 12
 
 

@@ -34,8 +34,11 @@ _SERIALS = (  # who counts days so, the count on 1970-01-01, its usual range, an
 )
 
 
-def times_of(columns: Sequence[Column], options: Options) -> Times:
-    """From a column of times; from dates and hours; or from year, month, day and so on."""
+def times_of(
+    columns: Sequence[Column], options: Options, clocks: np.ndarray | None = None
+) -> Times:
+    """From a column of times; from dates and hours; or from year, month, day and so on. `clocks`
+    tells apart the rows of subjects that were timed separately."""
     first, *rest = columns
     values = columns[0].values
     if options.direction == "backward" and (rest or holds_dates(first)):
@@ -46,7 +49,7 @@ def times_of(columns: Sequence[Column], options: Options) -> Times:
         first.require(~np.isnat(values), "a time")
         return in_a_fitting_unit(values / np.timedelta64(1, "s"), options)
     if not rest and holds_elapsed(first) and not re.match("(?i)dat(e|um)$|period", first.name):
-        return from_clock(first, options)
+        return from_clock(first, options, clocks)
     if rest and counts_from_the_start(columns):
         return _from_counts(columns, options)
     if holds_dates(first):
@@ -225,7 +228,8 @@ def _are_excel_days(t: np.ndarray) -> bool:
         return False
     days = np.median(np.abs(np.diff(t)))
     minutes = np.array([1, 5, 10, 15, 30, 60, 180, 360, 720, 1440, 7 * 1440])
-    return 28 <= days <= 31 or 365 <= days <= 366 or np.isclose(1440 * days, minutes, 0.02).any()
+    is_of_a_clock = np.isclose(1440 * days, minutes, 0.02).any()
+    return bool(28 <= days <= 31 or 365 <= days <= 366 or is_of_a_clock)
 
 
 def _years(t: np.ndarray, guess: bool) -> np.ndarray:

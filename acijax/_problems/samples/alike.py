@@ -1,6 +1,7 @@
 """Intervals that are alike share the flow of a linear model with constant coefficients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox.internal as eqxi
 import jax
@@ -42,7 +43,7 @@ def by_length(flows_of: FlowsOf, steps: Intervals, *, surely_few: bool) -> Flow:
     kinds = (dt[:, None] > lengths * (1 + _tolerance())).sum(1)
 
     def shared() -> Flow:
-        examples = gather(steps, np.zeros(_KINDS, int))
+        examples = gather(steps, jnp.zeros(_KINDS, int))
         examples = examples._replace(dt=jnp.where(jnp.isfinite(lengths), lengths, 0))
         flows, pushes = by_kind(flows_of, steps, kinds, examples)
         flows = gather(flows, kinds)
@@ -62,7 +63,7 @@ def _is_differentiated(dt: Float[Array, " time"]) -> Bool[Array, ""]:
 
 
 @_is_differentiated.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, np.ndarray]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Any]:
     return jnp.ones((), bool), np.zeros((), jax.dtypes.float0)
 
 

@@ -88,7 +88,7 @@ def _closed_form(problem: SampledEquations) -> Room:
     t, residual = problem.record.t, problem.record._residual
     if is_traced((t, residual)):
         return Room()
-    dt = steps(t, residual, xp=np)
+    dt = np.asarray(steps(t, residual, xp=np))
     return Room(few_lengths=has_few_lengths(dt[dt != 0]))
 
 
