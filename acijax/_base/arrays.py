@@ -53,6 +53,11 @@ def as_float(value: Any, what: str = "A parameter") -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def epsilon() -> float:
+    """That of the working precision. `jnp.finfo(float)` is float64's, whichever that is."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def stacked(arrays: Sequence[Any]) -> Float[Array, "count ..."]:
     """Concrete ones are joined on the host, since thousands would take XLA long to compile."""
     return as_float(jnp.stack(arrays) if is_traced(arrays) else np.array(arrays, float))

@@ -49,11 +49,21 @@ def uncertainty_band(
 ) -> Band:
     """Pointwise intervals for ACI and CIR, from models drawn from a fit.
 
-    They show the uncertainty in the fitted parameters, and not in the model's form.
-    `max_lag` goes to `cir`, and the question to `aci`.
+    They show the uncertainty in the fitted parameters, and not in the model's form. The result has
+    `t` and `level`, and `aci` and `cir`, which each have a lower and an upper limit for every time.
+
+    **Arguments:**
+
+    - `fitted`: the result of `fit`.
+    - `key`, `draws`: a JAX random key, and the number of models to draw.
+    - `level`: the probability that each interval holds.
+    - `record`, `cause`, `effect`, `hidden`, `adjust`, `prior`, `method`: as for `aci`.
+    - `max_lag`: as for `cir`.
+    - `progress`: whether to show a progress bar.
     """
     if not isinstance(fitted, FitResult):
         raise ValueError(f"Expected the result of `fit`, not a {type(fitted).__name__}.")
+    fitted._require_one()
     level = as_chance(level, "level", 0.9)
     question = Question.causal(fitted.model, record, cause, effect, hidden, prior, adjust=adjust)
     job = prepare(question, method, call="traced", slack=1.5)

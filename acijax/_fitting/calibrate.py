@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.arrays import as_float
+from .._base.arrays import as_float, epsilon
 from .._base.names import Names, listing
 from .._inputs.model import Model
 from .coordinates import Coordinates, start
@@ -21,8 +20,12 @@ if TYPE_CHECKING:
 
 
 class CalibrationResult(eqx.Module):
-    """The best `model` found, the loss at each step, whether that model is a minimum,
-    and the `reason` for stopping."""
+    """The outcome of `calibrate`.
+
+    - `model`: the best model found.
+    - `losses`: the loss at each step.
+    - `converged`, `reason`: whether that model is a minimum, and why the search stopped.
+    """
 
     model: Model
     losses: Float[Array, " steps"]
@@ -41,14 +44,22 @@ def calibrate(
 ) -> CalibrationResult:
     """Minimise `loss(model)` over the named parameters, within their bounds.
 
-    The loss is any differentiable scalar, such as the misfit of `aci` or `cir` to a
-    target. `optimizer` is any Optax optimiser, and defaults to L-BFGS.
+    **Arguments:**
+
+    - `model`: holds the starting values, and the values of all other parameters.
+    - `loss`: any differentiable function from a model to a scalar, such as the misfit of `aci` or
+      `cir` to a target.
+    - `parameters`: the names of the fields to estimate. A dotted path, such as "noise.x", picks
+      part of one.
+    - `optimizer`: any Optax optimiser. The default is L-BFGS.
+    - `max_steps`: the most steps that the optimiser may take.
+    - `progress`: whether to show a progress bar.
     """
     chosen = Parameters(model, parameters)
     chosen.check_start()
     check_optimizer(optimizer, max_steps)
     # Wrapped anew, so that a loss whose globals have changed is not taken from a cache.
-    objective, eps = Objective(lambda model: loss(model), chosen), float(jnp.finfo(float).eps)
+    objective, eps = Objective(lambda model: loss(model), chosen), epsilon()
     coordinates, values = start(chosen, objective.evaluate)
     steps = range(max_steps)
     descent = descend(

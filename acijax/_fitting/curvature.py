@@ -4,11 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import as_float
+from .._base.arrays import as_float, epsilon
 from .._execution.devices import for_threads
 from .._execution.execute import execute
 from .coordinates import Coordinates
@@ -26,7 +25,7 @@ class Curvature(NamedTuple):
 
 def flatness() -> float:
     """The curvature below which a direction is flat, where each parameter's own is 1."""
-    return max(1e-5, float(jnp.finfo(float).eps) ** 0.5)
+    return max(1e-5, epsilon() ** 0.5)
 
 
 def _product(objective: Objective, values: Flat, direction: Flat) -> Flat:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import as_count, as_float
+from .._base.arrays import as_count, as_float, epsilon
 from .._base.progress import progress_bar
 from .coordinates import Coordinates
 from .objective import Objective
@@ -73,7 +73,7 @@ class _Log:
                 f"the {self.broke} turned NaN or infinite {when}; this is the best model so far"
             )
         # Within rounding, the later point is the better: the gradient led to it.
-        if value <= min(self.losses, default=np.inf) + 4 * jnp.finfo(float).eps * abs(value):
+        if value <= min(self.losses, default=np.inf) + 4 * epsilon() * abs(value):
             self.best = free, gradient
         self.losses.append(value)
         self.bar.set_postfix_str(f"loss {value:.8g}", refresh=False)

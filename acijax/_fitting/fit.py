@@ -47,15 +47,19 @@ def fit(
 ) -> FitResult:
     """Estimate the named parameters by maximum likelihood, within their bounds.
 
-    Inside `jit`, `vmap` or `sweep` it is one compiled descent from the start, so that many records
+    Inside `jit`, `vmap` or `sweep` it is one compiled search from the start, so that many records
     can be fitted at once. That cannot warn or try other starts, so read its `converged`.
 
     **Arguments:**
 
     - `model`: holds the starting values, and the values of all other parameters.
-    - `record`: one record, or a list of independent ones, which may differ in length.
+    - `record`: one record, or a list or a dictionary of independent ones of any lengths.
     - `hidden`, `given`, `prior`, `method`: as for `log_likelihood`.
     - `optimizer`: any Optax optimiser. The default, L-BFGS, needs no tuning.
+    - `parameters`: the names of the fields to estimate. A dotted path, such as "noise.x", picks
+      part of one.
+    - `max_steps`: the most steps that the optimiser may take.
+    - `progress`: whether to show a progress bar.
     """
     chosen = Parameters(model, parameters)
     if is_eager():

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
-import jax.numpy as jnp
 
+from .._base.arrays import epsilon
 from .._inputs.model import Model
 from .coordinates import freed, start
 from .curvature import Curvature, conditioned, curvature
@@ -55,7 +55,7 @@ def maximise(
     first = cast(Loss, objective.loss)
     threads, tried = first.threads, [first.settings]
     coordinates, values = start(chosen, objective.evaluate)
-    negligible = float(jnp.finfo(float).eps) ** 0.5 * 10
+    negligible = epsilon() ** 0.5 * 10
     basis, free = None, coordinates.release(values)
     at_best = None if optimizer else curvature(objective, coordinates, free, threads)
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_float
+from .._base.arrays import as_float, epsilon
 from .._execution.execute import execute
 from .coordinates import Coordinates
 from .objective import Objective
@@ -122,7 +122,7 @@ def _thawed(state: Any, initial: Any) -> Any:
         return isinstance(node, optax.contrib.ReduceLROnPlateauState)
 
     def thaw(node: Any, start: Any) -> Any:
-        if is_plateau(node) and node.scale < jnp.finfo(float).eps ** 0.3:
+        if is_plateau(node) and node.scale < epsilon() ** 0.3:
             return start
         return node
 

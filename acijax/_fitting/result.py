@@ -35,6 +35,16 @@ class FitResult(eqx.Module):
     def _parameters(self) -> Parameters:
         return Parameters(self.model, self._names)
 
+    def _require_one(self) -> None:
+        """A batch of fits, or a sweep's failed member, has no one estimate to use."""
+        if self.covariance.ndim > 2:
+            raise ValueError(
+                "This is a batch of fits. Take one member first, as with "
+                "`jax.tree.map(lambda x: x[0], fits)`."
+            )
+        if not is_traced(self.losses) and np.isnan(self.losses).all():
+            raise ValueError("This fit failed. Call `fit` on its record alone, to see why.")
+
     @property
     def standard_errors(self) -> dict[str, PyTree]:
         return self._parameters.by_name(jnp.sqrt(jnp.diag(self.covariance)))
@@ -44,6 +54,7 @@ class FitResult(eqx.Module):
 
         A draw that passes a bound is reflected in it.
         """
+        self._require_one()
         draws, chosen = as_count(draws, "draws", least=1), self._parameters
         if not is_traced(self.covariance) and not np.isfinite(self.covariance).all():
             raise ValueError(
@@ -62,8 +73,11 @@ class FitResult(eqx.Module):
         lines = [f"  {name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
         if len(lines) > 20:
             lines = [*lines[:20], "  ..."]
-        head = f"FitResult({name_of_model(self.model)}, {len(self.losses)} steps: {self.reason})"
-        return "\n".join([head, *lines])
+        return "\n".join([f"FitResult({name_of_model(self.model)}, {self._outcome})", *lines])
+
+    @property
+    def _outcome(self) -> str:
+        return f"{len(self.losses)} steps: {self.reason}"
 
 
 class TracedFit(FitResult):
@@ -78,13 +92,14 @@ class TracedFit(FitResult):
             return eqx.filter_vmap(lambda one: one.standard_errors)(self)
         return super().standard_errors
 
-    def sample(self, key: PRNGKeyArray, draws: int) -> Model:
-        if self.covariance.ndim > 2:
-            raise ValueError("This is a batch of fits. Draw inside the function that is mapped.")
-        return super().sample(key, draws)
+    @property
+    def _outcome(self) -> str:
+        return "converged" if self.converged else "not converged"
 
     @prints_anywhere
     def __repr__(self) -> str:
         converged = np.asarray(self.converged)
+        if converged.ndim == 0:
+            return super().__repr__()
         count = f"{converged.sum()} of {converged.size} converged"
         return f"FitResult({name_of_model(self.model)}, {count})"

@@ -27,10 +27,15 @@ def sensitivity(
     prior: Gaussian | None = None,
     method: AbstractMethod = Kalman(),
 ) -> dict[str, PyTree]:
-    """d ACI(t) / d parameter for each name, with the record held fixed.
+    """The derivative of ACI at every time in each named parameter, with the record held fixed.
 
-    Each entry has time as its leading axis, followed by the parameter's own shape. The
-    other arguments are those of `aci`.
+    It returns a dictionary by name. Each entry has time as its leading axis, followed by the
+    parameter's own shape.
+
+    **Arguments:**
+
+    - `parameters`: the names of the fields, as for `fit`.
+    - `model`, `record`, `cause`, `effect`, `hidden`, `adjust`, `prior`, `method`: as for `aci`.
     """
     chosen = Parameters(model, parameters)
     question = Question.causal(model, record, cause, effect, hidden, prior, adjust=adjust)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._answers.likelihood import total_log_likelihood
 from .._answers.trials import Run, Trials
+from .._base.arrays import epsilon
 from .._base.checks import Check, Verdict
 from .._inputs.sampled import is_discrete, is_sampled
 from .._methods.base import AbstractMethod
@@ -27,6 +28,10 @@ from .maximum import CONVERGED
 from .parameters import Flat, Parameters
 from .result import TracedFit
 from .spectrum import slopes_and_noise
+
+_ROUNDS = 6
+_MOST_RESCALING = 1e3  # in one round, since a curvature that is far off may be only rounding
+_WELL_SCALED = 10  # the factor by which a unit may miss its standard error
 
 
 def traced_fit(
@@ -45,32 +50,80 @@ def traced_fit(
         runs = trials.with_model(model).run(total_log_likelihood)
         return -total(outputs.sum() for outputs, _, _ in runs), runs
 
-    rows, start = sum(len(x.record.t) for x in questions), coordinates.release(start)
-    free = _descend(evaluate, start, rows, max_steps)
-
-    # One loop serves the start, the estimate, and central differences about that.
-    moves = float(jnp.finfo(float).eps) ** 0.25 * identity(free)
-    points = jnp.concatenate([jnp.stack([start, free]), free + moves, free - moves])
-    (losses, runs), gradients = lax.map(evaluate, points)
+    rows = sum(len(x.record.t) for x in questions)
+    bounded = np.isfinite(chosen.bounds).any(0)
+    search = _search(evaluate, coordinates.release(start), bounded, rows, max_steps)
     # A start that fails a check is never left, so it is there that the reason is found.
-    at_start = total(x.sum() for x in trials.deliver(gather(runs, 0), first.aliases))
-    values, gradient = coordinates.constrain(free) + 0 * at_start, gradients[1]
-    hessian = jnp.subtract(*jnp.split(gradients[2:], 2)) / (2 * moves[0, 0])
+    at_start = total(x.sum() for x in trials.deliver(search.runs, first.aliases))
+    values = coordinates.constrain(search.free) + 0 * at_start
 
-    # Convergence is judged in the unbounded coordinates, where a bound is a minimum too.
-    inverse, is_minimum = _inverse(hessian)
-    gain = dot(gradient, mv(inverse, gradient)) / 2
-    scale, bend = coordinates.slopes(free)
-    covariance, is_peak = _inverse(hessian - jnp.diag(gradient * bend / scale))
-    covariance = jnp.where(is_peak, covariance * outer(scale, scale), jnp.inf)
-    converged = is_peak & is_minimum & (gain < CONVERGED)
+    slope, bend = coordinates.slopes(search.free)
+    covariance, is_peak = _inverse(search.hessian - jnp.diag(search.gradient * bend / slope))
+    covariance = jnp.where(is_peak & search.is_scaled, covariance * outer(slope, slope), jnp.inf)
+    converged = is_peak & search.converged
     if is_sampled(first.model) and not is_discrete(first.model):
         converged &= _is_resolved(first, parameters, values)
     reason = "it ran inside a trace: see `converged`"
-    return TracedFit(chosen.at(values), losses[:2], covariance, converged, reason, chosen.names)
+    return TracedFit(chosen.at(values), search.losses, covariance, converged, reason, chosen.names)
 
 
-def _descend(evaluate: Callable[[Flat], Any], start: Flat, rows: int, max_steps: int) -> Flat:
+class _Search(NamedTuple):
+    """After some rounds. All is in the unbounded coordinates, where a bound is a minimum too."""
+
+    free: Flat
+    unit: Flat  # for the next round: each coordinate's standard error, were the others known
+    losses: Float[Array, "2"]  # at the start, and at `free`
+    runs: list[Run]  # at the start
+    gradient: Flat
+    hessian: Float[Array, "p p"]
+    is_scaled: Bool[Array, ""]  # whether the Hessian's differences were of a fitting length
+    converged: Bool[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+def _search(
+    evaluate: Callable[[Flat], Any], start: Flat, bounded: np.ndarray, rows: int, steps: int
+) -> _Search:
+    """Descend and measure the curvature, in turn. Only a poorly scaled start needs two rounds."""
+
+    def one_round(free: Flat, unit: Flat, before: Float[Array, ""]) -> _Search:
+        free, has_steps_left = _descend(evaluate, free, unit, steps)
+        # One loop serves the start, the estimate, and central differences about that.
+        moves = jnp.maximum(epsilon() ** 0.2 * unit, 64 * epsilon() * jnp.abs(free))
+        points = [jnp.stack([start, free]), free + jnp.diag(moves), free - jnp.diag(moves)]
+        (losses, runs), gradients = lax.map(evaluate, jnp.concatenate(points))
+        hessian = jnp.subtract(*jnp.split(gradients[2:], 2)) / (2 * moves[:, None])
+
+        error = jnp.abs(diagonal(hessian)) ** -0.5
+        error = jnp.clip(error, unit / _MOST_RESCALING, unit * _MOST_RESCALING)
+        error = jnp.where(bounded, jnp.minimum(error, 1), error)
+        # Differences that are too short suffer only from rounding, of which float64 has little.
+        too_short = error > unit * max(_WELL_SCALED, min(epsilon() ** -0.15, 100))
+        is_scaled = ~(too_short | (error < unit / _WELL_SCALED)).any()
+        inverse, is_minimum = _inverse(hessian)
+        gain = dot(gradients[1], mv(inverse, gradients[1])) / 2
+        converged = is_scaled & is_minimum & (gain < CONVERGED)
+        helps = ~is_scaled | (has_steps_left & (before - losses[1] > CONVERGED))
+        goes_on = ~converged & helps & jnp.isfinite(error).all()
+        at_estimate = gradients[1], hessian, is_scaled, converged, goes_on
+        return _Search(free, error, losses[:2], gather(runs, 0), *at_estimate)
+
+    def again(state: tuple[int, _Search]) -> tuple[int, _Search]:
+        count, search = state
+        return count + 1, one_round(search.free, search.unit, search.losses[1])
+
+    # At first, each row is taken to add a curvature of 1.
+    p, no = len(start), jnp.array(False)
+    runs = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start)[0][1])
+    unit, losses = jnp.full(p, rows**-0.5, start.dtype), jnp.full(2, jnp.inf, start.dtype)
+    first = _Search(start, unit, losses, runs, 0 * start, identity(start), no, no, ~no)
+    return lax.while_loop(lambda x: (x[0] < _ROUNDS) & x[1].goes_on, again, (0, first))[1]
+
+
+def _descend(
+    evaluate: Callable[[Flat], Any], start: Flat, unit: Flat, max_steps: int
+) -> tuple[Flat, Bool[Array, ""]]:
+    """By BFGS, which begins with a curvature of 1 in these units; and whether it stopped itself."""
     import optimistix as optx
 
     @jax.custom_jvp
@@ -83,12 +136,11 @@ def _descend(evaluate: Callable[[Flat], Any], start: Flat, rows: int, max_steps:
         (value, _), gradient = evaluate(*primals)
         return value, dot(gradient, *tangents)
 
-    solver = optx.BFGS(rtol=0, atol=max(1e-4, float(jnp.finfo(float).eps) ** 0.4))
-    # For each row, the curvature is near the 1 that BFGS begins with.
+    solver = optx.BFGS(rtol=0, atol=max(2e-3, epsilon() ** 0.3))
     solution = optx.minimise(
-        lambda free, _: loss(free) / rows, solver, start, max_steps=max_steps, throw=False
+        lambda x, _: loss(start + unit * x), solver, 0 * start, max_steps=max_steps, throw=False
     )
-    return solution.value
+    return start + unit * solution.value, solution.stats["num_steps"] < max_steps
 
 
 def _start(chosen: Parameters) -> tuple[Coordinates, Flat]:

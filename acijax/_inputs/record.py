@@ -32,9 +32,15 @@ class AbsentSeries(KeyError, ValueError):
 class Record(eqx.Module):
     """Series sampled at common, increasing times: `Record(t, {"x": x, "y": y})`.
 
-    Steps may be uneven. NaN is a gap for a `Sampled` model; any other must not read it.
-    Without `jax_enable_x64`, `t` stays a float64 NumPy array, so that late times keep
-    their steps.
+    `record["x"]` is one series, and `variables` are the names of all. For a record with dates, use
+    `read_record` or `Record.from_pandas`.
+
+    **Arguments:**
+
+    - `t`: the times, whose steps may be uneven. Without `jax_enable_x64` they stay a float64 NumPy
+      array, so that late times keep their steps.
+    - `values`: a mapping from each name to its series, with one value for each time. NaN is a gap,
+      which only a `Sampled` or a discrete model can take.
     """
 
     t: Float[Array, " time"]
@@ -57,7 +63,7 @@ class Record(eqx.Module):
             as_float(values[name], f"The series {name!r}") for name in self.variables
         )
         self.t, self._residual = checked_times(t)
-        self._frame = Frame()
+        self._frame, self._spans = Frame(), None
         for name, series in zip(self.variables, self._series, strict=True):
             if series.shape != self.t.shape:
                 raise ValueError(

@@ -24,8 +24,9 @@ class _Rhythm(NamedTuple):
     stamp: str  # where in their months the times lie, if that is plain
 
     @classmethod
-    def of(cls, series: Series) -> "_Rhythm | None":
-        if len(series.t) < 3:
+    def of(cls, series: Series, is_stated: bool) -> "_Rhythm | None":
+        """Two values make a rhythm only if the user has said that they are means."""
+        if len(series.t) < (2 if is_stated else 3):
             return None
         if series.dated and np.diff(series.t).min() > 0.85 / 12:
             months, within = np.divmod(12 * series.t + 1e-6, 1)
@@ -49,10 +50,12 @@ class _Rhythm(NamedTuple):
 
 
 def _usual(steps: Numbers, tolerance: float) -> float:
-    """The step that most are, and none falls short of; or zero."""
-    shares = steps / (np.median(steps) or np.nan)
-    regular = np.mean(np.abs(shares - 1) <= tolerance) >= 0.8 and shares.min() >= 1 - tolerance
-    return float(np.median(steps)) if regular else 0.0
+    """The step that none falls short of, if most are that or else a multiple of it; or zero."""
+    step = float(np.median(steps[steps <= steps.min() * (1 + 2.5 * tolerance)]))
+    shares = steps / (step or np.nan)
+    single = np.mean(np.abs(shares - 1) <= tolerance)
+    multiple = np.mean(np.abs(shares - shares.round()) <= tolerance / 3)
+    return step if single >= 0.8 or (single >= 0.4 and multiple >= 0.9) else 0.0
 
 
 def _stamp_in_months(within: Numbers, step: float) -> str:
@@ -75,23 +78,24 @@ def _from_elapsed(series: Series, elapsed: Numbers) -> Numbers:
     return series.frame.times(Frame("day", 2000, calendar=series.calendar).dates(elapsed))
 
 
-def _is_sparse(series: Series) -> bool:
+def _is_sparse(series: Series, is_stated: bool) -> bool:
     """Whether it is of lower frequency than its rows."""
     known = ~np.isnan(series.values)
-    return known.sum() > 2 and not (known[1:] & known[:-1]).any()
+    return known.sum() > (1 if is_stated else 2) and not (known[1:] & known[:-1]).any()
 
 
 def with_periods(all_series: list[Series], options: Options) -> list[Series]:
     """Each mean at the start of its period, and each regular series with the `ends` of those."""
     stated = _stated(all_series, options)
-    sparse = list(map(_is_sparse, all_series))
+    are_means = [x not in (None, "instant") for x in stated]
+    sparse = list(map(_is_sparse, all_series, are_means))
     own_rows = [not np.array_equal(x.t, all_series[0].t) for x in all_series]
     if not any(stated + sparse + own_rows + [x.is_mean for x in all_series]):
         return all_series
     samples = [
         x.rows(~np.isnan(x.values)) if y else x for x, y in zip(all_series, sparse, strict=True)
     ]
-    rhythms = list(map(_Rhythm.of, samples))
+    rhythms = list(map(_Rhythm.of, samples, are_means))
     # Series that are all stamped alike are not shifted against each other, and stay as written.
     styles = {(x.stamp, x.step if options.gaps == "keep" else 0) if x else ("", 0) for x in rhythms}
     finest = min(np.median(np.diff(x.t)) if len(x.t) > 1 else np.inf for x in samples)
@@ -114,7 +118,7 @@ def with_periods(all_series: list[Series], options: Options) -> list[Series]:
                 stamp = rhythm.stamp
                 options.note(
                     f"took {series.name!r} for means stamped at the {stamp} of their periods, and "
-                    "moved them to the start (else pass `stamps='instant'`)"
+                    "moved them to the start (if not, pass `stamps='instant'`)"
                 )
         if stamp:
             results.append(_moved(series, rhythm, stamp))
@@ -186,7 +190,7 @@ def spans_on(t: Numbers, series: Series) -> Numbers | None:
     following = np.append(starts[1:], len(t))
     meets = np.append(known.t[1:], np.inf) - known.ends < 0.04 * (known.ends - known.t)
     past_the_end = known.ends - t[-1] > 1e-3 * (known.ends - known.t)
-    spans = np.ones(len(t))
+    spans = np.zeros(len(t))  # so that a value which is put in later is seen to have no period
     spans[starts] = np.maximum(np.where(meets, following, ends + past_the_end) - starts, 1)
     return spans if (spans > 1).any() else None
 

@@ -14,8 +14,13 @@ from . import _style as style
 def fit(fitted: FitResult | CalibrationResult, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
     """The descent of the loss, and for `fit` the estimates and their correlations.
 
-    `ax` is two axes for the result of `fit`, and one in a list for that of `calibrate`.
+    **Arguments:**
+
+    - `fitted`: the result of `fit` or of `calibrate`.
+    - `ax`: a list of two axes for the first, or of one for the second. By default they are new.
     """
+    if isinstance(fitted, FitResult):
+        fitted._require_one()
     count = 2 if isinstance(fitted, FitResult) else 1
     if ax is None:
         import matplotlib.pyplot as plt

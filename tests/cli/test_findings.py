@@ -23,7 +23,7 @@ from ..oracles import close, custom
 
 
 def study_of(model, record):
-    return Study(model, record, (), (), None, "", {}, [], None, None, [])
+    return Study(model, {None: record}, None, (), (), None, "", {}, [], None, None, [])
 
 
 def test_a_response_is_the_matrix_exponential_or_the_recursion():

@@ -63,6 +63,34 @@ def test_a_sweep_of_fits_gives_each_its_closed_form_and_flags_the_rest(x64):
     assert repr(fits) == "FitResult(Sampled(Decay), 4 of 6 converged)"
     with pytest.raises(ValueError, match="batch of fits"):
         fits.sample(jax.random.key(0), 2)
+    with pytest.raises(ValueError, match="This fit failed"):
+        aj.plot.fit(jax.tree.map(lambda x: x[4], fits))
+    assert f"rate = {found[0, 0]:.5g} ±" in repr(jax.tree.map(lambda x: x[0], fits))
+
+
+class Level(Decay):
+    level: jax.Array = aj.parameter(0.0)
+
+    def drift(self, t, z):
+        return -self.rate * (z - self.level)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_units_and_the_start_change_neither_an_estimate_nor_its_error(x64):
+    (x,), names = series(1), ("rate", "sigma", "level")
+    memory, constant = np.polyfit(x[:-1], x[1:], 1)
+    level, spread = constant / (1 - memory), np.std(x[1:] - memory * x[:-1])
+    error = (
+        spread / (1 - memory) * np.sqrt((1 + (level - x[:-1].mean()) ** 2 / x.var()) / (ROWS - 1))
+    )
+    with jax.enable_x64(x64):
+        fit = jax.jit(lambda x, model: fitted(x, model, names))
+        for unit, start in ((1, 10), (1, 1e-3), (1e4, 0), (1e-3, 0)):
+            found = fit(unit * x, Level(sigma=0.3 * unit, level=start))
+            assert found.converged, (unit, start)
+            assert abs(found.model.model.level / unit - level) < 0.15 * error
+            np.testing.assert_allclose(found.standard_errors["level"] / unit, error, 0.03)
 
 
 @pytest.mark.slow

@@ -235,7 +235,9 @@ def test_a_span_is_told_from_an_offset(clocks, hours, tmp_path):
 
 def test_excels_days_under_time_are_dates(tmp_path):
     text = "time,x\n43831,1.5\n43832,2.5\n43833,3.5\n"
-    with pytest.warns(UserWarning, match="Excel's serial dates .else pass `decimal_years=False`"):
+    with pytest.warns(
+        UserWarning, match="Excel's serial dates .if not, pass `decimal_years=False`"
+    ):
         assert read(tmp_path, text).to_pandas().index[0] == pd.Timestamp("2020")
     close(read(tmp_path, text, decimal_years=False).t, [43831, 43832, 43833])
 
@@ -251,3 +253,11 @@ def test_a_temperature_that_only_rises_is_not_the_time(tmp_path):
 def test_a_row_out_of_order_is_named_by_its_line(tmp_path):
     with pytest.warns(UserWarning, match="not in order of time, first at line 5"):
         read(tmp_path, "t,x\n15.5,1\n15.7,2\n16.02,3\n15.99,4\n16.5,5\n")
+
+
+@pytest.mark.parametrize(("months", "stamps"), [([0, 1, 3, 5, 6], None), ([0, 1], {"m": "start"})])
+def test_means_keep_their_months_however_few_are_left(months, stamps):
+    table = pd.DataFrame({"x": DAILY, "m": MONTHLY.iloc[months]})
+    record = aj.Record.from_pandas(table, gaps="keep", stamps=stamps)
+    close(record._spans["m"][~np.isnan(record["m"])], MONTHLY.index.days_in_month[months])
+    assert not record._spans["m"][np.isnan(record["m"])].any()

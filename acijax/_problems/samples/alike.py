@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import epsilon
 from ..._numerics.indexing import gather
 from .equations import Intervals
 from .flow import Flow
@@ -21,7 +22,7 @@ _KINDS = 8  # lengths, which are enough for months, or for even rows with a few 
 
 def _tolerance() -> float:
     """Lengths that differ by this share differ only by the rounding of their times."""
-    return max(1e-11, 4 * float(jnp.finfo(float).eps))
+    return max(1e-11, 4 * epsilon())
 
 
 def has_few_lengths(dt: Float[np.ndarray, " steps"]) -> bool:

@@ -130,7 +130,7 @@ def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
         if name in equations.summed:
             continue
         count, adjacent = seen.sum(), (seen[1:] & seen[:-1]).sum()
-        sparse = jnp.where((count > 2) & (adjacent < 0.05 * count), rows / count, 0)
+        sparse = jnp.where((count > 1) & (adjacent < 0.05 * count), rows / count, 0)
         lengths = intervals.dt / jnp.median(intervals.dt[some])
         regular = jnp.mean(jnp.abs(lengths - 1) < 0.15, where=real) > 0.8
         longest = jnp.where(regular & intervals.seen[:, i], lengths, 0).max()
@@ -140,7 +140,8 @@ def sampling_warnings(equations: SampledEquations) -> list[WarningCheck]:
                 1.0,
                 f"The averaged series {name!r} has a value only every {{value:.2g}} rows, but each "
                 "is taken as the mean up to the very next row. If they are means over a longer "
-                "period, read the table with `read_record` or `Record.from_pandas`, which keep it.",
+                "period, read the table with `read_record` or `Record.from_pandas`. Those keep a "
+                "period that is regular, or that `stamps=` or a NetCDF file's bounds state.",
             ),
             WarningCheck(
                 longest,
