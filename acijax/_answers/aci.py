@@ -66,6 +66,8 @@ def aci(
 
     **Arguments:**
 
+    - `model`: a `Model` or a `DiscreteModel`, or either of those inside `Sampled`.
+    - `record`: the series of the observed variables, and of any inputs and sensors.
     - `cause`: the unobserved variables to ask about. Their series are never read.
     - `effect`: the observed variables or sensors to assimilate.
     - `hidden`: further unobserved variables. They are marginalised, so the result

@@ -24,6 +24,7 @@ def backward_cir(
 
     - `rtol`: an anchor stops going back once its ranges are within this relative error.
     - `floor`: where the peak is under `floor` times the step, the ranges are 0.
+    - `result`: that of `aci`.
     """
     posterior = posterior_of(result)
     tolerances = non_negative(rtol, "rtol"), non_negative(floor, "floor")

@@ -36,6 +36,7 @@ def cir(
 
     **Arguments:**
 
+    - `result`: that of `aci`.
     - `thresholds`: values of δ for which to find the subjective range.
     - `rtol`: a row stops once its ranges are proven to be within this relative error.
     - `floor`: where δ never exceeds this, the objective and approximate ranges are 0.

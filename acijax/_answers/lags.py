@@ -41,6 +41,12 @@ def lag_divergence(
 
     It is the divergence of the cause's smoother from the one that has seen the
     record only up to j + lag: ACI at lag 0, and 0 from the record's end on.
+
+    **Arguments:**
+
+    - `result`: that of `aci`.
+    - `indices`: the positions of the samples in the record, counted from 0.
+    - `max_lag`: the longest lag, in samples.
     """
     posterior, samples = posterior_of(result), len(result.t)
     max_lag = as_count(max_lag, "max_lag")
@@ -79,6 +85,11 @@ def lagged_smoother(result: ACIResult, lag: int) -> Gaussian:
     """The unobserved variables at each sample j, given the record up to j + `lag`.
 
     Lag 0 is the filter, and a lag past the record's end is the smoother.
+
+    **Arguments:**
+
+    - `result`: that of `aci`.
+    - `lag`: a number of samples.
     """
     posterior = posterior_of(result)
     lag = min(as_count(lag, "lag"), len(result.t) - 1)

@@ -112,10 +112,17 @@ def network(
 ) -> Network:
     """Conditional ACI for every ordered pair of the model's observed variables.
 
-    `method` may map a cause's name to its own method, with `Kalman()` for the rest. A
-    pair that its method refuses is listed in `skipped`, with a warning. With `ranges`, it
-    also finds each pair's objective CIR. `adjust` is as for `aci`. A sensor is an effect of each
-    variable that it does not read.
+    A sensor is an effect of each variable that it does not read. A pair that its method refuses is
+    listed in the result's `skipped`, with a warning.
+
+    **Arguments:**
+
+    - `model`, `record`, `adjust`: as for `aci`.
+    - `hidden`: the variables that have no series. They are marginalised for every pair.
+    - `method`: one for all pairs, or a mapping from a cause's name to its own method, with
+      `Kalman()` for the rest.
+    - `ranges`: whether to find each pair's objective CIR too.
+    - `progress`: whether to show a progress bar.
     """
     record = record_for(model, record)
     roles = Roles.predictive(model, hidden, (), record)

@@ -86,14 +86,17 @@ class AbstractResult(eqx.Module):
 
     @property
     def cause(self) -> tuple[str, ...]:
+        """The variables whose influence was asked about."""
         return self._about.cause
 
     @property
     def effect(self) -> tuple[str, ...]:
+        """The observed series that they may drive."""
         return self._about.effect
 
     @property
     def hidden(self) -> tuple[str, ...]:
+        """The other unobserved variables, which were marginalised."""
         return self._about.hidden
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -146,6 +149,7 @@ class AbstractResult(eqx.Module):
 class ACIResult(AbstractResult):
     """How strongly the cause drives the effect at each time.
 
+    - `t`: the times, in the model's unit.
     - `value`: the divergence of the smoother from the filter; by default in nats.
     - `signal`, `dispersion`: the relative entropy's parts from the means and from the covariances.
     - `expected`: what the model expects `value` to be. A mean far above it is misfit.

@@ -58,8 +58,8 @@ def discover(
 
     **Arguments:**
 
-    - `record`: one record, or a list of independent ones. They share the links, and each has its
-      own levels.
+    - `record`: one record, or a list or a dictionary of independent ones. They share the links,
+      and each has its own levels.
     - `degree`: the candidates are a constant and all products of up to this many series.
     - `seasonal`: the number of annual harmonics of the constant and the linear terms.
     - `lags`, `drivers`: the most to try, which are chosen if left out. Zero leaves a family out.
@@ -70,8 +70,9 @@ def discover(
     - `forbid`, `require`: (cause, effect) pairs that cannot be links, and those that are.
     - `noise`: the series whose measurement error is to be estimated. In continuous time, any other
       gets one if the record clearly shows it.
-    - `averaged`: the series whose values are means, each from its own time to the next row's.
+    - `averaged`: the series whose values are means, each over the period that begins at its time.
     - `alpha`: the chance that each absent link is reported.
+    - `progress`: whether to show a progress bar.
     """
     records = as_records(record)
     request = Request.of(

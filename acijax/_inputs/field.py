@@ -50,14 +50,17 @@ class Field:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
         return tuple(map(len, self.axes))
 
     @property
     def size(self) -> int:
+        """The number of points in all, each of which is a variable."""
         return math.prod(self.shape)
 
     @property
     def coords(self) -> dict[str, Float[np.ndarray, " points"]]:
+        """The points along each axis, by the axis's name."""
         return {dim: np.array(axis) for dim, axis in zip(self.dims, self.axes, strict=True)}
 
     @property

@@ -27,8 +27,13 @@ def parameter(
 ) -> Any:
     """Declare a model's constant, as in `gamma: jax.Array = parameter(2.0)`.
 
-    The value is stored as an array, so changing it seldom recompiles and
-    `eqx.filter_grad` differentiates it. `lower` and `upper` bound it during fitting.
+    The value is stored as an array, so changing it seldom recompiles and `eqx.filter_grad`
+    differentiates it.
+
+    **Arguments:**
+
+    - `default`: a number or an array.
+    - `lower`, `upper`: the bounds that `fit` and `calibrate` keep it within.
     """
     if lower is not None and upper is not None and np.any(np.less_equal(upper, lower)):
         raise ValueError(f"A parameter needs lower < upper, not {lower} and {upper}.")

@@ -33,10 +33,12 @@ class Sampled(Model):
 
     **Arguments:**
 
+    - `model`: a `Model` or a `DiscreteModel`.
     - `noise`: for each name, the standard deviation of its measurement error, in the
       model's units. `fit` knows these as "noise.x" and so on.
-    - `averaged`: the series whose values are means, each from its own time to the next row's. An
-      input among them is held over each interval, and any other is interpolated linearly.
+    - `averaged`: the series whose values are means, each from its own time to the next row's, or
+      over its own period if the record was read with one. An input among them is held over each
+      interval, and any other input is interpolated linearly.
     - `sensors`: for each further series, a function `(t, z)` of the state, to which its `noise` is
       added; or `Poisson(rate)` for a count. A sensor may be a module with parameters, which `fit`
       knows as "sensors.s.gain" and so on.

@@ -33,7 +33,7 @@ def no_path_warnings(
     what = "a hidden variable" if roles.hidden else "an earlier value that is uncertain"
     message = (
         f"No path leads from {listing(roles.cause)} to {listing(roles.effect)} in this question, "
-        f"yet ACI reaches {{value:.2g}}. That comes from {what}, which both of them tell of, and "
+        f"yet ACI reaches {{value:.2g}}. That comes from {what}, which drives them both, and "
         "so shows a precursor and not a cause. Pass `adjust=True` to leave it out."
     )
     peak = jnp.where(_reaches_effect(problem, smoother), 0, value.max())

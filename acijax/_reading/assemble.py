@@ -125,7 +125,7 @@ def _note_ambiguous_months(months: np.ndarray, options: Options) -> None:
     quarters = len(months) > 4 and parts in ({0, 1, 2, 3}, {1.2, 2.4, 3.6, 4.8})
     if quarters or np.allclose(np.diff(months), 13):
         what = "quarters" if quarters else "split years"
-        options.note(f"read as dates what may be {what} (else pass `time='rows'`)")
+        options.note(f"read as dates what may be {what} (if so, pass `time='rows'`)")
 
 
 def _on_all_times(all_series: list[Series]) -> tuple[np.ndarray, np.ndarray]:

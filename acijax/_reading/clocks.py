@@ -203,7 +203,7 @@ def _t_is_time(columns: Sequence[Column], place: int, options: Options) -> bool:
     if any(map(_monotonic, columns[:place])):
         return False
     if np.ptp(steps := np.diff(column.values)) > 0.01 * np.abs(steps).min():
-        options.note("took 'T' for the time, though its steps are uneven (else pass `time=`)")
+        options.note("took 'T' for the time, though its steps are uneven (if not, pass `time=`)")
     return True
 
 
@@ -257,5 +257,5 @@ def first_column(columns: Sequence[Column], options: Options) -> list[int]:
             f"None of {names} is plainly the time. Give it, or its parts, with `time=`{remedy}."
         )
     if first.name:
-        options.note(f"took {first.name!r} for the time (else pass `time=`)")
+        options.note(f"took {first.name!r} for the time (if not, pass `time=`)")
     return [i]

@@ -79,7 +79,10 @@ def _by_clock(names: list[str]) -> list[Any]:
 def _read_npz(path: Path) -> Arrays:
     with contextlib.suppress(ValueError), np.load(path, allow_pickle=False) as archive:
         return dict(archive)
-    raise ValueError("It is damaged, or holds pickled objects, which could run code. Save arrays.")
+    raise ValueError(
+        "It is damaged, or holds pickled objects, which could run code. Save it again, with only "
+        "arrays of numbers."
+    )
 
 
 def admit_hdf5(path: Path) -> list[str]:

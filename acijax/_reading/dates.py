@@ -76,7 +76,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
     for old in (re.compile(x) for x in _RESPELT if re.match(x, cells[0])):
         cells = [old.sub(_RESPELT[old.pattern], x) for x in cells]
     if re.search(r"(?i)week|^wk", column.name) and re.fullmatch(r"\d{4}\W\d\d?", cells[0]):
-        options.note("read as months what may be weeks (else pass `time='rows'`)")
+        options.note("read as months what may be weeks (if so, pass `time='rows'`)")
     days = [x.partition(":")[0].rstrip("0123456789") if ":" in x else x for x in cells]
     clock = times_of_day(column, [x[len(y) :] for x, y in zip(cells, days, strict=True)], options)
     codes, distinct = pd.factorize(np.array(days, object))
@@ -109,7 +109,7 @@ def from_text(column: Column, options: Options) -> np.ndarray:
                 f"The date {cells[j]!r} on line {column.lines[j]} is ambiguous: the day or the "
                 "month may come first. Settle it with `dayfirst=True` or `dayfirst=False`."
             )
-        options.note(f"read the dates as monthly ones (else pass `dayfirst={False in valid}`)")
+        options.note(f"read the dates as monthly ones (if not, pass `dayfirst={False in valid}`)")
     dates = next(iter(valid.values()))
     if whole != days:
         note_century(dates.astype("datetime64[Y]"), options)

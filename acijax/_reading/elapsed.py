@@ -41,7 +41,9 @@ def from_clock(column: Column, options: Options, clocks: np.ndarray | None) -> T
         ):
             seconds = seconds / 60
         elif not re.search(r"(?i)hh?:mm|hour", heading):
-            options.note(f"took {distinct[0]} for hours and minutes (else head it 'time (mm:ss)')")
+            options.note(
+                f"took {distinct[0]} for hours and minutes (if not, head it 'time (mm:ss)')"
+            )
     seconds = seconds[codes]
     rows = pd.Series(seconds).groupby(np.zeros(len(seconds)) if clocks is None else clocks).indices
     for own in rows.values():

@@ -25,7 +25,7 @@ def with_gaps(series: Series, options: Options) -> Series:
         gap |= _fill_values(x, gap)
         gap |= _runs_of_nines(series, gap, options)
     if codes_taken := ", ".join(f"{code:g}" for code in np.unique(x[gap & ~np.isnan(x)])[:3]):
-        options.note(f"took {codes_taken} for a gap (else pass `missing=`)")
+        options.note(f"took {codes_taken} for a gap (if not, pass `missing=`)")
     _note_outlier(series.name, x[~gap], options)
     return series._replace(values=np.where(gap, np.nan, x))
 
@@ -67,4 +67,4 @@ def _note_outlier(name: str, x: np.ndarray, options: Options) -> None:
     low, middle, high = np.quantile(x[:: 1 + len(x) // 10**4], [0.05, 0.5, 0.95])
     farthest = x[np.abs(x - middle).argmax()]
     if abs(farthest - middle) > 100 * (high - low) > 0:
-        options.note(f"kept the outlier {farthest:g} in {name!r} (else pass `missing=`)")
+        options.note(f"kept the outlier {farthest:g} in {name!r} (if it is a gap, pass `missing=`)")

@@ -30,7 +30,7 @@ def headings(table: Table, options: Options) -> list[tuple[str, str]]:
     if options.names is not None or (top := _row_of_names(rows, fitted_rows, table)) is None:
         given = [""] * table.width if options.names is None else list(map(str, options.names))
         if options.names is None and fitted_rows and table.width > 2:
-            options.note("found no heading for each column (else pass `names=`)")
+            options.note("found no heading for each column (to name them, pass `names=`)")
         return list(map(name_and_unit, given))
 
     cells = fitted_rows[top]

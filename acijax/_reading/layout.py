@@ -49,7 +49,10 @@ def table_of(sheet: Sheet, options: Options) -> Table:
             strays += [row for row in fresh if not is_datum(row.filled[0])]
             merged[-1].body.extend([row for row in fresh if is_datum(row.filled[0])] + table.body)
     if not merged:
-        raise ValueError("It holds no table of times and numbers. Or give its `first_line=`.")
+        raise ValueError(
+            "It holds no table of times and numbers that could be found. If there is one, pass the "
+            "line on which its data start as `first_line=`."
+        )
     merged = [_trimmed(table, strays, options) for table in merged]
     main = max(merged, key=_weight)
     tables = [x for x in merged if x is main or _is_separate_table(x, main)]

@@ -37,7 +37,7 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     if not headed and 2 * len(set(years)) < len(years):
         return None  # year, month and other columns
     if not headed and any(map(_may_name_series, above[-2:])):
-        options.note("took the twelve columns after the year for months (else pass `names=`)")
+        options.note("took the twelve columns after the year for months (if not, pass `names=`)")
     if bulk is not None and bulk.like[body[0].line : body[-1].line].any():
         whole = list(split(bulk.lines(np.ones_like(bulk.like)), bulk.mark)), None
         return monthly_series(table_of(whole, options), whole, name, options)

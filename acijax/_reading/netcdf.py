@@ -44,7 +44,9 @@ def _chosen_group(groups: dict[str, xr.Dataset], options: Options) -> xr.Dataset
         name = [*groups][find(options.group.strip("/"), [*groups], "group")]
     elif "" in full or len(full) < 2:
         name = min(full, default="")
-        options.leave_out((x for x in full if x != name), "a group (else pass `group=`)")
+        options.leave_out(
+            (x for x in full if x != name), "another group (to read that, pass `group=`)"
+        )
     else:
         raise ValueError(
             f"It has the groups {listing(full)}. Choose one, as with `group={full[0]!r}`."
@@ -131,7 +133,7 @@ def _periods(data: xr.Dataset, time: xr.DataArray, options: Options) -> np.ndarr
         return None
     if name not in data.variables or data[name].size != 2 * time.size or data[name].isnull().any():
         if options.stamps is None:
-            options.note(f"found no whole {name!r} for the time's bounds (so see `stamps=`)")
+            options.note(f"found no whole {name!r}, so means stay as stamped (see `stamps=`)")
         return None
     bounds = data[name].transpose(*time.dims, ...)
     about = time.attrs | (bounds.attrs if "since" in str(bounds.attrs.get("units")) else {})

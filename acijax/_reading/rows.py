@@ -73,7 +73,7 @@ def _as_utf8(data: bytes, options: Options) -> bytes:
     best = from_bytes(lines[:4096]).best() if re.search(rb"[\x80-\xff]{3}", lines) else None
     text = data.decode(encoding := best.encoding if best else "cp1252", "replace")
     if re.search(r"(?![\x00-\x7fµ²³])[^\W\d]", text[:65536]):
-        options.note(f"took the text to be {encoding} (else pass `encoding=`)")
+        options.note(f"took the text to be {encoding} (if not, pass `encoding=`)")
     return text.encode()
 
 

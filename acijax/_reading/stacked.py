@@ -222,7 +222,7 @@ class Stack:
         for i, column in columns:
             why = why_no_series(i, self.columns[i], self.clock or [], self.times)
             if why and not self.options.asks_for(column.name):
-                self.options.leave_out([column.name], f"{why} (else name it in `columns=`)")
+                self.options.leave_out([column.name], f"{why} (to keep it, name it in `columns=`)")
             else:
                 kept.append(Series(*column[:3], *self.times, lines=column.lines))
         if not self._keys:

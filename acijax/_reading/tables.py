@@ -76,7 +76,9 @@ def _check_direction(time: Column, table: Table, guessed: bool, options: Options
         )
     unsettled = time.numeric and not (is_age(heading) or re.search("AD|CE", heading))
     if mentions_ages and unsettled and np.fmin.reduce(time.values) < 1700:
-        options.note(f"took larger times for later, but the text speaks of ages (else {remedy})")
+        options.note(
+            f"took larger times for later, but the text speaks of ages (if they are, pass {remedy})"
+        )
 
 
 def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
@@ -85,12 +87,12 @@ def _no_series(column: Column, cells: tuple[str, ...], options: Options) -> str:
     texts = set(cells) - {""}
     coded = not options.asks_for(name) and not any("." in cell for cell in texts)
     if coded and 1 < len(texts) < 5 and re.match(r"(?i)tz|time.?zone", name):
-        return "so the times are as written, though their zones differ: convert them to one"
+        return "so the times are as written, though their zones differ (convert them to one zone)"
     if {x.lower() for x in texts} == {"am", "pm"}:
-        return "so times after noon may be twelve hours early: join it to them"
+        return "so times after noon may be twelve hours early (write AM or PM in the times)"
     flag = _FLAG.search(name) and (len(texts) <= 10 or "flag" in name.lower())
     if coded and (flag or (_STATION.search(name) and len(texts) == 1)):
-        return "a flag or a label (else name it in `columns=`)"
+        return "a flag or a label (to keep it, name it in `columns=`)"
     numbers = column.numeric and not np.isnan(column.values).all()
     # Where rows are counted, cells such as 2001Q1 are the times that could not be read.
     counts = is_number if str(options.time) == "rows" else re.compile(r"[-+.,(]*\d").match
@@ -113,7 +115,7 @@ def _cells(table: Table, names: list[str], options: Options) -> Cells:
         # A decimal comma adds a cell too, but leaves no point.
         has_points = any("." in x for row in body[:20] for x in row.cells[width:])
         if has_points or part_of(names[0]) == "year":
-            options.note("took the names for those of the first columns (else `names=`)")
+            options.note("took the names for those of the first columns (if not, pass `names=`)")
             width = table.width
     least = min(width, table.width)
     full = [row for row in body if len(row.cells) >= least] or body

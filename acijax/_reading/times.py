@@ -139,7 +139,7 @@ def _from_parts(columns: Sequence[Column], options: Options) -> Times:
     if not (yearless or kinds[1]) and all(x.numeric for x in rest):
         by_month = np.mean(rest[0].values > 12) < 0.1 and not any(0 in x.values for x in rest[1:2])
         if not by_month:
-            options.note("took what follows the year for its day (else pass `names=`)")
+            options.note("took what follows the year for its day (if not, pass `names=`)")
     if by_month and not rest[0].numeric:  # the names of months or seasons
         numbered = [_NUMBERS.get(tidy(x).lower()[:3], x) for x in rest[0].values.astype(str)]
         rest[0] = rest[0]._replace(values=np.array(numbered, object))
@@ -184,9 +184,9 @@ def _from_numbers(column: Column, options: Options) -> Times:
     # Thousands of years that are all negative, as in an orbital solution, already run forward.
     if age := unstated and is_age(name) and (high > 0 or re.search("age|bp|b2k|before", heading)):
         order = "so the record runs from the past to the present, at t = -age"
-        options.note(f"took {name!r} for ages, {order} (else pass `direction='forward'`)")
+        options.note(f"took {name!r} for ages, {order} (if not, pass `direction='forward'`)")
     elif unstated and is_depth(name):
-        options.note(f"took the depth {name!r} to grow with time (else `direction=`)")
+        options.note(f"took the depth {name!r} to grow with time (if not, pass `direction=`)")
     if age or options.direction == "backward":
         return Times(0 - t, False)
     elapsed = re.search(r"\s(s|sec|seconds|min|minutes|h|hours|d|days)$", heading)
@@ -196,7 +196,7 @@ def _from_numbers(column: Column, options: Options) -> Times:
     yearly = re.search(r"(year|\byr\b|jahr)(?!.*(bp|ago))", heading) and 1 <= low and high < 1e4
     if options.decimal_years or yearly or (1700 <= low and high <= 2400):
         if not (options.decimal_years or yearly or re.search("time|dat|day|month", heading)):
-            options.note("took the times for decimal years (else `decimal_years=False`)")
+            options.note("took the times for decimal years (if not, pass `decimal_years=False`)")
         return Times(_years(t, guess=options.decimal_years is None), True)
 
     remedy = "pass `decimal_years=False` if the times are plain numbers, "
@@ -213,7 +213,7 @@ def _from_numbers(column: Column, options: Options) -> Times:
             return _from_dates(np.datetime64("1970-01-01") + after(86400 * (t - epoch)))
     if heading in ("time", "timestamp", "zeit") and _are_excel_days(t):
         options.note(
-            f"read the numbers under {heading!r} as Excel's serial dates (else pass "
+            f"read the numbers under {heading!r} as Excel's serial dates (if not, pass "
             "`decimal_years=False`)"
         )
         return _from_dates(np.datetime64("1899-12-30") + after(86400 * t))

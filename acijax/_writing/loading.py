@@ -26,8 +26,14 @@ from .fields import fields_of, headings_of, labels_of
 
 
 def load_result(path: PathLike, *, ranges: bool = False) -> Any:
-    """A saved result, network, coupling or map. With `ranges`, the CIR that was saved beside an
-    ACI result."""
+    """Load a saved result, network, coupling or map.
+
+    **Arguments:**
+
+    - `path`: a .csv or .nc file that its `save` wrote.
+    - `ranges`: whether to load the CIR that was saved beside an ACI result, in place of that
+      result.
+    """
     path = Path(path).expanduser()
     header, source, netcdf = files.read(path)
     kinds = {f"acijax-{kind}": kind for kind in ("network", "coupling", "map")}

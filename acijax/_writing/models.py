@@ -32,7 +32,14 @@ _SENSORS = "Sampled.sensors"  # which no field of a model can be called
 
 
 def save_model(path: PathLike, model: Model, *, overwrite: bool = False) -> None:
-    """Save all of a model's arrays and numbers, as for `fit(...).model`."""
+    """Save all of a model's arrays and numbers, but not its code. Nothing is pickled.
+
+    **Arguments:**
+
+    - `path`: the .npz file to write.
+    - `model`: any model, such as `fit(...).model`.
+    - `overwrite`: whether to replace a file that is already there.
+    """
     variables, inner, instrument = variables_of(model), plain(model), None
     if is_sampled(model):
         noise = {name: np.asarray(level).tolist() for name, level in errors_of(model).items()}
@@ -57,10 +64,15 @@ def _sensor_numbers(model: Model) -> dict[str, np.ndarray]:
 
 
 def load_model(path: PathLike, like: Model | None = None) -> Model:
-    """Load a saved model. For a class of your own, `like` is any instance of it with
-    the same shapes; built-in and discovered models need none, unless they have sensors.
+    """Load a saved model.
 
     A `Sampled` model comes back as one. A plain one is wrapped only if `like` is.
+
+    **Arguments:**
+
+    - `path`: a file from `save_model`, or from the commands `fit` and `analyse`.
+    - `like`: for a class of your own, any instance of it with the same shapes. Built-in and
+      discovered models need none, unless they have sensors.
     """
     header, numbers = read_archive(path, "model")
     of_sensors = {key: numbers.pop(key) for key in list(numbers) if key.startswith(f"{_SENSORS}.")}

@@ -22,6 +22,18 @@ class ENSO(Model):
 
     Coefficients that vary with the season or the state have their amplitude as the
     parameter: `c_1`, `c_2`, `sigma` (the advection), `sigma_tau` and the four `beta`s.
+
+    | Parameters | Meaning |
+    |---|---|
+    | `r`, `d_tau` | The damping of u and h_W, and that of the wind |
+    | `delta_u`, `delta_h` | The temperatures' feedback on u and on h_W |
+    | `gamma_C`, `gamma_E` | The thermocline's feedback on each temperature |
+    | `r_C`, `r_E`, `c_1`, `c_2` | Each temperature's own growth, and its damping |
+    | `zeta_C`, `zeta_E` | The pull of each temperature on the other |
+    | `sigma`, `C_u` | The advection of T_C by u, and a constant forcing of T_C |
+    | `beta_u`, `beta_h`, `beta_C`, `beta_E` | The wind's push on each variable |
+    | `lambda_`, `m` | The rate at which I relaxes, and its mean |
+    | `sigma_u`, `sigma_h`, `sigma_C`, `sigma_E`, `sigma_tau` | The sizes of the noises |
     """
 
     variables = ("u", "h_W", "T_C", "T_E", "tau", "I")

@@ -23,7 +23,13 @@ def strength_with_band(ax: Axes, x: style.Line, strength: Gaussian, label: str) 
 
 
 def coupling(found: Coupling, *, ax: Axes | None = None) -> Axes:
-    """A link's strength through time, with its 95% band."""
+    """A link's strength through time, with its 95% band.
+
+    **Arguments:**
+
+    - `found`: the result of `coupling`.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     found, ax = _checked(found), style.axes(ax)
     x = style.time_axis(ax, found.t, found._frame)
     strength_with_band(ax, x, found.strength, style.literal(found._link))
@@ -34,7 +40,13 @@ def coupling(found: Coupling, *, ax: Axes | None = None) -> Axes:
 
 def realised(found: Coupling, *, ax: Axes | None = None) -> Axes:
     """The running sums of ACI and of the realised ACI. The two rise together
-    while the link acts, and the second falls while it is off."""
+    while the link acts, and the second falls while it is off.
+
+    **Arguments:**
+
+    - `found`: the result of `coupling`.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     if np.isnan(_checked(found).aci).all():
         raise ValueError("An input has no ACI. Use `plot.coupling` to draw this link's strength.")
     ax = style.axes(ax)

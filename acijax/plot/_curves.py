@@ -64,7 +64,17 @@ def series(
     whiskers: int | None = None,
     color: str = style.BLUE,
 ) -> Axes:
-    """One series, with a whisker as long as the objective CIR at evenly spaced times."""
+    """One series, with whiskers that show how far its influence reaches.
+
+    **Arguments:**
+
+    - `record`, `name`: the record, and which of its series to draw.
+    - `ranges`: the result of `cir` or `backward_cir`. Each whisker is as long as the objective
+      range at its time.
+    - `whiskers`: how many to draw, at evenly spaced times.
+    - `color`: the series' colour.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     ax = style.axes(ax)
     labelled = ranges._about.frame if ranges and ranges._about.frame.unit(name) else record._frame
     x, y = _physical(record, name, labelled)
@@ -80,8 +90,15 @@ def series(
 def aci(
     result: ACIResult, *, ax: Axes | None = None, parts: bool = False, band: Band | None = None
 ) -> Axes:
-    """ACI beside what the model expects; with `parts` over its signal stacked on its dispersion,
-    and with a `band` its limits. Any Monte Carlo error is shaded."""
+    """ACI through time, beside what the model expects. Any Monte Carlo error is shaded.
+
+    **Arguments:**
+
+    - `result`: that of `aci`.
+    - `parts`: whether to show its signal stacked on its dispersion.
+    - `band`: the result of `uncertainty_band`, whose limits are then shaded.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     ax = style.axes(ax)
     x = style.time_axis(ax, result.t, result._about.frame)
     if band is not None:
@@ -106,7 +123,14 @@ def aci(
 def cir(
     ranges: CIRResult | BackwardCIRResult, *, ax: Axes | None = None, band: Band | None = None
 ) -> Axes:
-    """The objective CIR and its approximation, with the limits of a `band`."""
+    """The objective CIR through time, and its approximation.
+
+    **Arguments:**
+
+    - `ranges`: the result of `cir` or `backward_cir`.
+    - `band`: the result of `uncertainty_band`, whose limits are then shaded.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     ax = style.axes(ax)
     frame = ranges._about.frame
     x = style.time_axis(ax, ranges.t, frame)
@@ -132,8 +156,15 @@ def posterior(
     truth: Record | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The filter and smoother of an unobserved variable, each within two standard
-    deviations, and its series in `truth`."""
+    """The filter and the smoother of an unobserved variable, each within two standard deviations.
+
+    **Arguments:**
+
+    - `result`: that of `aci`.
+    - `name`: the variable. By default it is the cause.
+    - `truth`: a record with its true series, to draw beside them.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     names = result.cause + result.hidden
     frame = result._about.frame
     name = name or names[0]
@@ -161,8 +192,15 @@ def posterior(
 def overview(
     record: Record, results: Sequence[tuple[ACIResult, CIRResult]], *, figure: Figure | None = None
 ) -> Figure:
-    """The paper's layout: the effect, then for each result its cause with CIR whiskers
-    above its ACI. A cause that the record lacks is drawn as the smoother's mean."""
+    """The paper's layout: the effect, and then for each result its cause with CIR whiskers, above
+    its ACI. A cause that the record lacks is drawn as the smoother's mean.
+
+    **Arguments:**
+
+    - `record`: the one that was analysed.
+    - `results`: a list of pairs, each the result of `aci` and that of `cir` on it.
+    - `figure`: the figure to draw in. By default it is new.
+    """
     effects = list(dict.fromkeys(name for result, _ in results for name in result.effect))[:3]
     rows = len(effects) + 2 * len(results)
     if figure is None:

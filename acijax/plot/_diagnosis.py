@@ -18,7 +18,10 @@ def diagnosis(found: Diagnosis, *, ax: Axes | Sequence[Axes] | None = None) -> l
     """Each series' innovations over the band that should hold 95% of them, with their running
     size. Where longer windows fail and single steps do not, it shows sums over those.
 
-    `ax` is one axes for each series. Of more than eight, the worst are shown.
+    **Arguments:**
+
+    - `found`: the result of `diagnose`. Of more than eight series, the worst are shown.
+    - `ax`: one set of axes for each series. By default they are new.
     """
     if not isinstance(found, Diagnosis):
         raise ValueError(f"Expected the result of `diagnose`, not a {type(found).__name__}.")

@@ -28,6 +28,10 @@ def enso_events(record: Record) -> dict[int, str]:
     From December–February means, "EP" is T_E above 0.5 °C and above T_C, and is "extreme
     EP" if T_E passes 2.5 °C between April and the next March. "CP" is T_C above 0.5 °C
     and above T_E. "La Niña" is either below -0.5 °C.
+
+    **Arguments:**
+
+    - `record`: one with the series T_C and T_E.
     """
     years, _, central, eastern = _temperatures(record)
     events = {}
@@ -55,8 +59,12 @@ def hovmoller(
 ) -> Axes:
     """SST anomalies by time and longitude, under a bar for each event.
 
-    `pattern` is from `datasets.enso_sst_pattern`. Without it the field is a sketch: T_C
-    and T_E at the centres of the Niño 4 and Niño 3 boxes, joined by straight lines.
+    **Arguments:**
+
+    - `record`: one with the series T_C and T_E.
+    - `pattern`: that of `datasets.enso_sst_pattern`. Without it the field is a sketch: T_C and T_E
+      at the centres of the Niño 4 and Niño 3 boxes, joined by straight lines.
+    - `ax`: the axes to draw on. By default they are new.
     """
     ax = style.axes(ax)
     years, text, central, eastern = _temperatures(record)

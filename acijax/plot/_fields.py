@@ -23,10 +23,16 @@ def aci_map(
     ranges: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of ACI's mean, or of its value at the time nearest to `t`.
+    """A map of ACI. A field with one axis is drawn against time, as a Hovmöller diagram.
 
-    A field of one axis is drawn against time, as a Hovmöller diagram, and so is any field `along`
-    one of its axes, with a mean over the others. With `ranges` it shows the CIR.
+    **Arguments:**
+
+    - `result`: that of `aci_map`.
+    - `field`: the name of the field, if the model has several.
+    - `t`: draw the time nearest to this one, and not the mean over the record.
+    - `along`: draw a Hovmöller diagram along this axis, with a mean over the others.
+    - `ranges`: whether to draw the CIR in place of ACI.
+    - `ax`: the axes to draw on. By default they are new.
     """
     if ranges and result.cir is None:
         raise ValueError("This map has no ranges. Ask `aci_map` again, with `ranges=True`.")

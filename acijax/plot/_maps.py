@@ -26,7 +26,13 @@ def _heat(
 
 
 def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
-    """The subjective CIR against time and threshold."""
+    """The subjective CIR against time and threshold.
+
+    **Arguments:**
+
+    - `ranges`: the result of `cir`.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     thresholds = np.asarray(ranges.thresholds)
     frame = ranges._about.frame
     if len(thresholds) < 2 or thresholds.min() <= 0:
@@ -51,7 +57,14 @@ def subjective(ranges: CIRResult, *, ax: Axes | None = None) -> Axes:
 
 
 def divergence(result: ACIResult, *, max_lag: int, ax: Axes | None = None) -> Axes:
-    """δ against time and lag, up to `max_lag` samples."""
+    """δ, which is what remains to be learnt of the cause, against time and lag.
+
+    **Arguments:**
+
+    - `result`: that of `aci`.
+    - `max_lag`: the longest lag, in samples.
+    - `ax`: the axes to draw on. By default they are new.
+    """
     ax = style.axes(ax)
     frame = result._about.frame
     rows = _columns(len(result.t))

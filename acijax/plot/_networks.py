@@ -12,10 +12,15 @@ from . import _style as style
 def network(
     links: Network, *, between: tuple[float, float] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """An arrow for each link, as wide as the root of its mean ACI.
+    """An arrow for each link, as wide as the root of its mean ACI. Pairs that could not be treated
+    are dotted.
 
-    `between` limits the mean to a stretch of time, in years if the record had dates.
-    Pairs that could not be treated are dotted.
+    **Arguments:**
+
+    - `links`: the result of `network`.
+    - `between`: the start and the end of the stretch to average over, in years if the record had
+      dates.
+    - `ax`: the axes to draw on. By default they are new.
     """
     ax = style.axes(ax, (5, 5))
     x, _ = style.clock(links.t, links._frame)

@@ -274,7 +274,7 @@ def test_an_age_that_wanders_is_a_series(tmp_path):
 
 def test_twelve_series_are_not_silently_taken_for_months(tmp_path):
     text = "," + ",".join("abcdefghijkl") + "\n" + rows("199{i}" + ",{x}" * 12)
-    with pytest.warns(UserWarning, match="for months .else pass `names=`"):
+    with pytest.warns(UserWarning, match="for months .if not, pass `names=`"):
         read(tmp_path, text)
     close(read(tmp_path, text, names=["year", *"abcdefghijkl"])["l"], X)
 

@@ -157,7 +157,10 @@ def _by_kalman(
     job = prepare(dataclasses.replace(question, roles=roles), method)
     state = {name: i for i, name in enumerate(job.problem.state)}
     if not state:
-        raise ValueError("Every variable is known exactly, so there is nothing to map. Name fewer.")
+        raise ValueError(
+            "Every variable is known exactly, so there is nothing to map. Name fewer in `effect` "
+            "and `given`."
+        )
     # The smoother's own ACI is not used, so it is asked for the cheapest.
     focus = replaced(job.problem.focus, causes=1, given=0, after=0)
     job = job._replace(problem=replaced(job.problem, focus=focus))

@@ -41,10 +41,10 @@ Examples:
 )
 @click.option("--lags", type=click.IntRange(0), help="Try up to this many. Default: chosen.")
 @click.option(
-    "--drivers", type=click.IntRange(0), help="Try up to this many hidden ones. Default: chosen."
+    "--drivers", type=click.IntRange(0), help="The most hidden drivers to try. Default: up to 2."
 )
 @shared_flags.names(
-    "--cycles", "Their periods, as 24 or day or '12.42 hours', or none. Default: found."
+    "--cycles", "The cycles' periods, as 24, day or '12.42 hours'; or none. Default: searched for."
 )
 @shared_flags.names(
     "--log",

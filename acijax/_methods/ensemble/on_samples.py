@@ -70,7 +70,7 @@ def _corrected(
         unfaded.astype(float),
         0.5,
         f"A lag of {lags} samples is too short for the model's memory: the effect may still be "
-        "telling of the causes when the smoother stops looking, so that ACI and the ranges are too "
+        "revealing the causes when the smoother stops looking, so that ACI and the ranges are too "
         f"low. Give `Ensemble` a `max_lag` of {2 * lags} or more.",
     )
     error = jnp.sqrt(2 * b**2 + 4 * b * value + 2 * value**2 / smoother.size + 1e-30)

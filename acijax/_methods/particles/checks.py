@@ -88,7 +88,7 @@ def smoother_warnings(found: Smoothed, basis: Basis) -> list[WarningCheck]:
         WarningCheck(
             jnp.where(unfaded & (few.mean() <= _COLLAPSED), jnp.minimum(advised, samples), 0),
             0.0,
-            "The smoother's lag is too short: the effect is still telling of the cause when it "
+            "The smoother's lag is too short: the effect is still revealing the cause when it "
             "stops looking, so ACI and the ranges are too low. Give `Particles` a `max_lag` of "
             "about {value:.0f} samples.",
         ),
