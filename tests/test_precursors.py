@@ -74,7 +74,7 @@ def test_the_command_finds_the_meridional_mode_before_nino_34(shared, tmp_path, 
 @slow
 def test_the_command_takes_an_index_from_a_table(tmp_path, monkeypatch, capsys, optimised):
     monkeypatch.chdir(tmp_path)
-    FIELD.to_netcdf("sst.nc", engine="scipy")
+    FIELD.assign_coords(level=500).to_netcdf("sst.nc", engine="scipy")
     pd.DataFrame({"rain": INDEX.to_series(), "snow": 1.0}).to_csv("index.csv")
     with pytest.raises(SystemExit):
         main("map sst.nc --index index.csv".split())
@@ -82,6 +82,12 @@ def test_the_command_takes_an_index_from_a_table(tmp_path, monkeypatch, capsys, 
     main("map sst.nc --index index.csv --column rain --region lat=0:60 --modes 6".split())
     found = xr.load_dataset("map/map.nc")
     assert found.lat.min() == 0 and found.significant.sel(lat=30, lon=340)
+    assert "would show any is 5%" in (tmp_path / "map/index.html").read_text("utf-8")
+
+
+def test_there_must_be_surrogates_enough_to_reach_the_level():
+    with pytest.raises(ValueError, match="`surrogates` must be a whole number of at least 33"):
+        aj.precursor_map(FIELD, INDEX, level=0.03, surrogates=32)
 
 
 def test_the_cycle_and_the_trend_are_each_months_mean_and_a_line():

@@ -36,5 +36,9 @@ def _backward_ranges(
     posterior: AbstractPosterior, times: Times, rtol: Float[Array, ""], floor: Float[Array, ""]
 ) -> tuple[tuple[Array, ...], Verdict]:
     ranges = posterior._backward_ranges(times, rtol, floor)
-    verdict = Verdict([Check(~jnp.isfinite(total(ranges)), BREAKDOWN)], len(times.t))
+    checks = [
+        Check(~((rtol >= 0) & (floor >= 0)), "`rtol` and `floor` must be zero or positive."),
+        Check(~jnp.isfinite(total(ranges)), BREAKDOWN),
+    ]
+    verdict = Verdict(checks, len(times.t))
     return verdict.blank(ranges), verdict

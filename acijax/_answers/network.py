@@ -1,7 +1,6 @@
 """Who drives whom: conditional ACI for every ordered pair of variables."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.checks import warn_user
 from .._base.names import Names, as_names, listing
 from .._base.printing import prints_anywhere
 from .._base.progress import progress_bar
@@ -162,6 +162,6 @@ def network(
         raise ValueError(f"No pair of variables could be treated. {reason}")
     if skipped:
         which = ", ".join(f"{cause} → {effect}" for cause, effect in skipped)
-        warnings.warn(f"Could not treat {which}. The result's `skipped` says why.", stacklevel=2)
+        warn_user(f"Could not treat {which}. The result's `skipped` says why.")
     about = roles.observed + roles.sensors, tuple(skipped.items()), record._frame
     return Network(record.t, links, *about, reach, censored, roles.adjusts(hidden, adjust))

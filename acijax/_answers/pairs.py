@@ -6,8 +6,7 @@ their roles, and that order is data.
 
 import dataclasses
 
-import numpy as np
-
+from .._base.arrays import is_whole
 from .._inputs.even_rows import record_for
 from .._inputs.model import Model
 from .._inputs.record import Record
@@ -48,7 +47,7 @@ def _non_targets(question: Question) -> list[str]:
     model, names = question.model, list(question.roles.non_targets)
 
     def kind(name: str) -> tuple[bool, bool, bool]:
-        gappy = bool(np.isnan(question.record[name]).any())
+        gappy = not is_whole(question.record[name])
         return name in averaged_of(model), name in errors_of(model), gappy
 
     if len(set(map(kind, names))) > 1 and not question.problem().is_approximate:

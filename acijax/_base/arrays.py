@@ -53,6 +53,11 @@ def as_float(value: Any, what: str = "A parameter") -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def is_whole(series: Float[Array, " time"]) -> bool:
+    """Whether it is known to have no gap, which a traced series is not."""
+    return not is_traced(series) and not np.isnan(series).any()
+
+
 def epsilon() -> float:
     """That of the working precision. `jnp.finfo(float)` is float64's, whichever that is."""
     return float(jnp.finfo(jnp.result_type(float)).eps)

@@ -94,3 +94,8 @@ class Aliases:
         except Exception as error:
             error.args = tuple(self.restore(x) if isinstance(x, str) else x for x in error.args)
             raise
+
+
+def is_bounds(name: str) -> bool:
+    """Whether a NetCDF variable is named as the bounds of a coordinate's cells."""
+    return name.endswith(("bnds", "bounds"))

@@ -1,7 +1,7 @@
 """A trace as a value, so that `jit` reuses its compiled code for an equal one."""
 
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -37,9 +37,15 @@ class Program:
 
 
 def _has_rules(jaxpr: core.Jaxpr) -> bool:
-    if any(equation.primitive.name in _WITH_RULES for equation in jaxpr.eqns):
-        return True
-    return any(map(_has_rules, core.subjaxprs(jaxpr)))
+    return any(equation.primitive.name in _WITH_RULES for equation in all_equations(jaxpr))
+
+
+def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Its own, and those inside its calls, loops and branches."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from all_equations(inner)
 
 
 def _key(part: Any) -> Hashable:

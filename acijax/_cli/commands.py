@@ -14,8 +14,7 @@ from .._fitting import fit as fitting
 from .._inputs import simulate as simulation
 from .._inputs.frame import Frame
 from .._inputs.record import framed
-from .._inputs.sampled import errors_of, is_discrete, is_sampled, name_of_model, plain
-from .._reading.read import read_record
+from .._inputs.sampled import errors_of, is_discrete, is_path, name_of_model, plain
 from .._storage.atomic import write_together
 from .._writing.models import save_model
 from . import options, shared_flags
@@ -63,10 +62,9 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
     method, size = options.method_from(flags | {"max_lag": max_lag}), options.particle_count(flags)
     model, (record,) = options.model_and_records(flags)
     dated = record._frame.origin is not None and model.time_unit is not None
-    is_path = not (is_sampled(model) or is_discrete(model))
     if (
         dated
-        and is_path
+        and is_path(model)
         and flags["dt"] is None
         and model.step
         and np.median(np.diff(record.t)) > 1.5 * model.step
@@ -74,7 +72,7 @@ def run(out: Path, overwrite: bool, max_lag: int | None, **flags: Any) -> None:
         record = record.resample(model.step)
         click.echo(f"Interpolated onto the model's step of {model.step:g} (change it with --dt).")
         flags["dt"] = model.step
-    if is_path and flags["dt"] is not None:
+    if is_path(model) and flags["dt"] is not None:
         click.echo(
             "Interpolation makes up the path between samples, so spreads are too narrow and ACI "
             "is biased. --sampled uses the samples alone."
@@ -130,7 +128,7 @@ def simulate(
     if dt is None:
         raise ValueError(f"{name_of_model(model)} declares no `step`. Pass --dt.")
     status("Simulating")
-    forcing = None if inputs is None else read_record(inputs).to_model_units(model)
+    forcing = None if inputs is None else options.read_plainly(inputs).to_model_units(model)
     t0 = 0.0 if forcing is None else float(forcing.t[0])
     record = simulation.simulate(
         model, t0=t0, t1=t1, dt=dt, key=jax.random.key(seed), inputs=forcing

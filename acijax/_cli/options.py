@@ -119,12 +119,12 @@ def model_and_records(flags: dict[str, Any]) -> tuple[Model, list[Record]]:
     model = model_from(flags)
     if is_discrete(model) and flags["dt"] is not None:
         raise ValueError("A discrete model takes one step for each row, so --dt has no meaning.")
-    if not (is_sampled(model, flags) or is_discrete(model)):
+    if not (wants_samples(model, flags) or is_discrete(model)):
         records = read(flags, "keep" if flags["fill"] else "interpolate").values()
         records = [filled(model, record, flags) for record in records]
         return model, [x if flags["dt"] is None else x.resample(flags["dt"]) for x in records]
     records = [filled(model, record, flags) for record in read(flags, "keep").values()]
-    return as_sampled(model, records[0], flags) if is_sampled(model, flags) else model, records
+    return as_sampled(model, records[0], flags) if wants_samples(model, flags) else model, records
 
 
 def filled(model: Model, record: Record, flags: dict[str, Any]) -> Record:
@@ -144,7 +144,7 @@ def with_gaps_filled(record: Record, names: Sequence[str], averaged: Sequence[st
     return record
 
 
-def is_sampled(model: Model, flags: dict[str, Any]) -> bool:
+def wants_samples(model: Model, flags: dict[str, Any]) -> bool:
     return bool(flags["sampled"] or flags["noise"] or flags["averaged"]) or isinstance(
         model, Sampled
     )
@@ -240,3 +240,12 @@ def method_from(flags: dict[str, Any]) -> AbstractMethod:
     if name == "ensemble":
         return Ensemble(flags["members"] or 500, jax.random.key(flags["seed"]))
     return (Kalman if name == "kalman" else KalmanBucy)(linearize_at=flags["linearize_at"])
+
+
+def read_plainly(path: Path, **options: Any) -> Record:
+    """For a command that has none of the reader's flags."""
+    try:
+        return read_record(path, **options)
+    except ValueError as error:
+        remedy = "This command has none of the reader's flags, so mend the file itself."
+        raise ValueError(f"{error} {remedy}") from None

@@ -1,5 +1,6 @@
 """What the report pages share."""
 
+import base64
 from pathlib import Path
 
 import jinja2
@@ -14,3 +15,8 @@ def templates(folder: Path) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+
+
+def png_address(image: bytes) -> str:
+    """One that holds the image itself, so that a page stands alone."""
+    return f"data:image/png;base64,{base64.b64encode(image).decode()}"

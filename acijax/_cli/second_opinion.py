@@ -9,7 +9,7 @@ import numpy as np
 from .._answers.aci import aci
 from .._inputs.model import Model
 from .._inputs.record import Record
-from .._inputs.sampled import is_discrete, is_sampled, lags_of
+from .._inputs.sampled import is_path, lags_of
 from .._methods.base import AbstractMethod
 from .._methods.ensemble.method import Ensemble
 from .._methods.kalman.method import Kalman
@@ -51,7 +51,7 @@ def second_opinion(
 ) -> Opinion:
     """On the record's start. The Gaussian answer is that of `method`, for the model or its
     `stand_in`."""
-    rows = min(len(record.t), _ROWS if is_sampled(model) or is_discrete(model) else _STEPS)
+    rows = min(len(record.t), _STEPS if is_path(model) else _ROWS)
     extent = f" on the first {rows:,} samples" if rows < len(record.t) else ""
     record, particles = jax.tree.map(lambda x: x[:rows], record), Particles(size, jax.random.key(0))
     try:

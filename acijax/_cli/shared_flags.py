@@ -92,8 +92,8 @@ data_flags = group(
 particles = click.option(
     "--particles",
     type=click.IntRange(0),
-    help="For --method particles. Otherwise, for the check of a small nonlinear model's Gaussian "
-    "answer, which 0 turns off. Default: 10,000.",
+    help="How many the particle method uses. In run and analyse, also how many check a small "
+    "nonlinear model's Gaussian answer, which 0 turns off. Default: 10,000.",
 )
 method_flags = group(
     click.option(

@@ -42,11 +42,12 @@ def analyse(
     peak = t[[value.argmax()]]
     spacing = float(np.median(np.diff(t)))
     length, word = frame.duration_for(spacing)
-    when = (
-        f"t = {peak[0]:.6g}"
-        if frame.origin is None
-        else frame.dates(peak)[0].astype("datetime64[D]")
-    )
+    if frame.origin is None:
+        when = f"t = {peak[0]:.6g}"
+    else:
+        is_daily = np.median(np.diff(frame.dates(t[:100]))) >= np.timedelta64(23, "h")
+        is_daily |= word in ("month", "year")
+        when = str(frame.dates(peak)[0].astype("datetime64[D]" if is_daily else "datetime64[s]"))
 
     def reach(duration: float) -> str:
         if duration < spacing:

@@ -1,14 +1,9 @@
 """The library's messages, in the command line's terms."""
 
 import ast
-import contextlib
 import re
 import shlex
-import warnings
-from collections.abc import Iterator
 from typing import Any
-
-from .cache import is_about_cache
 
 _FLAGS = {
     r"call `read_records` with": "run `acijax analyse` or `acijax fit` with",
@@ -63,19 +58,3 @@ def label_text(label: Any) -> str:
 def call(function: str, first: str, settings: dict[str, Any]) -> str:
     """As Python source."""
     return f"{function}({', '.join([first, *(f'{key}={x!r}' for key, x in settings.items())])})"
-
-
-@contextlib.contextmanager
-def noted() -> Iterator[list[str]]:
-    """List the warnings that are shown."""
-    notes = []
-    show = warnings.showwarning
-
-    def note(message: Warning | str, *details: Any, **more: Any) -> None:
-        if not is_about_cache(message):
-            notes.append(with_flags(message))
-        show(message, *details, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        yield notes

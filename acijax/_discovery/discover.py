@@ -8,6 +8,7 @@ import numpy as np
 
 from .._answers.diagnosis.diagnose import Diagnosis, diagnosis_of
 from .._answers.trials import Records, predictive_questions
+from .._base.checks import warn_user
 from .._base.names import Names, listing
 from .._base.progress import progress_bar
 from .._inputs.model import Model
@@ -118,7 +119,7 @@ def discover(
         advice.insert(0, log_advice(skewed, request.log))
         messages += [] if fits else advice[:1]
     for message in messages:
-        warnings.warn(message, stacklevel=2)
+        warn_user(message)
 
     findings = _findings(assembly, competition, fits)
     return Discovery(

@@ -23,7 +23,7 @@ def in_chunks(
     step: Step, state: Any, inputs: Any, *, most: int | None, reverse: bool = False
 ) -> Any:
     """The outputs of `state, outputs = step(state, inputs, active)`, for `most` entries of
-    the inputs at a time.
+    the inputs at a time, or all at once if they are at most twice that.
 
     `step` is a PyTree, such as an `eqx.Partial`, that closes over no traced value. The first
     chunk taken may overlap the next. `active` is false on the overlap, where `step` must

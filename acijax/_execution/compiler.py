@@ -16,6 +16,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jaxtyping import Array
 
+from .._base.programs import all_equations
+
 QUICK_EMITTERS, OWN_PRODUCTS = "quick emitters", "own products"
 
 FLAGS: dict[str, dict[str, Any]] = {
@@ -58,8 +60,7 @@ def joins_any_tiny_loop(platform: str) -> bool:
 
 def has_fused_loop(jaxpr: core.Jaxpr) -> bool:
     """Under `vmap` its arrays are no longer small, so it is faster on one member at a time."""
-    own = any(x.primitive.name == "xla_metadata_call" for x in jaxpr.eqns)
-    return own or any(map(has_fused_loop, core.subjaxprs(jaxpr)))
+    return any(x.primitive.name == "xla_metadata_call" for x in all_equations(jaxpr))
 
 
 def fused_scan(step: Callable[..., Any], state: Any, elements: Any, *, reverse: bool) -> Any:

@@ -25,7 +25,7 @@ from .schedules import Schedule
 
 _LONG = 1024  # samples. A shorter record is done before a parallel schedule would have compiled.
 _LONG_OFF_CPU = 64  # the same where each turn of a loop launches its kernels anew
-_LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a model that is followed between its samples
+_LONG_IF_SAMPLED = 50_000  # the same on a CPU, for a `Sampled` or a discrete model
 _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a library's
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
 _MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
@@ -68,7 +68,7 @@ class Sizes(NamedTuple):
     causes: int
     observations: int  # in each step
     largest_parameter: int  # the entries in the model's largest array
-    integrated: int = 0  # the variables that are followed between samples, if any are
+    integrated: int = 0  # all the variables of a `Sampled` or a discrete model, or else none
 
 
 class Tuning(NamedTuple):

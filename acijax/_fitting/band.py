@@ -1,7 +1,5 @@
 """What the uncertainty of a fit does to ACI and CIR."""
 
-import warnings
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -10,6 +8,7 @@ from .._answers.aci import aci_near, aci_of
 from .._answers.cir import cir
 from .._answers.job import prepare
 from .._base.arrays import as_chance, as_float
+from .._base.checks import warn_user
 from .._base.names import Names
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -78,7 +77,7 @@ def uncertainty_band(
         message = f"The analysis failed for {failed.sum()} of {draws} drawn models"
         if failed.all():
             raise ValueError(f"{message}. Check that the fit's errors are moderate.")
-        warnings.warn(f"{message}, which the band leaves out.", stacklevel=2)
+        warn_user(f"{message}, which the band leaves out.")
     kept, ends = ~np.asarray(failed), [(1 - level) / 2, (1 + level) / 2]
     limits = (as_float(np.quantile(np.asarray(x)[kept], ends, axis=0).T) for x in drawn)
     return Band(question.record.t, *limits, level=level)

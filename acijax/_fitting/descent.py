@@ -1,6 +1,5 @@
 """The optimisation loops that `fit` and `calibrate` share."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float, epsilon
+from .._base.checks import warn_user
 from .._base.progress import progress_bar
 from .coordinates import Coordinates
 from .objective import Objective
@@ -200,9 +200,8 @@ def conclude(reason: str | None) -> str:
     """Why the optimiser stopped, with a warning to the user unless it converged."""
     if reason is None:
         return "it reached a minimum"
-    warnings.warn(
+    warn_user(
         f"The optimiser did not converge: {reason}. Try another start, more steps, fewer "
-        "parameters or float64 (`jax_enable_x64`).",
-        stacklevel=3,
+        "parameters or float64 (`jax_enable_x64`)."
     )
     return reason

@@ -1,6 +1,5 @@
 """Maximum likelihood."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._answers.diagnosis.smoothness import may_be_smoothed, smoothness_doubts
 from .._answers.hidden import smooth_hidden
 from .._answers.trials import Records, predictive_questions
 from .._base.arrays import as_float, is_eager
-from .._base.checks import warn
+from .._base.checks import warn, warn_user
 from .._base.names import Names, listing
 from .._inputs.gaussian import Gaussian
 from .._inputs.model import Model
@@ -86,7 +85,7 @@ def fit(
     )
     doubts += _doubts(chosen, best.curvature, converged)
     for message in doubts + smoothness_doubts(records, effect, sampled=is_sampled(model)):
-        warnings.warn(message, stacklevel=2)
+        warn_user(message)
     losses, covariance = as_float(best.losses), as_float(best.curvature.covariance)
     return FitResult(chosen.at(best.values), losses, covariance, converged, reason, chosen.names)
 

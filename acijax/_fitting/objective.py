@@ -58,7 +58,7 @@ class Objective(eqx.Module):
         )
 
     def evaluate(self, values: Any) -> tuple[float, Float[np.ndarray, " p"]]:
-        """The loss and its gradient. This is all that a fit compiles."""
+        """The loss and its gradient."""
         (value, _), gradient = execute(_value_and_grad, self.plan, self, as_float(values))
         return float(value), np.asarray(gradient, float)
 

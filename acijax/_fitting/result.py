@@ -10,7 +10,7 @@ from .._base.arrays import as_count, as_float, as_key, is_traced
 from .._base.printing import prints_anywhere
 from .._inputs.model import Model
 from .._inputs.sampled import name_of_model
-from .._numerics.linalg import cholesky
+from .._numerics.linalg import cholesky, mm
 from .parameters import Parameters
 
 
@@ -62,12 +62,14 @@ class FitResult(eqx.Module):
                 "from. Fit again without those parameters."
             )
         (lower, upper), root = map(as_float, chosen.bounds), cholesky(self.covariance).root
-        x = chosen.values + jax.random.normal(as_key(key), (draws, len(root))) @ root.T
+        x = chosen.values + mm(jax.random.normal(as_key(key), (draws, len(root))), root.T)
         x = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
         return eqx.filter_vmap(chosen.at)(jnp.clip(x, lower, upper))
 
     @prints_anywhere
     def __repr__(self) -> str:
+        if is_traced(self):
+            return f"FitResult({name_of_model(self.model)})"
         chosen, errors = self._parameters, np.sqrt(np.diag(self.covariance))
         rows = zip(chosen.labels, np.asarray(chosen.values), errors, strict=True)
         lines = [f"  {name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
@@ -98,8 +100,8 @@ class TracedFit(FitResult):
 
     @prints_anywhere
     def __repr__(self) -> str:
-        converged = np.asarray(self.converged)
-        if converged.ndim == 0:
+        if is_traced(self) or np.ndim(self.converged) == 0:
             return super().__repr__()
+        converged = np.asarray(self.converged)
         count = f"{converged.sum()} of {converged.size} converged"
         return f"FitResult({name_of_model(self.model)}, {count})"

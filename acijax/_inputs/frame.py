@@ -166,7 +166,8 @@ def same_unit(first: str, second: str) -> bool:
     def spelled(label: str) -> str:
         label = unicodedata.normalize("NFKC", label).lower().replace("−", "-").replace("μ", "u")
         label = re.sub(r"[\s_.*^°]|deg(rees?)?", "", label)
-        label = re.sub(r"met(er|re)s?", "m", label).replace("s-1", "/s").replace("sec", "s")
+        label = re.sub(r"sec(ond)?s?", "s", re.sub(r"met(er|re)s?", "m", label))
+        label = label.replace("s-1", "/s")
         return "c" if label in ("celsius", "k", "kelvin") else label
 
     return spelled(first) == spelled(second)

@@ -1,5 +1,6 @@
 """The Gaussian distribution, as priors and posteriors."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arrays import as_float
+from .._numerics.linalg import take
 
 _MOST_DENSE = 1024  # independent components, beyond which only their variances are held
 
@@ -82,3 +84,9 @@ class Independent(eqx.Module):
     @property
     def std(self) -> Float[Array, " dim"]:
         return jnp.sqrt(self.variances)
+
+
+def marginal(mean: Array, cov: Array, places: Sequence[int]) -> Gaussian:
+    """Of these components, in this order, of one Gaussian or of a path."""
+    last, places = mean.ndim - 1, list(places)
+    return Gaussian(take(mean, places, last), take(take(cov, places, last), places, last + 1))

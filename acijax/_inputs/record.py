@@ -1,7 +1,6 @@
 """Time series on one grid of times."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.arrays import as_float, is_traced, replaced
+from .._base.checks import warn_user
 from .._base.names import Names, as_names, match_name, suggest
 from .._base.printing import prints_anywhere
 from .frame import Frame, same_unit
@@ -110,8 +110,10 @@ class Record(eqx.Module):
         new = even_times(old[0], old[-1], dt)
         left = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(old) - 2)
         weight = np.clip((new - old[left]) / (old[left + 1] - old[left]), 0, 1)
+        # A time that falls on a sample takes nothing from its neighbour, which may be a gap.
+        left, right = left + (weight > 1 - 1e-9), left + (weight > 1e-9)
         values = {
-            name: (1 - weight) * series[left] + weight * series[left + 1]
+            name: (1 - weight) * series[left] + weight * series[right]
             for name, series in self.values.items()
         }
         return framed(Record(new, values), self._frame)
@@ -258,20 +260,18 @@ def _adopted(record: Record, model: Model) -> Record:
     units = tuple((new[name], unit) for name, unit in record._frame.units)
     for name, unit in units:
         if not same_unit(unit, expected := model.units.get(name, unit)):
-            warnings.warn(
+            warn_user(
                 f"The series {name!r} is labelled {unit!r}, but the model takes it to be in "
-                f"{expected!r}. Convert it first, if those differ.",
-                stacklevel=2,
+                f"{expected!r}. Convert it first, if those differ."
             )
     elapsed = record._frame.origin is None and record._frame.year and Frame.of(model).year
     if elapsed:
         t = exact_times(record.t, record._residual) * (elapsed / (record._frame.year or 1))
         record = replaced(record, **dict(zip(("t", "_residual"), checked_times(t), strict=True)))
     if record._frame.origin is None and (model.scales or (model.time_unit and not elapsed)):
-        warnings.warn(
+        warn_user(
             f"The record has no dates, so it is taken to be in {name_of_model(model)}'s own "
-            "time and scales already. If it is in physical units, give it dates or decimal years.",
-            stacklevel=2,
+            "time and scales already. If it is in physical units, give it dates or decimal years."
         )
     frame = dataclasses.replace(record._frame, units=units, foreign=False)
     return framed(renamed(record, tuple(new.values())), frame)

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import arrays_of, as_float, is_traced, replaced
+from .._base.checks import Check
 from .._base.names import Names, as_names, suggest
 from .gaussian import Gaussian
 from .model import (
@@ -166,11 +168,17 @@ def _check_instrument(
         )
 
 
-def bad_noise(name: str) -> str:
+def _bad_noise(name: str) -> str:
     return (
         f"The measurement noise of {name!r} is negative or not finite. Give a standard "
         "deviation that is zero or positive."
     )
+
+
+def error_checks(model: Model) -> list[Check]:
+    """For errors that are traced, and so could not be checked when the model was made."""
+    levels = errors_of(model).items()
+    return [Check(~((x >= 0) & jnp.isfinite(x)), _bad_noise(name)) for name, x in levels]
 
 
 def _level(name: str, value: Any) -> Float[Array, ""]:
@@ -178,7 +186,7 @@ def _level(name: str, value: Any) -> Float[Array, ""]:
     if not is_traced(level) and not np.all(
         (np.asarray(level) >= 0) & np.isfinite(np.asarray(level))
     ):
-        raise ValueError(bad_noise(name))
+        raise ValueError(_bad_noise(name))
     return level
 
 
@@ -220,6 +228,11 @@ def counts_of(model: Model) -> tuple[str, ...]:
 
 def is_discrete(model: Model) -> bool:
     return isinstance(plain(model), DiscreteModel)
+
+
+def is_path(model: Model) -> bool:
+    """Whether it takes its record for a fine, exact path."""
+    return not (is_sampled(model) or is_discrete(model))
 
 
 def lags_of(model: Model) -> int:

@@ -23,8 +23,8 @@ from .model import DiscreteModel, Inputs, Model, drift_of, inputs_of, prior_of, 
 from .record import Record, framed, in_model_units
 from .sampled import (
     averaged_of,
-    bad_noise,
     counts_of,
+    error_checks,
     errors_of,
     is_discrete,
     is_sampled,
@@ -201,7 +201,7 @@ def _solve(
         for name, sensor in sensors_of(model).items():
             read = functools.partial(reading_of, sensor, name)
             series[name] = jax.vmap(read)(clock.times, z, u)
-    checks = [Check(~(level >= 0), bad_noise(name)) for name, level in errors_of(model).items()]
+    checks = error_checks(model)
     checks += [*_divergence(model, path), *_sensor_checks(model, series)]
 
     some = np.unique(np.linspace(0, samples - 2, 251).astype(int))

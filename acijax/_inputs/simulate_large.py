@@ -56,7 +56,7 @@ def solve_large(
     if errors is not None:
         places, levels = errors
         message = "A measurement noise is negative or not finite. Give a standard deviation."
-        checks.append(Check(~(levels >= 0).all(), message))
+        checks.append(Check(~((levels >= 0) & jnp.isfinite(levels)).all(), message))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, ~places.astype(jnp.uint32))
         draws = jax.vmap(lambda key: normals(key, clock.samples))(keys)
         table = table.at[:, places].add(draws.T * levels)

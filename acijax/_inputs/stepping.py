@@ -52,6 +52,10 @@ def scaled_noise(diffusion: Noise, draws: Float[Array, " d"]) -> Float[Array, " 
     return diffusion * draws if diffusion.ndim == 1 else mv(diffusion, draws)
 
 
+def noise_matrix(diffusion: Float[Array, "n *d"]) -> Float[Array, "n noises"]:
+    return jnp.diag(diffusion) if diffusion.ndim == 1 else diffusion
+
+
 def noise_rate(diffusion: Float[Array, "n *d"]) -> Float[Array, "n n"]:
     return jnp.diag(diffusion**2) if diffusion.ndim == 1 else mm(diffusion, diffusion.T)
 

@@ -1,6 +1,5 @@
 """Time axes, whose steps stay exact in float32."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_float, as_float64, is_traced
+from .._base.checks import warn_user
 from .frame import Frame
 
 
@@ -115,8 +115,7 @@ def _check_times(t: Float[np.ndarray, " time"], rounded: bool) -> None:
         )
     grain = np.spacing(np.float32(max(abs(t[0]), abs(t[-1]))))
     if rounded and np.ptp(dt) > 0 and grain > 0.02 * np.median(dt):
-        warnings.warn(
+        warn_user(
             f"These float32 times are only good to {grain:.2g}, so steps of "
-            f"{np.median(dt):.2g} are noisy and results will be too. {advice}",
-            stacklevel=5,
+            f"{np.median(dt):.2g} are noisy and results will be too. {advice}"
         )

@@ -36,7 +36,7 @@ class AbstractMethod(eqx.Module):
         forecast's standard deviations. NaN where it has no sample."""
         self._refuse("innovations", "`diagnose` needs")
 
-    # The rest is private, and is called before anything is compiled.
+    # The rest is private.
 
     def _refuse(self, member: str, who_needs: str) -> NoReturn:
         raise ValueError(

@@ -1,7 +1,7 @@
 """What a function's trace proves about it, whatever values it closes over."""
 
 import enum
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.ref import AbstractRef
+
+from .._base.programs import all_equations
 
 
 class Dependence(enum.IntEnum):
@@ -58,14 +60,6 @@ def dependence(fn: Callable[..., Any], *args: Any) -> list[Dependence]:
     return [Dependence(max(map(_most, _through(jaxpr, inputs)))) for inputs in cases]
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Its own, and those inside its calls, loops and branches."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def _any_reference(variables: Sequence[Any]) -> bool:
     return any(isinstance(x.aval, AbstractRef) for x in variables)
 
@@ -76,7 +70,7 @@ def _has_effects(jaxpr: core.Jaxpr) -> bool:
         equation.effects
         or _any_reference([*equation.invars, *equation.outvars])
         or "callback" in equation.primitive.name  # a pure one declares no effect
-        for equation in _equations(jaxpr)
+        for equation in all_equations(jaxpr)
     )
 
 
@@ -84,7 +78,7 @@ def writes_to_references(jaxpr: core.Jaxpr) -> bool:
     """Whether it makes a mutable array, or changes one."""
     return any(
         _any_reference(equation.outvars) or equation.primitive.name in ("swap", "addupdate")
-        for equation in _equations(jaxpr)
+        for equation in all_equations(jaxpr)
     )
 
 

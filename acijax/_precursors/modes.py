@@ -20,6 +20,8 @@ Rows = Float[np.ndarray, " rows"]
 
 _SPARE = 4  # times the modes, which are kept until an index has been regressed out of them
 
+_TOGETHER = 20  # fits, whose maps are made in one call
+
 
 class Reduced(NamedTuple):
     """A field's anomalies, with zero for a gap in a row that has others."""
@@ -91,12 +93,12 @@ def cell_aci(fitted: Fitted) -> Float[Array, "rows cells"]:
     return Revision(shift, variances(before.cov - after.cov), left).entropy
 
 
-def maps_of(fits: list[Fitted], together: int = 20) -> tuple[np.ndarray, np.ndarray]:
+def maps_of(fits: list[Fitted]) -> tuple[np.ndarray, np.ndarray]:
     """The first one's ACI in each row and cell, and each one's mean over the rows."""
     firsts, means = [], []
-    for start in range(0, len(fits), together):
-        group = fits[start : start + together]
-        group += group[-1:] * (together - len(group))
+    for start in range(0, len(fits), _TOGETHER):
+        group = fits[start : start + _TOGETHER]
+        group += group[-1:] * (_TOGETHER - len(group))
         first, mean = execute(_maps, None, jax.tree.map(lambda *x: np.stack(x), *group))
         firsts, means = firsts or [np.asarray(first)], [*means, np.asarray(mean)]
     return firsts[0], np.concatenate(means)[: len(fits)]

@@ -1,5 +1,6 @@
 """The public function, which loads xarray only when it is called."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,6 @@ def precursor_map(
         index,
         None if modes is None else as_count(modes, "modes", least=1),
         level,
-        as_count(surrogates, "surrogates", least=round(1 / level) - 1),
+        as_count(surrogates, "surrogates", least=math.ceil(1 / level - 1e-9) - 1),
         jax.random.key(0) if key is None else as_key(key),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
-from .._base.names import listing
+from .._base.names import is_bounds, listing
 from .grid import anomalies, areas, inside, usable_cells
 from .modes import Fitted, Reduced, Rows, maps_of
 from .times import Times, with_time_first
@@ -98,7 +98,7 @@ def _stand_out(means: Float[np.ndarray, "1+surrogates cells"], level: float) -> 
 
 def _only_array(data: Any, what: str) -> xr.DataArray:
     if isinstance(data, xr.Dataset):
-        names = [str(x) for x in data.data_vars if not str(x).endswith(("_bnds", "_bounds"))]
+        names = [str(x) for x in data.data_vars if not is_bounds(str(x))]
         if len(names) != 1:
             raise ValueError(f"The {what} is a dataset of {listing(names)}. Pass one of those.")
         data = data[names[0]]

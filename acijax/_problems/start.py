@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import choose, is_traced
 from .._base.checks import WarningCheck
 from .._base.names import listing
-from .._inputs.gaussian import Gaussian
+from .._inputs.gaussian import Gaussian, marginal
 from .._inputs.model import DiscreteModel, Inputs, advance_of, diffusion_of, drift_of
 from .._inputs.sampled import (
     averaged_of,
@@ -147,7 +147,7 @@ def prior_from_data(timeline: Timeline, samples: Samples) -> tuple[Gaussian, War
     mean = jnp.concatenate([jnp.where(far, own.first, 0), mean])
     cov = jax.scipy.linalg.block_diag(jnp.diag(jnp.where(far, own.spread**2, 1)), cov)
     places = [(roles.recorded + latent).index(name) for name in roles.variables]
-    prior = Gaussian(take(mean, places, 0), take(take(cov, places, 0), places, 1))
+    prior = marginal(mean, cov, places)
     if free and len(of_sensors.first):
         may_widen = np.isin(roles.variables, latent[:free])
         extra = jnp.where(

@@ -7,7 +7,7 @@ import numpy as np
 from .clocks import is_time_name
 from .dates import MONTHS, is_date
 from .numbers import checked, decimal_mark, is_number, typed
-from .rows import Row, Sheet, is_datum, split
+from .rows import Row, Sheet, all_rows, is_datum
 from .series import Column, Options, Series, find
 from .times import times_of
 
@@ -17,17 +17,16 @@ _NO_VALUE = ("..", "...", ":")  # as the World Bank and Eurostat write it
 
 def series_across(sheet: Sheet, options: Options) -> list[Series] | None:
     """If that is what the table is."""
-    rows, bulk = sheet
     if options.names is not None or options.time is not None or options.long:
         return None
-    rows = [x for x in rows[:40] if x.line not in np.ravel(options.skip)]
+    rows = [x for x in sheet[0][:40] if x.line not in np.ravel(options.skip)]
     headings = [(row, places) for row in rows if (places := _time_places(row))]
     if len(headings) != 1 or any(
         x.length >= headings[0][0].length for x in rows[: rows.index(headings[0][0])]
     ):
         return None
     heading, places = headings[0]
-    whole = sheet[0] if bulk is None else split(bulk.lines(np.ones_like(bulk.like)), bulk.mark)
+    whole = all_rows(sheet)
     body = [x for x in whole if x.line > heading.line and x.line not in np.ravel(options.skip)]
     body = [x for x in body if not x.comment and any(map(is_number, x.cells[places[0] :]))]
     if not body or _run_down(heading, body, places[0]):

@@ -9,7 +9,7 @@ import pandas as pd
 from .._base.names import listing
 from .._inputs.record import Record, framed, with_spans
 from .gaps import with_gaps
-from .series import Options, Series, find
+from .series import SHORTEST_MONTH, Options, Series, find
 from .stamps import missing_ends, spans_on, with_periods
 
 _KEEP = "`gaps='keep'` with `Sampled(model)`"
@@ -47,7 +47,7 @@ def _on_one_clock(all_series: list[Series], options: Options) -> list[Series]:
     calendars = {x.calendar for x in all_series if x.calendar}
     # Months are alike in every calendar, so only the series with shorter steps must agree.
     real = [x for x in all_series if x.dated and not x.calendar and len(x.t) > 1] * len(calendars)
-    if len(calendars) > 1 or any(np.median(np.abs(np.diff(x.t))) < 0.07 for x in real):
+    if len(calendars) > 1 or any(np.median(np.abs(np.diff(x.t))) < SHORTEST_MONTH for x in real):
         options.note(
             "matched the series' days by their place in the month, as their calendars differ"
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import xarray as xr
 
-from .._base.names import listing, suggest
+from .._base.names import is_bounds, listing, suggest
 from .._execution.devices import require_memory
 
 _COPIES = 8  # of the field, that are held at once while it is mapped
@@ -40,7 +40,7 @@ def _naming_damage(path: Path) -> Iterator[None]:
 
 def _chosen(data: xr.Dataset, variable: str | None, path: Path) -> str:
     names = [str(name) for name, x in data.data_vars.items() if x.ndim > 1]
-    names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
+    names = [name for name in names if not is_bounds(name)]
     if variable is not None and variable not in names:
         raise ValueError(f"{path} has no field {variable!r}. {suggest(variable, names)}")
     if variable is None and len(names) != 1:

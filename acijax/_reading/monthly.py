@@ -10,7 +10,7 @@ from .dates import MONTHS
 from .headings import PROSE
 from .layout import Table, table_of
 from .numbers import checked, decimal_mark, is_number, to_number, typed
-from .rows import Row, Sheet, split
+from .rows import Row, Sheet, all_rows
 from .series import Column, Options, Series
 
 
@@ -39,7 +39,7 @@ def monthly_series(table: Table, sheet: Sheet, name: str, options: Options) -> S
     if not headed and any(map(_may_name_series, above[-2:])):
         options.note("took the twelve columns after the year for months (if not, pass `names=`)")
     if bulk is not None and bulk.like[body[0].line : body[-1].line].any():
-        whole = list(split(bulk.lines(np.ones_like(bulk.like)), bulk.mark)), None
+        whole = all_rows(sheet), None
         return monthly_series(table_of(whole, options), whole, name, options)
     for row, year in zip(body, years, strict=True):
         short = row.text and len(row.cells) < 13 and year != years.max()

@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from .._base.names import listing
+from .._base.names import is_bounds, listing
 from .clocks import is_time_name
 from .containers import admit_hdf5, stated_times, vector_series
-from .series import Column, Options, Series, admit, find
+from .series import SHORTEST_MONTH, Column, Options, Series, admit, find
 from .times import times_of
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", re.I)
@@ -79,7 +79,7 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
             remedy += f". For a record of each, call `read_records` with `by={others[0]!r}`"
         raise ValueError(f"None of {names} is in time alone. {remedy}.")
     fields = (str(name) for name, x in data.data_vars.items() if x.ndim > 1)
-    options.leave_out(name for name in fields if not re.search("_?b(ou)?nds$", name))
+    options.leave_out(name for name in fields if not is_bounds(name))
     return all_series
 
 
@@ -113,7 +113,7 @@ def _series_along(
         return all_series
     # A variable that does not say what it is goes with the means beside it. If there are none,
     # periods of a month or more are taken for those of means.
-    are_months = all_series[0].dated and np.median(periods[1] - periods[0]) > 0.07
+    are_months = all_series[0].dated and np.median(periods[1] - periods[0]) > SHORTEST_MONTH
     if not (are_months or any(is_mean.values())):
         return all_series
     return [_over_periods(x, periods, options) for x in all_series]

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .bulk import Bulk, parted
 from .dates import is_date
 from .numbers import is_empty, is_number, tidy
@@ -143,3 +145,9 @@ def _as_text(value: Any) -> str:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "" if value is None else tidy(str(value))
+
+
+def all_rows(sheet: Sheet) -> list[Row]:
+    """With those of the bulk, which is slow."""
+    rows, bulk = sheet
+    return list(rows if bulk is None else split(bulk.lines(np.ones_like(bulk.like)), bulk.mark))

@@ -12,6 +12,7 @@ from .._base.arrays import as_count
 from .._base.names import listing, match_name, suggest
 from .._inputs.frame import Frame
 
+SHORTEST_MONTH = 0.07  # years, with room for stamps that wander by a few days
 STAMPS = ("start", "middle", "end", "instant")
 _CHOICES = {
     "gaps": ("interpolate", "keep"),

@@ -22,7 +22,7 @@ from .dates import (
 )
 from .elapsed import counts_from_the_start, counts_hours, from_clock, in_a_fitting_unit
 from .numbers import tidy, typed
-from .series import Column, Options, Times
+from .series import SHORTEST_MONTH, Column, Options, Times
 
 _SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj".split()  # by their middle month
 _NUMBERS = {x: i % 12 + 1 for i, x in enumerate([*MONTHS, *_SEASONS])}
@@ -163,7 +163,7 @@ def _in_their_calendar(dates: np.ndarray) -> Times:
     """From cftime's dates. Months are alike in all calendars, so only shorter steps need one."""
     t = np.array([_year_in_its_calendar(x) for x in dates])
     name = {"365_day": "noleap", "366_day": "all_leap"}.get(dates[0].calendar, dates[0].calendar)
-    has_days = name in CALENDARS and len(t) > 1 and np.median(np.abs(np.diff(t))) < 0.07
+    has_days = name in CALENDARS and len(t) > 1 and np.median(np.abs(np.diff(t))) < SHORTEST_MONTH
     return Times(t, True, name if has_days else None)
 
 

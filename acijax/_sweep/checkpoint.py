@@ -65,6 +65,8 @@ class Checkpoint:
             for i, (column, new) in enumerate(zip(table, rows, strict=True)):
                 if not self._agree(i, column[start : start + length][kept], new[:length][kept]):
                     raise self._refusal("results, so another function")
+            if length == done:
+                return
             start = done - length
 
     def _agree(self, column: int, old: np.ndarray, new: np.ndarray) -> bool:

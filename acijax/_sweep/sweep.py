@@ -1,6 +1,5 @@
 """One function, mapped over many inputs."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,6 +12,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from .._base.arrays import as_count, is_traced
+from .._base.checks import warn_user
 from .._base.progress import progress_bar
 from .._base.trees import flatten
 from .._execution.devices import local_devices
@@ -72,10 +72,9 @@ def sweep(
         outputs = _on_device(outputs)
     if not return_failed and not is_traced(failed) and failed.any():
         which = ", ".join(map(str, np.flatnonzero(failed)[:10]))
-        warnings.warn(
+        warn_user(
             f"{failed.sum()} of {count} members failed, starting with {which}. Call the "
-            "function on one of them to see why, or pass `return_failed=True`.",
-            stacklevel=2,
+            "function on one of them to see why, or pass `return_failed=True`."
         )
     output = rebuild(outputs)
     return (output, jnp.asarray(failed)) if return_failed else output

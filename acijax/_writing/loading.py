@@ -45,7 +45,7 @@ def load_result(path: PathLike, *, ranges: bool = False) -> Any:
         raise ValueError(
             f"{path} holds a map, whose ranges are its `cir`. Load it without `ranges`."
         )
-    if ranges and kind == "result" and "cir" not in header["kinds"]:
+    if ranges and kind == "result" and "cir" not in header.get("kinds", ["cir"]):
         raise ValueError(f"{path} holds no CIR. Load it without `ranges`, and call `cir`.")
     try:
         if kind == "network":

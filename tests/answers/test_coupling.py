@@ -1,5 +1,7 @@
 """`coupling`, against regressions, dense conditioning and records whose links follow a schedule."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -160,6 +162,18 @@ def test_a_cause_may_be_an_input_or_act_on_the_noise():
     assert abs(noise.realised[t < 150].mean() / noise.aci[t < 150].mean() - 1) < 0.3
     with pytest.raises(ValueError, match="An input has no ACI"):
         aj.plot.realised(heater)
+
+
+@pytest.mark.slow
+def test_a_prior_over_all_the_variables_is_in_the_models_order_behind_a_sensor_too():
+    model = aj.Sampled(PAIR, noise={"s": 0.3}, sensors={"s": lambda t, z: z[0]})
+    path = aj.simulate(model, t1=50.0, dt=0.5, key=jax.random.key(0))
+    record = aj.Record(path.t, {name: path[name] for name in ("y", "s")})
+    prior = aj.Gaussian([0.0, 30.0], [1.0, 900.0])  # which, reversed, would be absurd for x
+    found = aj.coupling(model, record, cause="y", effect="s", hidden="x", prior=prior)
+    question = link_question(model, record, ("y",), ("s",), "x", ())
+    right = strength_of(dataclasses.replace(question, prior=prior), ("y",), ("s",))
+    close(found.strength.mean, right.path.mean)
 
 
 @pytest.mark.slow

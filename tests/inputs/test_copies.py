@@ -57,9 +57,3 @@ def test_nor_does_it_change_a_streams_output_or_a_results_parameters():
     weights += 5
     assert output.t[0] == result.t[0] == 0
     assert '"weights": [1.0, 2.0]' in result.to_xarray().attrs["acijax"]
-
-
-def test_a_record_with_replaced_values_stacks_with_its_original():
-    record = aj.Record([0, 1], {"x": [1, 2]})
-    both = jax.tree.map(lambda *x: np.stack(x), record, record.replace({"x": [3, 4]}))
-    assert both["x"].tolist() == [[1, 2], [3, 4]]

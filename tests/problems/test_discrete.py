@@ -232,6 +232,8 @@ def test_a_start_far_from_zero_is_stationary_in_every_lag_also_in_a_stream(tmp_p
         close(filter.cov[0, 0, 0], 1.9 / 0.1 / (1.9**2 - 1.6**2), 1e-6)
     with pytest.warns(UserWarning, match="first row had no 'x'"):
         aj.Stream(model, **question, lag=2).update([0, 1], {"x": [np.nan, 100]})
+    stream, _ = aj.Stream(model, **question, lag=2).update([0, 1], {"x": [1, np.nan]})
+    stream.update(2.0, {"x": 6.0})  # a later gap is no late start, so there is no warning
     with pytest.warns(UserWarning, match="contradicts the prior"):
         aj.aci(var, record, **question, prior=aj.Gaussian([100, 0], [100, 1]))
 

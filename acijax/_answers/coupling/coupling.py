@@ -8,7 +8,7 @@ from ..._base.names import Names, as_names
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model, inputs_of
 from ..._inputs.record import Record
-from ..._inputs.sampled import Sampled, is_discrete, is_sampled, name_of_model
+from ..._inputs.sampled import Sampled, is_path, name_of_model
 from ..._methods.base import AbstractMethod
 from ..._methods.kalman.method import Kalman
 from ..._methods.kalman_bucy import KalmanBucy
@@ -53,9 +53,9 @@ def coupling(
     """
     causes, effects = as_names(cause, "cause"), as_names(effect, "effect")
     everything = link_question(model, record, causes, effects, hidden, given)
-    roles, is_path = everything.roles, not (is_sampled(model) or is_discrete(model))
+    roles = everything.roles
     is_exact = isinstance(method, Kalman | KalmanBucy) and method.linearize_at is None
-    if is_path and roles.hidden and not is_exact:
+    if is_path(model) and roles.hidden and not is_exact:
         # The hidden variables may enter nonlinearly, which only `Sampled` lets the filter follow.
         everything = dataclasses.replace(everything, model=Sampled(model))
     everything = dataclasses.replace(everything, prior=_without_causes(prior, causes, roles))
@@ -88,5 +88,7 @@ def _without_causes(
     variables."""
     count = sum(name in roles.variables for name in causes)
     if not isinstance(prior, Gaussian) or prior.mean.shape != (count + len(roles.hidden),):
+        return prior
+    if len(prior.mean) == len(roles.variables):  # which is then in the model's order
         return prior
     return Gaussian(prior.mean[count:], prior.cov[count:, count:]) if roles.hidden else None

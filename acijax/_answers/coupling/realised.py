@@ -2,18 +2,16 @@
 does."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.arrays import is_traced
+from ..._base.arrays import is_whole
 from ..._base.checks import Report
 from ..._divergences.focus import Focus
 from ..._divergences.relative_entropy import RelativeEntropy
 from ..._execution.execute import execute
-from ..._inputs.gaussian import Gaussian
+from ..._inputs.gaussian import Gaussian, marginal
 from ..._inputs.sampled import averaged_of, errors_of
 from ..._methods.kalman.method import Kalman
-from ..._numerics.linalg import take
 from ..._posteriors.base import AbstractPosterior
 from ..._problems.base import AbstractProblem
 from ..._problems.question import Question
@@ -48,7 +46,7 @@ def _is_exact(question: Question, name: str) -> bool:
         or name in averaged_of(model)
     ):
         return False
-    return not is_traced(record[name]) and not np.isnan(record[name]).any()
+    return is_whole(record[name])
 
 
 def _smoothed(
@@ -62,10 +60,7 @@ def _smoothed(
         smoother = method._smoother(problem)
         mean, cov = smoother.mean, smoother.cov
     mean, cov = jnp.hstack([mean, *exact]), jnp.pad(cov, ((0, 0), *[(0, len(exact))] * 2))
-    chosen = Gaussian(
-        take(mean, list(places), 1), take(take(cov, list(places), 1), list(places), 2)
-    )
-    return chosen, Report([], problem.samples)
+    return marginal(mean, cov, places), Report([], problem.samples)
 
 
 def _realised(posterior: AbstractPosterior, focus: Focus, truth: Gaussian) -> Float[Array, " time"]:

@@ -16,7 +16,13 @@ from ..._inputs.even_rows import record_for
 from ..._inputs.gaussian import Gaussian
 from ..._inputs.model import Model, inputs_of
 from ..._inputs.record import Record
-from ..._inputs.sampled import is_discrete, is_sampled, name_of_model, names_of, plain, sensors_of
+from ..._inputs.sampled import (
+    is_path,
+    name_of_model,
+    names_of,
+    plain,
+    sensors_of,
+)
 from ..._methods.base import AbstractMethod
 from ..._methods.kalman.method import Kalman
 from ..._problems.base import AbstractProblem
@@ -73,7 +79,7 @@ def link_question(
     if forced := [name for name in as_names(given, "given") if name in effects]:
         raise ValueError(f"{forced[0]!r} is both an `effect` and `given`. Take it out of `given`.")
     question = Question.predictive(model, record, (*hidden, *absent), given, None)
-    if is_sampled(model) or is_discrete(model) or question.roles.hidden:
+    if not is_path(model) or question.roles.hidden:
         return question
     # With nothing to filter, the other series add nothing to a forecast, and need have no noise.
     return dataclasses.replace(question, roles=dataclasses.replace(question.roles, effect=effects))

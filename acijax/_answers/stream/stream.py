@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import as_count, as_float, is_traced, non_negative, numbers_of, replaced
 from ..._base.checks import warn, warn_user
@@ -23,6 +23,7 @@ from ..._inputs.sampled import (
     averaged_of,
     counts_of,
     is_discrete,
+    is_path,
     is_sampled,
     lags_of,
     name_of_model,
@@ -82,6 +83,7 @@ class Stream(eqx.Module):
     _floor: Float[Array, ""]
     _state: _State
     _prior: Gaussian | None
+    _unseen: Bool[np.ndarray, " series"]  # those that have had no value yet
     _roles: Roles = eqx.field(static=True)
     _frame: Frame = eqx.field(static=True)
     _adjust: bool = eqx.field(static=True)
@@ -106,6 +108,7 @@ class Stream(eqx.Module):
         self._adjust = self._roles.adjusts(hidden, adjust)
         self._frame, self._floor = Frame.of(model), non_negative(floor, "floor")
         held, row = as_count(lag, "lag") + 1, np.zeros(len(self._roles.series))
+        self._unseen = np.ones(len(row), bool)
         question = self._question(np.zeros(2), np.stack([row, row]))
         problem = question.problem()
         with question.aliases.restoring():
@@ -123,6 +126,7 @@ class Stream(eqx.Module):
         if len(times) and not seen:
             stream = stream._started(times[0], rows[0])
         stream._warn_of_late_starts(rows)
+        stream = replaced(stream, _unseen=stream._unseen & np.isnan(rows).all(0))
         template, outputs = stream._template(), []
         for start in range(0, max(len(times), 1), _BLOCK):
             part = slice(start, start + _BLOCK)
@@ -169,11 +173,12 @@ class Stream(eqx.Module):
         state, roles = self._state, self._roles
         if self._prior is not None or state.count > _BLOCK or not len(rows):
             return
-        rows = np.concatenate([state.latest[None], rows]) if state.count else rows
-        for name, x in zip(roles.recorded + roles.sensors, rows.T, strict=False):
+        names = roles.recorded + roles.sensors
+        for name, x, is_unseen in zip(names, rows.T, self._unseen, strict=False):
             first = x[np.isfinite(x).argmax()]
             if (
-                np.isnan(x[0])
+                is_unseen
+                and (state.count or np.isnan(x[0]))
                 and abs(first) > FAR
                 and name not in counts_of(self._model)
                 and stated_prior_of(plain(self._model)) is None
@@ -264,7 +269,7 @@ class Stream(eqx.Module):
         if is_discrete(model):
             before = [state.t[-1] - float(state.steps.dt[-1]), state.t[-1]][2 - min(seen, 2) :]
             chunk = chunk.on_even_rows(before, stream._frame, plain(model).step)
-        takes_gaps = is_sampled(model) or is_discrete(model)
+        takes_gaps = not is_path(model)
         chunk.check_values(self._roles, counts_of(model), takes_gaps=takes_gaps)
         return stream, chunk
 
@@ -308,6 +313,7 @@ class Stream(eqx.Module):
         state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
         state = replaced(state, steps=jax.tree.map(as_float, state.steps))
         stream = replaced(self, _state=state, _frame=Frame.from_json(header["frame"]))
+        stream = replaced(stream, _unseen=self._unseen & (state.count == 0))
         if 0 < state.count < lags_of(self._model):  # more rows are to come from the prior
             stream = replaced(stream, _prior=stream._start(state.t[-1], state.latest)[1])
         return stream

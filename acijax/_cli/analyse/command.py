@@ -12,8 +12,9 @@ from ..._inputs.record import Record
 from ..._storage.atomic import write_together
 from ..._writing.models import save_model
 from .. import options, shared_flags
-from ..wording import label_text, noted
+from ..wording import label_text
 from .clock import Clock
+from .notes import noted
 
 _FILES = "index.html", "links.csv", "terms.csv", "aci.csv", "model.npz"
 _NUMBERS = "degree", "seasonal", "lags", "drivers", "alpha"

@@ -1,7 +1,6 @@
 """A report's figures. Each panel is an image of its own with the same margins, so that panels line
 up in time, and the captions between them stay text."""
 
-import base64
 import io
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from PIL import Image
 from ...plot import _style as style
 from ...plot._couplings import strength_with_band
 from ...plot._diagnosis import innovations_with_band
+from ..pages import png_address
 from .clock import Clock
 from .links import Influence, Link
 from .study import Study
@@ -51,7 +51,7 @@ def _images(draw: Callable[[Axes], object]) -> dict[str, str]:
         # Few colours keep a report of dozens of links small enough to send.
         image, file = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), io.BytesIO()
         image.quantize(32, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
-        addresses[name] = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+        addresses[name] = png_address(file.getvalue())
     return addresses
 
 
@@ -98,10 +98,7 @@ class Painter:
         return self._in_time(kind, name, draw, link)
 
     def innovations(self, name: str) -> Panel:
-        e, window = (
-            self.study.innovations(name),
-            dict(self.study.diagnosis._windows)[name],
-        )
+        e, window = self.study.innovations(name), self.study.windows[name]
         seen = ~np.isnan(e)
         return self._in_time(
             "errors", name, lambda ax, x: innovations_with_band(ax, x[seen], e[seen], window), None

@@ -13,12 +13,13 @@ from ..._answers.coupling.strength import link_question, strength_of
 from ..._answers.pairs import Pairs
 from ..._answers.results import ACIResult, CIRResult
 from ..._inputs.model import Model, inputs_of
-from ..._inputs.sampled import Sampled, is_discrete, is_sampled
+from ..._inputs.sampled import Sampled, is_discrete, is_path
 from ..._methods.kalman.method import Kalman
 from ..._problems.roles import reads_of
 from ..second_opinion import Opinion, is_worth_checking, second_opinion
-from ..wording import noted, with_flags
+from ..wording import with_flags
 from .episodes import Episode, chance_level, episodes_of
+from .notes import noted
 from .response import Response, response_of
 from .signs import sign_of, signs_of
 from .stretches import History
@@ -107,7 +108,7 @@ def in_other_records(study: Study, links: list[Link]) -> Iterator[tuple[Any, Lin
 
 def _models(study: Study) -> list[Model]:
     """The model, and a stand-in for the questions that a plain one refuses."""
-    is_plain = not (is_sampled(study.model) or is_discrete(study.model))
+    is_plain = is_path(study.model)
     return [study.model, Sampled(study.model)] if is_plain else [study.model]
 
 

@@ -129,7 +129,11 @@ def discovered(
     discovery = discover(each, **settings)
     for line in repr(discovery).splitlines():
         click.echo(with_flags(line) if "`" in line else line)
+    caveat = []
     if any(spans_of(x, flags["averaged"]) for x in each):
+        caveat = [
+            "# The report's ACI is of the series' means over the longest period, so it differs."
+        ]
         with warnings.catch_warnings(action="ignore"):  # as the search has done and said
             each = on_longest_periods(each, tuple(flags["averaged"]))[0]
     lags = lags_of(discovery.model)
@@ -161,6 +165,7 @@ def discovered(
             f"found = {call('aj.discover', source, settings)}",
             "print(found)",
             "model = found.model",
+            *caveat,
         ],
         advice=discovery._advice,
         doubtful=discovery.doubtful,
@@ -201,7 +206,7 @@ def fitted(records: dict[Any, Record], shown: Any, flags: dict[str, Any], saved:
     unknown = [name for name in flags["noise"] if "=" not in name]
     starts = [f"{x}={np.nanstd(record[x]) * options.file_unit(record, x) / 10}" for x in unknown]
     noise = [x for x in flags["noise"] if "=" in x] + starts
-    if options.is_sampled(model, flags) or not (
+    if options.wants_samples(model, flags) or not (
         is_discrete(model) or all(_suits(model, x, roles) for x in records.values())
     ):
         model = options.as_sampled(model, record, flags | {"noise": noise, "dt": None})

@@ -7,9 +7,9 @@ import click
 
 from ..._base.names import listing
 from ..._precursors.precursor_map import precursor_map
-from ..._reading.read import read_record
 from ..._storage.atomic import write_together
 from .. import options, shared_flags
+from ..options import read_plainly
 from ..summary import status
 
 
@@ -90,7 +90,7 @@ def _box(text: str | None, flag: str) -> dict[str, tuple[float, float]]:
 
 
 def _series(file: Path, column: str | None) -> Any:
-    record = read_record(file, gaps="keep", columns=[column] if column else None)
+    record = read_plainly(file, gaps="keep", columns=[column] if column else None)
     if len(record.variables) != 1:
         raise ValueError(f"{file} has {listing(record.variables)}. Name one with --column.")
     return record.to_pandas()[record.variables[0]]

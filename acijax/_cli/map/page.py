@@ -1,6 +1,5 @@
 """The map's report, as one page."""
 
-import base64
 import importlib.metadata
 import io
 from pathlib import Path
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 from ..._precursors.times import Times
 from ...plot import _style as style
 from ...plot._fields import shade
-from ..pages import templates
+from ..pages import png_address, templates
 
 _EVENTS = 3
 
@@ -41,7 +40,7 @@ class Report(NamedTuple):
         place = ", ".join(f"{x} {_short(top[x].item())}" for x in means.dims if x in top.coords)
         return [
             f"Of {cells:,} cells, {passing:,} stand out as precursors of {self.name}. The chance "
-            f"that an unrelated index would show any is {100 * found.level:g}%.",
+            f"that an unrelated index would show any is {100 * found.attrs['level']:g}%.",
             f"The strongest is at {place or 'a cell with no coordinates'}. Its mean ACI is "
             f"{float(top):.2g} nats, and the median cell's is {median:.2g}.",
         ]
@@ -139,4 +138,4 @@ def _map(data: xr.DataArray, label: str, marked: xr.DataArray | None = None, **o
 
 def _address(figure: Figure) -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=120)
-    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return png_address(image.getvalue())

@@ -1,86 +1,28 @@
-"""The method itself, and its filter for a fine record, which yields the chain."""
+"""The method itself, which hands a problem to the filter for its kind of record."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._base.arrays import as_count, as_float, as_key, is_traced, replaced
-from ..._base.checks import Check, Checks, not_finite
-from ..._base.names import listing
-from ..._inputs.gaussian import Gaussian
-from ..._numerics.linalg import Matrix, diagonal, dot, factor, identity, mm, mv, take
-from ..._numerics.smoother_step import SmootherElement
+from ..._base.checks import Check, Checks
+from ..._numerics.linalg import diagonal, factor, identity, take
 from ..._posteriors.base import AbstractPosterior
 from ..._posteriors.chain import Chain
 from ..._posteriors.gaussian import ChainPosterior
 from ..._posteriors.marginals import Mapped, MapRequest
 from ..._problems.base import AbstractProblem
 from ..._problems.large import LargeProblem, check_large
-from ..._problems.path.coefficients import noise_checks
-from ..._problems.path.equations import Increments, weighted_innovation
-from ..._problems.path.problem import PathProblem
 from ..._problems.samples.rows import AbstractRowProblem
 from ..base import AbstractLargeMethod
-from ..requirements import require_path, singular_filter
-from . import on_samples
+from ..requirements import require_path
+from . import on_path, on_samples
 from .localization import Patches
 from .serial import Scores, SerialSmoother
-
-Members = Float[Array, "members l"]
-
-
-class Tapers(NamedTuple):
-    """The localisation's blocks, for the unobserved variables y and the effect x."""
-
-    yy: Matrix | float
-    xy: Matrix | float
-    xx: Matrix | float
-
-
-def _anomalies(x: Float[Array, "members n"]) -> Float[Array, "members n"]:
-    """Departures from the mean, scaled so that their products are covariances. Members
-    that agree exactly give exactly zero."""
-    x = x - x[:1]
-    return (x - x.mean(0)) / math.sqrt(len(x) - 1)
-
-
-def _root(cov: Matrix) -> tuple[Matrix, Matrix]:
-    """The Cholesky factor, and its inverse."""
-    factors = factor(cov)
-    return factors.lower * jnp.sqrt(factors.pivots), factors.whiten
-
-
-def analyse(
-    y: Members, rates: Float[Array, "members k"], noise: Matrix, step: Increments, tapers: Tapers
-) -> tuple[Members, Float[Array, " l"], Matrix, Float[Array, ""]]:
-    """Update the members with one increment of the effect, by a square-root filter.
-
-    Also gives a and B, straight from the gain, and the increment's log density.
-    """
-    dt, Y, F = step.dt, _anomalies(y), _anomalies(rates)
-    root, whiten = _root(noise + tapers.xx * mm(F.T, F) * dt)
-    cross = mm(whiten, tapers.xy * mm(F.T, Y))
-    innovation = mv(whiten, step.dx - rates.mean(0) * dt)
-    a, B = mv(cross.T, innovation), mm(cross.T, cross) * dt
-    # Andrews' gain shrinks the anomalies by exactly B, with no perturbed observations.
-    summed = factor(root + _root(noise)[0], symmetric=False)  # a triangle, so U = I
-    shrink = mm(summed.lower_inverse.T, cross / summed.pivots[:, None])
-    y = y + a - mm(F, shrink) * (dt * math.sqrt(len(y) - 1))
-    span = jnp.where(dt > 0, dt, 1.0)
-    volume = jnp.log(2 * math.pi * span * diagonal(root) ** 2).sum()
-    return y, a, B, jnp.where(dt > 0, -(dot(innovation, innovation) / span + volume) / 2, 0)
-
-
-def forecast(problem: PathProblem, y: Members, step: Increments, key: PRNGKeyArray) -> Members:
-    """Move each member on, by noises that average to zero."""
-    dW = jax.random.normal(key, (len(y), problem.noises(step)))
-    return problem.moved(step, y, _anomalies(dW) * jnp.sqrt(step.dt * (len(y) - 1)))
 
 
 class Ensemble(AbstractLargeMethod):
@@ -146,78 +88,6 @@ class Ensemble(AbstractLargeMethod):
                 f"of the model's variables, not {taper.shape}."
             )
         return taper
-
-    def _tapers(self, problem: PathProblem) -> Tapers:
-        roles = problem.roles
-        taper, l = self._matrix(len(roles.variables)), len(roles.unobserved)
-        if taper is None:
-            if self.size <= l:
-                raise ValueError(
-                    f"{self.size} members cannot give a full covariance for {l} "
-                    "unobserved variables. Use more members than that, or a "
-                    "`localization` such as `gaspari_cohn(distances, radius)`."
-                )
-            return Tapers(1.0, 1.0, 1.0)
-        x, y = roles.indices(roles.effect), roles.indices(roles.unobserved)
-        return Tapers(*(take(take(taper, i, 0), j, 1) for i, j in ((y, y), (x, y), (x, x))))
-
-    def _run(
-        self, problem: PathProblem
-    ) -> tuple[Gaussian, SmootherElement, tuple[Array, Array], Checks]:
-        """The filter, the smoother's elements, and each step's log density and innovation."""
-        tapers, prior = self._tapers(problem), problem.prior
-
-        def cov(a: Members, b: Members) -> Matrix:
-            return tapers.yy * mm(_anomalies(a).T, _anomalies(b))
-
-        def advance(now: tuple[Members, Matrix], inputs: Any) -> tuple[Any, Any]:
-            (y, R), (step, key) = now, inputs
-            rates, _, sigma, _ = problem.at_each(step, y)
-            independent = sigma.ndim == 2
-            noise = jnp.diag((sigma**2).mean(0)) if independent else mm(sigma, sigma.mT).mean(0)
-            updated, a, B, density = analyse(y, rates, noise, step, tapers)
-            innovation = weighted_innovation(step, rates, sigma, jnp.full(self.size, 1 / self.size))
-            moved = forecast(problem, updated, step, key)
-            ahead = moved + (jnp.sqrt(self.inflation) - 1) * (moved - moved.mean(0))
-            R_ahead = cov(ahead, ahead)
-            # Inflation counts as noise: it adds to the next covariance but not to this.
-            E = factor(R_ahead).solve(cov(moved, updated)).T
-            if self.localization is not None:
-                # Tapering and updating do not commute. Rescaling E from the one order to
-                # the other keeps every lagged covariance positive.
-                E = mm(mm(_root(R - B)[0], _root(cov(updated, updated))[1]), E)
-            spread = jnp.sqrt(diagonal(noise)), factor(noise).pivots
-            return (ahead, R_ahead), (
-                y.mean(0),
-                R,
-                SmootherElement(E, a, B),
-                (density, innovation),
-                spread,
-            )
-
-        first, rest = jax.random.split(self.key)
-        draws = _anomalies(jax.random.normal(first, (self.size, len(prior.mean))))
-        y = prior.mean + mm(draws, _root(prior.cov)[0].T) * math.sqrt(self.size - 1)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(problem.samples))
-        _, (mean, R, elements, scores, (level, variances)) = lax.scan(
-            jax.checkpoint(advance, prevent_cse=False), (y, cov(y, y)), (problem.steps, keys)
-        )
-        alive = ~not_finite(mean)
-        lost = (diagonal(R) < (1e3 * jnp.finfo(R.dtype).eps * mean) ** 2).any(1)  # in rounding
-        singular = noise_checks(problem, level[..., None], variances)
-        checks = [
-            *self._own_checks(),
-            singular_filter(self, problem, prior.cov[None]),
-            *(Check(check.failed & alive, check.message) for check in singular),
-            singular_filter(self, problem, R),
-            Check(
-                ~alive | lost | not_finite(elements.transfer),
-                f"The ensemble of {listing(problem.roles.unobserved)} diverged or "
-                "collapsed {where}. Use a smaller step, more members or less inflation, "
-                "and check that the model is defined wherever the members go.",
-            ),
-        ]
-        return Gaussian(mean, R), elements, scores, [*checks, *problem.step_warnings(mean.mean(0))]
 
     def _own_checks(self) -> list[Check]:
         checks = [Check(~(self.inflation >= 1), "`inflation` must be at least 1.")]
@@ -287,7 +157,7 @@ class Ensemble(AbstractLargeMethod):
         if isinstance(problem, AbstractRowProblem):
             posterior, checks = on_samples.ensemble_posterior(self._on_rows(problem), problem)
             return posterior, [*self._own_checks(), *checks]
-        filter, elements, _, checks = self._run(require_path(self, problem))
+        filter, elements, _, checks = on_path.run(self, require_path(self, problem))
         focus = problem.focus
         chain = Chain.from_elements(filter, elements, focus, problem.plan)
         measures = focus.measures(*focus.standardised(chain.smoother, filter, definite=True))
@@ -297,12 +167,12 @@ class Ensemble(AbstractLargeMethod):
         if isinstance(problem, AbstractRowProblem):
             scores, checks = self._scores(problem)
             return scores.log_densities.sum(1), checks
-        _, _, (densities, _), checks = self._run(require_path(self, problem))
+        _, _, (densities, _), checks = on_path.run(self, require_path(self, problem))
         return densities, checks
 
     def innovations(self, problem: AbstractProblem) -> tuple[Float[Array, "time k"], Checks]:
         if isinstance(problem, AbstractRowProblem):
             scores, checks = self._scores(problem)
             return scores.innovations, checks
-        _, _, (_, innovations), checks = self._run(require_path(self, problem))
+        _, _, (_, innovations), checks = on_path.run(self, require_path(self, problem))
         return innovations, checks

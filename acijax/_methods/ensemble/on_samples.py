@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._base.arrays import replaced
 from ..._base.checks import Checks, WarningCheck
 from ..._execution.devices import require_memory
-from ..._inputs.gaussian import Gaussian
+from ..._inputs.gaussian import Gaussian, marginal
 from ..._numerics.linalg import mm, take
 from ..._posteriors.marginals import Mapped, MapRequest, Revision, intervals_ahead, objective_range
 from ..._posteriors.tabulated import TabulatedPosterior
@@ -30,8 +30,7 @@ LONGEST = 24  # samples, in a default lag
 def as_large(problem: AbstractRowProblem) -> LargeProblem:
     """With padding as gaps. Its inner steps are still to be chosen."""
     order = [problem.present.index(name) for name in problem.roles.variables]
-    mean, cov = problem.initial.mean, problem.initial.cov
-    prior = Gaussian(take(mean, order, 0), take(take(cov, order, 0), order, 1))
+    prior = marginal(problem.initial.mean, problem.initial.cov, order)
     roles = problem.roles
     large = LargeProblem.of(
         problem.model, problem.record, roles.effect, roles.non_targets, prior, "Ensemble"

@@ -101,7 +101,7 @@ class SerialSmoother(NamedTuple):
             else:
                 forecasts, nearby = read(window)
             anomalies, seen = centred(forecasts), ~jnp.isnan(value)
-            spread = anomalies @ anomalies / freedom
+            spread = (anomalies**2).sum() / freedom
             usable = seen & (spread + error > 0)
             total = jnp.where(usable, spread + error, 1)
             miss = jnp.where(usable, value - forecasts.mean(), 0)

@@ -27,7 +27,7 @@ class Local(NamedTuple):
     @classmethod
     def of(cls, equations: Equations, grid: OnGrid, step: Increments) -> "Local":
         f_x, f_y, sigma_x, sigma_y = equations.at_each(step, grid[:, None])
-        noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
+        noise = Noise.of(sigma_x, sigma_y)
         residual, shift = step.dx - f_x * step.dt, f_y[:, 0] * step.dt
         if noise.coupling is not None:
             shift += mv(noise.coupling, residual)[:, 0]

@@ -59,8 +59,8 @@ class Noise(NamedTuple):
     private: Matrix
 
     @classmethod
-    def of(cls, sigma_x: Array, sigma_y: Array, *, independent: bool) -> "Noise":
-        if independent:
+    def of(cls, sigma_x: Array, sigma_y: Array) -> "Noise":
+        if sigma_x.ndim == 2:  # each variable has a noise of its own
             unit = jnp.eye(sigma_y.shape[-1], dtype=sigma_y.dtype)
             return cls(None, sigma_x**2, None, unit * sigma_y[..., None] ** 2)
         s_xx = factor(mm(sigma_x, sigma_x.mT))
@@ -98,7 +98,7 @@ def noise_checks(
 
 def discretise(c: Coefficients, data: Increments) -> LinearStep:
     """Take Euler–Maruyama steps, with the noise that x and y share moved into b."""
-    noise = Noise.of(c.sigma_x, c.sigma_y, independent=c.sigma_x.ndim == 2)
+    noise = Noise.of(c.sigma_x, c.sigma_y)
     dt = data.dt[:, None]
     residual = data.dx - c.f_x * dt
     rate, b = c.lambda_y, c.f_y * dt

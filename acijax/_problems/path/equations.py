@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs.gaussian import Gaussian
+from ..._inputs.gaussian import Gaussian, marginal
 from ..._inputs.model import diffusion_of, drift_of, prior_of
 from ..._numerics.linalg import mv, take
 from ..timeline import Timeline
@@ -41,8 +41,7 @@ class Equations(Timeline):
         prior = prior_of(self.model) if self.stated_prior is None else self.stated_prior
         if len(prior.mean) < len(self.roles.variables):
             return prior
-        y = self.roles.indices(self.roles.unobserved)
-        return Gaussian(take(prior.mean, y, 0), take(take(prior.cov, y, 0), y, 1))
+        return marginal(prior.mean, prior.cov, self.roles.indices(self.roles.unobserved))
 
     @property
     def steps(self) -> Increments:

@@ -57,7 +57,7 @@ class PathProblem(Equations, AbstractProblem):
     ) -> Float[Array, "many l"]:
         """Each y a step on, by the part of these noises that the increment has not revealed."""
         f_x, f_y, sigma_x, sigma_y = self.at_each(step, y)
-        coupling = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2).coupling
+        coupling = Noise.of(sigma_x, sigma_y).coupling
         if coupling is None:
             return y + f_y * step.dt + sigma_y * dW
         revealed = step.dx - f_x * step.dt - mv(sigma_x, dW)
@@ -70,7 +70,7 @@ class PathProblem(Equations, AbstractProblem):
 
     def log_densities(self, step: Increments, y: Float[Array, "many l"]) -> Float[Array, " many"]:
         f_x, _, sigma_x, sigma_y = self.at_each(step, y)
-        noise = Noise.of(sigma_x, sigma_y, independent=sigma_x.ndim == 2)
+        noise = Noise.of(sigma_x, sigma_y)
         return noise.log_density(step.dx - f_x * step.dt, step.dt)
 
     def proposal(self) -> PathProposal:

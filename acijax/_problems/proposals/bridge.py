@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._inputs.stepping import noise_matrix
 from ..._numerics.linalg import diagonal, identity, mm, mv, sum_last, take, total, with_diagonal
 from ..._numerics.slopes import fastest_rate, value_and_slopes
 from ..samples.equations import Instant, Intervals
@@ -179,7 +180,7 @@ class BridgeProposal(AbstractRowProposal):
         """Without that of the non-targets, which is independent of all else."""
         problem, b = self.problem, len(self.problem.non_targets)
         noise = problem.diffusion(self._instant(passage, i), w[: len(problem.variables)])
-        noise = jnp.diag(noise) if noise.ndim == 1 else noise
+        noise = noise_matrix(noise)
         return jnp.pad(noise[b:], ((b, len(problem.averaged)), (0, 0)))
 
     def _heun(self, passage: _Passage, i: Array, w: W, rate: W, kick: W) -> W:
@@ -188,9 +189,14 @@ class BridgeProposal(AbstractRowProposal):
         return w + kick + passage.h * (rate + later) / 2
 
     def _guided(
-        self, passage: _Passage, i: Array, w: Positions, samples: Samples, key: PRNGKeyArray
+        self,
+        passage: _Passage,
+        i: Array,
+        w: Float[Array, "w size"],
+        samples: Samples,
+        key: PRNGKeyArray,
     ) -> Cloud:
-        """Inner step i, which is not the last."""
+        """Inner step i, which is not the last. Here the particles are on the last axis."""
         h, b, bridges = passage.h, len(self.problem.non_targets), passage.bridges
         after = (passage.steps - i - 1) * h
         is_near = after * fastest_rate(passage.A) < _HORIZON

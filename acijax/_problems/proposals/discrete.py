@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._inputs.stepping import noise_matrix
 from ..._numerics.linalg import cholesky, take
 from ..._numerics.structure import dependence
 from ..samples.equations import Intervals
@@ -27,7 +28,7 @@ class DiscreteProposal(AbstractRowProposal):
 
         def one(z: Array) -> tuple[Array, Array]:
             mean, root = problem._advance(when, z), problem._noise(when, z)
-            root = jnp.diag(root) if root.ndim == 1 else root
+            root = noise_matrix(root)
             if step.from_prior is not None:
                 prior = problem.initial
                 mean = jnp.where(step.from_prior, prior.mean, mean)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.linalg import diagonal, mv
+from ..samples.flow import driver_memory
 from .steps import usable_mean
 
 Others = Float[Array, " others"]
@@ -38,8 +39,7 @@ class Bridges(NamedTuple):
         b, is_noisy = len(end), variances > 0
         damping = jnp.maximum(jnp.where(is_noisy, -diagonal(A)[:b], 0), 1e-2 / dt)
         forcing = usable_mean(drifts[:, :b] + damping * probes[:, :b])
-        # A driver pushes one way for the whole interval, or until it has forgotten itself.
-        memory = dt / jnp.maximum(1, dt * jnp.abs(diagonal(A)) / 2)
+        memory = driver_memory(dt, A)
         cut = jnp.where(np.eye(b, len(A), dtype=bool), 0, A[:b]) * jnp.sqrt(memory)
         variances = variances + usable_mean(mv(cut, probes - usable_mean(probes)) ** 2)
         noise = jnp.sqrt(jnp.where(is_noisy, variances, 1)) * is_noisy

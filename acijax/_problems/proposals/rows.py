@@ -137,12 +137,8 @@ class AbstractRowProposal(AbstractProposal):
             return Cloud(z, log_weights)
         readings = jax.vmap(problem.readings, (None, 0))(when, z)
         terms = log_readings(problem, problem.roles.sensors, values[k:], readings, seen[k:])
-        terms = jnp.where(self._counts & (readings < 0), jnp.nan, terms)
+        terms = jnp.where(self.problem.is_count & (readings < 0), jnp.nan, terms)
         return Cloud(z, log_weights + sum_last(terms))
-
-    @property
-    def _counts(self) -> Bool[np.ndarray, " sensors"]:
-        return np.isin(self.problem.roles.sensors, counts_of(self.problem.model))
 
     def first(self, key: PRNGKeyArray, size: int) -> Cloud:
         problem, prior, when = self.problem, self.problem.initial, self.problem.first_instant
@@ -197,13 +193,17 @@ class AbstractRowProposal(AbstractProposal):
             step.values[k:],
             jax.vmap(problem.readings, (None, 0))(problem.end_of(step), z),
         )
-        variances = jnp.where(self._counts, readings, problem.errors[k:])
+        variances = jnp.where(self.problem.is_count, readings, problem.errors[k:])
         forecasts = Forecasts.gaussian(values - readings, variances, step.seen[k:])
-        if not self._counts.any():
+        if not self.problem.is_count.any():
             return forecasts
-        counts, rates = (jnp.where(self._counts, jnp.maximum(x, 0), 0) for x in (values, readings))
+        counts, rates = (
+            jnp.where(self.problem.is_count, jnp.maximum(x, 0), 0) for x in (values, readings)
+        )
         below = jnp.where(counts > 0, gammaincc(jnp.maximum(counts, 1), rates), 0)
         chances = below + jax.random.uniform(key, values.shape) * (
             gammaincc(counts + 1, rates) - below
         )
-        return forecasts._replace(chances=jnp.where(self._counts, chances, forecasts.chances))
+        return forecasts._replace(
+            chances=jnp.where(self.problem.is_count, chances, forecasts.chances)
+        )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._inputs.stepping import noise_matrix
 from ..._numerics.linalg import mv, sum_last
 from ..samples.equations import Instant, SampledEquations
 
@@ -44,7 +45,7 @@ class Roughness(NamedTuple):
     ) -> "Roughness":
         def noise_at(z: Float[Array, " n"]) -> Float[Array, "n d"]:
             noise = equations.diffusion(when, z)
-            return jnp.diag(noise) if noise.ndim == 1 else noise
+            return noise_matrix(noise)
 
         def at(z: Float[Array, " n"], signs: Float[Array, " d"]) -> "Roughness":
             points = z + np.array([[-1], [0], [1]]) * mv(noise_at(z), signs) * jnp.sqrt(dt)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.checks import Check, WarningCheck, not_finite
 from ..._inputs.record import spans_of
-from ..._inputs.sampled import bad_noise, counts_of, is_discrete
+from ..._inputs.sampled import counts_of, error_checks, is_discrete
 from ..._inputs.sensors import negative_rate, series_checks
 from ..._numerics.filter_step import FilterElement
 from ..._numerics.indexing import gather
@@ -35,9 +35,7 @@ def long_steps(shares: Float[Array, " time"]) -> WarningCheck:
 
 def record_checks(equations: SampledEquations) -> list[Check]:
     """Of the series and their errors."""
-    checks, table = [], equations.table
-    for name, level in equations.model.noise.items():
-        checks.append(Check(~((level >= 0) & jnp.isfinite(level)), bad_noise(name)))
+    checks, table = error_checks(equations.model), equations.table
     for i, name in enumerate(equations.series):
         checks += series_checks(name, table[:, i], is_count=name in counts_of(equations.model))
     for name, spans in spans_of(equations.record, equations.summed).items():

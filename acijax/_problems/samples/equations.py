@@ -123,7 +123,11 @@ class SampledEquations(Timeline):
         return np.isin(self.roles.sensors, self.roles.effect)
 
     @property
-    def errors(self) -> Float[Array, " observed"]:
+    def is_count(self) -> Bool[np.ndarray, " sensors"]:
+        return np.isin(self.roles.sensors, counts_of(self.model))
+
+    @property
+    def errors(self) -> Float[Array, " series"]:
         """The variance of each series' measurement error."""
         for name, level in self.model.noise.items():
             if level.shape != ():

@@ -107,8 +107,7 @@ def bridged(rates: Rates, P: Matrix, forcing: Forcing, spacing: Float[Array, " o
     path and are evidence for nothing more. What it loses by that becomes noise."""
     (f, A, D), b = rates, len(spacing)
     own, rest = np.eye(len(f), dtype=bool), np.arange(len(f)) >= b
-    # A driver pushes one way for the time between samples, or until it has forgotten itself.
-    memory = spacing[:, None] / jnp.maximum(1, spacing[:, None] * jnp.abs(diagonal(A)) / 2)
+    memory = driver_memory(spacing[:, None], A)
     cut = jnp.where(own[:b], 0, A[:b]) * jnp.sqrt(jnp.where(memory > 0, memory, 1))
     D = jnp.where(own | np.outer(rest, rest), D, 0)
     D = with_diagonal(D, jnp.pad(sum_last(mm(cut, P) * cut), (0, len(f) - b)))
@@ -185,3 +184,9 @@ def step_share(A: Float[Array, "n n"], h: Float[Array, ""]) -> Float[Array, ""]:
 
 # For each stage: its time and its weight, and how far its slope carries the next stage's state.
 RUNGE_KUTTA = (0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1, 0)
+
+
+def driver_memory(spacing: Array, A: Float[Array, "n n"]) -> Float[Array, "... n"]:
+    """For how long each variable pushes a non-target one way: for the time between its samples, or
+    until that variable has forgotten its past."""
+    return spacing / jnp.maximum(1, spacing * jnp.abs(diagonal(A)) / 2)

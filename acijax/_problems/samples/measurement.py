@@ -242,9 +242,7 @@ def first_filter(equations: SampledEquations) -> FirstRow:
         readings, scores = approximate_readings(equations, when, now, values[k:], seen[k:])
         (offset, H, variances), negative = readings, scores.negative & seen[k:]
         mean, spread = scores.mean, scores.spread + scores.errors
-        spread += jnp.where(
-            np.isin(equations.roles.sensors, counts_of(equations.model)), mean + 1, 0
-        )
+        spread += jnp.where(equations.is_count, mean + 1, 0)
     distances = jnp.where(seen[k:], jnp.abs(values[k:] - mean) / jnp.sqrt(spread), 0)
     before = now[1]
     for j in range(len(H)):

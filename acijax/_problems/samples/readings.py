@@ -109,16 +109,12 @@ def _regression(equations: SampledEquations, when: Instant, about: Moments) -> _
     on_line = mean + mm(points - about[0], H.T)
     unexplained = mv((exact - on_line).T ** 2, weights)
     variances = jnp.where(
-        _counts(equations),
+        equations.is_count,
         mv(jnp.maximum(exact, _LEAST_RATE).T, weights),
         equations.errors[len(equations.observed) :] + unexplained,
     )
     readings = Readings(mean - mv(H, about[0]), H, variances)
     return _Regression(readings, unexplained, weights, exact, on_line)
-
-
-def _counts(equations: SampledEquations) -> Bool[np.ndarray, " m"]:
-    return np.isin(equations.roles.sensors, counts_of(equations.model))
 
 
 def approximate_readings(
@@ -143,7 +139,7 @@ def approximate_readings(
 
     _, each = lax.scan(iterate, (jnp.zeros_like(mean), P), length=_ITERATIONS)
     first, last = (jax.tree.map(lambda x, i=i: x[i], each) for i in (0, -1))
-    H, counted = first.readings.H, seen & _counts(equations) & equations.sensors_in_effect
+    H, counted = first.readings.H, seen & equations.is_count & equations.sensors_in_effect
     return last.readings, SensorScores(
         t=when.t,
         values=values,

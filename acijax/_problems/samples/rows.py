@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._base.arrays import is_traced, replaced
+from ..._base.arrays import is_whole, replaced
 from ..._base.checks import Check, Checks, WarningCheck
 from ..._execution.plan import Sizes
-from ..._inputs.gaussian import Gaussian
+from ..._inputs.gaussian import Gaussian, marginal
 from ..._inputs.late_times import rounded_time
 from ..._inputs.sampled import counts_of
 from ..._numerics.filter_step import Moments
@@ -55,7 +55,7 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
             return replaced(self, ongoing=ongoing)
         inexact = {*self.model.noise, *self.model.averaged}
         exact = [name for name in self.roles.recorded if name not in inexact]
-        return replaced(self, known=tuple(x for x in exact if _is_whole(self.record[x])))
+        return replaced(self, known=tuple(x for x in exact if is_whole(self.record[x])))
 
     def resumed(self, filter: Gaussian, rows_before: Int[ArrayLike, ""]) -> Self:
         return replaced(self, resumes=filter)
@@ -81,9 +81,7 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
         return [i for i, name in enumerate(self.variables) if name in self.state]
 
     def _of_state(self, mean: Array, cov: Array) -> Gaussian:
-        last = mean.ndim - 1
-        cov = take(take(cov, self._kept, last), self._kept, last + 1)
-        return Gaussian(take(mean, self._kept, last), cov)
+        return marginal(mean, cov, self._kept)
 
     def _known_values(self, steps: Intervals) -> Float[Array, "*time n"]:
         """At the start of each step, with zero for the state."""
@@ -214,8 +212,3 @@ class AbstractRowProblem(SampledEquations, AbstractProblem):
         if posterior is not None:
             warning_checks += gap_warnings(roles.unobserved, *posterior)
         return warning_checks
-
-
-def _is_whole(series: Float[Array, " time"]) -> bool:
-    """Whether it is known to have no gap, which a traced series is not."""
-    return not is_traced(series) and not np.isnan(series).any()
