@@ -51,7 +51,7 @@ def traced_fit(
         return -total(outputs.sum() for outputs, _, _ in runs), runs
 
     rows = sum(len(x.record.t) for x in questions)
-    bounded = np.isfinite(chosen.bounds).any(0)
+    bounded = np.logical_or(*np.isfinite(chosen.bounds))
     search = _search(evaluate, coordinates.release(start), bounded, rows, max_steps)
     # A start that fails a check is never left, so it is there that the reason is found.
     at_start = total(x.sum() for x in trials.deliver(search.runs, first.aliases))

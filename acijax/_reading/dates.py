@@ -153,7 +153,7 @@ def _are_spans(starts: np.ndarray, ends: np.ndarray, parts: pd.DataFrame, option
         return False
     if len(set(ends)) > 2 or ends.max() > 12 * 60:
         return True
-    if parts[2].count() or not ((0 < starts) & (starts < ends)).all():
+    if np.any(parts[2].notna()) or not ((0 < starts) & (starts < ends)).all():
         return False
     options.note("took times such as 09:00-10:00 for spans (if that is an offset, add the seconds)")
     return True
