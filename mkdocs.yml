@@ -48,7 +48,7 @@ plugins:
 
 nav:
   - Start:
-      - index.md
+      - Home: index.md
       - Tutorial: tutorial.md
       - What should I use?: choosing.md
       - ACI, Granger and PCMCI: comparison.md

@@ -71,8 +71,8 @@ def aci(
     - `cause`: the unobserved variables to ask about. Their series are never read.
     - `effect`: the observed variables or sensors to assimilate.
     - `hidden`: further unobserved variables. They are marginalised, so the result
-      includes influence that passes through them. It also includes what the cause only tells of
-      them, so a hidden common driver gives positive ACI. There is a warning if that is all of it.
+      includes influence that passes through them. A hidden variable that drives both the cause
+      and the effect gives positive ACI too. There is a warning if no other path explains it.
       The drivers of a model from `discover` are hidden without being named, and ACI is then
       adjusted.
     - `adjust`: whether to take the cause given the hidden variables' present values. That is zero

@@ -17,6 +17,7 @@ def on_files(files, config):
     for path in sorted(NOTEBOOKS.glob("*.ipynb")):
         about = {"output_files_dir": path.stem}
         text, about = MarkdownExporter().from_filename(str(path), about)
+        text = text.replace('<table border="1" class="dataframe">', "<table>")  # as the theme's
         text = text.replace("](../docs/", "](../") + f"\n\n[Download this notebook]({path.name})\n"
         contents = {f"{path.stem}.md": text, path.name: path.read_bytes(), **about["outputs"]}
         for name, content in contents.items():
