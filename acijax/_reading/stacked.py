@@ -11,6 +11,7 @@ import pandas as pd
 from .._base.names import listing
 from .clocks import SUBJECT, NoTime, holds_elapsed
 from .extras import OF_THE_TIME, why_no_series
+from .labels import note_lookalikes, rows_by_label, unmerged
 from .series import Column, Options, Series, Times, find
 from .times import times_of
 
@@ -40,7 +41,7 @@ class Stack:
 
     def __init__(self, columns: Sequence[Column], find_clock: FindClock, options: Options):
         keys = key_places([x.name for x in columns], options)
-        columns = [_unmerged(x, options) if i in keys else x for i, x in enumerate(columns)]
+        columns = [unmerged(x, options) if i in keys else x for i, x in enumerate(columns)]
         self.columns, self.options = columns, options
         self._by, self._long = keys[: len(options.by)], None if options.long is None else keys[-1]
         # Numbers under "indicator" are more likely a series, unless the times turn out to repeat.
@@ -227,7 +228,9 @@ class Stack:
                 kept.append(Series(*column[:3], *self.times, lines=column.lines))
         if not self._keys:
             return kept
-        groups = _rows_by_label([self.columns[i] for i in self._by]) if self._by else {None: ...}
+        groups = rows_by_label([self.columns[i] for i in self._by]) if self._by else {None: ...}
+        if self._by:
+            note_lookalikes(groups, self.options)
         return [
             series._replace(group=label)
             for label, rows in groups.items()
@@ -243,23 +246,13 @@ class Stack:
             )
             all_series = values
         column = self.columns[self._long]
-        names, own = _rows_by_label([column]), _rows_by_label([column.rows(rows)])
+        names, own = rows_by_label([column]), rows_by_label([column.rows(rows)])
+        note_lookalikes(names, self.options)
         return [
             x.rows(own.get(name, []))._replace(name=f"{name} {x.name}" if all_series[1:] else name)
             for name in names
             for x in all_series
         ]
-
-
-def _unmerged(column: Column, options: Options) -> Column:
-    """Merged cells leave a label on the first of its rows only."""
-    cells = pd.Series(column.values)
-    blank = (cells.isna() | cells.isin(["", b""])).to_numpy()
-    labels = column.values[~blank]
-    if blank[:1].any() or 2 * len(labels) > len(blank) or len(pd.unique(labels)) < len(labels):
-        return column
-    options.note(f"took each {column.name!r} to hold until the next one")
-    return column._replace(values=labels[np.cumsum(~blank) - 1])
 
 
 def _plainly_long(columns: Sequence[Column], used: list[int], kind: re.Pattern) -> int | None:
@@ -288,22 +281,3 @@ def _starts_again(column: Column, changes: np.ndarray) -> bool:
 
 def _in_runs(codes: np.ndarray) -> bool:
     return np.count_nonzero(np.diff(codes)) == codes.max()
-
-
-def _rows_by_label(columns: Sequence[Column]) -> dict[Any, np.ndarray]:
-    """In the order in which they first come. A label is text, or with several columns a tuple."""
-    table = pd.DataFrame({i: _as_text(column) for i, column in enumerate(columns)})
-    groups = table.groupby(list(table) if len(columns) > 1 else 0, sort=False).indices
-    return dict(sorted(groups.items(), key=lambda pair: pair[1][0]))
-
-
-def _as_text(column: Column) -> np.ndarray:
-    codes, distinct = pd.factorize(column.values, use_na_sentinel=False)
-    texts = [x.decode() if isinstance(x, bytes) else str(x) for x in distinct]
-    texts = [
-        x.removesuffix(".0") if isinstance(y, float) else x.strip()
-        for x, y in zip(texts, distinct, strict=True)
-    ]
-    cells = np.array(texts, object)[codes]
-    column.require(~np.isin(cells, ["", "nan", "None", "<NA>"]), f"a label for {column.name!r}")
-    return cells

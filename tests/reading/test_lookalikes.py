@@ -98,6 +98,12 @@ def test_labels_in_memory_stay_as_they_are():
         aj.Record.from_pandas(stacked(sites=[1, 2]).rename_axis(["id", "date"]))
 
 
+def test_two_spellings_of_a_label_are_pointed_out(written):
+    path = written("t,variable,value 1,flow,1.5 2,Flow.,2.5 3,flow,3.5")
+    with pytest.warns(UserWarning, match="kept 'flow' and 'Flow.' apart"):
+        aj.read_record(path, gaps="keep")
+
+
 def test_merged_labels_hold_until_the_next(tmp_path):
     stacked().to_excel(path := tmp_path / "data.xlsx")
     close(aj.read_records(path, by="site")["b"].to_pandas(), stacked().loc["b"])
