@@ -98,4 +98,4 @@ class Aliases:
 
 def is_bounds(name: str) -> bool:
     """Whether a NetCDF variable is named as the bounds of a coordinate's cells."""
-    return name.endswith(("bnds", "bounds"))
+    return name.endswith(("bnds", "_bounds"))
