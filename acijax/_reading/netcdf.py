@@ -72,6 +72,9 @@ def xarray_series(data: xr.Dataset | xr.DataArray, options: Options) -> list[Ser
         if along and set(stated) <= set(along):
             admit(8.0 * sum(x.size for x in along.values()))
             all_series += _series_along(data, dimension, along, options.but(time=stated or None))
+    # A coordinate is never a series, so the user need not hear why one was left out.
+    of_coordinates = tuple(f"left out {name!r}," for name in data.coords)
+    options.notes[:] = [x for x in options.notes if not x.startswith(of_coordinates)]
     if not (all_series := [x for x in all_series if x.name not in data.coords]):
         remedy = "Average over space, or pass `time=`"
         others = [str(x) for x in data.dims if not is_time_name(str(x))]

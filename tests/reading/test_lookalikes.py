@@ -184,3 +184,10 @@ def test_dimensions_are_advised_and_may_be_several(tmp_path):
     assert refusal(path)["by"] == "site"
     both.to_xarray().to_netcdf(path, engine="h5netcdf")
     close(aj.read_records(path, by=["plot", "site"])["dry", "c"]["x"], stacked().loc["c", "x"] + 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_coordinate_that_is_part_of_the_date_needs_no_warning():
+    coords = {"time": DAYS[:90], "month": ("time", DAYS[:90].month)}
+    data = xr.Dataset({"x": ("time", np.sin(np.arange(90)))}, coords)
+    assert aj.Record.from_xarray(data).variables == ("x",)
