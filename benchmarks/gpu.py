@@ -116,6 +116,15 @@ CASES = [
         0.1,
     ),
     Case(
+        "`Particles`, ACI of a sampled linear pair",
+        _pair,
+        0.1,
+        lambda key: aj.Particles(10_000, key),
+        _aci,
+        False,
+        0.3,
+    ),
+    Case(
         "`MatrixFree`, sampled linear pair",
         _pair,
         0.1,

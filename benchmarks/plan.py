@@ -10,7 +10,7 @@ import numpy as np
 
 import acijax as aj
 from acijax._execution import execute
-from acijax._execution.compiler import joins_any_tiny_loop, known_options
+from acijax._execution.compiler import can_fuse_loops, joins_any_tiny_loop, known_options
 from acijax._execution.plan import ChainPlan, Plan
 
 from . import records, systems
@@ -67,6 +67,18 @@ def _linear_aci(unobserved: int, causes: int, steps: int) -> Call:
     return _aci(model, steps, 1e-2, cause=names[:causes], hidden=names[causes:], effect=[x1, x2])
 
 
+def _dyad_gradient() -> Call:
+    """Its plan is chosen in its first call."""
+    record = simulated(aj.models.Dyad(), 30_000, 1e-3)
+
+    @jax.jit
+    @jax.grad
+    def slope(gamma: jax.Array) -> jax.Array:
+        return aj.aci(aj.models.Dyad(gamma=gamma), record, cause="y", effect="x").value.mean()
+
+    return lambda: slope(2.0)
+
+
 def plan_warm() -> Iterator[Row]:
     dyad = _aci(aj.models.Dyad(), 300_000, 1e-3, cause="y", effect="x")
     enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
@@ -84,6 +96,10 @@ def plan_warm() -> Iterator[Row]:
     if joins_any_tiny_loop("cpu"):
         yield _gain("One scalar loop", "dyad", dyad, _with_plan(dyad, Plan, one_loop=False))
     yield _gain("Lanes", "ENSO", in_lanes, _with_plan(enso, Plan, schedule="sequential"))
+
+    if can_fuse_loops("cpu", with_derivatives=True):
+        unfused = _with_plan(_dyad_gradient(), Plan, fused_derivative=False)
+        yield _gain("A fused derivative", "the dyad's gradient", _dyad_gradient(), unfused)
 
     likelihood = records.gappy_likelihood()[0]
     for choice, undone in (

@@ -1,14 +1,21 @@
 """The shape of the programs that a GPU is given, and their numbers. All of it runs on the CPU."""
 
 import collections
+import contextlib
+import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.extend import core
 
 import acijax as aj
+from acijax._execution import execute
+from acijax._execution.branches import scan_rows
+from acijax._numerics.elimination import eliminate
 from benchmarks.gpu import as_on_a_gpu
 
 from .oracles import close, slow
@@ -16,6 +23,7 @@ from .sampled_oracle import Seasonal, sampled_problem
 
 KEY, ROWS = jax.random.key(0), 1000
 DYAD, NAMES = aj.models.Dyad(), ("x", "y")
+PARTICLES = aj.Particles(500, KEY)
 PAIR = aj.models.Linear([[-1, 1], [0, -1]], 1.0, NAMES)
 
 
@@ -32,10 +40,12 @@ def shape_of(jaxpr, repeats=1):
         name, params = equation.primitive.name, equation.params
         turns = repeats * params["length"] if name == "scan" else repeats
         inner = [shape_of(x, turns) for x in core.jaxprs_in_params(params)]
+        if params.get("branches_platforms"):  # chosen in compiling, and a GPU gets the default
+            counts += inner[-1]
+            continue
         if name == "scan":
             counts.update(worst=turns, usual=turns)
-        # A choice among platforms is made in compiling.
-        if name == "while" or (name == "cond" and not params.get("branches_platforms")):
+        if name in ("while", "cond"):
             counts["decisions"] += repeats
         if name == "cond":
             counts["usual"] += min(x["usual"] for x in inner)
@@ -48,6 +58,40 @@ def shape_of(jaxpr, repeats=1):
 def traced(answer, rows=ROWS):
     record = aj.Record(0.1 * np.arange(rows), {"x": np.sin(np.arange(rows))})
     return shape_of(jax.make_jaxpr(lambda: answer(record))().jaxpr)
+
+
+@contextlib.contextmanager
+def decisions_made():
+    """A list that grows by one for each branch, and each turn of a loop of unknown length, as the
+    programs run. A traced program cannot show how many turns those take."""
+    made, while_loop, fori_loop, cond = [], lax.while_loop, lax.fori_loop, lax.cond
+
+    def counted(fn):
+        def after_counting(*arguments):
+            jax.debug.callback(lambda: made.append(1))
+            return fn(*arguments)
+
+        return after_counting
+
+    def counted_fori_loop(lower, upper, body, state):
+        is_known = not any(isinstance(x, jax.core.Tracer) for x in (lower, upper))
+        return fori_loop(lower, upper, body if is_known else counted(body), state)
+
+    loops = dict(fori_loop=counted_fori_loop, cond=counted(cond))
+    loops["while_loop"] = lambda going_on, body, state: while_loop(going_on, counted(body), state)
+    execute._program.cache_clear()
+    try:
+        with mock.patch.multiple(lax, **loops):
+            yield made
+        jax.effects_barrier()
+    finally:
+        execute._program.cache_clear()
+
+
+def with_a_gap(model, rows, dt=0.1):
+    x = np.array(aj.simulate(model, t1=(rows - 1) * dt, dt=dt, key=KEY)["x"])
+    x[rows // 3 : rows // 2] = np.nan
+    return aj.Record(dt * np.arange(rows), {"x": x})
 
 
 def aci(model, method=aj.Kalman()):
@@ -85,10 +129,11 @@ def test_a_linear_filter_and_smoother_take_no_turn_for_each_row(model):
         aci(DYAD, aj.Grid(-5, 5, 100)),
         aci(DYAD, aj.Ensemble(20, KEY)),
         aci(sampled(DYAD), aj.Ensemble(20, KEY)),
-        likelihood(DYAD, aj.Particles(500, KEY)),
+        likelihood(DYAD, PARTICLES),
+        lambda record: aj.aci_map(sampled(PAIR), record, effect="x", method=aj.MatrixFree(10, KEY)),
         lambda record: aj.sample_paths(sampled(DYAD), record, hidden="y", key=KEY, draws=2),
     ],
-    ids=["Kalman", "KalmanBucy", "Grid", "Ensemble", "on samples", "Particles", "paths"],
+    ids=["Kalman", "KalmanBucy", "Grid", "Ensemble", "on samples", "Particles", "map", "paths"],
 )
 def test_no_loop_over_the_rows_holds_a_decision(answer):
     with as_on_a_gpu():
@@ -97,22 +142,108 @@ def test_no_loop_over_the_rows_holds_a_decision(answer):
     assert counts["decisions"] < 100
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "answer",
+    [likelihood(sampled(DYAD), PARTICLES), aci(sampled(DYAD), PARTICLES), aci(DYAD, PARTICLES)],
+    ids=["likelihood", "aci", "fine"],
+)
+def test_particles_decide_only_between_long_blocks_of_turns(answer):
+    assert traced(answer)["decisions"] >= ROWS
+    with as_on_a_gpu():
+        counts = traced(answer)
+    assert counts["worst"] >= ROWS
+    assert counts["decisions"] < 100
+
+
+def test_a_large_elimination_holds_no_branch():
+    with as_on_a_gpu():
+        counts = shape_of(jax.make_jaxpr(lambda x: eliminate(x, True))(jnp.eye(20)).jaxpr)
+    assert (counts["worst"], counts["decisions"]) == (19, 0)
+
+
 def test_the_cpus_plan_does_branch_in_each_row():
     assert traced(likelihood(sampled(DYAD)))["decisions"] > 10 * ROWS
 
 
+@pytest.mark.parametrize("branches", [True, False])
+def test_rows_with_loops_of_their_own(branches):
+    """Each row takes the carry through as many steps as it says, and counts to its own number."""
+    rows = np.array([0, 3, 4, 5, 0, 0, 23, 1, 8], np.int32)
+
+    def take_row(carry, row, loop):
+        later = loop(carry % 7, lambda i, x: (3 * x + i) % 101, carry + 1)
+        return later, (later, loop(row, lambda i, x: x + i, carry))
+
+    def in_python(count, body, state):
+        return functools.reduce(lambda x, i: body(i, x), range(count), state)
+
+    carry, expected = 5, []
+    for row in rows:
+        carry, outputs = take_row(carry, row, in_python)
+        expected.append(outputs)
+    last, found = scan_rows(take_row, jnp.int32(5), rows, branches=branches)
+    assert last == carry
+    np.testing.assert_array_equal(np.transpose(found), expected)
+
+
+def particles_aci(model, record, **options):
+    result = aj.aci(model, record, cause="y", effect="x", method=aj.Particles(500, KEY, **options))
+    return result.value, result.error, result.smoother, aj.cir(result).objective
+
+
+def particles_slopes(model, record):
+    return jax.value_and_grad(lambda model: likelihood(model, PARTICLES)(record))(model)
+
+
+def particles_innovations(model, record):
+    return jnp.nan_to_num(aj.diagnose(model, record, hidden="y", method=PARTICLES).innovations["x"])
+
+
+def matrix_free(model, record, max_lag, every):
+    method = aj.MatrixFree(10, KEY, max_lag=max_lag)
+    result = aj.aci_map(model, record, effect="x", method=method, every=every, ranges=True)
+    return result.value, result.cir
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of so few particles, and so short a window
 @pytest.mark.parametrize(
-    ("answer", "most"),
+    ("answer", "model"),
     [
-        (likelihood(sampled(DYAD), aj.Particles(500, KEY)), 1),
-        (lambda x: aj.aci_map(sampled(PAIR), x, effect="x", method=aj.MatrixFree(10, KEY)), 6),
+        (particles_aci, sampled(DYAD)),
+        (functools.partial(particles_aci, max_lag=200), sampled(PAIR)),
+        (particles_slopes, sampled(DYAD)),
+        (particles_innovations, sampled(DYAD)),
+        (functools.partial(matrix_free, max_lag=20, every=3), sampled(DYAD)),
+        (functools.partial(matrix_free, max_lag=400, every=1), sampled(PAIR)),
     ],
-    ids=["Particles", "MatrixFree"],
+    ids=["aci", "long lag", "gradient", "innovations", "map", "whole window"],
 )
-def test_methods_that_adapt_their_work_decide_a_few_times_in_a_row(answer, most):
+def test_adaptive_methods_give_the_same_numbers_with_few_decisions(answer, model):
+    rows = 301  # which no batch divides
+    record = with_a_gap(model, rows)
+    expected = answer(model, record)
+    with as_on_a_gpu(), decisions_made() as made:
+        jax.tree.map(functools.partial(close, tol=1e-6), answer(model, record), expected)
+    assert len(made) < rows / 2
+
+
+@pytest.mark.slow
+def test_a_nonlinear_search_finds_the_same_model_with_few_decisions():
+    model = aj.Sampled(DYAD, noise={"x": 0.1, "y": 0.1})
+    record = aj.simulate(model, t1=100.0, dt=0.1, key=KEY)
+
+    def search():
+        with decisions_made() as made:
+            terms = aj.discover(record, degree=2, lags=0, drivers=0).terms
+        return terms.coefficient.to_numpy(), len(made)
+
+    expected, on_cpu = search()
     with as_on_a_gpu():
-        assert traced(answer)["decisions"] < most * ROWS + 100
+        found, on_gpu = search()
+    close(found, expected, 1e-6)
+    assert on_gpu < on_cpu / 20
 
 
 def some_answers(model, record, question):

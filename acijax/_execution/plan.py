@@ -30,6 +30,9 @@ _OWN_PRODUCT_ROWS = 28  # up to which XLA's own matrix product is faster than a 
 _CHEAP_PADDING = 2**14  # numbers in an array that take about a millisecond to work through
 _MOST_TO_PAD = 2**21  # and so many that a padded copy would cost time and memory that matter
 _SETTLING = 96  # steps, in which the gain of most filters settles to six digits
+_CACHED = 2**15  # numbers, which stay in a CPU's cache
+_SIDE_BY_SIDE = 2**24  # numbers, a dozen arrays of which any GPU has room for
+_MOST_IN_BATCH = 128  # samples, among which a decision costs nothing that matters
 
 Call = Literal["eager", "traced", "fit", "batch"]
 
@@ -124,7 +127,15 @@ class Plan:
     def for_forecasts(cls, platform: str, length: int, *, all_alike: bool) -> "Plan":
         """For the search for a model, which wants only the forecasts and their derivatives."""
         settles = all_alike and length > 2 * _SETTLING
-        return cls(platform, length, compact=True, settles_after=_SETTLING if settles else None)
+        settling = _SETTLING if settles else None
+        return cls(
+            platform, length, compact=True, settles_after=settling, branches=platform == "cpu"
+        )
+
+    @classmethod
+    def for_large(cls, target: Target, length: int) -> "Plan":
+        """For a state that is too large for a covariance, which has no kernels to choose among."""
+        return cls(target.platform, length, branches=target.on_cpu)
 
     @classmethod
     def choose(cls, sizes: Sizes, target: Target, tuning: Tuning) -> "Plan":
@@ -151,6 +162,18 @@ class Plan:
             branches=target.on_cpu,
             options=target.allowed(*_options(sizes, target, tuning)),
         )
+
+    def members_at_once(self, state: int, draws: int) -> int:
+        """Of an ensemble, each of which takes so many random `draws` through a step."""
+        if self.platform == "cpu":
+            return max(1, _CACHED // state)
+        return max(1, _SIDE_BY_SIDE // max(state, draws))
+
+    def batch_of_samples(self, numbers: int) -> int:
+        """For work that adapts to each sample, and whose largest array has so many `numbers`.
+        Without `branches`, many samples share each decision. The batches are as even as can be."""
+        most = 1 if self.branches else min(max(1, _SIDE_BY_SIDE // numbers), _MOST_IN_BATCH)
+        return math.ceil(self.length / math.ceil(self.length / most))
 
     def schedule_for(self, steps: int) -> Schedule:
         """For the whole record, or for one chunk of it."""

@@ -102,7 +102,7 @@ def _doubt(
     firmness = np.maximum(np.abs(bend), eps * np.abs(bend).max() + np.finfo(float).tiny ** 0.5)
     step = as_float(directions @ (slope / firmness).clip(-10, 10))
     here, there = coordinates.constrain(best), coordinates.constrain(best - step)
-    size = np.where(coordinates.bounded, objective.parameters.sizes, 0)
+    size = np.where(objective.parameters.bounded, objective.parameters.sizes, 0)
     size = np.where(size > 0, size, coordinates.unit)
     settled = np.abs(there - here) <= 1e-3 * np.maximum(np.abs(here), 0.1 * size)
     return None if settled.all() and bend.min() >= -0.01 * np.abs(bend).max() else descent.reason

@@ -27,15 +27,11 @@ class Coordinates(eqx.Module):
     def of(cls, parameters: Parameters) -> "Coordinates":
         """With the size of its starting value as an unbounded parameter's unit."""
         lower, upper = parameters.bounds
-        unit = np.where(np.isinf(lower) & np.isinf(upper), parameters.sizes, 1)
+        unit = np.where(parameters.bounded, 1, parameters.sizes)
         return cls(*map(as_float, (lower, upper, np.where(unit > 0, unit, 1))))
 
     def with_unit(self, unit: Float[np.ndarray, " p"]) -> "Coordinates":
         return Coordinates(self.lower, self.upper, as_float(unit))
-
-    @property
-    def bounded(self) -> np.ndarray:
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def _sides(self) -> tuple[Array, Array, Flat, Flat]:
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
@@ -88,7 +84,7 @@ def start(parameters: Parameters, loss: Loss) -> tuple[Coordinates, Flat]:
         inward = 1 if values[i] == lower[i] else -1
         distance = _best_decade(loss, values, i, inward, room / 2)
         values[i] += inward * (distance or 0.01 * min(room, abs(values[i]) or 1))
-    unknown = np.flatnonzero((parameters.sizes == 0) & ~coordinates.bounded).tolist()
+    unknown = np.flatnonzero((parameters.sizes == 0) & ~parameters.bounded).tolist()
     downhill = -np.sign(loss(values)[1]) if len(unknown) else ()
     for i in unknown:
         unit[i] = _best_decade(loss, values, i, downhill[i] or 1, 1e15) or 1

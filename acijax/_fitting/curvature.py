@@ -91,7 +91,7 @@ def curvature(
 
 
 def conditioned(
-    coordinates: Coordinates, estimate: Curvature, *, first: bool
+    coordinates: Coordinates, estimate: Curvature, bounded: np.ndarray, *, first: bool
 ) -> tuple[Coordinates, Float[np.ndarray, "p p"]]:
     """Coordinates in units of the standard errors, and directions in them along which the
     curvature is about 1. At `first`, little curvature may only mean a poor start, so
@@ -99,7 +99,7 @@ def conditioned(
     diagonal = np.abs(np.diag(estimate.hessian))
     old = np.asarray(coordinates.unit)
     unit = old / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    unit = np.minimum(unit, np.where(coordinates.bounded, 1, old if first else np.inf))
+    unit = np.minimum(unit, np.where(bounded, 1, old if first else np.inf))
     eigenvalues, eigenvectors = np.linalg.eigh(estimate.hessian * np.outer(unit / old, unit / old))
     return coordinates.with_unit(unit), eigenvectors / np.sqrt(
         np.maximum(np.abs(eigenvalues), 0.01)

@@ -74,7 +74,8 @@ def maximise(
 
     while True:
         if at_best is not None and optimizer is None:
-            coordinates, basis = conditioned(coordinates, at_best, first=not losses)
+            bounded = objective.parameters.bounded
+            coordinates, basis = conditioned(coordinates, at_best, bounded, first=not losses)
         # Later descents start near the maximum, and are short.
         steps, cut = range(len(losses), max_steps), None if losses or optimizer else outgrown
         descent = descend(

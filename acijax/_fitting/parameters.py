@@ -130,11 +130,21 @@ class Parameters(eqx.Module):
         arrays = [np.asarray(parameters_of(self.model)[path], float) for path in self.paths]
         return np.repeat([np.sqrt(np.mean(x**2)) for x in arrays], [x.size for x in arrays])
 
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which have a bound."""
+        return np.logical_or(*np.isfinite(self.bounds))
+
+    def is_outside(self, values: Any) -> Any:
+        """Which of these values, traced or not, are beyond their bounds or not finite."""
+        lower, upper = self.bounds
+        return ~((values >= lower) & (values <= upper) & (abs(values) < np.inf))
+
     def check_start(self) -> None:
         if is_traced(self.model):
             raise ValueError("This runs its own loop: call it outside `jit` and `vmap`.")
         (lower, upper), values = self.bounds, np.asarray(self.values)
-        for i in np.flatnonzero(~((lower <= values) & (values <= upper) & np.isfinite(values))):
+        for i in np.flatnonzero(self.is_outside(values)):
             raise ValueError(
                 f"The parameter {self.labels[i]!r} starts at {values[i]:g}, outside its "
                 f"bounds ({lower[i]:g}, {upper[i]:g}). Start it between them."

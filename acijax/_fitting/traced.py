@@ -51,8 +51,7 @@ def traced_fit(
         return -total(outputs.sum() for outputs, _, _ in runs), runs
 
     rows = sum(len(x.record.t) for x in questions)
-    bounded = np.logical_or(*np.isfinite(chosen.bounds))
-    search = _search(evaluate, coordinates.release(start), bounded, rows, max_steps)
+    search = _search(evaluate, coordinates.release(start), chosen.bounded, rows, max_steps)
     # A start that fails a check is never left, so it is there that the reason is found.
     at_start = total(x.sum() for x in trials.deliver(search.runs, first.aliases))
     values = coordinates.constrain(search.free) + 0 * at_start
@@ -146,16 +145,16 @@ def _descend(
 def _start(chosen: Parameters) -> tuple[Coordinates, Flat]:
     """Coordinates, and the values to start from, which have been moved off any bound."""
     (lower, upper), values = chosen.bounds, chosen.values
-    inside = (lower <= values) & (values <= upper) & jnp.isfinite(values)
+    outside = chosen.is_outside(values)
     checks = [
-        Check(~inside[i], f"The parameter {label!r} starts outside its bounds. Start it inside.")
+        Check(outside[i], f"The parameter {label!r} starts outside its bounds. Start it inside.")
         for i, label in enumerate(chosen.labels)
     ]
     values = Verdict(checks, 1).enforce(values, str)
     size = jnp.where(values == 0, 1, jnp.abs(values))
     nudge = 0.01 * jnp.minimum(size, upper - lower)
     values += jnp.where(values == lower, nudge, jnp.where(values == upper, -nudge, 0))
-    unit = jnp.where(np.isinf(lower) & np.isinf(upper), size, 1)
+    unit = jnp.where(chosen.bounded, 1, size)
     return Coordinates(jnp.asarray(lower), jnp.asarray(upper), unit), values
 
 

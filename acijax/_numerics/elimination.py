@@ -85,14 +85,17 @@ def _packed(x: Square, floor: float | None) -> Square:
             pivot = jnp.where(pivot <= floor, jnp.inf, pivot)
         return row, jnp.where(i > k, column, 0) / pivot
 
+    def edges_apart(k: Array, x: Array) -> tuple[Array, Array]:
+        """The branch is always taken. It keeps these reads out of the update's kernel, which a CPU
+        can then run in place, in half the time."""
+        zeros = jnp.zeros_like(x[:1]), jnp.zeros_like(x[:, :1])
+        return lax.cond(k < n, edges, lambda *_: zeros, k, x)
+
     def clear(k: Array, x: Float[Array, "n n stack"]) -> Array:
-        if x.size <= _FEW or n <= _BRIEF or jax.default_backend() != "cpu":
+        if x.size <= _FEW or n <= _BRIEF:
             row, multiplier = edges(k, x)
         else:
-            # The branch is always taken. It keeps these reads out of the update's kernel, which
-            # can then work in place, in half the time.
-            zeros = jnp.zeros_like(x[:1]), jnp.zeros_like(x[:, :1])
-            row, multiplier = lax.cond(k < n, edges, lambda *_: zeros, k, x)
+            row, multiplier = lax.platform_dependent(k, x, cpu=edges_apart, default=edges)
         return jnp.where((i > k) & (j == k), -multiplier, x - multiplier * row)
 
     # The stack's axis goes last, where it fills vector registers.

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._base.arrays import T
 
@@ -22,6 +22,20 @@ def window(tree: T, start: ArrayLike, length: int) -> T:
 def gather(tree: T, index: Int[Array, "..."] | int) -> T:
     """These entries. The last stands for any that are past the end."""
     return jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), tree)
+
+
+def scatter(
+    tree: T, index: Int[Array, "..."], entries: T, only: Bool[Array, "..."] | None = None
+) -> T:
+    """With these entries put in, if `only` allows. Any that are past the end are left out."""
+    if only is not None:
+        index = jnp.where(only, index, length_of(tree))
+    return jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), tree, entries)
+
+
+def zeros_for(count: int, entry: T) -> T:
+    """Room for so many entries like this one."""
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), entry)
 
 
 def batch_first(tree: T) -> T:

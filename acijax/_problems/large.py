@@ -19,6 +19,7 @@ from .._base.arrays import held_constant, is_eager, is_traced, replaced, stacked
 from .._base.checks import Check, Checks, WarningCheck, not_finite
 from .._base.names import listing
 from .._execution.execute import execute
+from .._execution.plan import Plan, Target
 from .._inputs.gaussian import Gaussian, Independent
 from .._inputs.input_series import input_gap
 from .._inputs.late_times import rounded_time
@@ -47,7 +48,6 @@ Sample = Int[Array, ""] | int
 _SHARE = 0.25  # of the fastest time scale, in an inner step
 _MOST_STEPS = 10_000  # in an interval
 _HORIZON = 4096  # samples, over which a model's memory is followed
-_TOGETHER = 2**15  # numbers, which stay in a CPU's cache
 
 
 class LargeProblem(eqx.Module):
@@ -64,6 +64,7 @@ class LargeProblem(eqx.Module):
     inputs: Float[Array, "time inputs"] | None
     held: tuple[bool, ...] = eqx.field(static=True)  # for each input
     effect: tuple[str, ...] = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
     inner_steps: int = eqx.field(static=True, default=2)
 
     @classmethod
@@ -75,8 +76,10 @@ class LargeProblem(eqx.Module):
         given: tuple[str, ...],
         prior: Gaussian,
         method: str,
+        plan: Plan | None = None,
     ) -> "LargeProblem":
-        """For a record in the model's units. The `method` is named in a refusal."""
+        """For a record in the model's units. The `method` is named in a refusal. The `plan` is that
+        of any problem that this one is made from."""
         check_large(model, effect, given, method)
         series, sensors, errors = record.values, sensors_of(model), errors_of(model)
         place_of = {name: i for i, name in enumerate(model.variables)}
@@ -94,6 +97,7 @@ class LargeProblem(eqx.Module):
             inputs=stacked([series[name] for name in inputs]).T if inputs else None,
             held=tuple(name in averaged_of(model) for name in inputs),
             effect=(*own, *read),
+            plan=plan or Plan.for_large(Target.of((model, record, prior)), len(record.t)),
         )
 
     def with_inner_steps(self, model: Model, t: Any) -> "LargeProblem":
@@ -189,7 +193,7 @@ class LargeProblem(eqx.Module):
     ) -> Float[Array, "members n"]:
         """`move(member, noises)`, with noises of its own for each."""
         count, shape = len(members), self.no_noise.shape
-        most = max(1, _TOGETHER // self.size)
+        most = self.plan.members_at_once(self.size, math.prod(shape))
         together = max(x for x in range(1, min(count, most) + 1) if count % x == 0)
 
         def one(member: tuple[State, PRNGKeyArray]) -> State:

@@ -33,7 +33,13 @@ def as_large(problem: AbstractRowProblem) -> LargeProblem:
     prior = marginal(problem.initial.mean, problem.initial.cov, order)
     roles = problem.roles
     large = LargeProblem.of(
-        problem.model, problem.record, roles.effect, roles.non_targets, prior, "Ensemble"
+        problem.model,
+        problem.record,
+        roles.effect,
+        roles.non_targets,
+        prior,
+        "Ensemble",
+        problem.plan,
     )
     return replaced(large, values=jnp.where(problem.real_samples[:, None], large.values, jnp.nan))
 
@@ -45,6 +51,7 @@ def check_size(smoother: SerialSmoother, read: int) -> None:
         slots * (3 * problem.samples * (read + problem.size) + 2 * problem.size * smoother.size),
         f"`Ensemble`, with a lag of {smoother.lags} samples,",
         "Give it a shorter `max_lag`, or cut the record. `aci_map` needs far less than `aci`.",
+        problem.plan.platform,
     )
 
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._execution.devices import platform_of
 from ..._problems.large import LargeProblem
 from .localization import Patches
 
@@ -94,7 +93,7 @@ class SerialSmoother(NamedTuple):
             def read(window: Window) -> tuple[Array, Array]:
                 return window[row, j % slots], window[near]
 
-            if platform_of() == "cpu":
+            if problem.plan.branches:
                 # If these were not read in a branch, XLA would copy the whole window to change it.
                 blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read, window))
                 forecasts, nearby = lax.cond(row >= 0, read, lambda _: blank, window)

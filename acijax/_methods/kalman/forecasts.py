@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import choose
+from ..._execution.branches import InnerLoop, plain_loop, scan_rows
 from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import mm, mv, sandwich
@@ -48,10 +49,10 @@ def one_step_forecasts(
     if alike is not None:
         flows, forced = by_kind(problem.flows_from_zero, steps, kinds, gather(steps, alike[1]))
 
-    def conditioned(now: Moments, row: _Row) -> Conditioned:
+    def conditioned(now: Moments, row: _Row, loop: InnerLoop = plain_loop) -> Conditioned:
         mean, R = now
         if flows is None:
-            ahead, Phi, Q = problem.flow(row.step, now)
+            ahead, Phi, Q = problem.flow(row.step, now, loop)
         else:
             offset, Phi, Q = gather(flows, row.kind)
             ahead = offset + mv(Phi, mean) + (0 if row.push is None else row.push)
@@ -60,13 +61,15 @@ def one_step_forecasts(
         samples = row.step.values, row.step.seen, problem.errors
         return condition_on_samples(problem, predicted, *samples)
 
-    def advance(now: Moments, row: _Row) -> tuple[Moments, tuple[Array, Array]]:
-        update, S, _, _ = conditioned(now, row)
+    def advance(now: Moments, row: _Row, loop: InnerLoop) -> tuple[Moments, tuple[Array, Array]]:
+        update, S, _, _ = conditioned(now, row, loop)
         return (update.mean, update.Q), (mv(S.lower_inverse, update.innovation), S.pivots)
 
     rows, count = _Row(steps, restarts, kinds, forced), problem.plan.settles_after
     first = jax.tree.map(lambda x: x[:count], rows)
-    now, outputs = lax.scan(advance, (prior.mean, prior.cov), first)
+    now, outputs = scan_rows(
+        advance, (prior.mean, prior.cov), first, branches=problem.plan.branches
+    )
     if count is not None:
         assert flows is not None
         row, rest = gather(rows, count), jax.tree.map(lambda x: x[count:], rows)

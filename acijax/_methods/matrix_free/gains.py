@@ -47,14 +47,16 @@ def covariances(
 ) -> Covariances:
     """For the sample `now`, whose slopes are in the track already."""
     window, k = len(earlier), len(problem.effect)
-    lags = jnp.minimum(now, window)
+    # Without branches the whole window is gone through, and lags from before the record do nothing.
+    lags = jnp.minimum(now, window) if problem.plan.branches else window
 
     def back(lag: Int[Array, ""], state: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
         (adjoint, by_noises, by_errors), j = state, now - 1 - lag
         pull = jax.vjp(functools.partial(problem.advance, j), track.means[j], problem.no_noise)[1]
-        adjoint, noises = jax.vmap(pull)(adjoint)
-        errors = mm(adjoint, track.gains[j].T)
-        adjoint = adjoint - mm(errors, track.slopes[j])
+        pulled, noises = jax.vmap(pull)(adjoint)
+        errors = mm(pulled, track.gains[j].T)
+        adjoint = jnp.where(j < 0, adjoint, pulled - mm(errors, track.slopes[j]))
+        noises = jnp.where(j < 0, 0, noises)
         return adjoint, by_noises.at[lag].set(noises), by_errors.at[lag].set(errors)
 
     blank = jnp.zeros((window, k, *problem.no_noise.shape)), jnp.zeros((window, k, k))
@@ -63,9 +65,9 @@ def covariances(
     def forth(i: Int[Array, ""], state: tuple[Rows, Array]) -> tuple[Rows, Array]:
         (u, earlier), j, lag = state, now - lags + i, lags - 1 - i
         misses = mm(u, track.slopes[j].T) - by_errors[lag] * problem.variances
-        u = u - mm(misses, track.gains[j])
-        earlier = earlier.at[j % window, lag].set(u)
-        return jax.vmap(functools.partial(tangent, problem, track, j))(u, by_noises[lag]), earlier
+        updated = jnp.where(j < 0, 0, u - mm(misses, track.gains[j]))
+        ahead = jax.vmap(functools.partial(tangent, problem, track, j))(updated, by_noises[lag])
+        return jnp.where(j < 0, u, ahead), earlier.at[j % window, lag].set(updated)
 
     # All that came before the window is left out, unless that is only the prior.
     start = jnp.where(now <= window, problem.prior_times(adjoint), 0)

@@ -3,6 +3,7 @@
 from typing import NoReturn
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -62,12 +63,16 @@ class MatrixFree(AbstractLargeMethod):
             (each + 6 * self.size) * problem.size,
             f"`MatrixFree`, with {k:,} effects and a window of {window} samples,",
             "Give it a shorter `max_lag`. For many effects, use `Ensemble`.",
+            problem.plan.platform,
         )
         return replaced(self, max_lag=window)
 
     def _large_map(self, problem: LargeProblem, request: MapRequest) -> tuple[Mapped, Checks]:
         assert self.max_lag is not None
         mapped, innovations = Smoother(problem, self.size, self.max_lag, self.key, request).run()
+        mapped = eqxi.nondifferentiable_backward(
+            mapped, msg="`MatrixFree` has only forward-mode derivatives: use `jax.jacfwd`."
+        )
         return mapped, [
             blown_up(~jnp.isfinite(innovations.own).all(1)),
             impossible_sample(innovations.impossible),

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.arrays import T
+from ..._numerics.indexing import scatter
 from ..._numerics.linalg import cholesky, mm, mv
 from ..._posteriors.marginals import Mapped, MapRequest, Revision, intervals_ahead, objective_range
 from ..._problems.large import LargeProblem
@@ -64,16 +65,33 @@ class Smoother(NamedTuple):
         blank = jnp.zeros((-(-samples // every), n))
         rows = Revision(blank, blank, blank), blank if self.request.ranges else None
 
-        def turn(now: Int[Array, ""], state: tuple[_Filter, Any]) -> tuple[_Filter, Any]:
-            filter = _only_if(now < samples, functools.partial(self._assimilate, now), state[0])
-            finish = functools.partial(self._finish, now - window, filter)
-            return filter, _only_if(now >= window, finish, state[1])
-
-        filter, (_, (revision, cir)) = lax.fori_loop(0, length, turn, (filter, (members, rows)))
+        filter, (_, (revision, cir)) = self._through_record(filter, (members, rows))
         value, sampled = revision.entropy, revision.left / (revision.left + revision.fall + 1e-30)
         error = (value * sampled + revision.expected * (1 - sampled) / 2) * (2 / self.size) ** 0.5
         mapped = Mapped(filter.track.means[::every], revision, value, error, cir)
         return mapped, jax.tree.map(lambda x: x[:samples], filter.innovations)
+
+    def _through_record(self, filter: _Filter, behind: Any) -> tuple[_Filter, Any]:
+        """At first there is nothing to finish, and at last nothing to assimilate."""
+        samples, window = self.problem.samples, self.window
+
+        def unless_idle(now: Int[Array, ""], state: tuple[_Filter, Any]) -> tuple[_Filter, Any]:
+            filter = _only_if(now < samples, functools.partial(self._assimilate, now), state[0])
+            finish = functools.partial(self._finish, now - window, filter)
+            return filter, _only_if(now >= window, finish, state[1])
+
+        def both(now: Int[Array, ""], state: tuple[_Filter, Any]) -> tuple[_Filter, Any]:
+            filter = self._assimilate(now, state[0])
+            return filter, self._finish(now - window, filter, state[1])
+
+        if self.problem.plan.branches:  # one loop compiles in half the time of three
+            return lax.fori_loop(0, samples + window, unless_idle, (filter, behind))
+        filter = lax.fori_loop(0, window, self._assimilate, filter)
+        filter, behind = lax.fori_loop(window, samples, both, (filter, behind))
+        behind = lax.fori_loop(
+            samples - window, samples, lambda j, x: self._finish(j, filter, x), behind
+        )
+        return filter, behind
 
     def _assimilate(self, now: Int[Array, ""], filter: _Filter) -> _Filter:
         problem, forecast, track = self.problem, filter.forecast, filter.track
@@ -91,7 +109,7 @@ class Smoother(NamedTuple):
 
         _, misses, members = self._members_at(now, track, filter.members)
         row = Innovations(whiten, own, mm(misses, whiten.T), ~free.all(), *shares)
-        innovations = jax.tree.map(lambda x, y: x.at[now].set(y), filter.innovations, row)
+        innovations = scatter(filter.innovations, now, row)
         forecast = problem.advance(now, mean, problem.no_noise)
         return _Filter(forecast, members, track, earlier, innovations)
 
@@ -110,6 +128,7 @@ class Smoother(NamedTuple):
     def _finish(self, j: Int[Array, ""], filter: _Filter, state: tuple[Members, Any]) -> Any:
         members, _, forecasts = self._members_at(j, filter.track, state[0])
         every, window = self.request.every, self.window
+        is_kept = j % every == 0
 
         def with_row(rows: Any) -> Any:
             later = jax.tree.map(
@@ -126,9 +145,11 @@ class Smoother(NamedTuple):
                 tails = (lax.cumsum(x, reverse=True) for x in (shifts, falls))
                 dt = intervals_ahead(self.problem.dt, j, window - 1)
                 cir = objective_range(Revision(*tails, left=left).entropy, dt)
-            return jax.tree.map(lambda x, y: x.at[j // every].set(y), rows, (row, cir))
+            return scatter(rows, j // every, (row, cir), only=is_kept)
 
-        return forecasts, _only_if(j % every == 0, with_row, state[1])
+        if self.problem.plan.branches:
+            return forecasts, _only_if(is_kept, with_row, state[1])
+        return forecasts, with_row(state[1])
 
 
 def _only_if(condition: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:

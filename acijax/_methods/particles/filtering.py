@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._base.arrays import T, choose
+from ..._base.arrays import T
+from ..._execution.branches import InnerLoop, either, scan_rows
 from ..._problems.base import AbstractProblem
 from ..._problems.proposals.base import Cloud
 
@@ -73,15 +74,24 @@ def equal_weights(size: int) -> Float[Array, " size"]:
     return jnp.full(size, -jnp.log(size), float)
 
 
+class Visit(NamedTuple):
+    """The filter at the start of a `step`, with a key and a loop for any draws through that."""
+
+    cloud: Cloud
+    parents: Int[Array, " size"]  # of each particle, at the step before
+    step: Any
+    key: PRNGKeyArray
+    loop: InnerLoop
+
+
 def run_filter(
     problem: AbstractProblem,
     size: int,
     keys: Keys,
-    read: Callable[[Cloud, Any, PRNGKeyArray, Int[Array, " size"]], T],
+    read: Callable[[Visit], T],
 ) -> tuple[Float[Array, " time"], Health, T]:
-    """Each step's log density and health, and what is `read` from the filter at its start, the
-    step, a key, and each particle's parent at the step before."""
-    proposal, steps = problem.proposal(), problem.steps
+    """Each step's log density and health, and what is `read` at its start."""
+    proposal, steps, branches = problem.proposal(), problem.steps, problem.plan.branches
     unchanged = jnp.arange(size, dtype=jnp.int32)
 
     def resampled(cloud: Cloud, key: PRNGKeyArray) -> tuple[Cloud, Int[Array, " size"]]:
@@ -91,19 +101,20 @@ def run_filter(
         zero = jnp.where(jnp.isfinite(weights), cloud.log_weights - weights, 0)
         return Cloud(cloud.z[parents], zero[parents] + equal_weights(size)), parents
 
-    def advance(now: tuple[Cloud, Array], numbered: tuple[Array, Any]) -> tuple[Any, Any]:
+    def advance(
+        now: tuple[Cloud, Array], numbered: tuple[Array, Any], loop: InnerLoop
+    ) -> tuple[Any, Any]:
         (cloud, effective), (j, step) = now, numbered
         uneven = effective < RESAMPLE_BELOW * size
         renew = functools.partial(resampled, cloud, keys.at(j - 1)[1])
-        if problem.plan.branches:
-            cloud, parents = lax.cond(uneven, renew, lambda: (cloud, unchanged))
-        else:
-            cloud, parents = choose(uneven, renew(), (cloud, unchanged))
+        cloud, parents = either(uneven, renew, lambda: (cloud, unchanged), branches=branches)
         key = keys.at(j)[0]
-        ahead, density, health = weighted(cloud.log_weights, proposal.move(step, cloud.z, key))
-        outputs = read(cloud, step, jax.random.fold_in(key, 1), parents)
+        moved = proposal.move(step, cloud.z, key, loop)
+        ahead, density, health = weighted(cloud.log_weights, moved)
+        outputs = read(Visit(cloud, parents, step, jax.random.fold_in(key, 1), loop))
         density = jnp.where(proposal.is_counted(step), density, 0)
         return (ahead, health.effective), (density, health, outputs)
 
     cloud, _, health = weighted(equal_weights(size), proposal.first(keys.first[0], size))
-    return lax.scan(advance, (cloud, health.effective), (jnp.arange(len(steps.dt)), steps))[1]
+    rows = jnp.arange(len(steps.dt)), steps
+    return scan_rows(advance, (cloud, health.effective), rows, branches=branches)[1]

@@ -1,7 +1,6 @@
 """The method itself."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,13 +16,13 @@ from ..._execution.plan import Tuning
 from ..._inputs.sampled import lags_of
 from ..._posteriors.tabulated import TabulatedPosterior
 from ..._problems.base import AbstractProblem
-from ..._problems.proposals.base import Cloud
 from ..base import AbstractMethod
 from .basis import MOST_VARIABLES, Basis
 from .checks import check_memory, filter_checks, smoother_warnings
-from .filtering import Health, Keys, run_filter
+from .filtering import Health, Keys, Visit, run_filter
 from .gradients import by_forward_mode, without_derivative
-from .smoothing import Lookahead, Smoothed, Smoother
+from .legs import Leader, Lookahead
+from .smoothing import Smoothed, run_smoother
 
 _DRAWS_AT_ONCE = 16
 
@@ -88,13 +87,15 @@ class Particles(AbstractMethod):
             )
         basis = Basis.for_size(self.size, focus.size, focus.given)
         lookahead = Lookahead.of(self.max_lag, problem.samples, rows - 1)
-        window = lookahead.legs * (len(problem.roles.variables) * rows + 3)
-        self._check_size(problem, window + 3 * (len(lookahead.kept) + basis.count))
+        width, lags = len(problem.roles.variables) * rows + 3, len(lookahead.kept)
+        batch = problem.plan.batch_of_samples(self.size * max(width, lags, basis.count))
+        clouds = lookahead.window(batch) + 2 * batch
+        self._check_size(problem, clouds * width + 3 * batch * (lags + basis.count))
 
         def smooth(arguments: tuple[AbstractProblem, PRNGKeyArray]) -> Smoothed:
             problem, key = arguments
-            parts = problem.proposal(), problem.steps, Keys(key), self.size, lookahead, focus, basis
-            return Smoother(*parts).run()
+            parts = problem.proposal(), problem.steps, Keys(key), self.size, lookahead, focus
+            return run_smoother(Leader(*parts, batch, problem.plan.branches), basis)
 
         found = without_derivative("ACI", smooth, (problem, self.key))
         filter, smoother, aci, error, delta, _ = found.rows
@@ -110,7 +111,7 @@ class Particles(AbstractMethod):
 
         def run(arguments: tuple[AbstractProblem, PRNGKeyArray]) -> tuple[Array, Health]:
             problem, key = arguments
-            return run_filter(problem, self.size, Keys(key), lambda *_: None)[:2]
+            return run_filter(problem, self.size, Keys(key), lambda _: None)[:2]
 
         densities, health = by_forward_mode(run, (problem, self.key))
         return densities, self._checks(problem, health)
@@ -120,8 +121,9 @@ class Particles(AbstractMethod):
         self._check_size(problem)
         proposal = problem.proposal()
 
-        def read(cloud: Cloud, step: Any, key: PRNGKeyArray, parents: Array) -> Float[Array, " k"]:
-            errors, variances, chances, seen = proposal.forecasts(step, cloud.z, key)
+        def read(visit: Visit) -> Float[Array, " k"]:
+            cloud, _, step, key, loop = visit
+            errors, variances, chances, seen = proposal.forecasts(step, cloud.z, key, loop)
             usable = jnp.isfinite(errors + variances)
             weights = jnp.where(usable, jnp.exp(cloud.log_weights)[:, None], 0)
 
@@ -163,8 +165,9 @@ def _one_path(
 ) -> tuple[Float[Array, "time l"], Health]:
     proposal = problem.proposal()
 
-    def read(cloud: Cloud, step: Any, key: PRNGKeyArray, parents: Array) -> tuple[Array, ...]:
-        return proposal.state(cloud.z), parents, jax.random.categorical(key, cloud.log_weights)
+    def read(visit: Visit) -> tuple[Array, ...]:
+        z, log_weights = visit.cloud
+        return proposal.state(z), visit.parents, jax.random.categorical(visit.key, log_weights)
 
     _, health, (states, parents, choices) = run_filter(problem, size, Keys(key), read)
 

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._base.checks import Check
+from ..._execution.branches import InnerLoop
 
 Positions = Float[Array, "size n"]
 
@@ -35,19 +36,22 @@ class Forecasts(NamedTuple):
 
 
 class AbstractProposal(eqx.Module):
-    """A particle may hold more than the problem's state, such as variables that are known."""
+    """A particle may hold more than the problem's state, such as variables that are known.
+
+    Any inner steps whose number depends on the particles are taken through the given `loop`.
+    """
 
     @abc.abstractmethod
     def first(self, key: PRNGKeyArray, size: int) -> Cloud:
         """The filter at the first sample."""
 
     @abc.abstractmethod
-    def move(self, step: Any, z: Positions, key: PRNGKeyArray) -> Cloud:
+    def move(self, step: Any, z: Positions, key: PRNGKeyArray, loop: InnerLoop) -> Cloud:
         """Each particle at the step's end, with the factor on its weight. The mean of that factor
         is the density of the step's observation. An empty step changes nothing."""
 
     @abc.abstractmethod
-    def forecasts(self, step: Any, z: Positions, key: PRNGKeyArray) -> Forecasts:
+    def forecasts(self, step: Any, z: Positions, key: PRNGKeyArray, loop: InnerLoop) -> Forecasts:
         """By the model alone."""
 
     @abc.abstractmethod

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._execution.branches import InnerLoop
 from ..._inputs.stepping import noise_matrix
 from ..._numerics.linalg import diagonal, identity, mm, mv, sum_last, take, total, with_diagonal
 from ..._numerics.slopes import fastest_rate, value_and_slopes
@@ -71,7 +72,7 @@ class BridgeProposal(AbstractRowProposal):
     frequency: Float[Array, ""]  # at which the equations turn in time
 
     def _approach(
-        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples
+        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples, loop: InnerLoop
     ) -> LastMove:
         passage = self._passage(step, z)
         if not self.problem.has_linear_sensors:
@@ -83,8 +84,7 @@ class BridgeProposal(AbstractRowProposal):
             return Cloud(w, cloud.log_weights + log_ratios)
 
         start = Cloud(jnp.pad(z.T, ((0, len(self.problem.averaged)), (0, 0))), jnp.zeros(len(z)))
-        last = passage.steps - 1
-        w, log_weights = lax.fori_loop(jnp.zeros_like(last), last, inner_step, start)
+        w, log_weights = loop(passage.steps - 1, inner_step, start)
 
         mean, root = jax.vmap(lambda w: self._last_move(passage, w), 1)(w)
         return LastMove(mean, root[0] if self.problem.structure().linear else root, log_weights)

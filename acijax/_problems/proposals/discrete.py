@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._execution.branches import InnerLoop
 from ..._inputs.stepping import noise_matrix
 from ..._numerics.linalg import cholesky, take
 from ..._numerics.structure import dependence
@@ -22,7 +23,7 @@ class DiscreteProposal(AbstractRowProposal):
     problem: "DiscreteProblem"
 
     def _approach(
-        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples
+        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples, loop: InnerLoop
     ) -> LastMove:
         problem, when = self.problem, self.problem.start_of(step)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._base.arrays import choose
 from ..._base.checks import Check
+from ..._execution.branches import InnerLoop
 from ..._inputs.sampled import counts_of
 from ..._numerics.linalg import cholesky, mm, mv, sum_last, take
 from ..samples.equations import Instant, Intervals
@@ -73,7 +74,7 @@ class AbstractRowProposal(AbstractProposal):
 
     @abc.abstractmethod
     def _approach(
-        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples
+        self, step: Intervals, z: Positions, key: PRNGKeyArray, samples: Samples, loop: InnerLoop
     ) -> LastMove:
         """Through the interval, with any guidance from the samples, but for the last noise."""
 
@@ -157,21 +158,23 @@ class AbstractRowProposal(AbstractProposal):
         z, log_weights = self._at_row(cloud, when, values, seen)
         return Cloud(jax.vmap(lambda z: problem.extended((z[:n], prior.cov))[0])(z), log_weights)
 
-    def move(self, step: Intervals, z: Positions, key: PRNGKeyArray) -> Cloud:
+    def move(self, step: Intervals, z: Positions, key: PRNGKeyArray, loop: InnerLoop) -> Cloud:
         when, (on_the_way, at_the_end) = self.problem.end_of(step), jax.random.split(key)
         samples = self._samples(when, step.values, step.seen, self._linear)
-        cloud = self._land(self._approach(step, z, on_the_way, samples), samples, at_the_end)
+        cloud = self._land(self._approach(step, z, on_the_way, samples, loop), samples, at_the_end)
         cloud = self._at_row(cloud, when, step.values, step.seen)
         return choose(step.dt > 0, cloud, Cloud(z, jnp.zeros(len(z))))
 
-    def forecasts(self, step: Intervals, z: Positions, key: PRNGKeyArray) -> Forecasts:
+    def forecasts(
+        self, step: Intervals, z: Positions, key: PRNGKeyArray, loop: InnerLoop
+    ) -> Forecasts:
         problem, when, keys = self.problem, self.problem.end_of(step), jax.random.split(key, 3)
         samples = self._samples(when, step.values, step.seen, self._linear)
         unguided, unseen = (
             samples.only(jnp.zeros(1, bool)),
             step._replace(seen=jnp.zeros_like(step.seen)),
         )
-        last = self._approach(unseen, z, keys[0], unguided)
+        last = self._approach(unseen, z, keys[0], unguided, loop)
         variances = sum_last(mm(samples.H, last.root) ** 2) + samples.errors
         parts = Forecasts.gaussian(
             samples.values - mv(samples.H, last.mean), variances, samples.seen

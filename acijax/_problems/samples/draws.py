@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._execution.branches import repeat
 from ..._inputs.stepping import scaled_noise
 from ..._numerics.indexing import gather
 from ..._numerics.linalg import cholesky, mv
@@ -14,7 +15,7 @@ from .equations import Intervals, SampledEquations
 from .flow import Flow
 from .forms import form_for
 from .inner_steps import InnerSteps, Turns
-from .loop import repeat, through_turns
+from .loop import through_turns
 
 if TYPE_CHECKING:
     from .problem import SampledProblem

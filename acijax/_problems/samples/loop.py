@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.arrays import T, choose
+from ..._execution.branches import repeat
 from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
 from ..base import Update
@@ -90,19 +91,3 @@ def _unless_idle(work: Callable[[T, Any], tuple[T, Any]], state: T, rows: tuple[
         return lax.cond(busy, work, lambda *_: (state, nothing), state, row)
 
     return lax.scan(jax.checkpoint(perhaps, prevent_cse=False), state, rows)[1]
-
-
-def repeat(
-    body: Callable[[T, Array], T], state: T, count: Array, most: int, *, branches: bool = True
-) -> T:
-    """`count` times, in a loop of fixed length so that it has a reverse mode."""
-
-    def perhaps(state: T, i: Array) -> tuple[T, None]:
-        def taken() -> T:
-            return choose(i < count, body(state, i), state)
-
-        if not branches:
-            return taken(), None
-        return lax.cond(eqxi.unvmap_any(i < count), taken, lambda: state), None
-
-    return lax.scan(perhaps, state, jnp.arange(most, dtype=count.dtype))[0]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._base.arrays import replaced
 from ..._base.checks import Checks, WarningCheck
+from ..._execution.branches import InnerLoop, plain_loop
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import Moments
 from ..._numerics.indexing import gather
@@ -99,7 +100,7 @@ class SampledProblem(AbstractRowProblem):
             return each(steps)
         return by_length(each, steps, surely_few=bool(few))
 
-    def flow(self, step: Intervals, now: Moments) -> Flow:
+    def flow(self, step: Intervals, now: Moments, loop: InnerLoop = plain_loop) -> Flow:
         """Through one interval, from a Gaussian over all the variables, by inner steps. Their loop
         has no reverse mode."""
         assert self.room.step is not None
@@ -112,7 +113,7 @@ class SampledProblem(AbstractRowProblem):
         def inner_step(i: Int[Array, ""], flow: Flow) -> Flow:
             return form.step(flow, now, step, i * h, h)[0]
 
-        return lax.fori_loop(jnp.zeros_like(count), count, inner_step, form.begin(now))
+        return loop(count, inner_step, form.begin(now))
 
     def flows_from_zero(self, steps: Intervals) -> Flow:
         """Through these intervals, for a linear model without non-targets."""
@@ -129,7 +130,7 @@ class SampledProblem(AbstractRowProblem):
         def inner_step(i: Int[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
             return drawn_steps(self, step, i, step.dt / count, z, key)
 
-        return lax.fori_loop(jnp.zeros_like(count), count, inner_step, z)
+        return plain_loop(count, inner_step, z)
 
     def forecast(
         self, state: Float[Array, " l"], first: Int[Array, ""], key: PRNGKeyArray

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._base.checks import Check, WarningCheck
+from ..._execution.branches import repeat
 from .checks import long_steps, out_of_room
 from .equations import Intervals, SampledEquations
 from .flow import Flow, Rates, step_share
 from .forms import WholeGaussian
 from .inner_steps import steps_in
-from .loop import repeat
 
 _GROUP = 64  # inner steps. A gradient keeps those of one group, and the start of each.
 MOST_STEPS = _GROUP**2  # in an interval
