@@ -30,6 +30,7 @@ def as_on_a_gpu() -> Iterator[None]:
     with (
         mock.patch("jax.default_backend", lambda: "gpu"),
         mock.patch("jax.local_devices", lambda **_: cpus),
+        mock.patch("jax.lax.platform_dependent", lambda *x, default, **_: default(*x)),
     ):
         yield
 

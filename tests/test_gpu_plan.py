@@ -27,6 +27,17 @@ PARTICLES = aj.Particles(500, KEY)
 PAIR = aj.models.Linear([[-1, 1], [0, -1]], 1.0, NAMES)
 
 
+class Rooted(aj.Model):
+    link: float
+    variables = NAMES
+
+    def drift(self, t, z):
+        return jnp.array([self.link * jnp.sqrt(z[1]) - z[0], 4 - z[1]])
+
+    def diffusion(self, t, z):
+        return jnp.full(2, 0.3)
+
+
 def sampled(model):
     return aj.Sampled(model, noise={"x": 0.1}, step=0.05)
 
@@ -156,9 +167,8 @@ def test_particles_decide_only_between_long_blocks_of_turns(answer):
     assert counts["decisions"] < 100
 
 
-def test_a_large_elimination_holds_no_branch():
-    with as_on_a_gpu():
-        counts = shape_of(jax.make_jaxpr(lambda x: eliminate(x, True))(jnp.eye(20)).jaxpr)
+def test_a_large_elimination_branches_only_on_a_cpu():
+    counts = shape_of(jax.make_jaxpr(lambda x: eliminate(x, True))(jnp.eye(20)).jaxpr)
     assert (counts["worst"], counts["decisions"]) == (19, 0)
 
 
@@ -227,6 +237,25 @@ def test_adaptive_methods_give_the_same_numbers_with_few_decisions(answer, model
     with as_on_a_gpu(), decisions_made() as made:
         jax.tree.map(functools.partial(close, tol=1e-6), answer(model, record), expected)
     assert len(made) < rows / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [contextlib.nullcontext, as_on_a_gpu], ids=["CPU", "GPU"])
+def test_matrix_free_has_only_forward_derivatives(place):
+    """Before the record's start, a GPU's plan takes the slope at zero, where a root has none."""
+    record = aj.Record(0.1 * np.arange(12), {"x": 2 + 0.1 * np.sin(np.arange(12))})
+    prior = aj.Gaussian(jnp.array([2.0, 4.0]), 0.1 * jnp.eye(2))
+
+    def total(link):
+        model = aj.Sampled(Rooted(link), noise={"x": 0.1}, step=0.05)
+        method = aj.MatrixFree(10, KEY)
+        return aj.aci_map(model, record, effect="x", prior=prior, method=method).value.sum()
+
+    with place():
+        slope, compiled = jax.jacfwd(total)(1.0), jax.jit(total)
+        close(slope, (compiled(1 + 1e-5) - compiled(1 - 1e-5)) / 2e-5, 1e-7)
+        with pytest.raises(RuntimeError, match="only forward-mode derivatives"):
+            jax.grad(total)(1.0)
 
 
 @pytest.mark.slow
