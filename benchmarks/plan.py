@@ -79,6 +79,12 @@ def _dyad_gradient() -> Call:
     return lambda: slope(2.0)
 
 
+def _dyad_particles() -> Call:
+    model, key = aj.Sampled(aj.models.Dyad()), jax.random.key(0)
+    record, method = aj.simulate(model, t1=2.0, dt=0.1, key=key), aj.Particles(50_000, key)
+    return lambda: aj.log_likelihood(model, record, hidden="y", method=method)
+
+
 def plan_warm() -> Iterator[Row]:
     dyad = _aci(aj.models.Dyad(), 300_000, 1e-3, cause="y", effect="x")
     enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
@@ -108,6 +114,10 @@ def plan_warm() -> Iterator[Row]:
     ):
         changed = _with_plan(likelihood, Plan, **undone)
         yield _gain(choice, "a sampled likelihood", likelihood, changed)
+
+    particles = _dyad_particles()
+    unstored = _with_plan(particles, Plan, stores_guide=False)
+    yield _gain("A stored guide", "`Particles`, sampled dyad", particles, unstored)
 
     model = aj.models.ENSO()
     result = aj.aci(model, simulated(model, 10_000, 5e-3), **JOINT)

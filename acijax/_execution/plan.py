@@ -102,6 +102,8 @@ class Plan:
     - `settles_after`: the steps after which the filter's gain is held, if every step is alike. The
       caller sees that it had settled by then, and otherwise runs again without.
     - `shares_flows`: whether intervals of equal length share one matrix exponential.
+    - `stores_guide`: whether what guides each particle's noise is written to memory before it is
+      used. XLA would otherwise find it again inside the weight's kernel, which it cannot vectorise.
     - `branches`: whether a loop over the samples may skip idle work by a branch. On a GPU the host
       must wait to read each one, so there that work is done and thrown away.
     - `options`: for XLA's compiler.
@@ -120,6 +122,7 @@ class Plan:
     compact: bool = False
     settles_after: int | None = None
     shares_flows: bool = False
+    stores_guide: bool = False
     branches: bool = True
     options: tuple[str, ...] = ()
 
@@ -159,6 +162,7 @@ class Plan:
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
             shares_flows=target.on_cpu,
+            stores_guide=tuning.particles and target.on_cpu,
             branches=target.on_cpu,
             options=target.allowed(*_options(sizes, target, tuning)),
         )

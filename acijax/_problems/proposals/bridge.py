@@ -241,6 +241,8 @@ class BridgeProposal(AbstractRowProposal):
             least = 1e-3 * (diagonal(rest) + sum_last(G**2))
             miss = samples.values - mv(samples.H, w) - mv(by_rate, steady)
             rest = with_diagonal(rest, samples.errors + doubt + least)
+            if self.problem.plan.stores_guide:
+                G, miss, rest = lax.optimization_barrier((G, miss, rest))
             own, _, log_ratio = conditioned(draws, G, miss, rest)
             kick = mv(noise, own[b:]) * jnp.sqrt(h)
             if bridges is not None:
