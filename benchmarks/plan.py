@@ -89,14 +89,14 @@ def plan_warm() -> Iterator[Row]:
     dyad = _aci(aj.models.Dyad(), 300_000, 1e-3, cause="y", effect="x")
     enso = _aci(aj.models.ENSO(), 43_200, 5e-3, **JOINT)
     in_lanes = _with_plan(enso, Plan, schedule="lanes")
-    twenty, all_twenty = _linear_aci(20, 1, 10_000), _linear_aci(20, 20, 10_000)
+    twenty, eight = _linear_aci(20, 1, 10_000), _linear_aci(8, 8, 20_000)
     for choice, work, call, undone in (
         ("The scalar kernel", "dyad", dyad, {"kernel": "general", "one_loop": False}),
         ("A fused loop", "ENSO", enso, {"schedule": "lanes"}),
+        ("The large kernel", "all of 8", eight, {"kernel": "general"}),
         ("The large kernel", "one of 20", twenty, {"kernel": "general"}),
         ("Chunks", "one of 20", twenty, {"chunk": None}),
         ("XLA's own products", "one of 20", twenty, {"options": known_options("cpu")[:-1]}),
-        ("The whole-state formula", "all of 20", all_twenty, {"whole_state": False}),
     ):
         yield _gain(choice, work, call, _with_plan(call, Plan, **undone))
     if joins_any_tiny_loop("cpu"):

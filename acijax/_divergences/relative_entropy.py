@@ -52,14 +52,6 @@ def standard_entropy(shift: Vector, excess: Matrix, given: int = 0) -> Parts:
     return _summed(mv(q.lower_inverse, shift) ** 2, mixing, q.pivots - 1, q.pivots, given)
 
 
-def shrunk_entropy(shift: Vector, lost: Matrix) -> tuple[Parts, Vector]:
-    """KL(N(shift, I - lost) ‖ N(0, I)), and the share of each conditional variance that is left.
-    It is only as accurate as the least of those."""
-    lower, left, _ = factor(identity(lost) - lost)
-    mixing = mv((lower - identity(lost)) ** 2, left)
-    return _summed(shift**2, mixing, (1 - left) / left, jnp.ones_like(left), 0), left
-
-
 def entropy(
     shift: Vector, cov: Matrix, reference: Matrix, given: int = 0, *, symmetric: bool = True
 ) -> Parts:

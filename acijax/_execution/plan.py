@@ -95,7 +95,6 @@ class Plan:
     - `one_loop`: whether the scalar kernel's filter and smoother share a loop, which suits neither
       batches nor derivatives.
     - `fused_derivative`: whether the scalar kernel's loops are fused when they are differentiated.
-    - `whole_state`: whether ACI is on all of a large state, and so has a cheaper formula.
     - `defer_fallback`: whether the smoother's branch for a vague filter is compiled only once a
       run has shown that it is needed.
     - `compact`: whether small matrix operations stay whole, rather than written out by entry.
@@ -117,7 +116,6 @@ class Plan:
     kernel: Literal["scalar", "general", "large"] = "general"
     one_loop: bool = False
     fused_derivative: bool = False
-    whole_state: bool = False
     defer_fallback: bool = False
     compact: bool = False
     settles_after: int | None = None
@@ -158,7 +156,6 @@ class Plan:
             kernel=kernel,
             one_loop=eager and kernel == "scalar" and joins_any_tiny_loop(target.platform),
             fused_derivative=kernel == "scalar" and not eager and can_differentiate,
-            whole_state=sizes.causes == sizes.state > SMALL,
             defer_fallback=eager and kernel != "scalar",
             compact=sizes.integrated > 0 and not tuning.particles,
             shares_flows=target.on_cpu,

@@ -13,12 +13,10 @@ from jaxtyping import Array, Bool, Float
 from ..._base.arrays import choose
 from ..._base.checks import Checks, FallbackNeeded, if_doubtful
 from ..._divergences.focus import Focus, Measures
-from ..._divergences.relative_entropy import shrunk_entropy
 from ..._execution.chunks import in_chunks
 from ..._execution.plan import Plan
 from ..._inputs.gaussian import Gaussian
 from ..._numerics.filter_step import FilterElement, Moments, advance, mirrored, two_filter
-from ..._numerics.indexing import batch_first
 from ..._numerics.linalg import (
     SMALL,
     Matrix,
@@ -98,33 +96,25 @@ def _stretch(
     R, first = filter.cov, jnp.argmax(active)
     # The overlap is reached last, so nothing that is kept depends on it.
     adjoint = adjoints(elements, end.adjoint, plan.schedule_for(len(R)))
-    whole_state = plan.whole_state and focus.is_entropy and not focus.given
-    if whole_state:
-        quick, cancelled = _on_whole_state(*lax.stop_gradient((R, adjoint)))
-    else:
-        quick, cancelled = None, _cancels(R, adjoint.matrix, focus.size)
-    cancelled &= active[:, None]
+    cancelled = _cancels(R, adjoint.matrix, focus.size) & active[:, None]
     vague = cancelled.any(0) | end.vague
 
-    def plainly() -> tuple[_Smoothed, Measures | None, Moments]:
-        measures = None if quick is None else _with_derivatives(quick, R, adjoint)
-        return _plainly(filter, adjoint, focus.size), measures, end.likelihood
+    def plainly() -> tuple[_Smoothed, Moments]:
+        return _plainly(filter, adjoint, focus.size), end.likelihood
 
-    def fallback() -> tuple[_Smoothed, Measures | None, Moments]:
+    def fallback() -> tuple[_Smoothed, Moments]:
         later = _likelihoods(end, linearise(steps).system.element, active)
         # The other variables keep their values, so that a missing link stays exactly zero.
         mask = lax.cummax(cancelled.astype(jnp.int8), reverse=True).astype(bool) | end.vague
         smoothed = _by_two_filters(filter, adjoint, focus.size, later, mask)
-        measures = _measures(focus, R, smoothed) if whole_state else None
-        return smoothed, measures, jax.tree.map(lambda x: x[first], later)
+        return smoothed, jax.tree.map(lambda x: x[first], later)
 
     if plan.defer_fallback:
-        smoothed, measures, likelihood = plainly()
+        smoothed, likelihood = plainly()
     else:
         needed = eqxi.unvmap_any(vague.any())
-        smoothed, measures, likelihood = lax.cond(needed, jax.checkpoint(fallback), plainly)
-    if measures is None:
-        measures = _measures(focus, R, smoothed)
+        smoothed, likelihood = lax.cond(needed, jax.checkpoint(fallback), plainly)
+    measures = _measures(focus, R, smoothed)
     moments, adjoint_there = jax.tree.map(lambda x: x[first], ((filter.mean, R), smoothed.adjoint))
     outputs = smoothed.smoother, smoothed.adjoint, measures, cancelled.any(1)
     return _Edge(moments, adjoint_there, vague, likelihood), outputs
@@ -166,39 +156,11 @@ def _measures(focus: Focus, R: Matrix, smoothed: _Smoothed) -> Measures:
     return focus.measures(shift, mm(mm(whiten, left), mm(right, whiten.mT)))
 
 
-def _on_whole_state(R: Matrix, adjoint: Adjoint) -> tuple[Measures, Bool[Array, "time l"]]:
-    """The relative entropy on the whole state, and where it cancels. Standardising by the filter
-    takes two products in place of five."""
-    root = cholesky(R).root
-    upper = lax.optimization_barrier(root.mT)  # a transposed left factor is slower
-    lost = mm(mm(upper, adjoint.matrix), root)
-    parts, left = shrunk_entropy(mv(upper, adjoint.vector), lost)
-    cancelled = _cancels(R, adjoint.matrix, 0, left.prod(1)) | ~(left > _slack(R))
-    return Measures(parts.total, parts.expected), cancelled
-
-
-@jax.custom_jvp
-def _with_derivatives(measures: Measures, R: Matrix, adjoint: Adjoint) -> Measures:
-    """Those of `_on_whole_state`. It is differentiated only once it is seen not to cancel, since
-    its NaN would reach a gradient even from a branch that is not taken."""
-    return batch_first(measures)
-
-
-@_with_derivatives.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Measures, Measures]:
-    return jax.jvp(lambda *x: batch_first(_on_whole_state(*x)[0]), primals[1:], tangents[1:])
-
-
-def _slack(R: Matrix) -> float:
-    return float(jnp.finfo(R.dtype).eps) ** 0.4
-
-
-def _cancels(
-    R: Matrix, adjoint_matrix: Matrix, causes: int, least: Float[Array, " time"] | None = None
-) -> Bool[Array, "time l"]:
-    """Where the rounding in R Λ R may cost a variance two fifths of its digits. A share of itself
-    that every variance at `least` keeps often settles that without a product."""
-    variances, roots, slack = diagonal(R), jnp.sqrt(jnp.abs(diagonal(adjoint_matrix))), _slack(R)
+def _cancels(R: Matrix, adjoint_matrix: Matrix, causes: int) -> Bool[Array, "time l"]:
+    """Where the rounding in R Λ R may cost a variance two fifths of its digits. No variance shrinks
+    by a share of more than tr Λ R, which often settles that without a product."""
+    variances, roots = diagonal(R), jnp.sqrt(jnp.abs(diagonal(adjoint_matrix)))
+    slack = float(jnp.finfo(R.dtype).eps) ** 0.4
 
     def exactly() -> Array:
         left = variances - dot(mm(R, adjoint_matrix), R)
@@ -206,8 +168,7 @@ def _cancels(
 
     if R.shape[-1] <= max(SMALL, causes):  # where the product is needed anyway
         return exactly()
-    if least is None:  # none shrinks by more than tr Λ R
-        least = 1 - mm(R.reshape(len(R), 1, -1), adjoint_matrix.reshape(len(R), -1, 1))[:, 0, 0]
+    least = 1 - mm(R.reshape(len(R), 1, -1), adjoint_matrix.reshape(len(R), -1, 1))[:, 0, 0]
     doubtful = slack * dot(jnp.sqrt(variances), roots) ** 2 > least
     return if_doubtful(doubtful, exactly, R.shape[-1])
 
