@@ -91,7 +91,7 @@ def curvature(
 
 
 def conditioned(
-    coordinates: Coordinates, estimate: Curvature, bounded: np.ndarray, *, first: bool
+    coordinates: Coordinates, estimate: Curvature, bounded: Bool[np.ndarray, " p"], *, first: bool
 ) -> tuple[Coordinates, Float[np.ndarray, "p p"]]:
     """Coordinates in units of the standard errors, and directions in them along which the
     curvature is about 1. At `first`, little curvature may only mean a poor start, so

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.arrays import arrays_of, as_float, dotted, is_traced
 from .._base.names import Aliases, Names, as_names, suggest
@@ -131,11 +131,11 @@ class Parameters(eqx.Module):
         return np.repeat([np.sqrt(np.mean(x**2)) for x in arrays], [x.size for x in arrays])
 
     @property
-    def bounded(self) -> np.ndarray:
+    def bounded(self) -> Bool[np.ndarray, " p"]:
         """Which have a bound."""
         return np.logical_or(*np.isfinite(self.bounds))
 
-    def is_outside(self, values: Any) -> Any:
+    def is_outside(self, values: Flat | Float[np.ndarray, " p"]) -> Bool[Any, " p"]:
         """Which of these values, traced or not, are beyond their bounds or not finite."""
         lower, upper = self.bounds
         return ~((values >= lower) & (values <= upper) & (abs(values) < np.inf))

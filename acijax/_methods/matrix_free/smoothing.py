@@ -149,6 +149,7 @@ class Smoother(NamedTuple):
 
         if self.problem.plan.branches:
             return forecasts, _only_if(is_kept, with_row, state[1])
+        # `scatter` drops a row that is not kept. `either` would pass over all the rows to do so.
         return forecasts, with_row(state[1])
 
 
